@@ -1,0 +1,60 @@
+"""What the benchmarks need to know about a solver, and this library in that form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .problems import BoxQP, Problem
+
+Call = Callable[[], Tensor | np.ndarray]
+
+PEER_ACCURACY = 1e-6
+OUR_ACCURACY = 1e-7
+
+
+@dataclass(frozen=True)
+class Solver:
+    """`prepare(problem, tol)` does the set-up that a user pays once and returns the timed call.
+
+    `tolerances` are tried in order until the answer is accurate. A solver that is not `on_device`
+    always gets its inputs on the CPU. An `inexact` one is a baseline at whatever it reaches.
+    """
+
+    name: str
+    module: str
+    prepare: Callable[[Any, Any], Call]
+    tolerances: tuple[float | None, ...] = (None,)
+    on_device: bool = False
+    inexact: bool = False
+
+    @property
+    def installed(self) -> bool:
+        return find_spec(self.module) is not None
+
+
+def decades(loosest: int, tightest: int) -> tuple[float, ...]:
+    """The tolerances from 10^-loosest to 10^-tightest."""
+    return tuple(10.0**-power for power in range(loosest, tightest + 1))
+
+
+def solve(problem: Problem, **options: Any) -> Tensor:
+    """Solve with this library, with the backward pass if the problem asks for it."""
+    import torch_coderiv as tc
+
+    if isinstance(problem, BoxQP):
+        return problem.run(partial(tc.box_qp, lower=problem.lower, upper=problem.upper, **options))
+    return problem.run(partial(tc.lasso, mu=problem.mu, **options))
+
+
+def _with_defaults(problem: Problem, tol: None) -> Call:
+    return partial(solve, problem)
+
+
+OURS = Solver("torch_coderiv", "torch_coderiv", _with_defaults, on_device=True)

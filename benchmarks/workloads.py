@@ -1,0 +1,78 @@
+"""The workloads of the speed benchmark. To profile one:
+
+from benchmarks import solvers, workloads
+problem = workloads.WORKLOADS["box 128x50"].build()
+solvers.solve(problem)
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from . import generators as make
+from . import peers_lasso, peers_qp
+from .problems import Problem
+from .solvers import Solver
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A problem, its peers, and the target for the fastest accurate peer's time over ours."""
+
+    generate: Callable[..., Problem]
+    peers: tuple[Solver, ...]
+    target: float
+    file: str | None = None
+
+    def has_data(self, data: Path | None) -> bool:
+        return self.file is None or (data is not None and (data / self.file).is_file())
+
+    def build(self, data: Path | str | None = None, seed: int = 0) -> Problem:
+        """The inputs, in float64 on the CPU."""
+        torch.manual_seed(seed)
+        if self.file is None:
+            return self.generate()
+        if data is None:
+            raise ValueError(f"data must be a folder that holds {self.file}, got None")
+        return self.generate(Path(data) / self.file)
+
+
+def _box(batch: int, n: int, target: float, shared: bool = False) -> Workload:
+    return Workload(partial(make.box_layer, batch, n, shared), peers_qp.LAYERS, target)
+
+
+def _codes(target: float, cosine: bool, backward: bool) -> Workload:
+    peer = peers_lasso.UNROLLED_FISTA if backward else peers_lasso.SPAMS
+    return Workload(partial(make.photograph_codes, cosine, backward), (peer,), target)
+
+
+def _grid(name: str) -> Workload:
+    return Workload(make.cutest_qp, peers_qp.SPARSE, 2, f"boxqp_{name}.npz")
+
+
+_REGRESSORS = peers_lasso.REGRESSORS
+
+WORKLOADS = {
+    "box 4096x10": _box(4096, 10, target=6),
+    "box 128x50": _box(128, 50, target=8),
+    "box 128x200 shared": _box(128, 200, target=50, shared=True),
+    "box 16x500": _box(16, 500, target=15),
+    "box 1x50": _box(1, 50, target=0.5),
+    "codes gaussian forward": _codes(0.6, cosine=False, backward=False),
+    "codes cosine forward": _codes(0.25, cosine=True, backward=False),
+    "codes gaussian training": _codes(20, cosine=False, backward=True),
+    "codes cosine training": _codes(20, cosine=True, backward=True),
+    "lasso test1": Workload(partial(make.paper_lasso, 400, 800), _REGRESSORS, 1.5),
+    "lasso test7": Workload(partial(make.paper_lasso, 800, 400), _REGRESSORS, 1.2),
+    "lasso leukemia": Workload(make.standardized_lasso, _REGRESSORS, 0.5, "lasso_leukemia.npz"),
+    "lasso mpg7": Workload(make.polynomial_lasso, _REGRESSORS, 1.5, "lasso_mpg.npz"),
+    "lasso housing7": Workload(make.polynomial_lasso, _REGRESSORS, 3, "lasso_housing.npz"),
+    "sparse TORSIONA": _grid("TORSIONA"),
+    "sparse JNLBRNG1": _grid("JNLBRNG1"),
+    "sparse JNLBRNG2": _grid("JNLBRNG2"),
+}
