@@ -1,0 +1,109 @@
+"""Time, peak memory and the share of linear algebra, for a call in this process."""
+
+from __future__ import annotations
+
+import ctypes
+import gc
+import math
+import os
+import re
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+from torch.profiler import ProfilerActivity, profile
+
+T = TypeVar("T")
+
+M_MMAP_THRESHOLD = -3  # From glibc's malloc.h.
+LINEAR_ALGEBRA = re.compile(
+    r"aten::_?(sparse_(sampled_)?)?(add|badd)?b?m[mv]_?$|aten::(dot|convolution(_backward)?)$"
+    r"|aten::.*(cholesky|triangular|linalg_(lu|ldl|qr|eig|svd|solve|lstsq|inv))"
+)
+
+
+def synchronize(device: str) -> None:
+    if torch.device(device).type != "cpu":
+        torch.accelerator.synchronize(device)
+
+
+def timed(call: Callable[[], T], device: str) -> tuple[float, T]:
+    """The seconds that one call takes, and its result."""
+    synchronize(device)
+    start = time.perf_counter()
+    result = call()
+    synchronize(device)
+    return time.perf_counter() - start, result
+
+
+def median_time(call: Callable[[], object], device: str, first: float, budget: float) -> float:
+    """The median of repeats that fill `budget` seconds, after a call that took `first` seconds.
+
+    A call several times longer than the budget gets only the better of two tries.
+    """
+    if first > 4 * budget:
+        return min(first, timed(call, device)[0])
+    times: list[float] = []
+    deadline = time.perf_counter() + budget
+    while len(times) < 3 or time.perf_counter() < deadline:
+        times.append(timed(call, device)[0])
+    return statistics.median(times)
+
+
+def _status(field: str) -> int:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(1024 * int(line.split()[1]) for line in lines if line.startswith(f"{field}:"))
+
+
+def peak_memory(call: Callable[[], object], device: str) -> float:
+    """The most bytes that a call holds beyond what was held before it, its results included.
+
+    On CUDA this is the allocator's peak. On the CPU it is the peak resident set, less
+    the library code paged in meanwhile; it needs Linux with glibc, and is NaN elsewhere. It leaves
+    malloc slower, so use a process that will time nothing afterwards.
+    """
+    gc.collect()
+    if torch.device(device).type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        call()
+        return torch.cuda.max_memory_allocated(device) - before
+    if torch.device(device).type != "cpu":
+        return math.nan
+    try:
+        libc = ctypes.CDLL("libc.so.6")
+        # Freed blocks must go back to the system, or the call could reuse them unseen.
+        libc.mallopt(M_MMAP_THRESHOLD, 1 << 16)
+        libc.malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+    except OSError:
+        return math.nan
+    before, code = _status("VmRSS"), _status("RssFile")
+    call()
+    return max(0, _status("VmHWM") - before - (_status("RssFile") - code))
+
+
+def linear_algebra_share(call: Callable[[], object], device: str, seconds: float) -> float:
+    """The share of a call of `seconds` in matrix products, factorisations and triangular solves.
+
+    The profiler slows Python far more than it slows kernels, so the kernels' profiled time is
+    set against the time without it.
+    """
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # Or the profiler logs into the table.
+    on_cuda = torch.device(device).type == "cuda"
+    repeats = max(1, min(5, int(0.2 / seconds)))
+    with profile(activities=[ProfilerActivity.CPU] + [ProfilerActivity.CUDA] * on_cuda) as trace:
+        for _ in range(repeats):
+            timed(call, device)
+    microseconds = 0.0
+    pending = [event for event in trace.events() if event.cpu_parent is None]
+    while pending:
+        event = pending.pop()
+        if LINEAR_ALGEBRA.match(event.name):
+            microseconds += event.device_time_total if on_cuda else event.cpu_time_total
+        else:
+            pending.extend(event.cpu_children)
+    return min(1.0, microseconds / 1e6 / repeats / seconds)
