@@ -1,0 +1,39 @@
+"""Exact, differentiable Lasso and box-QP layers for PyTorch, by generalized Newton methods."""
+
+from . import distributed, nn
+from .functional import box_qp, lasso, lasso_path, minimize, nnls, solve
+from .newton import GDNM, GRNM
+from .operators import LinearOperator
+from .penalties import L1, Ball, Box, GroupL1, Max, Penalty, ProxJacobian, Simplex
+from .smooth import LeastSquares, Quadratic
+from .solution import ConvergenceWarning, Solution, SolveError, Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GDNM",
+    "GRNM",
+    "L1",
+    "Ball",
+    "Box",
+    "ConvergenceWarning",
+    "GroupL1",
+    "LeastSquares",
+    "LinearOperator",
+    "Max",
+    "Penalty",
+    "ProxJacobian",
+    "Quadratic",
+    "Simplex",
+    "Solution",
+    "SolveError",
+    "Status",
+    "box_qp",
+    "distributed",
+    "lasso",
+    "lasso_path",
+    "minimize",
+    "nn",
+    "nnls",
+    "solve",
+]

@@ -1,0 +1,111 @@
+"""The solve as a `torch.autograd.Function`. It stores the solution, and no iterates."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..newton import solve_batch
+from ..newton.driver import empty_outcome
+from ..operators import MatrixFree
+from ..smooth import complete_solution
+from .guards import full_precision, refuse_nested_forward_mode
+from .implicit import Derivative, with_sound_problems
+from .registration import opaque_operator
+from .saving import load, save
+from .spec import Spec, batch_shape, fold
+
+
+def solve_leaves(spec: Spec, complete: bool, *leaves: Any) -> tuple[Tensor, ...]:
+    """The fields of the `Solution` if `complete`, and else only the first of them, `x`."""
+    refuse_nested_forward_mode()
+    x, _, status, *counts = Solve.apply(spec, *leaves)
+    if not complete and spec.options.on_failure == "raise":
+        return (x,)
+    smooth, penalty = with_sound_problems(spec, leaves, status)
+    if not complete:
+        return (smooth.clean(x, torch.nan),)
+    with full_precision(x.device):
+        return tuple(complete_solution(smooth, penalty, x, status, *counts))
+
+
+def _kernel(spec: Spec, *leaves: Any) -> tuple[Tensor, ...]:
+    smooth, penalty = spec.build(leaves)
+    batch = batch_shape(leaves[: spec.matrix_start], smooth.matrix)
+    with full_precision(smooth.vector.device):
+        if isinstance(smooth.matrix, MatrixFree):
+            dtype = smooth.working_dtype()
+            smooth.matrix.cast(dtype).check_transpose(smooth.vector.new_zeros((), dtype=dtype))
+        return tuple(solve_batch(smooth, penalty, leaves[0], batch, spec.options))
+
+
+def _fake(spec: Spec, *leaves: Any) -> tuple[Tensor, ...]:
+    smooth = spec.build(leaves)[0]
+    batch = batch_shape(leaves[: spec.matrix_start], smooth.matrix)
+    return tuple(empty_outcome(smooth, batch, spec.options))
+
+
+class Solve(torch.autograd.Function):
+    """Maps a problem's leaves to the fields of its `Outcome`, of which `x` is differentiable."""
+
+    @staticmethod
+    def forward(spec: Spec, *leaves: Any) -> tuple[Tensor, ...]:
+        return tuple(_operator(spec, *leaves))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        spec, _, *leaves = inputs  # x0 is not kept, so the caller is free to overwrite it.
+        # A callback that holds the result would tie the graph into a cycle.
+        ctx.spec = spec if spec.options.callback is None else _with_options(spec, callback=None)
+        ctx.mark_non_differentiable(*output[1:])
+        save(ctx, *output[:3], None, *leaves)
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
+        if cotangent is None or not cotangent.numel():
+            return None, *_no_gradients(load(ctx)[3:], ctx.needs_input_grad[1:])
+        with full_precision(cotangent.device):
+            derivative = _derivative(ctx.spec, *load(ctx))
+            return None, *derivative.backward(cotangent, ctx.needs_input_grad[1:])
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        x, *rest = load(ctx)
+        if not x.numel():
+            return torch.zeros_like(x), None, None, None, None
+        with full_precision(x.device):
+            tangent = _derivative(ctx.spec, x, *rest).forward(tangents)
+        return tangent.to(x.dtype), None, None, None, None
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], spec: Spec, *leaves: Any) -> tuple[Any, Any]:
+        spec, folded = fold(spec, leaves, in_dims[1:], info.batch_size, spec.matrix_start)
+        return Solve.apply(spec, *folded), (0,) * 5
+
+
+def _derivative(spec: Spec, x: Tensor, step: Tensor, status: Tensor, *leaves: Any) -> Derivative:
+    """With smoothing, the derivative is that of the barrier problem, which is solved only now."""
+    if spec.options.smoothing and not spec.options.centred:
+        on_failure = "raise" if spec.options.on_failure == "raise" else "warn"
+        spec = _with_options(
+            spec, centred=True, on_failure=on_failure, method=None, max_iter=None, tol=None,
+            path_axis=None,
+        )  # fmt: skip
+        x, step, status, *_ = Solve.apply(spec, x.detach(), *leaves[1:])
+    return Derivative(spec, leaves, x, step, status)
+
+
+def _with_options(spec: Spec, **changes: Any) -> Spec:
+    return spec.replace(options=dataclasses.replace(spec.options, **changes))
+
+
+def _no_gradients(leaves: Sequence[Any], needs: Sequence[bool]) -> list[Tensor | None]:
+    wanted = zip(leaves, needs, strict=True)
+    return [torch.zeros_like(v) if need and v is not None else None for v, need in wanted]
+
+
+_operator = opaque_operator(
+    "solve", "Tensor?[] leaves", f"({', '.join(['Tensor'] * 5)})", _kernel, _fake, Solve.apply
+)

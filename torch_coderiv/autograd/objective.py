@@ -1,0 +1,69 @@
+"""A user's scalar function, with its derivatives from autograd."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..batch import Shape, broadcast, peak
+from ..newton.unconstrained import Jet
+from ..precision import epsilon, tiny
+
+
+@dataclass(frozen=True)
+class Objective:
+    """`fn(x, *args)` maps `(*batch, n)` to `batch`, which is empty except under `vmap`."""
+
+    fn: Callable[..., Tensor]
+    direction: Callable[..., Tensor] | None
+    batch: Shape = ()
+
+    def mapped(self, in_dims: Sequence[int | None], size: int) -> "Objective":
+        """The function under `vmap`, where `in_dims` are those of its `args`."""
+        direction = self.direction and torch.vmap(self.direction, (0, 0, 0, *in_dims))
+        return Objective(torch.vmap(self.fn, (0, *in_dims)), direction, (size, *self.batch))
+
+    def gradient(self, x: Tensor, *args: Any) -> Tensor:
+        """The gradient in `x`, differentiable under every transform."""
+        return torch.func.grad(lambda x: self.fn(x, *args).sum())(x)
+
+    def hessian(self, v: Tensor, x: Tensor, *args: Any) -> Tensor:
+        """The generalized Hessian at `x` times `v`, which may have more batch dimensions."""
+        pull = torch.func.vjp(lambda x: self.gradient(x, *args), x)[1]
+        shape = broadcast([v.shape, x.shape])
+        vectors = v.expand(shape).reshape(-1, *x.shape)
+        (product,) = pull(vectors[0]) if len(vectors) == 1 else torch.vmap(pull)(vectors)
+        return product.reshape(shape)
+
+    def jet(self, args: Sequence[Any], x: Tensor) -> Jet:
+        """The solver's view at `x`, `(problems, n)`. One graph serves all of a step's products."""
+        with torch.enable_grad():
+            leaf = x.detach().requires_grad_()
+            value = self.fn(leaf.view(*self.batch, -1), *args).reshape(math.prod(self.batch), 1)
+            gradient = _derivative(value, leaf, torch.ones_like(value), self.direction is None)
+
+        def hessian(v: Tensor) -> Tensor:
+            if self.direction is None:
+                return _derivative(gradient, leaf, v, False)
+            # A function that comes with its own direction need not be twice differentiable.
+            reach = epsilon(x.dtype) ** 0.5 * torch.where(peak(x) > 0, peak(x), 1)
+            t = reach / (peak(v) + tiny(x.dtype) ** 0.5)
+            return (self.jet(args, x + t * v).gradient - gradient) / t
+
+        return Jet(x, value.detach().to(x.dtype), gradient.detach(), hessian)
+
+
+def _derivative(output: Tensor, leaf: Tensor, cotangent: Tensor, create_graph: bool) -> Tensor:
+    if not output.requires_grad:
+        return torch.zeros_like(leaf)
+    return torch.autograd.grad(
+        output,
+        leaf,
+        cotangent,
+        retain_graph=True,
+        create_graph=create_graph,
+        materialize_grads=True,
+    )[0]

@@ -1,0 +1,45 @@
+"""Gradients of the smooth part's tensors, and forward mode as the transpose of backward."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..smooth import Smooth
+
+Gradients = list[Tensor | None]
+
+
+def matrix_gradients(smooth: Smooth, w: Tensor, x: Tensor, misfit: Tensor | None) -> Gradients:
+    """The matrix's gradients of `w . Q x`, or of `A w . misfit` with `misfit` linear in `A x`."""
+    if misfit is None:
+        left, right = (w / 2, x), (x, w / 2)
+    else:
+        left, right = (misfit, smooth.image(w)), (w, x)
+    return smooth.matrix.pullback(torch.stack(left), torch.stack(right))
+
+
+def fitted(gradients: Gradients, leaves: Sequence[Any], needs: Sequence[bool]) -> Gradients:
+    """Each wanted gradient, summed over the problems that share its leaf and in its dtype."""
+    return [
+        gradient.sum_to_size(leaf.shape).to(leaf.dtype) if need and gradient is not None else None
+        for gradient, leaf, need in zip(gradients, leaves, needs, strict=True)
+    ]
+
+
+def transpose(
+    pull: Callable[..., Gradients], like: Sequence[Tensor], tangents: Sequence[Tensor | None]
+) -> tuple[Tensor, ...]:
+    """Apply to `tangents` the transpose of `pull(*cotangents, needs)`, which is linear."""
+    needs = [tangent is not None for tangent in tangents]
+
+    def pairing(*cotangents: Tensor) -> Tensor:
+        total = like[0].new_zeros(())
+        for gradient, tangent in zip(pull(*cotangents, needs), tangents, strict=True):
+            if gradient is not None and tangent is not None:
+                total = total + (gradient * tangent).sum()
+        return total
+
+    zeros = [torch.zeros_like(v) for v in like]
+    return torch.func.grad(pairing, argnums=tuple(range(len(zeros))))(*zeros)

@@ -1,0 +1,88 @@
+"""Batches as the solver holds them: one problem a row, and a single row for what all share."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Shape = tuple[int, ...]
+T = TypeVar("T")
+B = TypeVar("B", bound="Batched")
+
+
+class Batched:
+    """A record whose tensors, and whose nested records, have one row for each problem."""
+
+    def take(self: B, rows: Tensor) -> B:
+        """The same record for some of the problems."""
+        return self.replace(**{name: take(value, rows) for name, value in vars(self).items()})
+
+    def replace(self: B, **changes: Any) -> B:
+        """A copy with some fields changed. Several times quicker than `dataclasses.replace`."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **changes)
+        return copy
+
+
+def take(value: T, rows: Tensor | None) -> T:
+    """Select problems from a tensor or a record. Anything shared is returned as it is."""
+    if rows is None:
+        return value
+    if isinstance(value, Tensor):
+        return value if value.shape[0] == 1 else value.index_select(0, rows)  # type: ignore[return-value]
+    return value.take(rows) if isinstance(value, Batched) else value
+
+
+def put(target: Tensor, rows: Tensor | None, values: Tensor) -> Tensor:
+    """A copy of `target` with some rows, or with all of them, replaced."""
+    return values if rows is None else target.index_copy(0, rows, values)
+
+
+def rows_where(mask: Tensor) -> Tensor:
+    """The indices of the problems that a `(batch, 1)` mask selects. Synchronises with the host."""
+    return mask.reshape(-1).nonzero().reshape(-1)
+
+
+def broadcast(shapes: Sequence[Sequence[int]]) -> Shape:
+    """The common shape of shapes that are known to broadcast."""
+    result: list[int] = []
+    for shape in shapes:
+        result = [1] * (len(shape) - len(result)) + result
+        for axis in range(1, len(shape) + 1):
+            if shape[-axis] != 1:
+                result[-axis] = shape[-axis]
+    return tuple(result)
+
+
+def unexpand(tensor: Tensor, event_dims: int) -> Tensor:
+    """Shrink to one entry every batch dimension that `expand` made."""
+    for axis in range(tensor.dim() - event_dims):
+        if tensor.stride(axis) == 0 and tensor.shape[axis] > 1:
+            tensor = tensor.narrow(axis, 0, 1)
+    return tensor
+
+
+def flatten(tensor: Tensor, batch: Shape) -> Tensor:
+    """Reshape `(..., n)` to one row for each problem of `batch`, or to one shared row."""
+    width = tensor.shape[-1]
+    if math.prod(tensor.shape[:-1]) == 1:
+        return tensor.reshape(1, width)
+    return tensor.expand(*batch, width).reshape(math.prod(batch), width)
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Inner products along the last dimension, which is kept."""
+    return (a * b).sum(-1, keepdim=True)
+
+
+def peak(a: Tensor) -> Tensor:
+    """The largest magnitude along the last dimension, which is kept."""
+    return a.abs().amax(-1, keepdim=True)
+
+
+def probe(count: int, n: int, like: Tensor) -> Tensor:
+    """Fixed Gaussian test vectors, drawn without touching the global random stream."""
+    generator = torch.Generator().manual_seed(n)
+    return torch.randn(count, n, generator=generator, dtype=torch.float32, device="cpu").to(like)

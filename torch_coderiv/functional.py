@@ -1,0 +1,220 @@
+"""The public functions."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .autograd import Spec, minimize_layer, solve_layer
+from .inputs import check_problem, common_type, read
+from .keywords import check_options
+from .newton import GDNM, GRNM, Options
+from .operators.base import is_real
+from .penalties import L1, Box, Penalty, Polyhedral
+from .smooth import LeastSquares, Quadratic
+from .solution import Solution
+
+
+def solve(
+    f: Quadratic | LeastSquares,
+    g: Penalty | None = None,
+    *,
+    method: str | GDNM | GRNM = "auto",
+    x0: Any = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    on_failure: str = "raise",
+    smoothing: float = 0,
+    callback: Callable[[Solution], Any] | None = None,
+) -> Solution:
+    """Minimise `f(x) + g(x)` for a batch of problems, differentiably in every tensor of both.
+
+    Batch dimensions broadcast as in `torch.matmul`. The result has the promoted dtype and the
+    device of the inputs. A coordinate on a bound or a kink is differentiated as if held there.
+
+    Args:
+        f: The smooth part.
+        g: The penalty or constraint, if any.
+        method: `"auto"`, or the paper's methods as printed: `"gdnm"`, `"grnm"`, or a `GDNM` or
+            `GRNM` with its parameters set.
+        x0: A start that broadcasts against `(..., n)`. It need not be feasible.
+        tol: The relative residual at which a problem stops. By default, near the rounding level.
+        max_iter: The most Newton steps for a problem: by default 500, or 5,000 for the paper's
+            methods.
+        on_failure: If a problem is not solved, `"raise"` a `SolveError`, `"warn"`, or `"ignore"`.
+        smoothing: If positive, the derivative is that of the problem in which each bound and kink
+            of `L1` or `Box` is a log barrier of this weight. The value does not change.
+        callback: Called after each Newton step with the batch's current, detached `Solution`.
+            It may raise `StopIteration` to end the solve as if the steps had run out.
+
+    Example:
+        ```python
+        import torch_coderiv as tc
+
+        solution = tc.solve(tc.Quadratic([[2, 0], [0, 2]], [-1, -4]), tc.Box(0, 1))
+        assert solution.x.tolist() == [0.5, 1.0]
+        ```
+    """
+    options = check_options(method, tol, max_iter, on_failure, smoothing, callback)
+    return Solution(*_solve(f, Box() if g is None else g, x0, options, complete=True))
+
+
+def lasso(
+    A: Any, b: Any, mu: Any, *, l2: Any = 0, lower: Any = None, upper: Any = None, **options: Any
+) -> Tensor:
+    """Minimise `|Ax - b|^2 / 2 + sum(mu |x|) + sum(l2 x^2) / 2` on `lower <= x <= upper`.
+
+    Args:
+        A: `(..., m, n)`: dense, sparse or a `LinearOperator`.
+        b: `(..., m)`.
+        mu: Broadcasts against `(..., n)`, so one weight for each problem is `(batch, 1)`.
+        l2: Likewise.
+        lower: Likewise. `None` or an infinite entry means no bound.
+        upper: Likewise.
+        **options: The keywords of `solve`.
+
+    Returns:
+        The minimiser, `(..., n)`, with exact zeros. Those zeros have a zero derivative.
+
+    Example:
+        ```python
+        import torch_coderiv as tc
+
+        assert tc.lasso([[1, 0], [0, 1]], [3, 0.5], 1).tolist() == [2, 0]
+        ```
+    """
+    return _minimiser(LeastSquares(A, b, l2), L1(mu, lower, upper), **options)
+
+
+def nnls(A: Any, b: Any, **options: Any) -> Tensor:
+    """Minimise `|Ax - b|^2 / 2` on `x >= 0`. Shapes and options are as in `lasso`."""
+    return _minimiser(LeastSquares(A, b), Box(0), **options)
+
+
+def box_qp(Q: Any, q: Any, lower: Any = None, upper: Any = None, **options: Any) -> Tensor:
+    """Minimise `x'Qx / 2 + q'x` on `lower <= x <= upper`.
+
+    Args:
+        Q: `(..., n, n)`: dense, sparse or a `LinearOperator`. It stands for its symmetric part,
+            which must be positive semidefinite.
+        q: Broadcasts against `(..., n)`.
+        lower: Likewise. `None` or an infinite entry means no bound.
+        upper: Likewise.
+        **options: The keywords of `solve`.
+
+    Returns:
+        The minimiser, `(..., n)`. Its active bounds hold exactly, and it moves with them.
+    """
+    return _minimiser(Quadratic(Q, q), Box(lower, upper), **options)
+
+
+def lasso_path(
+    A: Any,
+    b: Any,
+    mus: Any,
+    *,
+    l2: Any = 0,
+    lower: Any = None,
+    upper: Any = None,
+    progress: bool = False,
+    x0: Any = None,
+    **options: Any,
+) -> Tensor:
+    """`lasso` at each weight of `mus`, from the largest down, each started at the last answer.
+
+    Args:
+        A: As in `lasso`, and so are `b`, `l2`, `lower` and `upper`.
+        mus: The weights, in any order, along the first dimension. `mus[k]` is a `mu` of `lasso`.
+        progress: Draw a progress bar on standard error.
+        x0: A start for the largest weight.
+        **options: The other keywords of `solve`.
+
+    Returns:
+        The minimisers in the order of `mus`, `(len(mus), ..., n)`.
+    """
+    weights = read("mus", mus).value
+    if not isinstance(weights, Tensor) or weights.dim() == 0:
+        raise ValueError(f"mus must have at least one dimension, got the scalar {mus}")
+    penalty = L1(mus, lower, upper)
+    smooth, values, start = check_problem(LeastSquares(A, b, l2), penalty, x0, path=True)
+    settings = dataclasses.replace(
+        check_options(**options), path_axis=1 - values[0].dim(), progress=bool(progress)
+    )
+    spec, leaves = Spec.split(smooth, penalty, values, start, settings)
+    return solve_layer(spec, False, leaves)[0]
+
+
+def minimize(
+    fn: Callable[..., Tensor],
+    x0: Any,
+    *,
+    args: Sequence[Any] = (),
+    method: str | GDNM | GRNM = "grnm",
+    direction: Callable[..., Tensor] | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    on_failure: str = "raise",
+    callback: Callable[[Solution], Any] | None = None,
+) -> Solution:
+    """Minimise a convex `fn(x, *args)` with a Lipschitz gradient, differentiably in `args`.
+
+    The gradient and the generalized Hessian's products come from autograd. For a batch of
+    problems, use `torch.vmap`.
+
+    Args:
+        fn: Returns a scalar tensor. A tensor that needs a gradient must reach it through `args`.
+        x0: The start, of any shape. It sets the dtype and the device.
+        args: Further arguments of `fn`, tensors or not.
+        method: `"grnm"`, `"gdnm"`, or a `GRNM` or `GDNM` with its parameters set.
+        direction: `direction(x, gradient, shift, *args)` returns the `d` that solves
+            `(H + shift I) d = -gradient` for a generalized Hessian `H`. GDNM's `shift` is zero.
+            By default, conjugate gradients find it.
+        tol: As in `solve`, and so are `max_iter`, `on_failure` and `callback`.
+
+    Example:
+        ```python
+        import torch
+        import torch_coderiv as tc
+
+        def huber(x, data):
+            return torch.nn.functional.huber_loss(x.expand(3), data, reduction="sum")
+
+        data = torch.tensor([1.0, 2.0, 9.0], requires_grad=True)
+        tc.minimize(huber, torch.zeros(1), args=(data,)).x.backward()
+        ```
+    """
+    for name, function in (("fn", fn), ("direction", direction or fn)):
+        if not callable(function):
+            raise TypeError(f"{name} must be callable, got {type(function).__name__}")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, got {type(args).__name__}")
+    options = check_options(method, tol, max_iter, on_failure, callback=callback)
+    if options.method is None:
+        options = dataclasses.replace(options, method=GRNM())
+    given = read("x0", x0)
+    others = [("args", read("args", v)) for v in args if is_real(v)]
+    dtype, device = common_type([("x0", given), *others])
+    dtype = given.value.dtype if isinstance(x0, Tensor) and x0.is_floating_point() else dtype
+    work = torch.promote_types(dtype, torch.float32)
+    args = [v.to(work) if is_real(v) and v.dtype == dtype else v for v in args]
+    start = torch.as_tensor(given.value, dtype=work, device=device)
+    if not start.numel():
+        raise ValueError(f"x0 must not be empty, got shape {tuple(start.shape)}")
+    fields = minimize_layer(fn, direction, options, start, *args)
+    return Solution(*[v.to(dtype) if v.is_floating_point() else v for v in fields])
+
+
+def _minimiser(f: Quadratic | LeastSquares, g: Penalty, x0: Any = None, **options: Any) -> Tensor:
+    return _solve(f, g, x0, check_options(**options), complete=False)[0]
+
+
+def _solve(f: Any, g: Any, x0: Any, options: Options, *, complete: bool) -> tuple[Tensor, ...]:
+    smooth, values, start = check_problem(f, g, x0)
+    if options.smoothing and not isinstance(g, Polyhedral):
+        raise ValueError(f"smoothing applies to L1 and Box only, got {type(g).__name__}")
+    if options.smoothing and all(v is None for v in values):
+        options = dataclasses.replace(options, smoothing=0.0)
+    spec, leaves = Spec.split(smooth, g, values, start, options)
+    return solve_layer(spec, complete, leaves)

@@ -1,0 +1,118 @@
+"""The Newton system solved exactly, with the least-norm solution where it is singular."""
+
+import torch
+from torch import Tensor
+
+from .. import memory
+from ..batch import peak, rows_where, take
+from ..precision import epsilon, tiny
+from .blocks import Packing, newton_matrix
+from .cg import conjugate_gradients
+from .hessian import EXPLICIT_ORDER, Hessian
+from .reduced import Reduced
+from .system import Direct, Iterative, chunks
+
+# Products that conjugate gradients may spend: enough for a chain of any length up to the cap.
+_PRODUCTS_PER_VARIABLE, _MOST_PRODUCTS = 4, 50_000
+
+
+def solve_least_norm(
+    hessian: Hessian, reduced: Reduced, rhs: Tensor, data_eps: float
+) -> tuple[Tensor, int]:
+    """The pseudo-inverse's solution, and the number of problems for which it was not found.
+
+    Eigenvalues that rounding the matrix to `data_eps` could have made count as zero.
+    """
+    eps = epsilon(rhs.dtype)
+    if hessian.dense:
+        system = Direct(hessian, reduced, rhs, reuse=hessian.rank is not None)
+        y, pivot = system.solve(rhs)
+        if system.cancels:
+            y = _refine(system, Iterative(hessian, reduced, 0, 0), rhs, y)
+        # Without pivoting, a singular matrix's last pivot can be far above the rounding level.
+        doubtful = ~(pivot > max(eps**0.5, 1000 * data_eps))
+    else:
+        y, solved = _iterate(Iterative(hessian, reduced, 0, 0), rhs, least_norm=False)
+        doubtful = ~solved
+    rows = rows_where(doubtful)
+    if not len(rows):
+        return y, 0
+    reduced, rhs = take(reduced, rows), take(rhs, rows)
+    assert reduced.free is not None
+    k = max(1, int(reduced.free.sum(1).max()))
+    if k <= EXPLICIT_ORDER or (hessian.dense and k <= 2 * (hessian.rank or k)):
+        part = _by_eigenvalues(hessian, rows, reduced, rhs, k, data_eps)
+        return y.index_copy_(0, rows, part), 0
+    part, solved = _iterate(Iterative(take(hessian, rows), reduced, 0, 0), rhs, least_norm=True)
+    return y.index_copy_(0, rows, part), int((~solved).sum())
+
+
+def _refine(system: Direct, matrix: Iterative, rhs: Tensor, y: Tensor) -> Tensor:
+    """Win back the digits that the Woodbury form cancels."""
+    if matrix.stiffness is not None:
+        return y  # The residual of a coupled system is not a function of y alone.
+    for _ in range(2):
+        y = y + system.solve(rhs - matrix.product(y))[0]
+    return y
+
+
+def _iterate(system: Iterative, rhs: Tensor, least_norm: bool) -> tuple[Tensor, Tensor]:
+    """Conjugate gradients, and whether the true residual bears their answer out.
+
+    Without a preconditioner they never leave the matrix's range. So one run projects `rhs` on
+    the range, and a second finds the least-norm solution.
+    """
+    eps, rhs = epsilon(rhs.dtype), system.root(rhs)
+    limit = min(_PRODUCTS_PER_VARIABLE * rhs.shape[1] + 100, _MOST_PRODUCTS)
+    weights = None if least_norm else 1 / system.diagonal
+    projected = torch.ones_like(rhs[:, :1], dtype=torch.bool)
+    if least_norm:
+        image = system.product(rhs)
+        rhs, _, projected = conjugate_gradients(system.product, image, None, eps**0.9, limit)
+    tolerance = eps**0.6 if least_norm else eps**0.8
+    z, pivot, _ = conjugate_gradients(system.product, rhs, weights, tolerance, limit, floor=eps)
+    scale = system.diagonal.rsqrt()
+    error = peak((system.product(z) - rhs) * scale)
+    solved = error <= eps**0.45 * peak(rhs * scale) + tiny(rhs.dtype)
+    trivial = (peak(rhs) == 0) | ~peak(rhs).isfinite()  # Zeros and NaN pass straight through.
+    return system.root(z), (solved & projected & (pivot > 0)) | trivial
+
+
+def _by_eigenvalues(
+    hessian: Hessian, rows: Tensor, reduced: Reduced, rhs: Tensor, k: int, data_eps: float
+) -> Tensor:
+    each = 6 * k * max(k, hessian.rank or 0) * rhs.element_size()
+    what = f"The derivative at a singular block of {k:,} free variables"
+    memory.require(each, rhs.device, what, "Add a small ridge.")
+    if hessian.ridge is not None:
+        reduced = reduced.replace(extra=reduced.extra + take(hessian.ridge, rows))
+    parts = []
+    for chunk in chunks(None, rhs, each):
+        part, right = take(reduced, chunk), take(rhs, chunk)
+        packing = Packing.of(part.free, k, right)
+        part, right = packing.restrict(part), packing.pack(right)
+        root = (lambda v: v) if part.coupling is None else part.root()
+        matrices = newton_matrix(hessian, take(rows, chunk), packing, part)
+        parts.append(packing.unpack(root(_pseudo_solve(matrices, root(right), data_eps))))
+    return torch.cat(parts)
+
+
+def _pseudo_solve(matrices: Tensor, rhs: Tensor, data_eps: float) -> Tensor:
+    """The rank is judged with a unit diagonal, and the norm is taken in the given units."""
+    diagonal = matrices.diagonal(dim1=1, dim2=2)
+    scale = torch.where(diagonal > 0, diagonal, 1).rsqrt()
+    scaled = (matrices * scale[:, :, None] * scale[:, None, :]).nan_to_num(0, 0, 0)
+    values, vectors = torch.linalg.eigh(scaled)
+    level = max(2 * data_eps, (8 + rhs.shape[1]) * epsilon(rhs.dtype))
+    null = values <= torch.maximum(level * values[:, -1:], -2 * values[:, :1])
+    # The null vectors come first, so the leading columns of this factor span the null space.
+    # Entries at the rounding level are dropped, or a change of units would magnify them.
+    noise = vectors.abs() < 8 * epsilon(rhs.dtype)
+    kernel = torch.linalg.qr(vectors.masked_fill(noise, 0) * scale[:, :, None]).Q * null[:, None]
+
+    def project(v: Tensor) -> Tensor:
+        return v - (v[:, None] @ kernel @ kernel.mT)[:, 0]
+
+    weights = torch.where(null, 0, 1 / values)[:, None]
+    y = (((project(rhs) * scale)[:, None] @ vectors * weights) @ vectors.mT)[:, 0]
+    return project(y * scale)

@@ -1,0 +1,58 @@
+"""What happens between the last step and the answer: exact ties, last checks, and rounding."""
+
+import torch
+from torch import Tensor
+
+from ..batch import rows_where
+from ..penalties import Polyhedral
+from ..precision import epsilon
+from ..solution import Status
+from .diagnosis import reject_rays, reject_saddles
+from .envelope import Problem
+from .loop import Ledger
+
+
+def finish(problem: Problem, ledger: Ledger, result: torch.dtype, bounded: bool) -> None:
+    """Check the answers against the problem as it was given, and round them to `result`."""
+    rows, accuracy = problem.rows, ledger.accuracy
+    if not bounded:
+        reject_rays(problem, ledger)
+    if isinstance(problem.penalty, Polyhedral):
+        _snap(problem, problem.penalty, ledger)
+    x = ledger.of(ledger.x, rows)
+    if ledger.proven is not None:
+        reject_saddles(problem, ledger, problem.reduced(problem.point(x), 0.0).free)
+    if result != x.dtype or accuracy.data_eps > accuracy.eps:
+        _round(problem, ledger, x.to(result).to(x.dtype), max(epsilon(result), accuracy.data_eps))
+
+
+def _snap(problem: Problem, penalty: Polyhedral, ledger: Ledger) -> None:
+    """Put on a bound or a kink each coordinate that only rounding keeps off it."""
+    rows = problem.rows
+    x = ledger.of(ledger.x, rows)
+    reach = problem.q.abs().mul_(problem.step * problem.lipschitz).add_(x.abs())
+    reach.mul_(4 * problem.accuracy.eps)
+    targets = [bound for bound in (penalty.lower, penalty.upper) if bound is not None]
+    if penalty.mu is not None:
+        targets.append(penalty._clip(torch.where(penalty.mu > 0, 0, x)))
+    near = [((gap := (x - target).abs_()) <= reach) & (gap > 0) for target in targets]
+    if not near or not len(moved := rows_where(torch.cat(near, 1).any(1))):
+        return
+    for target, mask in zip(targets, near, strict=True):
+        x = torch.where(mask, target, x)
+    problem, x = problem.take(moved), x[moved]
+    residual, before = problem.residual(problem.point(x)), ledger.residual[problem.rows]
+    harmless = residual <= before.clamp(min=ledger.accuracy.aim)
+    ledger.x.index_copy_(0, problem.rows, torch.where(harmless, x, ledger.x[problem.rows]))
+    ledger.residual.index_copy_(0, problem.rows, torch.where(harmless, residual, before))
+
+
+def _round(problem: Problem, ledger: Ledger, x: Tensor, eps: float) -> None:
+    """Measure the residual at the point that is returned, against what its precision allows."""
+    rows, accuracy = problem.rows, ledger.accuracy
+    tol = accuracy.tol or max(1e-5, 4 * eps)
+    residual = problem.residual(problem.point(x), max(tol, 8 * eps), eps)
+    solved = ledger.of(ledger.residual, rows) <= accuracy.accept
+    ledger.fail(rows, solved & ~residual.isfinite(), Status.NOT_FINITE)
+    ledger.x.index_copy_(0, rows, x)
+    ledger.settle(rows, residual, solved & (residual <= tol))

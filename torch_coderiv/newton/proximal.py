@@ -1,0 +1,86 @@
+"""The fallback for singular problems with any penalty: GDNM inside a proximal-point method.
+
+The envelope of `f + |x - centre|^2 / (2 s) + g` with `gamma = s` has `v = prox(centre - s grad f(x))`
+and the slope `(x + t d - v(t)) . Q d`. Its Newton matrix is damped by `1 / s`, so it is never
+singular. For the Lasso this is the semismooth Newton augmented Lagrangian method.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..batch import dot
+from ..linear import Reduced, newton_system
+from ..penalties.jacobian import as_jacobian
+from .envelope import Point, Problem
+from .loop import State
+from .search import Slope
+
+_FIRST_STEP = 100.0
+# s grows by these factors after subproblems that took one step, up to four, and more.
+_GROWTH = (25.0, 5.0, 2.0)
+_PRODUCTS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Proximal(State):
+    """`inner` counts the steps on the current centre; `s` is in the units of a unit diagonal."""
+
+    problem: Problem
+    centre: Tensor
+    s: Tensor
+    inner: Tensor
+    point: Point
+    answer: Tensor
+    residual: Tensor
+
+    @staticmethod
+    def start(problem: Problem, x: Tensor) -> "Proximal":
+        """The state with its centre at the feasible point `x`."""
+        here = problem.point(x)
+        s = x.new_full((len(x), 1), _FIRST_STEP)
+        point = _point(problem, x, s, x, here.gradient)
+        return Proximal(problem, x, s, torch.zeros_like(s), point, x, torch.full_like(s, 1e30))
+
+    def advance(self) -> "Proximal":
+        problem, point, step = self.problem, self.point, self.s / self.problem.metric
+        P = as_jacobian(problem.penalty.jacobian(point.u, step))
+        reduced = Reduced.of(P, step, problem.metric, 1 / self.s)
+        system = newton_system(problem.hessian, reduced, point.x, tolerance=1e-3, limit=_PRODUCTS)
+        held = point.r - P(point.r)
+        y, pivot = system.solve(point.r / step - problem.hessian(held))
+        d = torch.where(pivot > 0, held + y, 0)
+        Qd = problem.hessian(d)
+        t = Slope(problem.penalty, step, point, d, -step * Qd, Qd).root()
+        moved = _point(problem, self.centre, self.s, torch.addcmul(point.x, t, d))
+        return self._recentred(moved, step, pivot > 0)
+
+    def _recentred(self, point: Point, step: Tensor, definite: Tensor) -> "Proximal":
+        """Move the centre, and lengthen the step, wherever the subproblem is solved well enough."""
+        problem, inner = self.problem, self.inner + 1
+        here = problem.point(point.v)
+        ahead = problem.point(here.v)
+        residual, travel = problem.residual(ahead), point.v - self.centre
+        error = dot(point.r, here.gradient - point.gradient)
+        solved = error <= dot(travel, travel / step) / 4
+        quick, steady, slow = _GROWTH
+        growth = torch.where(inner <= 1, quick, torch.where(inner <= 4, steady, slow))
+        # s magnifies the rounding in the gradient, which must stay well under the residual.
+        eps = problem.accuracy.eps
+        cap = (0.01 / eps * residual).clamp_(_FIRST_STEP, eps**-0.75)
+        s = torch.where(solved, torch.minimum(self.s * growth, cap), self.s)
+        s = torch.where(definite, s, self.s / 100)
+        centre = torch.where(solved, point.v, self.centre)
+        point = _point(problem, centre, s, point.x, point.gradient)
+        return Proximal(problem, centre, s, inner.masked_fill(solved, 0), point, here.v, residual)
+
+
+def _point(
+    problem: Problem, centre: Tensor, s: Tensor, x: Tensor, gradient: Tensor | None = None
+) -> Point:
+    gradient = problem.hessian(x) + problem.q if gradient is None else gradient
+    step = s / problem.metric
+    u = torch.addcmul(centre, step, gradient, value=-1)
+    v = problem.penalty.prox(u, step)
+    return Point(x, gradient, u, v, v - x)

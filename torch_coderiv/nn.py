@@ -1,0 +1,285 @@
+"""Layers. Each calls a function of the package, and keeps no state between calls."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .autograd.guards import without_autocast
+from .functional import box_qp, lasso
+from .inputs import as_vector, read
+from .keywords import check_options
+from .newton.options import check_range
+from .operators import Convolution
+from .operators.convolution import synthesise
+
+__all__ = ["BoxQP", "ConvLasso2d", "Lasso"]
+
+# BoxQP raises its diagonal by this share, more than float32 rounding can take from an eigenvalue.
+_RELATIVE_RIDGE = 1e-4
+
+
+class _SparseCoder(nn.Module):
+    """What both Lasso layers have: atoms of unit norm, and `mu` kept as its logarithm."""
+
+    log_mu: Tensor
+    _atom_dims: tuple[int, ...]
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        mu: Any,
+        learn_mu: bool,
+        options: dict[str, Any],
+        **factory: Any,
+    ) -> None:
+        super().__init__()
+        check_options(**options)
+        self.options, self.learn_mu = options, bool(learn_mu)
+        self.weight = nn.Parameter(torch.empty(shape, **factory))
+        start = torch.as_tensor(read("mu", mu).value, dtype=torch.float64, device="cpu").detach()
+        atoms = math.prod(size for d, size in enumerate(shape) if d not in self._atom_dims)
+        if start.shape not in ((), (1,), (atoms,)):
+            raise ValueError(
+                f"mu must be a number or have shape ({atoms},), got {tuple(start.shape)}"
+            )
+        if not (start > 0 if learn_mu else start >= 0).all():
+            raise ValueError(f"mu must be {'positive' if learn_mu else 'at least 0'}, got {mu}")
+        self._first_log_mu = start.log().tolist()
+        log_mu = torch.empty(start.shape, **factory)
+        if learn_mu:
+            self.log_mu = nn.Parameter(log_mu)
+        else:
+            self.register_buffer("log_mu", log_mu)
+        self.reset_parameters()
+
+    @property
+    def mu(self) -> Tensor:
+        """The weight of the l1 penalty. A learned one is positive and finite, whatever the step."""
+        if not self.learn_mu:
+            return self.log_mu.exp()
+        bound = -math.log(torch.finfo(self.log_mu.dtype).tiny)
+        return self.log_mu.clamp(-bound, bound).exp()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw Gaussian atoms of unit norm, and return `mu` to its first value."""
+        self.weight.normal_()
+        self.weight.div_(torch.linalg.vector_norm(self.weight, dim=self._atom_dims, keepdim=True))
+        self.log_mu.copy_(self.log_mu.new_tensor(self._first_log_mu))
+
+    def _describe(self, sizes: str) -> str:
+        mu = "..." if self.log_mu.numel() > 1 or self.log_mu.is_meta else f"{self.mu.item():.4g}"
+        return f"{sizes}, mu={mu}, learn_mu={self.learn_mu}{_describe_options(self.options)}"
+
+
+class Lasso(_SparseCoder):
+    """Sparse codes: `argmin |weight @ x - input|^2 / 2 + mu |x|_1`.
+
+    It maps `(..., in_features)` to `(..., out_features)`. Training does not keep the atoms at
+    unit norm; normalise them after each step if the loss rewards their growth.
+
+    Args:
+        in_features: The length of a signal.
+        out_features: The number of atoms.
+        mu: A number, or one for each atom.
+        learn_mu: Whether `mu` is trained.
+        device: As in `torch.nn.Linear`.
+        dtype: Likewise.
+        **options: The keywords of `solve`, but for `x0`, which `forward` takes.
+
+    Attributes:
+        weight: The dictionary, `(in_features, out_features)`, with an atom in each column.
+    """
+
+    _atom_dims = (0,)
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        mu: Any = 0.1,
+        *,
+        learn_mu: bool = False,
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+        **options: Any,
+    ) -> None:
+        shape = _sizes(in_features=in_features, out_features=out_features)
+        super().__init__(shape, mu, learn_mu, options, device=device, dtype=dtype)
+        self.in_features, self.out_features = shape
+
+    def forward(self, input: Tensor, x0: Tensor | None = None) -> Tensor:
+        """The codes of `input`, started from `x0` if it is given."""
+        return lasso(self.weight, input, self.mu, x0=x0, **self.options)
+
+    def decode(self, codes: Tensor) -> Tensor:
+        """The signals that `codes` stand for."""
+        return nn.functional.linear(codes, self.weight)
+
+    def extra_repr(self) -> str:
+        return self._describe(f"in_features={self.in_features}, out_features={self.out_features}")
+
+
+class ConvLasso2d(_SparseCoder):
+    """Convolutional sparse codes: `argmin |decode(x) - input|^2 / 2 + mu |x|_1`.
+
+    It maps `(..., in_channels, height, width)` to `(..., out_channels, height, width)`.
+
+    Args:
+        in_channels: The channels of an image.
+        out_channels: The number of filters.
+        kernel_size: The filters' size: one number, or rows and columns.
+        mu: A number, or one for each filter.
+        learn_mu: Whether `mu` is trained.
+        device: As in `torch.nn.Conv2d`.
+        dtype: Likewise.
+        **options: The keywords of `solve`, but for `x0`, which `forward` takes.
+
+    Attributes:
+        weight: The filters, `(out_channels, in_channels, *kernel_size)`.
+    """
+
+    _atom_dims = (1, 2, 3)
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: int | tuple[int, int],
+        mu: Any = 0.1,
+        *,
+        learn_mu: bool = False,
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+        **options: Any,
+    ) -> None:
+        kernel = tuple(kernel_size) if isinstance(kernel_size, tuple | list) else (kernel_size,) * 2
+        if len(kernel) != 2:
+            raise ValueError(f"kernel_size must be one size or two, got {kernel_size}")
+        shape = _sizes(out_channels=out_channels, in_channels=in_channels)
+        shape += _sizes(kernel_size=kernel[0]) + _sizes(kernel_size=kernel[1])
+        super().__init__(shape, mu, learn_mu, options, device=device, dtype=dtype)
+        self.out_channels, self.in_channels, self.kernel_size = *shape[:2], shape[2:]
+
+    def forward(self, input: Tensor, x0: Tensor | None = None) -> Tensor:
+        """The codes of `input`, started from `x0` if it is given."""
+        if input.dim() < 3 or input.shape[-3] != self.in_channels:
+            raise ValueError(
+                f"input must have shape (..., {self.in_channels}, height, width), "
+                f"got {tuple(input.shape)}"
+            )
+        size, mu = (input.shape[-2], input.shape[-1]), self.mu
+        if mu.numel() > 1:
+            mu = mu.repeat_interleave(size[0] * size[1])
+        start = None if x0 is None else x0.flatten(-3)
+        synthesis = Convolution([self.weight], size)
+        codes = lasso(synthesis, input.flatten(-3), mu, x0=start, **self.options)
+        return codes.unflatten(-1, (self.out_channels, *size))
+
+    def decode(self, codes: Tensor) -> Tensor:
+        """The images that `codes` stand for: each filter, centred on each of its codes."""
+        images = synthesise(codes.reshape(-1, *codes.shape[-3:]), self.weight)
+        return images.reshape(*codes.shape[:-3], *images.shape[-3:])
+
+    def extra_repr(self) -> str:
+        sizes = f"{self.in_channels}, {self.out_channels}, kernel_size={self.kernel_size}"
+        return self._describe(sizes)
+
+
+class BoxQP(nn.Module):
+    """`argmin x'Qx / 2 + input . x` on `lower <= x <= upper`, with a learned `Q`.
+
+    It maps `(..., features)` to the same shape. `Q` starts near the identity, and is positive
+    definite for any value of the parameter `weight`: it is `weight @ weight.T` with its diagonal
+    raised by a ten-thousandth of itself and by `ridge`.
+
+    Args:
+        features: The number of variables.
+        lower: A number, one for each variable, or `None` for no bound.
+        upper: Likewise.
+        ridge: A lower bound on the eigenvalues of `Q`.
+        device: As in `torch.nn.Linear`.
+        dtype: Likewise.
+        **options: The keywords of `solve`, but for `x0`, which `forward` takes.
+    """
+
+    lower: Tensor | None
+    upper: Tensor | None
+
+    def __init__(
+        self,
+        features: int,
+        lower: Any = None,
+        upper: Any = None,
+        *,
+        ridge: float = 1e-3,
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        check_options(**options)
+        check_range("ridge", ridge, 0, math.inf)
+        (self.features,), self.ridge, self.options = (
+            _sizes(features=features),
+            float(ridge),
+            options,
+        )
+        self.weight = nn.Parameter(torch.empty(features, features, device=device, dtype=dtype))
+        self._first_bounds = {}
+        for name, bound in (("lower", lower), ("upper", upper)):
+            if bound is None:
+                self.register_buffer(name, None)
+                continue
+            values = as_vector(name, read(name, bound).value, torch.float64, torch.device("cpu"))
+            if values.shape not in ((1,), (features,)):
+                raise ValueError(
+                    f"{name} must be a number or have shape ({features},), got {tuple(values.shape)}"
+                )
+            self._first_bounds[name] = values.tolist()
+            self.register_buffer(name, self.weight.new_empty(values.shape))
+        self.reset_parameters()
+
+    @property
+    def Q(self) -> Tensor:
+        """The learned matrix, in at least float32."""
+        root = self.weight.to(torch.promote_types(self.weight.dtype, torch.float32))
+        with without_autocast(root.device):
+            gram = root @ root.mT
+        return gram + torch.diag_embed(_RELATIVE_RIDGE * root.square().sum(-1) + self.ridge)
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Return `weight` to the identity, and the bounds to their first values."""
+        nn.init.eye_(self.weight)
+        for name, values in self._first_bounds.items():
+            getattr(self, name).copy_(self.weight.new_tensor(values))
+
+    def forward(self, input: Tensor, x0: Tensor | None = None) -> Tensor:
+        """The minimiser for the linear term `input`, started from `x0` if it is given."""
+        x = box_qp(self.Q, input, self.lower, self.upper, x0=x0, **self.options)
+        return x.to(torch.promote_types(input.dtype, self.weight.dtype))
+
+    def extra_repr(self) -> str:
+        bounds = "".join(
+            f", {name}={values[0] if len(values) == 1 else '...'}"
+            for name, values in self._first_bounds.items()
+        )
+        return (
+            f"features={self.features}{bounds}, ridge={self.ridge}{_describe_options(self.options)}"
+        )
+
+
+def _sizes(**sizes: Any) -> tuple[int, ...]:
+    for name, size in sizes.items():
+        if isinstance(size, bool) or not hasattr(size, "__index__"):
+            raise TypeError(f"{name} must be an integer, got {size!r}")
+        if size < 1:
+            raise ValueError(f"{name} must be positive, got {size}")
+    return tuple(int(size) for size in sizes.values())
+
+
+def _describe_options(options: dict[str, Any]) -> str:
+    return "".join(f", {name}={value!r}" for name, value in options.items())

@@ -1,0 +1,138 @@
+"""Matrices known only by their products."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..batch import Shape, broadcast, probe
+from ..precision import epsilon
+from .base import Operator
+
+Product = Callable[..., Tensor]
+
+# Sixteen probes give each squared column norm to about 35%, which is enough for scaling.
+_PROBES = 16
+# Up to this many columns, the unit vectors cost little more than the probes and are exact.
+_EXACT_COLUMNS = 256
+
+
+class LinearOperator:
+    """A matrix given by its products, for use as `A` or `Q`.
+
+    Args:
+        matvec: `matvec(x, *params)` maps `(..., n)` to `(..., m)`, linearly in `x`.
+        rmatvec: `rmatvec(y, *params)`, the transpose. For a symmetric `Q`, pass `matvec` again.
+        shape: `(m, n)`.
+        params: The tensors that the products depend on. Gradients reach these, and only these.
+
+    Example:
+        ```python
+        import torch
+        import torch_coderiv as tc
+
+        scale = torch.tensor([1.0, 2.0], requires_grad=True)
+        A = tc.LinearOperator(torch.mul, torch.mul, shape=(2, 2), params=(scale,))
+        tc.lasso(A, torch.tensor([3.0, 1.0]), 1.0).sum().backward()
+        ```
+    """
+
+    def __init__(
+        self, matvec: Product, rmatvec: Product, shape: Sequence[int], params: Sequence[Tensor] = ()
+    ) -> None:
+        for name, product in (("matvec", matvec), ("rmatvec", rmatvec)):
+            if not callable(product):
+                raise TypeError(f"{name} must be callable, got {type(product).__name__}")
+        sizes = list(shape) if isinstance(shape, Sequence) else []
+        if len(sizes) != 2 or not all(hasattr(s, "__index__") and s >= 0 for s in sizes):
+            raise ValueError(f"shape must be two sizes (m, n), got {shape!r}")
+        params = (params,) if isinstance(params, Tensor) else tuple(params)
+        for param in params:
+            if not isinstance(param, Tensor):
+                raise TypeError(f"params must hold tensors, got {type(param).__name__}")
+        self.matvec, self.rmatvec, self.params = matvec, rmatvec, params
+        self.shape = int(sizes[0]), int(sizes[1])
+
+
+@dataclass(frozen=True)
+class Products:
+    """The layout of a `MatrixFree` operator. `batch` is what its parameters broadcast to."""
+
+    matvec: Product
+    rmatvec: Product
+    shape: tuple[int, int]
+    batch: Shape = ()
+
+    def mapped(self, in_dims: Sequence[int | None], size: int, rank: int) -> "Products":
+        """The products under `vmap`: a new batch dimension, before `rank` others."""
+        batch = (size, *(1,) * (rank - len(self.batch)), *self.batch)
+        axis = -rank - 2
+
+        def lift(product: Product) -> Product:
+            def lifted(v: Tensor, *params: Any) -> Tensor:
+                v = v.expand(*broadcast([v.shape[:-1], batch]), -1)
+                return torch.vmap(product, (axis, *in_dims), axis)(v, *params)
+
+            return lifted
+
+        matvec = lift(self.matvec)
+        rmatvec = matvec if self.rmatvec is self.matvec else lift(self.rmatvec)
+        return Products(matvec, rmatvec, self.shape, batch)
+
+
+class MatrixFree(Operator):
+    """The leaves are the parameters of the `Products` in the layout."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.layout.shape
+
+    @property
+    def batch(self) -> Shape:
+        return self.layout.batch
+
+    def mv(self, x: Tensor) -> Tensor:
+        return self._apply(self.layout.matvec, x)
+
+    def rmv(self, y: Tensor) -> Tensor:
+        return self._apply(self.layout.rmatvec, y)
+
+    def symmetric_mv(self, x: Tensor) -> Tensor:
+        return self.mv(x) if self.layout.matvec is self.layout.rmatvec else super().symmetric_mv(x)
+
+    def check_transpose(self, like: Tensor) -> None:
+        """Raise unless `y . matvec(x)` equals `rmatvec(y) . x` for a few test vectors."""
+        (m, n), ones = self.shape, (1,) * len(self.batch)
+        tests = probe(2, m + n, like).reshape(2, *ones, m + n)
+        x, y = tests[..., :n].contiguous(), tests[..., n:].contiguous()
+        left, right = y * self.mv(x), x * self.rmv(y)
+        gap = (left.sum(-1) - right.sum(-1)).abs()
+        scale = sum(torch.linalg.vector_norm(terms, dim=-1) for terms in (left, right))
+        if (gap > epsilon(like.dtype) ** 0.5 * scale).any():
+            raise ValueError(
+                "rmatvec is not the transpose of matvec, or one of them is not linear: "
+                f"y . matvec(x) and rmatvec(y) . x differ by {float((gap / scale).max()):.1e} of "
+                "their size"
+            )
+
+    def diagonal(self, squared: bool, like: Tensor) -> Tensor:
+        """Exact for a small matrix. Else an estimate, in which `M`'s row norms stand in for it."""
+        m, n = self.shape
+        product = self.rmv if squared else self.symmetric_mv
+        exact = m <= _EXACT_COLUMNS and m * n <= _EXACT_COLUMNS**2
+        tests = torch.eye(m).to(like) if exact else probe(_PROBES, m, like) / _PROBES**0.5
+        images = product(tests.reshape(len(tests), *(1,) * len(self.batch), m))
+        if exact and not squared:
+            return images.diagonal(dim1=0, dim2=-1)
+        squares = images.square().sum(0)
+        return squares if squared else squares.sqrt()
+
+    def _apply(self, product: Product, v: Tensor) -> Tensor:
+        """A shared operator only ever sees two dimensions, which most functions can take."""
+        if self.batch:
+            return product(v.expand(*broadcast([v.shape[:-1], self.batch]), -1), *self.leaves)
+        image = product(v.reshape(math.prod(v.shape[:-1]), v.shape[-1]), *self.leaves)
+        return image.reshape(*v.shape[:-1], image.shape[-1])

@@ -1,0 +1,185 @@
+"""Sparse matrices, held as coordinates and values."""
+
+import warnings
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import memory
+from ..batch import Shape, broadcast
+from .base import Operator, Stack
+
+# torch announces once, on first use, that CSR is in beta. Users of other layouts need not hear.
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")
+    torch.zeros(1, 1, device="cpu").to_sparse_csr()
+
+
+class Sparse(Operator):
+    """The leaves are values, rows and columns, each `(..., nonzeros)`; the layout is `(m, n)`."""
+
+    event_dims = (1, 1, 1)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.layout
+
+    def mv(self, x: Tensor) -> Tensor:
+        values, rows, columns = self.leaves
+        return _scatter_product(values, rows, columns, x, self.shape[0])
+
+    def rmv(self, y: Tensor) -> Tensor:
+        values, rows, columns = self.leaves
+        return _scatter_product(values, columns, rows, y, self.shape[1])
+
+    def diagonal(self, squared: bool, like: Tensor) -> Tensor:
+        values, rows, columns = self.leaves
+        terms = values.square() if squared else values * (rows == columns)
+        total = terms.new_zeros(*terms.shape[:-1], self.shape[1])
+        return total.scatter_add_(-1, columns.expand_as(terms), terms)
+
+    def pullback(self, left: Tensor, right: Tensor) -> list[Tensor | None]:
+        batch = broadcast([left.shape[:-1], right.shape[:-1], self.batch])
+        parts = [
+            (_gather(left, rows, batch) * _gather(right, columns, batch)).sum_to_size(values.shape)
+            for values, rows, columns in _pieces(self.leaves, batch)
+        ]
+        return [torch.cat(parts, -1), None, None]
+
+    def stack(self, batch: Shape, dtype: torch.dtype, squared: bool) -> Stack:
+        if self.batch:
+            return super().stack(batch, dtype, squared)
+        values, rows, columns = self.cast(dtype).leaves
+        matrix = _compress(values, rows, columns, self.shape)
+        transposed = _compress(values, columns, rows, self.shape[::-1])
+        if squared:
+            return SparseStack(matrix, transposed)
+        if not all(map(torch.equal, _parts(matrix), _parts(transposed))):
+            index = torch.stack([torch.cat([rows, columns]), torch.cat([columns, rows])])
+            halves = torch.sparse_coo_tensor(
+                index, values.repeat(2) / 2, self.shape, check_invariants=False
+            ).coalesce()
+            matrix = _compress(
+                halves.values(), halves.indices()[0], halves.indices()[1], self.shape
+            )
+        return SparseStack(matrix, matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseStack(Stack):
+    """One CSR matrix for the whole batch, and its transpose."""
+
+    matrix: Tensor
+    transposed: Tensor
+
+    @property
+    def shared(self) -> bool:
+        return True
+
+    def mv(self, x: Tensor) -> Tensor:
+        return _csr_product(self.matrix, x)
+
+    def rmv(self, y: Tensor) -> Tensor:
+        return _csr_product(self.transposed, y)
+
+    def diagonal(self, squared: bool, like: Tensor) -> Tensor:
+        return self.operator().diagonal(squared, like)[None]
+
+    def take(self, rows: Tensor) -> "SparseStack":
+        return self
+
+    def single(self) -> "SparseStack":
+        return SparseStack(self.matrix.float(), self.transposed.float())
+
+    def operator(self) -> Sparse:
+        """The same matrix as coordinates and values."""
+        starts, columns, values = _parts(self.matrix)
+        rows = expand_starts(starts, len(values))
+        return Sparse((values, rows, columns.long()), tuple(self.matrix.shape))
+
+    def columns(self, index: Tensor) -> "SparseStack":
+        """`M[:, index]`, for one ascending `index`."""
+        starts, rows, values = _parts(self.transposed)
+        counts = starts.diff()[index].long()
+        columns = torch.repeat_interleave(counts)
+        offsets = starts[index] - (counts.cumsum(0) - counts)
+        places = torch.arange(len(columns), device=index.device) + offsets[columns]
+        values, rows, shape = values[places], rows[places], (self.matrix.shape[0], len(index))
+        return SparseStack(
+            _compress(values, rows, columns, shape), _compress(values, columns, rows, shape[::-1])
+        )
+
+
+def coordinates(name: str, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A sparse tensor's values, rows and columns. The values' gradient keeps its pattern."""
+    layouts = (torch.sparse_csr, torch.sparse_csc, torch.sparse_coo)
+    if matrix.layout not in layouts or matrix.dense_dim():
+        raise TypeError(f"A sparse {name} must be CSR, CSC or COO, got layout {matrix.layout}")
+    if matrix.layout == torch.sparse_coo:
+        if matrix.dim() != 2:
+            raise ValueError(
+                f"A COO {name} must have two dimensions (a batch can be CSR), got shape "
+                f"{tuple(matrix.shape)}"
+            )
+        matrix = matrix.coalesce()
+        return matrix.values(), matrix.indices()[0], matrix.indices()[1]
+    values = matrix.values()
+    if matrix.layout == torch.sparse_csr:
+        rows = expand_starts(matrix.crow_indices(), values.shape[-1])
+        return values, rows, matrix.col_indices().to(torch.int64, copy=True)
+    columns = expand_starts(matrix.ccol_indices(), values.shape[-1])
+    return values, matrix.row_indices().to(torch.int64, copy=True), columns
+
+
+def expand_starts(starts: Tensor, nonzeros: int) -> Tensor:
+    """The row of each entry, from the compressed row starts `(..., m + 1)`."""
+    marks = torch.zeros(*starts.shape[:-1], nonzeros + 1, dtype=torch.int64, device=starts.device)
+    ends = starts[..., 1:].long()
+    return marks.scatter_add_(-1, ends, torch.ones_like(ends)).cumsum(-1)[..., :-1]
+
+
+def _compress(values: Tensor, rows: Tensor, columns: Tensor, shape: Shape) -> Tensor:
+    # The CPU's sparse products work on 32-bit indices, and convert any others in every call.
+    dtype = torch.int32 if max(*shape, len(values)) < 2**31 else torch.int64
+    rows, columns = rows.to(dtype), columns.to(dtype)
+    if (rows[1:] < rows[:-1]).any():
+        rows, order = rows.sort(stable=True)
+        values, columns = values.index_select(0, order), columns.index_select(0, order)
+    counts = torch.bincount(rows + 1, minlength=shape[0] + 1)
+    return torch.sparse_csr_tensor(
+        counts.cumsum(0, dtype=dtype),
+        columns.contiguous(),
+        values.contiguous(),
+        shape,
+        check_invariants=False,
+    )
+
+
+def _parts(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    return matrix.crow_indices(), matrix.col_indices(), matrix.values()
+
+
+def _csr_product(matrix: Tensor, x: Tensor) -> Tensor:
+    if len(x) == 1:
+        return torch.mv(matrix, x[0].contiguous())[None]
+    return torch.mm(matrix, x.T.contiguous()).T.contiguous()
+
+
+def _pieces(leaves: tuple[Tensor, ...], batch: Shape) -> list[tuple[Tensor, ...]]:
+    """The entries in runs short enough that a run for every problem fits in one chunk."""
+    length = memory.chunk_length(8 * torch.Size(batch).numel())
+    return list(zip(*(leaf.split(length, -1) for leaf in leaves), strict=True))
+
+
+def _gather(x: Tensor, index: Tensor, batch: Shape) -> Tensor:
+    return x.expand(*batch, -1).gather(-1, index.expand(*batch, -1))
+
+
+def _scatter_product(values: Tensor, to: Tensor, source: Tensor, x: Tensor, size: int) -> Tensor:
+    batch = broadcast([x.shape[:-1], values.shape[:-1]])
+    total = x.new_zeros(*batch, size)
+    for weights, targets, sources in _pieces((values, to, source), batch):
+        terms = weights * _gather(x, sources, batch)
+        total = total.scatter_add(-1, targets.expand_as(terms), terms)
+    return total

@@ -1,0 +1,21 @@
+"""Convex penalties and constraints, each with its prox and its generalized Hessian."""
+
+from .ball import Ball
+from .base import Penalty
+from .group import GroupL1
+from .jacobian import ProxJacobian
+from .maximum import Max
+from .polyhedral import L1, Box, Polyhedral
+from .simplex import Simplex
+
+__all__ = [
+    "L1",
+    "Ball",
+    "Box",
+    "GroupL1",
+    "Max",
+    "Penalty",
+    "Polyhedral",
+    "ProxJacobian",
+    "Simplex",
+]

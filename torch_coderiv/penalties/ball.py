@@ -1,0 +1,44 @@
+"""The Euclidean ball constraint."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..batch import dot
+from ..solution import Status
+from .base import Penalty, not_negative, safe_sqrt
+from .jacobian import ProxJacobian
+
+
+class Ball(Penalty):
+    """The constraint `|x| <= radius`, in the Euclidean norm.
+
+    Args:
+        radius: A number, or one for each problem with shape `(..., 1)`.
+    """
+
+    parameters = _scalars = ("radius",)
+
+    def __init__(self, radius: Any) -> None:
+        self.radius = not_negative("radius", radius)
+
+    def value(self, x: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[:-1])
+
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        return u * self._contraction(u)[0]
+
+    def jacobian(self, u: Tensor, step: Tensor) -> ProxJacobian:
+        factor, normal = self._contraction(u)
+        return ProxJacobian(factor, normal)
+
+    def faults(self) -> dict[Status, Tensor]:
+        return {Status.INFEASIBLE: self.radius < 0}
+
+    def _contraction(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The factor that brings `u` into the ball, and the outward normal (zero inside)."""
+        norm = safe_sqrt(dot(u, u))
+        outside = norm >= self.radius
+        norm = torch.where(norm > 0, norm, 1)
+        return torch.where(outside, self.radius, norm) / norm, u * outside / norm

@@ -1,0 +1,96 @@
+"""The contract that every penalty keeps."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..batch import Batched
+from ..solution import Status
+from .jacobian import ProxJacobian
+
+P = TypeVar("P", bound="Penalty")
+
+# Compiled and exported graphs name a penalty's class by its key here.
+REGISTRY: dict[str, type["Penalty"]] = {}
+
+
+class Penalty(Batched, ABC):
+    """A closed convex function `g`, given by its value, its prox and the prox's Jacobian.
+
+    A subclass lists in `parameters` the attributes that hold its data. Before any method runs,
+    each becomes a tensor of the solver's dtype and device that broadcasts against `(..., n)`
+    (`None` stays `None`), and the solution is differentiable with respect to each. Methods work
+    along the last dimension, in differentiable torch operations, without branching on values.
+
+    Attributes:
+        parameters: The names of the attributes that hold data.
+        separable: Whether `g` is a sum over coordinates. If so, `step` may differ between
+            coordinates, which makes the solver indifferent to the scale of each.
+    """
+
+    parameters: ClassVar[tuple[str, ...]] = ()
+    separable: ClassVar[bool] = False
+    _labels: ClassVar[tuple[str, ...]] = ()  # Parameters that stay integers.
+    _scalars: ClassVar[tuple[str, ...]] = ()  # Parameters with one value for each problem.
+    _key: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        key = f"{cls.__module__}.{cls.__qualname__}"
+        cls._key = f"{key}#{len(REGISTRY)}" if key in REGISTRY else key
+        REGISTRY[cls._key] = cls
+
+    @abstractmethod
+    def value(self, x: Tensor) -> Tensor:
+        """`g(x)` at a feasible `x`, with shape `(...)`."""
+
+    @abstractmethod
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        """The minimiser of `g(x) + |x - u|^2 / (2 step)`."""
+
+    @abstractmethod
+    def jacobian(self, u: Tensor, step: Tensor) -> Tensor | ProxJacobian:
+        """A Jacobian of `prox` in `u`: its diagonal, or a `ProxJacobian`."""
+
+    def faults(self) -> dict[Status, Tensor]:
+        """Optional: for each failure, a mask of the parameter entries that cause it."""
+        return {}
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in self.parameters)
+        return f"{type(self).__name__}({fields})"
+
+    def _pool(self, diagonal: Tensor) -> Tensor:
+        """The Hessian's diagonal, made constant wherever the prox needs one step."""
+        return diagonal if self.separable else diagonal.mean(-1, True).expand_as(diagonal)
+
+    def _conform(self, values: list[Any], n: int) -> list[Any]:
+        """Bring freshly converted parameters to the form that the methods expect."""
+        return values
+
+    def _values(self) -> list[Any]:
+        return [getattr(self, name) for name in self.parameters]
+
+    def _with(self: P, values: Sequence[Tensor | None]) -> P:
+        return self.replace(**dict(zip(self.parameters, values, strict=True)))
+
+    def _map(self: P, function: Callable[[Tensor], Tensor]) -> P:
+        return self._with([None if v is None else function(v) for v in self._values()])
+
+    def _cast(self: P, dtype: torch.dtype) -> P:
+        return self._map(lambda v: v.to(dtype) if v.is_floating_point() else v)
+
+
+def not_negative(name: str, value: Any) -> Any:
+    """Refuse a negative number at once. A tensor's entries get a status each, later."""
+    if isinstance(value, int | float) and value < 0:
+        raise ValueError(f"{name} must not be negative, got {value}")
+    return value
+
+
+def safe_sqrt(squares: Tensor) -> Tensor:
+    """A square root whose derivatives at zero are zero."""
+    zero = squares == 0
+    return squares.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)

@@ -1,0 +1,74 @@
+"""How a solution under `L1` or `Box` responds to a change: exactly, or through a log barrier.
+
+Everything is read from `x` itself, so rounding cannot free a coordinate that was returned as held.
+A coordinate on a kink or a bound stays there, and follows the one bound that it presses on.
+"""
+
+import torch
+from torch import Tensor
+
+from ..precision import epsilon, tiny
+from .polyhedral import Polyhedral
+
+
+def jacobian_at(penalty: Polyhedral, x: Tensor, step: Tensor, smoothing: float) -> Tensor:
+    """The diagonal of the prox's Jacobian at the solution `x`."""
+    lower, upper = penalty._bounds()
+    if smoothing:
+        movable = torch.zeros_like(x) + lower < upper
+        if penalty.mu is not None:
+            movable = movable & penalty.mu.isfinite()
+        return movable / (1 + step * barrier_derivatives(penalty, x, smoothing)[0])
+    if penalty.mu is None:
+        return (x > lower) & (x < upper)
+    free = (x != 0) | (penalty.mu == 0)
+    if penalty.lower is None and penalty.upper is None:
+        return free
+    return free & (x > lower) & (x < upper)
+
+
+def sensitivities(
+    penalty: Polyhedral, x: Tensor, dual: Tensor | None, step: Tensor, P: Tensor, smoothing: float
+) -> list[Tensor | None]:
+    """The prox's derivative in `mu`, and if `dual` is given in each bound, entry by entry."""
+    if smoothing:
+        forces = barrier_derivatives(penalty, x, smoothing)[1]
+    else:
+        forces = [None if penalty.mu is None else x.sign(), None, None]
+    moves = [None if force is None else -step * P * force for force in forces]
+    if dual is None:
+        return moves
+    lower, upper = penalty._bounds()
+    held = P == 0
+    if penalty.mu is not None:  # At zero, the kink does the holding unless the pull exceeds mu.
+        held = held & ((x != 0) | (dual.abs() >= penalty.mu) | (lower == upper))
+    at_lower = held & (x <= lower) & ((x < upper) | (dual <= 0))
+    for place, mask in ((1, at_lower), (2, held & (x >= upper) & ~at_lower)):
+        moves[place] = mask.to(x.dtype) + (0 if moves[place] is None else moves[place])
+    return moves
+
+
+def barrier_derivatives(
+    penalty: Polyhedral, x: Tensor, weight: float
+) -> tuple[Tensor, list[Tensor | None]]:
+    """The derivatives of the barrier's gradient: in `x`, and in each parameter.
+
+    A bound becomes `-weight log(slack)`. A kink becomes the least, over `t`, of
+    `mu t - weight log(t - x) - weight log(t + x)`.
+    """
+    curvature = torch.zeros_like(x)
+    forces: list[Tensor | None] = [None, None, None]
+    if penalty.mu is not None:
+        mu = penalty.mu.nan_to_num(posinf=0.0)
+        radius = (weight**2 + (mu * x).square()).sqrt()
+        curvature = curvature + mu.square() * weight / (radius * (weight + radius))
+        forces[0] = mu * x / radius
+    # Rounding may leave no slack at all, where the true one is too small to represent.
+    least = (epsilon(x.dtype) ** 2 * x.detach().abs()).clamp(min=tiny(x.dtype) ** 0.2)
+    for place, bound, sign in ((1, penalty.lower, 1), (2, penalty.upper, -1)):
+        if bound is not None:
+            finite = bound.isfinite()
+            slack = torch.maximum(sign * (x - torch.where(finite, bound, 0)), least)
+            wall = weight / torch.where(finite, slack, 1).square() * finite
+            curvature, forces[place] = curvature + wall, -wall
+    return curvature, forces

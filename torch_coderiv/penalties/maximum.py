@@ -1,0 +1,38 @@
+"""The largest coordinate as a penalty."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..solution import Status
+from .base import Penalty
+from .jacobian import ProxJacobian
+from .simplex import unit_on, water_level
+
+
+class Max(Penalty):
+    """`g(x) = weight * max(x)`.
+
+    Args:
+        weight: A number, or one for each problem with shape `(..., 1)`.
+    """
+
+    parameters = _scalars = ("weight",)
+
+    def __init__(self, weight: Any = 1) -> None:
+        self.weight = weight
+
+    def value(self, x: Tensor) -> Tensor:
+        return (self.weight * x).amax(-1)
+
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        top, level, cut = water_level(u, step[..., :1] * self.weight)
+        return torch.where(cut, top + level, u)
+
+    def jacobian(self, u: Tensor, step: Tensor) -> ProxJacobian:
+        cut = water_level(u, step[..., :1] * self.weight)[2]
+        return ProxJacobian(~cut, unit_on(cut, u.dtype), torch.ones_like(u[..., :1]))
+
+    def faults(self) -> dict[Status, Tensor]:
+        return {Status.NOT_CONVEX: self.weight < 0, Status.NOT_FINITE: self.weight.isinf()}

@@ -1,0 +1,99 @@
+"""The weighted l1 norm and the box, whose generalized Hessian is a mask of free coordinates."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..solution import Status
+from .base import Penalty
+
+
+class Polyhedral(Penalty):
+    """`sum(mu |x|)` on `lower <= x <= upper`, where any of the three may be `None`."""
+
+    parameters = ("mu", "lower", "upper")
+    separable = True
+    mu: Any
+    lower: Any
+    upper: Any
+
+    def value(self, x: Tensor) -> Tensor:
+        if self.mu is None:
+            return x.new_zeros(x.shape[:-1])
+        return (self.mu.nan_to_num(posinf=0.0) * x.abs()).sum(-1)
+
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        return self._clip(self._shrink(u, step))
+
+    def jacobian(self, u: Tensor, step: Tensor) -> Tensor:
+        free = None if self.mu is None else u.abs() >= step * self.mu
+        if self.lower is not None or self.upper is not None:
+            shrunk = self._shrink(u, step)
+            inside = self._clip(shrunk) == shrunk
+            free = inside if free is None else free & inside
+        if free is None:
+            return torch.ones_like(u, dtype=torch.bool)
+        if self.lower is not None and self.upper is not None:
+            return free & (self.lower < self.upper)
+        return free
+
+    def faults(self) -> dict[Status, Tensor]:
+        faults = {}
+        if self.lower is not None or self.upper is not None:
+            lower, upper = self._bounds()
+            # The difference is NaN, too, if both bounds are the same infinity.
+            empty = ~(upper - lower >= 0)
+            if self.mu is not None:
+                empty = empty | (self.mu.isposinf() & ((lower > 0) | (upper < 0)))
+            faults[Status.INFEASIBLE] = empty
+        if self.mu is not None:
+            faults[Status.NOT_CONVEX] = self.mu < 0
+        return faults
+
+    def _bounds(self) -> tuple[Any, Any]:
+        """Both bounds, with an infinite number for one that is absent."""
+        return (
+            -torch.inf if self.lower is None else self.lower,
+            torch.inf if self.upper is None else self.upper,
+        )
+
+    def _shrink(self, u: Tensor, step: Tensor) -> Tensor:
+        if self.mu is None:
+            return u
+        threshold = step * self.mu
+        return u - u.clamp(-threshold, threshold)
+
+    def _clip(self, x: Tensor) -> Tensor:
+        if self.lower is None and self.upper is None:
+            return x
+        return x.clamp(self.lower, self.upper)
+
+
+class L1(Polyhedral):
+    """`g(x) = sum(mu * |x|)`, optionally restricted to `lower <= x <= upper`.
+
+    Args:
+        mu: Weights that broadcast against `(..., n)`: one for each coordinate is `(n,)`, one for
+            each problem `(batch, 1)`. Zero leaves a coordinate alone and infinity holds it at 0.
+        lower: Lower bounds. `None` or an infinite entry means no bound.
+        upper: Upper bounds, likewise.
+    """
+
+    def __init__(self, mu: Any, lower: Any = None, upper: Any = None) -> None:
+        if mu is None:
+            raise TypeError("mu must be a number, an array or a tensor, got None")
+        self.mu, self.lower, self.upper = mu, lower, upper
+
+
+class Box(Polyhedral):
+    """The constraint `lower <= x <= upper`.
+
+    Args:
+        lower: Lower bounds that broadcast against `(..., n)`. `None` or an infinite entry means
+            no bound.
+        upper: Upper bounds, likewise. Equal bounds pin a coordinate.
+    """
+
+    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+        self.mu, self.lower, self.upper = None, lower, upper

@@ -1,0 +1,132 @@
+"""What a solve returns, and how it reports failure."""
+
+import warnings
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+
+class Status(IntEnum):
+    """How the solve of one problem ended.
+
+    Attributes:
+        CONVERGED: The residual is within the tolerance.
+        MAX_ITER: The steps ran out. `x` is the best feasible point found.
+        STALLED: Steps stopped making progress. `x` is the best feasible point found.
+        SINGULAR: GDNM met a singular Newton system. `x` is NaN, as for all that follow.
+        UNBOUNDED: The objective falls without limit.
+        INFEASIBLE: No point satisfies the constraints.
+        NOT_CONVEX: The objective has negative curvature.
+        NOT_FINITE: The data hold a NaN, or an infinity where none is allowed.
+    """
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    STALLED = 2
+    SINGULAR = 3
+    UNBOUNDED = 4
+    INFEASIBLE = 5
+    NOT_CONVEX = 6
+    NOT_FINITE = 7
+
+
+class Solution(NamedTuple):
+    """The result of `solve` or `minimize`, for every problem of the batch.
+
+    Attributes:
+        x: The minimiser, `(..., n)`. Differentiable.
+        dual: `-grad f(x)`, a subgradient of the penalty, `(..., n)`. Differentiable.
+        objective: `f(x) + g(x)`, `(...)`. Differentiable.
+        status: The `Status` of each problem, as integers.
+        converged: Whether the status is `CONVERGED`.
+        iterations: Newton steps taken.
+        residual: The relative optimality residual at `x`.
+    """
+
+    x: Tensor
+    dual: Tensor
+    objective: Tensor
+    status: Tensor
+    converged: Tensor
+    iterations: Tensor
+    residual: Tensor
+
+
+class SolveError(RuntimeError):
+    """A problem was not solved, or its derivative was not found.
+
+    Attributes:
+        solution: The whole batch's `Solution`, detached; `None` if the derivative failed.
+    """
+
+    def __init__(self, message: str, solution: Solution | None = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.solution)
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """Issued in place of `SolveError` under `on_failure="warn"`."""
+
+
+_EXPLANATIONS = {
+    Status.MAX_ITER: (
+        "did not converge in {steps} steps (worst residual {worst:.1e}, tolerance {tol:.1e}). "
+        'Raise max_iter or tol; method="auto" needs the fewest steps.'
+    ),
+    Status.STALLED: (
+        "stalled short of convergence (worst residual {worst:.1e}, tolerance {tol:.1e}). "
+        "Raise tol, use float64, or add a small ridge."
+    ),
+    Status.SINGULAR: (
+        "met a singular Newton system, which GDNM cannot solve. "
+        'Use another method: "auto" or "grnm".'
+    ),
+    Status.UNBOUNDED: (
+        "turned out unbounded: the objective falls without limit along a direction of zero "
+        "curvature. Add bounds or a ridge."
+    ),
+    Status.INFEASIBLE: (
+        "turned out infeasible. Check that lower <= upper, that a radius or total is not "
+        "negative, and that the bounds admit zero wherever mu is infinite."
+    ),
+    Status.NOT_CONVEX: (
+        "turned out not convex. Q (or the Hessian) must be positive semidefinite, and mu, l2 "
+        "and weight not negative; build a learned Q as L @ L.mT."
+    ),
+    Status.NOT_FINITE: (
+        "held values that are not finite (NaN or inf). Check the inputs and x0 with "
+        "torch.isfinite; only bounds, mu and a radius may be infinite."
+    ),
+}
+
+
+def has_answer(status: Tensor) -> Tensor:
+    """Whether each problem returns a point, converged or not."""
+    return status <= int(Status.STALLED)
+
+
+def describe_failures(solution: Solution, tol: float) -> str:
+    """Say how many problems failed, why, and what to try."""
+    lines = []
+    for status, explanation in _EXPLANATIONS.items():
+        failed = solution.status == int(status)
+        if count := int(failed.sum()):
+            detail = explanation.format(
+                steps=int(solution.iterations[failed].max()),
+                worst=float(solution.residual[failed].max()),
+                tol=tol,
+            )
+            lines.append(f"{status.name}: {count} of {failed.numel()} problems {detail}")
+    return "\n".join(lines)
+
+
+def report(message: str, on_failure: str, solution: Solution | None = None) -> None:
+    """Raise, warn or stay silent, as the caller chose."""
+    if on_failure == "raise":
+        raise SolveError(message, solution)
+    if on_failure == "warn":
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
