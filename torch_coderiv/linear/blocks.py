@@ -107,7 +107,8 @@ class FreeBlock:
 class Woodbury:
     """Solves with a factor of order `m`, for a design with fewer rows than free coordinates.
 
-    With `R = (H + diag(extra))^(-1/2)` and `C = A R`, the inverse is `R (I - C' (I + C C')^-1 C) R`.
+    With `R = (H + diag(extra))^(-1/2)` and `C = A R`, the inverse is
+    `R (I - C' inverse(I + C C') C) R`.
     """
 
     def __init__(

@@ -62,7 +62,7 @@ def reject_rays(problem: Problem, ledger: Ledger) -> None:
     """Fail the problems whose latest point lies far out on a ray of descent without curvature."""
     x = ledger.of(ledger.latest, problem.rows)
     root = problem.metric.sqrt()
-    far = peak(x * root) > _SUSPICIOUS * problem.size.amax(1, keepdim=True)
+    far = peak(x * root) > _SUSPICIOUS * problem.pull
     if not len(rows := rows_where(far)):
         return
     problem, x, root = problem.take(rows), take(x, rows), take(root, rows)

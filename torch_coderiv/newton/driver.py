@@ -55,10 +55,12 @@ def solve_batch(
     memory.require(6 * count * n * work.itemsize, like.device, what, "Solve it in parts.")
     accuracy = Accuracy.of(options.tol, work, result, smooth.data_eps())
     x0 = None if x0 is None else flatten(x0, batch).to(work).expand(count, n)
-    problem, status, single = set_up(smooth, penalty, x0, batch, like, accuracy)
-    ledger = Ledger(problem.origin() if x0 is None else x0, accuracy, options.step_limit)
+    problem, origin, status, single = set_up(smooth, penalty, x0, batch, like, accuracy)
+    ledger = Ledger(origin if x0 is None else x0, accuracy, options.step_limit)
     if status is not None:
         ledger.status = status
+    if x0 is not None and options.method is None:
+        ledger.latest = _sensible_start(problem, x0, origin)
     if options.callback is not None:
         ledger.observer = functools.partial(_show, smooth, penalty, batch, options)
     problem = _solve(smooth, problem, ledger, batch, options, warm=x0 is not None, single=single)
@@ -113,8 +115,6 @@ def _solve(
             problem, convex = convexified(problem, ledger), True
         elif problem.hessian.dense:
             ledger.proven = torch.zeros_like(ledger.x, dtype=torch.bool)
-    if warm and options.method is None:
-        _drop_bad_starts(problem, ledger)
     each = memory.VECTORS_PER_PROBLEM * n * problem.q.element_size()
     length = memory.chunk_length(each + wide * working_set_bytes(problem), memory.BUDGET_BYTES)
     for rows, started in _groups(problem, ledger, batch, options, length):
@@ -176,13 +176,12 @@ def _draw_progress(done: int, total: int) -> None:
     )
 
 
-def _drop_bad_starts(problem: Problem, ledger: Ledger) -> None:
+def _sensible_start(problem: Problem, x0: Tensor, origin: Tensor) -> Tensor:
     """Start cold wherever the user's start is far worse: its size would pass for accuracy."""
-    given, origin = (problem.point(problem.point(x).v) for x in (ledger.latest, problem.origin()))
-    cold = problem.objective(origin)
+    feasible = problem.penalty.prox(x0, problem.step * problem.accuracy.eps)
+    given, cold = (problem.objective(x) for x in (feasible, origin))
     scale = cold.abs() + problem.size.square().sum(1, keepdim=True)
-    usable = problem.objective(given) <= cold + 1e3 * scale
-    ledger.latest = torch.where(usable, ledger.latest, origin.x)
+    return torch.where(given <= cold + 1e3 * scale, x0, origin)
 
 
 def _derivative_step(problem: Problem, x: Tensor, options: Options) -> Tensor:

@@ -39,6 +39,8 @@ class Problem(Batched):
         metric: `Q`'s diagonal, pooled as the penalty needs, and never zero.
         weight: Turns `x` into the units in which `Q` has a unit diagonal.
         size: The magnitude of each entry of `q` in those units.
+        pull: The largest entry of `size`.
+        horizon: The size of `x`, in those units, at which rounding begins to swamp `q`.
         lipschitz: An estimate of the norm of `Q` in those units.
         step: `1 / (lipschitz * metric)`.
     """
@@ -50,6 +52,8 @@ class Problem(Batched):
     metric: Tensor
     weight: Tensor
     size: Tensor
+    pull: Tensor
+    horizon: Tensor
     lipschitz: Tensor
     step: Tensor
     accuracy: Accuracy
@@ -66,13 +70,9 @@ class Problem(Batched):
         v = self.penalty.prox(u, self.step)
         return Point(x, gradient, u, v, v - x)
 
-    def origin(self) -> Tensor:
-        """The feasible point from which a cold solve starts."""
-        return self.penalty.prox(torch.zeros_like(self.q), self.step)
-
-    def objective(self, point: Point) -> Tensor:
+    def objective(self, x: Tensor) -> Tensor:
         """`f + g` at a feasible point, less any constant in `f`."""
-        return dot(point.x, point.gradient + self.q) / 2 + self.penalty.value(point.x)[:, None]
+        return dot(x, self.hessian(x) / 2 + self.q) + self.penalty.value(x)[:, None]
 
     def residual(self, point: Point, tol: float | None = None, eps: float | None = None) -> Tensor:
         """The largest entry of `r / step`, relative to the terms that make it up.
@@ -83,8 +83,8 @@ class Problem(Batched):
         """
         accuracy = self.accuracy
         rounding = (eps or accuracy.eps) / max(tol or accuracy.aim, accuracy.finest)
-        reach = peak(point.x * self.weight)
-        within = torch.minimum(reach, self.size.amax(1, keepdim=True))
+        reach = torch.minimum(peak(point.x * self.weight), self.horizon)
+        within = torch.minimum(reach, self.pull)
         scale = torch.addcmul(within, reach, self.lipschitz + 4, value=rounding)
         errors = (point.r * self.metric.sqrt()).abs_().div_(self.size + scale)
         return errors.amax(1, keepdim=True).mul_(self.lipschitz)

@@ -1,8 +1,9 @@
 """The fallback for singular problems with any penalty: GDNM inside a proximal-point method.
 
-The envelope of `f + |x - centre|^2 / (2 s) + g` with `gamma = s` has `v = prox(centre - s grad f(x))`
-and the slope `(x + t d - v(t)) . Q d`. Its Newton matrix is damped by `1 / s`, so it is never
-singular. For the Lasso this is the semismooth Newton augmented Lagrangian method.
+The envelope of `f + |x - centre|^2 / (2 s) + g` with `gamma = s` has
+`v = prox(centre - s grad f(x))` and the slope `(x + t d - v(t)) . Q d`. Its Newton matrix is damped
+by `1 / s`, so it is never singular. For the Lasso this is the semismooth Newton augmented
+Lagrangian method.
 """
 
 from dataclasses import dataclass

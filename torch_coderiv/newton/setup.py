@@ -23,9 +23,10 @@ _SINGLE_RANGE = 1e12
 
 
 class Setup(NamedTuple):
-    """The problems with a unit step, any statuses, and whether float32 can hold their data."""
+    """The problems with a unit step, a cold start, any statuses, and whether they fit float32."""
 
     problem: Problem
+    origin: Tensor
     status: Tensor | None
     single: bool
 
@@ -50,10 +51,10 @@ def set_up(
         torch.cat([mask.reshape(-1) for _, mask in faults]).any() if faults else q.new_zeros(())
     )
     summary = torch.stack([*diagonal.aminmax(), q.abs().amax(), faulty.to(dtype)])
-    least, most, pull, any_fault = summary.tolist()
+    least, most, largest_q, any_fault = summary.tolist()
     metric = weight = penalty._pool(diagonal)
     status = None
-    if any_fault or not (least > 0 and most + pull < math.inf):
+    if any_fault or not (least > 0 and most + largest_q < math.inf):
         finite = [(Status.NOT_FINITE, ~v.isfinite()) for v in (diagonal, q)]
         penalty, metric, flat = _flat_coordinates(hessian, q, penalty, diagonal, accuracy)
         status = _first_fault([*finite, *faults, (Status.NOT_CONVEX, diagonal < 0), *flat], q)
@@ -62,13 +63,18 @@ def set_up(
         size += torch.linalg.vector_norm(vector, dim=1, keepdim=True) * (
             accuracy.eps / accuracy.accept
         )
+    pull, step, weight = size.add_(tiny(dtype)).amax(1, True), metric.reciprocal(), weight.sqrt()
+    origin = penalty.prox(torch.zeros_like(q), step)
+    extent = peak((origin if x0 is None else origin.abs() + x0.abs()) * weight)
+    horizon = torch.maximum(pull, extent).mul_(1e-4 / accuracy.eps)
     rows, unit = torch.arange(count, device=q.device), q.new_ones(1, 1)
     problem = Problem(
-        rows, hessian, q, penalty, metric, weight.sqrt(), size.add_(tiny(dtype)), unit,
-        metric.reciprocal(), accuracy,
-    )  # fmt: skip
-    ranged = [most, pull or 1, least if least > 0 else 1]
-    return Setup(problem, status, all(1 / _SINGLE_RANGE < v < _SINGLE_RANGE for v in ranged))
+        rows, hessian, q, penalty, metric, weight, size, pull, horizon, unit, step, accuracy
+    )
+    ranged = [most, largest_q or 1, least if least > 0 else 1]
+    return Setup(
+        problem, origin, status, all(1 / _SINGLE_RANGE < v < _SINGLE_RANGE for v in ranged)
+    )
 
 
 def _linear_term(smooth: Smooth, batch: Shape, dtype: torch.dtype) -> Tensor:

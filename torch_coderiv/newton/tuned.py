@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..batch import rows_where, take
+from ..batch import dot, rows_where, take
 from ..linear import newton_system
 from ..solution import Status
 from .envelope import Point, Problem
@@ -44,8 +44,11 @@ class TunedNewton(State):
         problem, point, accuracy = self.problem, self.point, self.problem.accuracy
         reduced = problem.reduced(point, self.shift)
         system = newton_system(problem.hessian, reduced, point.x, **self._inexactness())
-        y, pivot = system.solve(torch.addcdiv(-self.Qr, point.r, problem.step))
-        broken = ~(pivot > accuracy.eps**0.8)
+        descent = torch.addcdiv(-self.Qr, point.r, problem.step)
+        y, pivot = system.solve(descent)
+        # A singular block shows in its pivots, or else in a step along which it has no curvature.
+        least = accuracy.eps**0.8
+        broken = ~((pivot > least) & (dot(y, descent - least * problem.metric * y) >= 0))
         ray = Ray(problem, point, point.r + y, self.Qr + problem.hessian(y))
         end = ray.point()
         shorter = problem.overshoots(point.r, self.Qr, self.residual)
