@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from .autograd import Spec, minimize_layer, solve_layer
-from .inputs import check_problem, common_type, read
+from .inputs import check_arguments, check_problem, read
 from .keywords import check_options
 from .newton import GDNM, GRNM, Options
-from .operators.base import is_real
 from .penalties import L1, Box, Penalty, Polyhedral
 from .smooth import LeastSquares, Quadratic
 from .solution import Solution
@@ -165,9 +164,10 @@ def minimize(
 
     Args:
         fn: Returns a scalar tensor. A tensor that needs a gradient must reach it through `args`.
-        x0: The start, of any shape. It sets the dtype and the device.
-        args: Further arguments of `fn`, tensors or not.
-        method: `"grnm"`, `"gdnm"`, or a `GRNM` or `GDNM` with its parameters set.
+        x0: The start, of any shape. The result has the promoted dtype of `x0` and `args`.
+        args: Further arguments of `fn`, tensors or not. NumPy arrays become tensors.
+        method: `"grnm"`, `"gdnm"`, or a `GRNM` or `GDNM` with its parameters set. Unless
+            `c` is set, GRNM starts again with a smaller one whenever its steps prove too short.
         direction: `direction(x, gradient, shift, *args)` returns the `d` that solves
             `(H + shift I) d = -gradient` for a generalized Hessian `H`. GDNM's `shift` is zero.
             By default, conjugate gradients find it.
@@ -185,23 +185,13 @@ def minimize(
         tc.minimize(huber, torch.zeros(1), args=(data,)).x.backward()
         ```
     """
-    for name, function in (("fn", fn), ("direction", direction or fn)):
+    for name, function in (("fn", fn), ("direction", fn if direction is None else direction)):
         if not callable(function):
             raise TypeError(f"{name} must be callable, got {type(function).__name__}")
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, got {type(args).__name__}")
     options = check_options(method, tol, max_iter, on_failure, callback=callback)
     if options.method is None:
         options = dataclasses.replace(options, method=GRNM())
-    given = read("x0", x0)
-    others = [("args", read("args", v)) for v in args if is_real(v)]
-    dtype, device = common_type([("x0", given), *others])
-    dtype = given.value.dtype if isinstance(x0, Tensor) and x0.is_floating_point() else dtype
-    work = torch.promote_types(dtype, torch.float32)
-    args = [v.to(work) if is_real(v) and v.dtype == dtype else v for v in args]
-    start = torch.as_tensor(given.value, dtype=work, device=device)
-    if not start.numel():
-        raise ValueError(f"x0 must not be empty, got shape {tuple(start.shape)}")
+    start, args, dtype = check_arguments(x0, args)
     fields = minimize_layer(fn, direction, options, start, *args)
     return Solution(*[v.to(dtype) if v.is_floating_point() else v for v in fields])
 

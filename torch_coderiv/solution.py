@@ -1,5 +1,6 @@
 """What a solve returns, and how it reports failure."""
 
+import inspect
 import warnings
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -120,8 +121,28 @@ def describe_failures(solution: Solution, tol: float) -> str:
                 worst=float(solution.residual[failed].max()),
                 tol=tol,
             )
-            lines.append(f"{status.name}: {count} of {failed.numel()} problems {detail}")
+            lines.append(
+                f"{status.name}: {count} of {failed.numel()} problems {detail}" + _places(failed)
+            )
     return "\n".join(lines)
+
+
+def _places(failed: Tensor, shown: int = 5) -> str:
+    """Where in the batch the first few failures are."""
+    if failed.numel() == 1:
+        return ""
+    places = failed.nonzero()
+    names = [str(p[0] if len(p) == 1 else tuple(p)) for p in places[:shown].tolist()]
+    return f" Batch index: {', '.join(names)}{', ...' if len(places) > shown else '.'}"
+
+
+def _callers_level() -> int:
+    """The `stacklevel` of the first frame outside this package and torch, seen from `report`."""
+    frame, level = inspect.currentframe(), 0
+    ours = (__name__.partition(".")[0], "torch")
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
+        frame, level = frame.f_back, level + 1
+    return level if frame is not None else 2
 
 
 def report(message: str, on_failure: str, solution: Solution | None = None) -> None:
@@ -129,4 +150,4 @@ def report(message: str, on_failure: str, solution: Solution | None = None) -> N
     if on_failure == "raise":
         raise SolveError(message, solution)
     if on_failure == "warn":
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())

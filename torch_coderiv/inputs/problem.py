@@ -1,0 +1,112 @@
+"""Checks and broadcasts the data of `f + g`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..operators import Operator
+from ..penalties import Penalty
+from ..smooth import LeastSquares, Quadratic, Smooth
+from .matrices import build_matrix, read_matrix
+from .values import as_vector, common_type, read
+
+
+def check_problem(
+    f: Any, g: Any, x0: Any, path: bool = False
+) -> tuple[Smooth, list[Any], Tensor | None]:
+    """The smooth part, the penalty's parameters and the start.
+
+    With `path`, the first dimension of `mu` becomes a new first batch dimension.
+    """
+    if isinstance(f, LeastSquares):
+        no_ridge = f.l2 is None or (isinstance(f.l2, int | float) and f.l2 == 0)
+        label, matrix, raw = "A", f.A, {"b": f.b, "l2": None if no_ridge else f.l2}
+    elif isinstance(f, Quadratic):
+        label, matrix, raw = "Q", f.Q, {"q": f.q, "l2": None}
+    else:
+        raise TypeError(f"f must be a Quadratic or a LeastSquares, got {type(f).__name__}")
+    _check_penalty(g)
+    first = "b" if label == "A" else "q"
+    named = [*raw.items(), ("x0", x0), *zip(g.parameters, g._values(), strict=True)]
+    given = [None if v is None and name != first else read(name, v) for name, v in named]
+    kind, layout, parts = read_matrix(label, matrix)
+    present = [(name, v) for (name, _), v in zip(named, given, strict=True) if v is not None]
+    voters = [(name, v.without_say() if name == "x0" else v) for name, v in present]
+    dtype, device = common_type([*[(label, part) for part in parts], *voters])
+    tensors = [
+        None if v is None else _convert(name, v.value, name in g._labels, dtype, device)
+        for (name, _), v in zip(named, given, strict=True)
+    ]
+    operator = build_matrix(label, kind, layout, parts, dtype, device)
+    vector, l2, start, *values = tensors
+    assert vector is not None
+    values = g._conform(values, operator.shape[1])
+    names = [name for name, _ in named]
+    if path:
+        values[0] = _path_first(values[0], operator, [vector, l2, start, *values[1:]])
+        names = ["mus" if name == "mu" else name for name in names]
+    _check_shapes(label, operator, names, [vector, l2, start, *values], g._scalars)
+    return Smooth(label == "A", operator, vector, l2), values, start
+
+
+def _path_first(mus: Tensor, matrix: Operator, others: list[Tensor | None]) -> Tensor:
+    """`mus`, with its first dimension ahead of every batch dimension of the other inputs."""
+    mus = mus if mus.dim() > 1 else mus[:, None]
+    ranks = [v.dim() for v in others if v is not None]
+    missing = max(len(matrix.batch) + 1, *ranks) + 1 - mus.dim()
+    return mus.reshape(mus.shape[0], *(1,) * missing, *mus.shape[1:])
+
+
+def _check_penalty(g: Any) -> None:
+    if not isinstance(g, Penalty):
+        raise TypeError(f"g must be a Penalty, such as L1 or Box, got {type(g).__name__}")
+    for name, value in g.__dict__.items():
+        if isinstance(value, Tensor) and name not in g.parameters:
+            raise TypeError(
+                f"{type(g).__name__}.{name} is a tensor, so it must be listed in the class's "
+                f"parameters, got {g.parameters}"
+            )
+
+
+def _convert(
+    name: str, value: Any, labels: bool, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    if not labels:
+        return as_vector(name, value, dtype, device)
+    if not isinstance(value, Tensor) or (value.is_floating_point() and value.numel()):
+        got = value.dtype if isinstance(value, Tensor) else type(value).__name__
+        raise TypeError(f"{name} must be a sequence of integers, got {got}")
+    return value.to(device, torch.int64)
+
+
+def _check_shapes(
+    label: str,
+    matrix: Operator,
+    names: list[str],
+    tensors: list[Tensor | None],
+    scalars: tuple[str, ...],
+) -> None:
+    (m, n), batch = matrix.shape, list(matrix.batch)
+    if label == "Q" and m != n:
+        raise ValueError(f"Q must be square, got shape {(*matrix.batch, m, n)}")
+    for name, tensor in zip(names, tensors, strict=True):
+        if tensor is None:
+            continue
+        shape = tuple(tensor.shape)
+        if shape[-1] not in ((m,) if name == "b" else (1,) if name in scalars else (1, n)):
+            size = m if name == "b" else 1 if name in scalars else n
+            hint = "" if name == "b" else " One value for each problem has shape (batch, 1)."
+            raise ValueError(
+                f"{name} must have shape (..., {size}) to go with {label} of shape "
+                f"{(*matrix.batch, m, n)}, got shape {shape}.{hint}"
+            )
+        before, batch = batch, [1] * (len(shape) - 1 - len(batch)) + batch
+        for axis in range(1, len(shape)):
+            if batch[-axis] == 1:
+                batch[-axis] = shape[-axis - 1]
+            elif shape[-axis - 1] not in (1, batch[-axis]):
+                raise ValueError(
+                    f"The batch dimensions of {name}, with shape {shape}, do not broadcast with "
+                    f"{tuple(before)}, those of {label} and the arguments before it"
+                )

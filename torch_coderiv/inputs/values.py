@@ -1,0 +1,108 @@
+"""Reads numbers, lists, arrays and tensors, and finds their common dtype and device."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# What decides the result's dtype, as in torch: the highest rank that is present.
+_NUMBER, _SCALAR_TENSOR, _ARRAY, _TENSOR = range(4)
+# What `None` stands for inside a list of bounds.
+_NO_BOUND = {"lower": -np.inf, "upper": np.inf}
+
+
+class Given(NamedTuple):
+    """An input as a number or a tensor, its say in the dtype, and whether it has a device."""
+
+    value: Any
+    rank: int
+    placed: bool
+
+    def without_say(self) -> "Given":
+        """The same input, to be converted to whatever dtype the others decide."""
+        return Given(self.value, _NUMBER, self.placed)
+
+
+def read(name: str, value: Any) -> Given:
+    """Accept a number, a tensor, or anything that NumPy reads as a real array."""
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise TypeError(f"{name} must be real, got the complex dtype {value.dtype}")
+        rank = _TENSOR if value.dim() else _SCALAR_TENSOR
+        placed = value.dim() > 0 or value.device.type != "cpu"
+        return Given(value, rank if value.is_floating_point() else _NUMBER, placed)
+    if isinstance(value, int | float):
+        return Given(value, _NUMBER, False)
+    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+        return read(name, _stack(name, value))
+    if isinstance(value, list | tuple) and torch.compiler.is_dynamo_compiling():
+        return Given(torch.tensor(value, dtype=torch.float64), _NUMBER, False)
+    tensor = _from_numpy(name, value)
+    typed = tensor.is_floating_point() and tensor.dim() > 0 and not isinstance(value, Sequence)
+    return Given(tensor, _ARRAY if typed else _NUMBER, False)
+
+
+def _stack(name: str, tensors: Sequence[Tensor]) -> Tensor:
+    """NumPy would cut the tensors off from their gradients and their device."""
+    if any(v.shape != tensors[0].shape for v in tensors):
+        shapes = [tuple(v.shape) for v in tensors]
+        raise ValueError(f"The tensors in {name} must have one shape, got {shapes}")
+    return torch.stack(list(tensors))
+
+
+def _from_numpy(name: str, value: Any) -> Tensor:
+    wanted = f"{name} must be a tensor, an array or a number, got {type(value).__name__}"
+    if value is None:
+        raise TypeError(wanted)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and name in _NO_BOUND:
+            entries = [_NO_BOUND[name] if v is None else v for v in array.flat]
+            array = np.array(entries, dtype=np.float64).reshape(array.shape)
+        if array.dtype.kind == "O" or array.dtype == np.longdouble:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{wanted}, which cannot be read as one: {error}") from None
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, got the complex dtype {array.dtype}")
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{wanted} holding {array.dtype}")
+    if np.ma.is_masked(value):
+        array = np.where(value.mask, np.nan, array)
+    odd = any(stride < 0 or stride % array.itemsize for stride in array.strides)
+    if odd or not (array.flags.writeable and array.dtype.isnative):
+        array = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
+    return torch.from_numpy(array)
+
+
+def common_type(inputs: Sequence[tuple[str, Given]]) -> tuple[torch.dtype, torch.device]:
+    """The promoted dtype, and the one device that the tensors are on."""
+    top = max([given.rank for _, given in inputs])
+    dtype, first = None, None
+    for name, given in inputs:
+        if top > _NUMBER and given.rank == top:
+            own = given.value.dtype
+            dtype = own if dtype is None else torch.promote_types(dtype, own)
+        if given.placed and first is None:
+            first = name, given.value.device
+        elif given.placed and first is not None and given.value.device != first[1]:
+            raise ValueError(
+                f"All tensors must be on one device, got {first[0]} on {first[1]} and {name} on "
+                f"{given.value.device}"
+            )
+    device = torch.empty(0).device if first is None else first[1]
+    return dtype or torch.get_default_dtype(), device
+
+
+def as_vector(name: str, value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A dense tensor with at least one dimension. A number takes `dtype` directly."""
+    if not isinstance(value, Tensor):
+        if abs(value) > torch.finfo(dtype).max:
+            value = value * torch.inf
+        return torch.full((1,), value * 1.0, dtype=dtype, device=device)
+    if value.layout != torch.strided:
+        raise TypeError(f"{name} must be dense, got a tensor with layout {value.layout}")
+    value = value.to(device, dtype)
+    return value if value.dim() else value.unsqueeze(0)
