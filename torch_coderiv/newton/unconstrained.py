@@ -6,18 +6,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..batch import Batched, dot, peak, probe, take
-from ..linear import conjugate_gradients
+from ..batch import Batched, dot, peak, take
 from ..precision import tiny
 from ..solution import Status
+from .curvature import Map, balance, curves_down, solve_shifted, uniform_weight
 from .loop import OPEN, Ledger, State, mark_failed, run
 from .options import GDNM, GRNM, Accuracy
 from .search import backtrack
 
-Map = Callable[[Tensor], Tensor]
-
 # By default GRNM's steps may be this many times the problem's own scale of length.
 _REACH = 100.0
+# When a full step is cut short by the default c and not by curvature, c shrinks by this factor.
+_RELAXATION = 10.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,47 @@ class Model:
     start: Tensor
 
 
+@dataclass(frozen=True)
+class Gauge:
+    """The scales against which a gradient counts as small.
+
+    Attributes:
+        weight: Turns `x` into units in which the Hessian's rows have about unit norm.
+        pull: The largest that the gradient has been, or that the start was, in those units.
+        recent: How large each entry of the gradient has lately been.
+    """
+
+    weight: Tensor
+    pull: Tensor
+    recent: Tensor
+
+    def at(self, model: Model, jet: Jet) -> "Gauge":
+        """The scales at the next point."""
+        if model.direction is None:
+            weight = balance(jet.hessian, self.weight)
+        else:  # The user has gone to some trouble to avoid products.
+            weight = uniform_weight(jet.hessian, jet.x)
+        size = jet.gradient.abs()
+        scaled = torch.where(weight > 0, size / weight, 0) + (weight * model.start).abs()
+        return Gauge(weight, self.pull.maximum(peak(scaled)), size.maximum(self.recent / 2))
+
+    def residual(self, model: Model, jet: Jet) -> Tensor:
+        """The largest entry of the gradient, relative to the terms that make it up.
+
+        Those are hidden inside the function, but `x` and the value bound them. `x` counts in full
+        only as far as `pull`, or a point far out in a flat direction would pass. Beyond that it
+        adds just what rounding must cost, and so does the value, which may hold any constant.
+        """
+        accuracy, size = model.accuracy, jet.gradient.abs()
+        rounding = 4 * accuracy.eps / max(accuracy.accept, accuracy.finest)
+        # The distance travelled gives a scale to a minimiser at the origin.
+        extent = jet.x.abs() + accuracy.eps**0.25 * (jet.x - model.start).abs()
+        reach = peak(self.weight * extent).minimum(self.pull * (1e-2 / accuracy.eps))
+        scale = reach.minimum(self.pull) + rounding * (reach + jet.value.abs().sqrt())
+        terms = torch.where(self.weight > 0, self.weight * scale, self.recent)
+        return peak(size / (size + terms).clamp(min=tiny(size.dtype)))
+
+
 @dataclass(frozen=True, eq=False)
 class _Running(Batched):
     rows: Tensor
@@ -48,112 +89,124 @@ class _Running(Batched):
 
 @dataclass(frozen=True, eq=False)
 class Unconstrained(State):
-    """`norm` estimates the Hessian's; `initial` is the size of the first gradient."""
+    """The function takes the whole batch, so only the last three fields drop finished problems."""
 
     problem: _Running
     model: Model
     jet: Jet
-    norm: Tensor
+    gauge: Gauge
     c: Tensor
-    initial: Tensor
     answer: Tensor
     residual: Tensor
     status: Tensor
+
+    @staticmethod
+    def start(model: Model, status: Tensor) -> "Unconstrained":
+        """The state at the model's start, with the default of `c` worked out."""
+        x, method = model.start, model.method
+        jet, zero = model.jet(x), torch.zeros_like(x[:, :1])
+        running = _Running(torch.arange(len(x), device=x.device))
+        gauge = Gauge(torch.ones_like(x), zero, zero)
+        state = Unconstrained(running, model, jet, gauge, zero, x, zero, status)._at(jet, status)
+        if not isinstance(method, GRNM):
+            return state
+        return state.replace(c=state._default_c() if method.c is None else zero + method.c)
 
     def take(self, rows: Tensor) -> "Unconstrained":
         names = ("problem", "answer", "residual", "status")
         return self.replace(**{name: take(getattr(self, name), rows) for name in names})
 
     def advance(self) -> "Unconstrained":
-        model, jet, eps = self.model, self.jet, self.model.accuracy.eps
-        d, status = self._direction()
+        jet, method = self.jet, self.model.method
+        residual = torch.zeros_like(self.c).index_copy_(0, self.problem.rows, self.residual)
+        d, status = self._direction(residual)
         slope = dot(jet.gradient, d)
         status = mark_failed(~slope.isfinite() & (status == OPEN), Status.NOT_FINITE, status)
-        running = torch.zeros_like(status, dtype=torch.bool).index_fill_(0, self.problem.rows, True)
-        d = torch.where(running & (status == OPEN) & (slope < 0), d, 0)
-        close = torch.zeros_like(running).index_copy_(
-            0, self.problem.rows, self.residual < eps**0.3
-        )
-        ends = []
-
-        def excess(t: Tensor) -> Tensor:
-            ends[:] = [end := model.jet(jet.x + t * d)]
-            # Close to the solution values cancel, and the mean slope says more.
-            by_slopes = t * dot(jet.gradient + end.gradient, d) / 2
-            by_values = end.value - jet.value - 16 * eps * jet.value.abs()
-            return torch.where(close, torch.minimum(by_slopes, by_values), by_values)
-
-        t = backtrack(excess, dot(jet.gradient, d), model.method.sigma, model.method.beta, eps)
-        end = ends[0] if (t > 0).all() else model.jet(jet.x + t * d)
+        d = torch.where((residual > 0) & (status == OPEN) & (slope < 0), d, 0)
+        end = self._search(d, residual)
         stuck = (end.x == jet.x).all(1, keepdim=True) & (status == OPEN)
-        return self.at(end, mark_failed(stuck, Status.STALLED, status))
+        status = mark_failed(stuck, Status.STALLED, status)
+        c, step = self.c, end.x - jet.x
+        held_back = (_length(c * step) > 0.5) & (residual > self.model.accuracy.floor)
+        if held_back.any():
+            status = mark_failed(held_back & self._is_ray(end, step), Status.UNBOUNDED, status)
+            if isinstance(method, GRNM) and method.c is None:
+                c = torch.where(held_back, c / _RELAXATION, c)
+        return self.replace(c=c)._at(end, status)
 
-    def at(self, jet: Jet, status: Tensor) -> "Unconstrained":
-        """The state at another point. The residual is relative to the terms of the gradient, as
-        far as the Hessian, `x` and the value reveal them."""
-        accuracy, rows = self.model.accuracy, self.problem.rows
-        signs = probe(1, jet.x.shape[1], jet.x).sign().expand_as(jet.x)
-        norm = peak(jet.hessian(signs))
-        extent = jet.x.abs() + accuracy.eps**0.25 * (jet.x - self.model.start).abs()
-        terms = peak(jet.hessian(signs * extent)) + 0.1 * (norm * jet.value.abs()).sqrt()
-        size = peak(jet.gradient)
-        residual = size / (size + torch.where(norm > 0, terms, self.initial) + tiny(size.dtype))
-        finite = (jet.value + size + terms).isfinite()
-        status = mark_failed(~finite, Status.NOT_FINITE, status)
-        status = mark_failed(
-            jet.value.isneginf() & (jet.x != self.model.start).any(1, True),
-            Status.UNBOUNDED,
-            status,
-        )
-        answer, residual, status = (take(v, rows) for v in (jet.x, residual, status))
-        return self.replace(jet=jet, norm=norm, answer=answer, residual=residual, status=status)
-
-    def _direction(self) -> tuple[Tensor, Tensor]:
-        jet, eps = self.jet, self.model.accuracy.eps
-        shift = self.c * torch.linalg.vector_norm(jet.gradient, dim=1, keepdim=True)
-        if self.model.direction is not None:
-            d = self.model.direction(jet.x, jet.gradient, shift)
+    def _direction(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """The solution of `(H + c |gradient|) d = -gradient`, and any failure met on the way."""
+        model, jet, eps = self.model, self.jet, self.model.accuracy.eps
+        shift = self.c * _length(jet.gradient)
+        if model.direction is not None:
+            d = model.direction(jet.x, jet.gradient, shift)
             return d, torch.full_like(shift, OPEN, dtype=torch.int64)
+        # Solving for the gradient's rounding error would send d far along any flat direction.
+        tolerance = (4 * eps / residual).clamp(eps**0.6, 0.1)
         limit = min(10 * jet.x.shape[1] + 20, 10_000)
-        d, pivot, concave = solve_watching(jet, self.norm, shift, -jet.gradient, eps, limit)
-        status = mark_failed((pivot <= eps) & isinstance(self.model.method, GDNM), Status.SINGULAR)
+        rhs = torch.where(residual > 0, -jet.gradient, 0)
+        d, pivot, concave = solve_shifted(
+            jet.hessian, self.gauge.weight, shift, rhs, tolerance, limit
+        )
+        status = mark_failed((pivot <= eps) & isinstance(model.method, GDNM), Status.SINGULAR)
         return d, mark_failed(concave, Status.NOT_CONVEX, status)
 
+    def _search(self, d: Tensor, residual: Tensor) -> Jet:
+        """Armijo's rule. Where values cancel, the mean of two slopes stands in for their change."""
+        model, jet, eps = self.model, self.jet, self.model.accuracy.eps
+        close, rounding, end = residual < eps**0.3, 16 * eps * jet.value.abs(), jet
 
-def solve_watching(
-    jet: Jet, norm: Tensor, shift: Tensor, rhs: Tensor, eps: float, limit: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Solve `(H + shift) d = rhs`. Returns `d`, the pivot, and whether `H` curved downwards."""
-    concave = torch.zeros_like(shift, dtype=torch.bool)
-    scale = torch.where(norm + shift > 0, norm + shift, 1)
+        def excess(t: Tensor) -> Tensor:
+            nonlocal end
+            end = model.jet(jet.x + t * d)
+            change, by_slopes = end.value - jet.value, t * dot(jet.gradient + end.gradient, d) / 2
+            best = torch.where(close, torch.minimum(by_slopes, change), change)
+            return torch.where(change.abs() <= rounding, by_slopes, best)
 
-    def product(v: Tensor) -> Tensor:
-        image = jet.hessian(v)
-        concave.logical_or_(dot(v, image) < -(eps**0.5) * norm * dot(v, v))
-        return torch.addcmul(image, shift, v)
+        t = backtrack(excess, dot(jet.gradient, d), model.method.sigma, model.method.beta, eps)
+        return end if (t > 0).all() else model.jet(jet.x + t * d)
 
-    d, pivot, _ = conjugate_gradients(product, rhs, 1 / scale, eps**0.6, limit, floor=eps**2)
-    return d, pivot, concave
+    def _is_ray(self, end: Jet, step: Tensor) -> Tensor:
+        """Whether the function has no curvature along `step`, and still falls very far out."""
+        eps, scaled = self.model.accuracy.eps, self.gauge.weight * step
+        flat = dot(step, self.jet.hessian(step)) <= 4 * eps * dot(scaled, scaled)
+        if not flat.any():
+            return flat
+        far = self.model.jet(end.x + flat * step * eps**-0.6)
+        falling = dot(far.gradient, step) < dot(end.gradient, step).clamp(max=0) / 2
+        return flat & falling & (far.value < -end.value.abs())
+
+    def _at(self, jet: Jet, status: Tensor) -> "Unconstrained":
+        gauge = self.gauge.at(self.model, jet)
+        residual = gauge.residual(self.model, jet)
+        finite = (jet.value + peak(jet.gradient) + peak(gauge.weight)).isfinite()
+        status = mark_failed(~finite, Status.NOT_FINITE, status)
+        moved = (jet.x != self.model.start).any(1, keepdim=True)
+        status = mark_failed(jet.value.isneginf() & moved, Status.UNBOUNDED, status)
+        answer, residual, status = (take(v, self.problem.rows) for v in (jet.x, residual, status))
+        return self.replace(jet=jet, gauge=gauge, answer=answer, residual=residual, status=status)
+
+    def _default_c(self) -> Tensor:
+        """The scale of length is that of `x` or of a Newton step, or else where `fn` meets zero."""
+        jet, weight = self.jet, self.gauge.weight
+        newton = _length(torch.where(weight > 0, jet.gradient / weight / weight, 0))
+        linear = (jet.value.abs() / _length(jet.gradient)).nan_to_num(0, 0)
+        length = _length(jet.x).maximum(torch.where(newton > 0, newton, linear))
+        return 1 / (_REACH * torch.where(length > 0, length, 1))
 
 
 def minimize_batch(model: Model, ledger: Ledger) -> Tensor:
     """Fill in the ledger, and return an estimate of the Hessian's norm at each answer."""
-    x, method = model.start, model.method
-    jet = model.jet(x)
-    size, rows = peak(jet.gradient), torch.arange(len(x), device=x.device)
-    zero = torch.zeros_like(size)
-    state = Unconstrained(_Running(rows), model, jet, zero, zero, size, x, zero, ledger.status)
-    state = state.at(jet, ledger.status.clone())
-    if isinstance(method, GRNM):
-        newton = torch.where(state.norm > 0, size / state.norm, jet.value.abs() / size)
-        length = torch.maximum(peak(x), newton) * x.shape[1] ** 0.5
-        default = 1 / (_REACH * torch.where(length > 0, length, 1))
-        state = state.replace(c=default if method.c is None else zero + method.c)
+    state = Unconstrained.start(model, ledger.status.clone())
     run(state, ledger, ledger.max_iter, ledger.max_iter)
-    state = state.at(model.jet(ledger.x), ledger.status)
+    jet = model.jet(ledger.x)
+    weight = state.gauge.at(model, jet).weight
     if model.direction is None:  # A stationary point must not be a saddle.
-        tests, eps = probe(1, x.shape[1], x).expand_as(x), model.accuracy.eps
-        limit = min(2 * x.shape[1], 100)
-        concave = solve_watching(state.jet, state.norm, eps**0.5 * state.norm, tests, eps, limit)[2]
-        ledger.fail(rows, concave, Status.NOT_CONVEX)
-    return state.norm
+        ledger.fail(state.problem.rows, curves_down(jet.hessian, weight), Status.NOT_CONVEX)
+    return peak(weight).square()
+
+
+def _length(v: Tensor) -> Tensor:
+    """The Euclidean norm of each row, safe from overflow and underflow in the squares."""
+    scale = peak(v).clamp(min=tiny(v.dtype))
+    return scale * torch.linalg.vector_norm(v / scale, dim=1, keepdim=True)
