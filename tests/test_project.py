@@ -1,0 +1,97 @@
+"""The layers import one way, the wheel works alone, and the benchmarks' own code runs."""
+
+import ast
+import itertools
+import runpy
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+from support import assert_near, planted_lasso
+
+import torch_coderiv as tc
+
+ROOT = Path(__file__).resolve().parents[1]
+PACKAGE = ROOT / "torch_coderiv"
+
+# From the top down. A module may import its own package, and those that come after it.
+LAYERS = [
+    "__init__", "nn", "distributed", "functional", "inputs", "keywords", "autograd", "newton",
+    "linear", "smooth", "operators", "penalties", "solution", "memory", "batch", "precision",
+]  # fmt: skip
+
+
+def imports(path):
+    """The full dotted name of everything that a file imports."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = path.relative_to(ROOT).parts[: -node.level] if node.level else ()
+            module = node.module.split(".") if node.module else ()
+            yield from ([*base, *module, alias.name] for alias in node.names)
+
+
+def test_imports_run_one_way_and_need_only_torch_and_numpy():
+    for path in PACKAGE.rglob("*.py"):
+        layer = LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+        for top, *rest in imports(path):
+            if top == PACKAGE.name:
+                assert LAYERS.index(rest[0]) >= layer, f"{path} imports {rest[0]}"
+            else:
+                assert top in {"torch", "numpy", *sys.stdlib_module_names}, f"{path} imports {top}"
+
+
+def test_every_public_name_is_documented():
+    names = [name for name in tc.__all__ if not getattr(tc, name).__doc__]
+    assert not names
+
+
+USE = """
+import sys
+sys.path.insert(0, sys.argv[1])
+sys.modules["scipy"] = None  # Makes any import of it fail.
+import torch, torch_coderiv as tc
+assert tc.__file__.startswith(sys.argv[1])
+b = torch.tensor([3.0, 0.5], requires_grad=True)
+tc.lasso(torch.eye(2), b, 1).sum().backward()
+print(b.grad.tolist())
+"""
+
+
+def test_the_wheel_works_outside_the_checkout(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(PACKAGE, source / PACKAGE.name, ignore=shutil.ignore_patterns("__pycache__"))
+    for path in (ROOT / "pyproject.toml", ROOT / "README.md", *ROOT.glob("LICENSE*")):
+        shutil.copy(path, source)
+    build = "from setuptools import build_meta; build_meta.build_wheel('dist')"
+    subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
+    with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
+        wheel.extractall(site)
+    assert (site / PACKAGE.name / "py.typed").exists()
+    command = [sys.executable, "-I", "-c", USE, str(site)]
+    used = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert used.stdout.strip() == "[1.0, 0.0]", used.stderr
+
+
+@pytest.fixture
+def in_checkout(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+
+
+def test_a_short_stress_run_passes(in_checkout, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["stress", "--count", "1", "--dtype", "float64", "--verbose"])
+    with pytest.raises(SystemExit) as caught:
+        runpy.run_module("benchmarks.stress", run_name="__main__")
+    assert caught.value.code == 0, capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("name", "steps"), [("fista", 2000), ("admm", 2000), ("ssnal", 12)])
+def test_the_baselines_solve_a_planted_lasso(in_checkout, name, steps):
+    from benchmarks.paper import baselines
+
+    A, b, x = planted_lasso(20, 10, mu=0.5)
+    assert_near(next(itertools.islice(getattr(baselines, name)(A, b, 0.5), steps, None)), x, 1e-6)
