@@ -6,7 +6,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .autograd.guards import full_precision
+from .autograd.guards import Shield
 from .functional import solve
 from .inputs import check_problem
 from .operators import Dense
@@ -53,14 +53,21 @@ def lasso(
         raise TypeError(f"A must be dense, got {type(A).__name__}")
     dtype, device = smooth.vector.dtype, smooth.vector.device
     smooth = smooth.cast(widest_dtype(device))  # A'A squares the condition number.
-    (rows,) = smooth.matrix.leaves
-    with full_precision(device):
-        Q, q = (_Sum.apply(v, group) for v in (rows.mT @ rows, -smooth.matrix.rmv(smooth.vector)))
+    with Shield(device):
+        Q, q = (_Sum.apply(v, group) for v in _moments(smooth.matrix.leaves[0], smooth.vector))
     if smooth.l2 is not None:
         ridge = torch.where(smooth.l2 < 0, -1 - Q.detach().diagonal(dim1=-2, dim2=-1), smooth.l2)
         Q = Q + torch.diag_embed(ridge)  # A negative l2 is reported, whatever A'A adds to it.
     x = solve(Quadratic(Q, q), L1(mu, lower, upper), **options).x
     return _Replicated.apply(x.to(dtype), group)
+
+
+def _moments(A: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """`A'A` and `-A'b`. Values that are not finite bypass the products, as a NaN in `A'b`, or
+    they would reach the gradient of whatever their problem shares with others."""
+    sound = A.isfinite().flatten(-2).all(-1) & b.isfinite().all(-1)
+    A, b = A.nan_to_num(0, 0, 0), b.nan_to_num(0, 0, 0)
+    return A.mT @ A, torch.where(sound[..., None], -Dense([A]).rmv(b), torch.nan)
 
 
 class _Sum(torch.autograd.Function):
@@ -73,7 +80,6 @@ class _Sum(torch.autograd.Function):
         return total
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
         return cotangent, None
 
@@ -87,6 +93,7 @@ class _Replicated(torch.autograd.Function):
         return value.clone()
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("distributed.lasso has no second derivative: drop create_graph")
         return _Sum.apply(cotangent, ctx.group) / dist.get_world_size(ctx.group), None

@@ -11,30 +11,32 @@ from ..newton import solve_batch
 from ..newton.driver import empty_outcome
 from ..operators import MatrixFree
 from ..smooth import complete_solution
-from .guards import full_precision, refuse_nested_forward_mode
+from .guards import Shield, beyond_autocast
 from .implicit import Derivative, with_sound_problems
-from .registration import opaque_operator
+from .registration import entry_to, opaque_operator
 from .saving import load, save
 from .spec import Spec, batch_shape, fold
 
 
 def solve_leaves(spec: Spec, complete: bool, *leaves: Any) -> tuple[Tensor, ...]:
     """The fields of the `Solution` if `complete`, and else only the first of them, `x`."""
-    refuse_nested_forward_mode()
-    x, _, status, *counts = Solve.apply(spec, *leaves)
+    x, _, status, *counts = _solve(spec, *leaves)
     if not complete and spec.options.on_failure == "raise":
         return (x,)
     smooth, penalty = with_sound_problems(spec, leaves, status)
     if not complete:
         return (smooth.clean(x, torch.nan),)
-    with full_precision(x.device):
-        return tuple(complete_solution(smooth, penalty, x, status, *counts))
+    # A user's products see only the dtype that they were given.
+    point = x if spec.matrix is MatrixFree else beyond_autocast(x)
+    with Shield(x.device):
+        solution = complete_solution(smooth, penalty, point, status, *counts)
+    return *(v.to(x.dtype) for v in solution[:3]), *solution[3:]
 
 
 def _kernel(spec: Spec, *leaves: Any) -> tuple[Tensor, ...]:
     smooth, penalty = spec.build(leaves)
     batch = batch_shape(leaves[: spec.matrix_start], smooth.matrix)
-    with full_precision(smooth.vector.device):
+    with Shield(smooth.vector.device):
         if isinstance(smooth.matrix, MatrixFree):
             dtype = smooth.working_dtype()
             smooth.matrix.cast(dtype).check_transpose(smooth.vector.new_zeros((), dtype=dtype))
@@ -66,7 +68,7 @@ class Solve(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
         if cotangent is None or not cotangent.numel():
             return None, *_no_gradients(load(ctx)[3:], ctx.needs_input_grad[1:])
-        with full_precision(cotangent.device):
+        with Shield(cotangent.device):
             derivative = _derivative(ctx.spec, *load(ctx))
             return None, *derivative.backward(cotangent, ctx.needs_input_grad[1:])
 
@@ -75,14 +77,14 @@ class Solve(torch.autograd.Function):
         x, *rest = load(ctx)
         if not x.numel():
             return torch.zeros_like(x), None, None, None, None
-        with full_precision(x.device):
+        with Shield(x.device):
             tangent = _derivative(ctx.spec, x, *rest).forward(tangents)
         return tangent.to(x.dtype), None, None, None, None
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], spec: Spec, *leaves: Any) -> tuple[Any, Any]:
         spec, folded = fold(spec, leaves, in_dims[1:], info.batch_size, spec.matrix_start)
-        return Solve.apply(spec, *folded), (0,) * 5
+        return _solve(spec, *folded), (0,) * 5
 
 
 def _derivative(spec: Spec, x: Tensor, step: Tensor, status: Tensor, *leaves: Any) -> Derivative:
@@ -93,7 +95,7 @@ def _derivative(spec: Spec, x: Tensor, step: Tensor, status: Tensor, *leaves: An
             spec, centred=True, on_failure=on_failure, method=None, max_iter=None, tol=None,
             path_axis=None,
         )  # fmt: skip
-        x, step, status, *_ = Solve.apply(spec, x.detach(), *leaves[1:])
+        x, step, status, *_ = _solve(spec, x.detach(), *leaves[1:])
     return Derivative(spec, leaves, x, step, status)
 
 
@@ -106,6 +108,7 @@ def _no_gradients(leaves: Sequence[Any], needs: Sequence[bool]) -> list[Tensor |
     return [torch.zeros_like(v) if need and v is not None else None for v, need in wanted]
 
 
+_solve = entry_to(Solve)
 _operator = opaque_operator(
-    "solve", "Tensor?[] leaves", f"({', '.join(['Tensor'] * 5)})", _kernel, _fake, Solve.apply
+    "solve", "Tensor?[] leaves", f"({', '.join(['Tensor'] * 5)})", _kernel, _fake, _solve
 )

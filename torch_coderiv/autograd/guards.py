@@ -1,56 +1,77 @@
-"""Keeps reduced precision away from the solver, and refuses what torch would get wrong."""
+"""Keeps the caller's settings away from the solver, and refuses what torch would get wrong."""
 
 import contextlib
 import threading
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-_lock = threading.Lock()
-_users = 0
-_changed: list[tuple[Any, str]] = []
+from .internals import forward_mode_depth, resume_saved_tensor_hooks, suspend_saved_tensor_hooks
+
+_backends: Any = torch.backends
+_CPU_PRODUCTS = _backends.mkldnn.matmul, _backends.mkldnn.conv
+_GPU_PRODUCTS = _backends.cuda.matmul, _backends.cudnn.conv
 
 
-@contextlib.contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Turn off autocast, and TF32 or bfloat16 products, and restore them afterwards.
+class Shield:
+    """A context without autocast, TF32 or bfloat16 products, or saved-tensor hooks.
 
-    The product settings belong to the process, so the last thread to leave restores them.
+    Hooks, which checkpointing and offloading install, are refused by `torch.func`, and would
+    rerun a checkpointed solve from inside itself. The product settings belong to the process, so
+    the last thread to leave restores them.
     """
-    global _users
-    kind = device.type
-    with _lock:
-        _users += 1
-        for backend in _backends(kind):
-            if (setting := backend.fp32_precision) in ("tf32", "bf16"):
-                _changed.append((backend, setting))
-                backend.fp32_precision = "ieee"
-    try:
-        with without_autocast(device):
-            yield
-    finally:
-        with _lock:
-            _users -= 1
-            while _changed and not _users:
-                backend, setting = _changed.pop()
-                backend.fp32_precision = setting
+
+    _lock = threading.Lock()
+    _users = 0
+    _changed: ClassVar[list[tuple[Any, str]]] = []
+
+    def __init__(self, device: torch.device) -> None:
+        self.products = _CPU_PRODUCTS if device.type == "cpu" else _GPU_PRODUCTS
+        self.autocast = without_autocast(device)
+
+    def __enter__(self) -> None:
+        with self._lock:
+            Shield._users += 1
+            for backend in self.products:
+                if (setting := backend.fp32_precision) in ("tf32", "bf16"):
+                    self._changed.append((backend, setting))
+                    backend.fp32_precision = "ieee"
+        self.hooks = suspend_saved_tensor_hooks()
+        self.autocast.__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        self.autocast.__exit__(*error)
+        resume_saved_tensor_hooks(self.hooks)
+        with self._lock:
+            Shield._users -= 1
+            while self._changed and not Shield._users:
+                backend, setting = self._changed.pop()
+                # A setting that was inherited must go on following the one that it came from.
+                backend.fp32_precision = "none"
+                if backend.fp32_precision != setting:
+                    backend.fp32_precision = setting
 
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager:
     """A context in which autocast is off."""
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+    if _autocasts(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
 
 
-def _backends(kind: str) -> tuple[Any, ...]:
-    backends: Any = torch.backends
-    if kind == "cpu":
-        return backends.mkldnn.matmul, backends.mkldnn.conv
-    return backends.cuda.matmul, backends.cudnn.conv
+def beyond_autocast(tensor: Tensor) -> Tensor:
+    """Under autocast, `tensor` in float64, for products whose backward is torch's own.
+
+    Turning autocast off would not do: `torch.compile` applies it to the whole backward pass.
+    """
+    kind = tensor.device.type
+    return tensor.double() if _autocasts(kind) and kind != "mps" else tensor
+
+
+def _autocasts(kind: str) -> bool:
+    return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
 
 
 def refuse_captured(result: Tensor, who: str, remedy: str) -> None:
@@ -62,19 +83,9 @@ def refuse_captured(result: Tensor, who: str, remedy: str) -> None:
         )
 
 
-# The two uses of private torch interfaces. Each has a test of the behaviour that it provides.
-
-
-def below_autograd() -> contextlib.AbstractContextManager:
-    """A context in which an operator runs its kernel and not its `Function` again."""
-    return torch._C._AutoDispatchBelowAutograd()
-
-
 def refuse_nested_forward_mode() -> None:
     """torch drops the outer tangent of any `Function.jvp` under two forward-mode transforms."""
-    functorch = torch._C._functorch
-    stack = functorch.get_interpreter_stack() or ()
-    if sum(level.key() == functorch.TransformType.Jvp for level in stack) > 1:
+    if forward_mode_depth() > 1:
         raise RuntimeError(
             "Forward mode over forward mode, such as jacfwd(jacfwd(f)), gives wrong results for "
             "any torch.autograd.Function. Use torch.func.hessian, or jacrev for one of the two."

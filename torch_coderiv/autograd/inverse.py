@@ -20,9 +20,9 @@ from ..operators.base import vjp
 from ..penalties import ProxJacobian
 from ..smooth import Smooth
 from ..solution import report
-from .guards import full_precision, refuse_nested_forward_mode
+from .guards import Shield
 from .pullbacks import Gradients, fitted, matrix_gradients, transpose
-from .registration import opaque_operator
+from .registration import entry_to, opaque_operator
 from .saving import load, save
 from .spec import Spec, batch_shape, fold
 
@@ -34,11 +34,6 @@ _SLOTS = _MATRIX_START + 3
 def solve_newton(spec: Spec, smooth: Smooth, P: ProxJacobian, step: Tensor, rhs: Tensor) -> Tensor:
     """`K rhs`, the least-norm solution where the Newton matrix is singular."""
     return _apply(spec, rhs, step, smooth.sound, *P._fields(), smooth.l2, *smooth.matrix.leaves)
-
-
-def _apply(spec: Spec, *leaves: Any) -> Tensor:
-    refuse_nested_forward_mode()
-    return Inverse.apply(spec, *leaves)
 
 
 def _smooth(spec: Spec, leaves: Sequence[Any]) -> Smooth:
@@ -56,7 +51,7 @@ def _kernel(spec: Spec, *padded: Any) -> Tensor:
     batch = batch_shape(leaves[:_MATRIX_START], smooth.matrix)
     if math.prod(batch) * n == 0:
         return _fake(spec, *padded)
-    with full_precision(leaves[0].device):
+    with Shield(leaves[0].device):
         rhs, step, sound, *fields = (None if v is None else flatten(v, batch) for v in leaves[:7])
         assert rhs is not None and step is not None
         rhs, step = rhs.expand(math.prod(batch), n), step.expand(-1, n)
@@ -100,7 +95,7 @@ class Inverse(torch.autograd.Function):
         y, *leaves = load(ctx)
         if cotangent is None:
             return (None,) * (1 + len(leaves))
-        with full_precision(y.device):
+        with Shield(y.device):
             cotangent = _smooth(ctx.spec, leaves).clean(cotangent)
             z = _apply(ctx.spec, cotangent, *leaves[1:])
             return None, *_pull(ctx.spec, leaves, y, cotangent, z, ctx.needs_input_grad[1:])
@@ -108,7 +103,7 @@ class Inverse(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> Tensor:
         y, *leaves = load(ctx)
-        with full_precision(y.device):
+        with Shield(y.device):
             direct, force = transpose(
                 lambda *given: _pull(ctx.spec, leaves, y, *given), (y, y), tangents
             )
@@ -117,7 +112,7 @@ class Inverse(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], spec: Spec, *leaves: Any) -> tuple[Tensor, int]:
         spec, folded = fold(spec, leaves, in_dims[1:], info.batch_size, _MATRIX_START)
-        return Inverse.apply(spec, *folded), 0
+        return _apply(spec, *folded), 0
 
 
 def _pull(
@@ -144,11 +139,12 @@ def _pull(
     return fitted(gradients, leaves, needs)
 
 
+_apply = entry_to(Inverse)
 _operator = opaque_operator(
     "inverse",
     ", ".join(f"Tensor? leaf{i}" for i in range(_SLOTS)),
     "Tensor",
     _kernel,
     _fake,
-    lambda spec, *padded: Inverse.apply(spec, *_unpadded(spec, padded)),
+    lambda spec, *padded: _apply(spec, *_unpadded(spec, padded)),
 )

@@ -66,7 +66,8 @@ class Spec(Batched):
 
     def plain(self) -> tuple[Any, ...]:
         """An opaque description as numbers and strings. Exported programs store this tuple."""
-        o, method = self.options, None
+        o = self.options
+        method: tuple[Any, ...] | None = None
         if isinstance(o.method, GRNM):
             method = ("grnm", o.method.sigma, o.method.beta, o.method.gamma, o.method.c)
         elif o.method is not None:
@@ -75,6 +76,12 @@ class Spec(Batched):
         matrix = _NAMES[self.matrix], self.layout
         return self.squared, *matrix, self.penalty._key, method, (*options, o.progress)
 
+    @property
+    def text(self) -> str:
+        """What `parse` reads. A size that is being traced is fixed at its present value."""
+        squared, matrix, layout, *rest = self.plain()
+        return repr((squared, matrix, tuple(map(int, layout)), *rest))
+
     @staticmethod
     def from_plain(plain: tuple[Any, ...]) -> "Spec":
         """The inverse of `plain`."""
@@ -82,7 +89,6 @@ class Spec(Batched):
         if method is not None:
             names = ("sigma", "beta", "gamma", "c")
             method = _METHODS[method[0]](**dict(zip(names, method[1:], strict=False)))
-        layout = tuple(int(size) for size in layout)
         return Spec(
             squared, _MATRICES[matrix], layout, REGISTRY[penalty], (), Options(method, *options)
         )
@@ -90,7 +96,7 @@ class Spec(Batched):
 
 @functools.lru_cache(maxsize=256)
 def parse(text: str) -> Spec:
-    """The description whose `plain` form has this `repr`."""
+    """The description that has this `text`."""
     return Spec.from_plain(ast.literal_eval(text))
 
 

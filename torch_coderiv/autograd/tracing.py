@@ -5,9 +5,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.fx.experimental.symbolic_shapes import guard_scalar
 
 from .function import solve_leaves
 from .spec import Spec
+
+
+def constant(value: Any) -> Any:
+    """Nested tuples with every number fixed: the graph is compiled again if one changes."""
+    if isinstance(value, tuple):
+        return tuple([constant(part) for part in value])
+    return guard_scalar(value) if isinstance(value, int | float) else value
 
 
 @torch.compiler.allow_in_graph

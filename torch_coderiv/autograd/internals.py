@@ -1,0 +1,60 @@
+"""Every use of a private torch interface. Each has a test of the behaviour that it provides."""
+
+import contextlib
+from typing import Any
+
+import torch
+from torch.autograd import forward_ad
+
+# The key at which an operator sees its arguments before any `torch.func` transform does.
+BEFORE_TRANSFORMS = "FuncTorchDynamicLayerFrontMode"
+
+_C: Any = torch._C
+
+
+def below_autograd() -> contextlib.AbstractContextManager:
+    """A context in which an operator runs its kernel and not its `Function` again."""
+    return _C._AutoDispatchBelowAutograd()
+
+
+def without_bookkeeping() -> contextlib.AbstractContextManager:
+    """A context that tracks neither views nor versions, which makes small operations quicker."""
+    return _C._AutoDispatchBelowADInplaceOrView()
+
+
+def outside_transforms(tensor: torch.Tensor) -> contextlib.AbstractContextManager:
+    """A context in which `torch.func` leaves alone a tensor that it does not track."""
+    if torch.compiler.is_dynamo_compiling() or _C._functorch.is_functorch_wrapped_tensor(tensor):
+        return contextlib.nullcontext()
+    return _C._DisableFuncTorch()
+
+
+def is_recording() -> bool:
+    """Whether any kind of differentiation or transform could see the next operation."""
+    return (
+        torch.is_grad_enabled()
+        or forward_ad._current_level >= 0
+        or _C._are_functorch_transforms_active()
+    )
+
+
+def forward_mode_depth() -> int:
+    """How many forward-mode transforms enclose the caller."""
+    if not (stack := _C._functorch.get_interpreter_stack()):
+        return 0
+    return sum(level.key() == _C._functorch.TransformType.Jvp for level in stack)
+
+
+def suspend_saved_tensor_hooks() -> list[Any]:
+    """Remove this thread's hooks, and return them for `resume_saved_tensor_hooks`."""
+    hooks = []
+    while (pair := _C._autograd._top_saved_tensors_default_hooks(False)) is not None:
+        hooks.append(pair)
+        _C._autograd._pop_saved_tensors_default_hooks()
+    return hooks
+
+
+def resume_saved_tensor_hooks(hooks: list[Any]) -> None:
+    """Put back what `suspend_saved_tensor_hooks` removed."""
+    for pair in reversed(hooks):
+        _C._autograd._push_saved_tensors_default_hooks(*pair)
