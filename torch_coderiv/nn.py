@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .autograd.guards import without_autocast
+from .autograd.guards import beyond_autocast, without_autocast
 from .functional import box_qp, lasso
-from .inputs import as_vector, read
+from .inputs import read
 from .keywords import check_options
 from .newton.options import check_range
 from .operators import Convolution
@@ -38,12 +38,8 @@ class _SparseCoder(nn.Module):
         check_options(**options)
         self.options, self.learn_mu = options, bool(learn_mu)
         self.weight = nn.Parameter(torch.empty(shape, **factory))
-        start = torch.as_tensor(read("mu", mu).value, dtype=torch.float64, device="cpu").detach()
         atoms = math.prod(size for d, size in enumerate(shape) if d not in self._atom_dims)
-        if start.shape not in ((), (1,), (atoms,)):
-            raise ValueError(
-                f"mu must be a number or have shape ({atoms},), got {tuple(start.shape)}"
-            )
+        start = _read_values("mu", mu, atoms)
         if not (start > 0 if learn_mu else start >= 0).all():
             raise ValueError(f"mu must be {'positive' if learn_mu else 'at least 0'}, got {mu}")
         self._first_log_mu = start.log().tolist()
@@ -70,7 +66,7 @@ class _SparseCoder(nn.Module):
         self.log_mu.copy_(self.log_mu.new_tensor(self._first_log_mu))
 
     def _describe(self, sizes: str) -> str:
-        mu = "..." if self.log_mu.numel() > 1 or self.log_mu.is_meta else f"{self.mu.item():.4g}"
+        mu = _describe_values(self.mu)
         return f"{sizes}, mu={mu}, learn_mu={self.learn_mu}{_describe_options(self.options)}"
 
 
@@ -112,6 +108,7 @@ class Lasso(_SparseCoder):
 
     def forward(self, input: Tensor, x0: Tensor | None = None) -> Tensor:
         """The codes of `input`, started from `x0` if it is given."""
+        _check_width(input, self.in_features)
         return lasso(self.weight, input, self.mu, x0=x0, **self.options)
 
     def decode(self, codes: Tensor) -> Tensor:
@@ -222,33 +219,30 @@ class BoxQP(nn.Module):
         super().__init__()
         check_options(**options)
         check_range("ridge", ridge, 0, math.inf)
-        (self.features,), self.ridge, self.options = (
-            _sizes(features=features),
-            float(ridge),
-            options,
-        )
+        (self.features,) = _sizes(features=features)
+        self.ridge, self.options = float(ridge), options
         self.weight = nn.Parameter(torch.empty(features, features, device=device, dtype=dtype))
-        self._first_bounds = {}
-        for name, bound in (("lower", lower), ("upper", upper)):
-            if bound is None:
-                self.register_buffer(name, None)
-                continue
-            values = as_vector(name, read(name, bound).value, torch.float64, torch.device("cpu"))
-            if values.shape not in ((1,), (features,)):
-                raise ValueError(
-                    f"{name} must be a number or have shape ({features},), got {tuple(values.shape)}"
-                )
-            self._first_bounds[name] = values.tolist()
-            self.register_buffer(name, self.weight.new_empty(values.shape))
+        given = {"lower": lower, "upper": upper}
+        bounds = {
+            k: _read_values(k, v, features).view(-1) for k, v in given.items() if v is not None
+        }
+        if len(bounds) == 2 and not (bounds["lower"] <= bounds["upper"]).all():
+            raise ValueError(f"lower must not exceed upper, got {lower} and {upper}")
+        self._first_bounds = {name: values.tolist() for name, values in bounds.items()}
+        for name in given:
+            empty = self.weight.new_empty(bounds[name].shape) if name in bounds else None
+            self.register_buffer(name, empty)
         self.reset_parameters()
 
     @property
     def Q(self) -> Tensor:
         """The learned matrix, in at least float32."""
-        root = self.weight.to(torch.promote_types(self.weight.dtype, torch.float32))
+        dtype = torch.promote_types(self.weight.dtype, torch.float32)
+        root = beyond_autocast(self.weight.to(dtype))
         with without_autocast(root.device):
             gram = root @ root.mT
-        return gram + torch.diag_embed(_RELATIVE_RIDGE * root.square().sum(-1) + self.ridge)
+        ridge = _RELATIVE_RIDGE * root.square().sum(-1) + self.ridge
+        return (gram + torch.diag_embed(ridge)).to(dtype)
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -259,13 +253,13 @@ class BoxQP(nn.Module):
 
     def forward(self, input: Tensor, x0: Tensor | None = None) -> Tensor:
         """The minimiser for the linear term `input`, started from `x0` if it is given."""
+        _check_width(input, self.features)
         x = box_qp(self.Q, input, self.lower, self.upper, x0=x0, **self.options)
         return x.to(torch.promote_types(input.dtype, self.weight.dtype))
 
     def extra_repr(self) -> str:
         bounds = "".join(
-            f", {name}={values[0] if len(values) == 1 else '...'}"
-            for name, values in self._first_bounds.items()
+            f", {name}={_describe_values(getattr(self, name))}" for name in self._first_bounds
         )
         return (
             f"features={self.features}{bounds}, ridge={self.ridge}{_describe_options(self.options)}"
@@ -279,6 +273,27 @@ def _sizes(**sizes: Any) -> tuple[int, ...]:
         if size < 1:
             raise ValueError(f"{name} must be positive, got {size}")
     return tuple(int(size) for size in sizes.values())
+
+
+def _read_values(name: str, given: Any, size: int) -> Tensor:
+    """One number or `size` of them, on the CPU, so that a module on the meta device has them."""
+    values = torch.as_tensor(read(name, given).value, dtype=torch.float64, device="cpu").detach()
+    if values.shape not in ((), (1,), (size,)):
+        raise ValueError(
+            f"{name} must be a number or have shape ({size},), got {tuple(values.shape)}"
+        )
+    return values
+
+
+def _check_width(input: Tensor, size: int) -> None:
+    if not isinstance(input, Tensor):
+        raise TypeError(f"input must be a tensor, got {type(input).__name__}")
+    if input.dim() == 0 or input.shape[-1] != size:
+        raise ValueError(f"input must have shape (..., {size}), got {tuple(input.shape)}")
+
+
+def _describe_values(values: Tensor) -> str:
+    return "..." if values.numel() > 1 or values.is_meta else f"{values.item():.4g}"
 
 
 def _describe_options(options: dict[str, Any]) -> str:
