@@ -15,7 +15,7 @@ def constant(value: Any) -> Any:
     """Nested tuples with every number fixed: the graph is compiled again if one changes."""
     if isinstance(value, tuple):
         return tuple([constant(part) for part in value])
-    return guard_scalar(value) if isinstance(value, int | float) else value
+    return guard_scalar(value) if isinstance(value, (int, float)) else value
 
 
 @torch.compiler.allow_in_graph

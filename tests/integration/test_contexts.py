@@ -1,0 +1,187 @@
+"""Autocast, half precision, inference mode, checkpointing, and the state of the process."""
+
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from layer_cases import CASES, assert_same, loss_of, precision, tangents_for, value_and_gradients
+from torch import func
+from torch.utils.checkpoint import checkpoint
+
+import torch_coderiv as tc
+from torch_coderiv.autograd.guards import Shield
+
+every_layer = pytest.mark.parametrize("name", CASES)
+
+
+@every_layer
+def test_autocast_changes_nothing(name):
+    layer, inputs = CASES[name]
+    inputs = tuple(v.float() for v in inputs)
+
+    def results():
+        found = value_and_gradients(layer, inputs)
+        if name == "sparse":
+            return found
+        return *found, func.jvp(layer, inputs, tangents_for(inputs))[1]
+
+    with torch.autocast("cpu", torch.bfloat16):
+        cast = results()
+        assert torch.is_autocast_enabled("cpu")
+    assert_same(cast, results(), 1e-5)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@every_layer
+def test_half_precision_is_solved_in_a_wider_type(name, dtype):
+    layer, inputs = CASES[name]
+    inputs = [v.to(dtype) for v in inputs]
+    half = value_and_gradients(lambda *v: layer(*v).double(), inputs)
+    assert layer(*inputs).dtype == dtype and all(v.dtype == dtype for v in half[1:])
+    for actual, exact in zip(half, value_and_gradients(layer, [v.double() for v in inputs])):  # noqa: B905
+        assert (actual - exact).abs().max() <= 8 * torch.finfo(dtype).eps * (1 + exact.abs().max())
+
+
+@every_layer
+def test_inference_mode_and_no_grad(name):
+    layer, inputs = CASES[name]
+    expected = layer(*inputs)
+    with torch.inference_mode():
+        made_inside = [v.clone() for v in inputs]
+        assert_same(layer(*made_inside), expected, 0)
+    assert_same(layer(*made_inside), expected, 0)
+    with torch.no_grad():
+        assert not layer(*(v.clone().requires_grad_() for v in inputs)).requires_grad
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+@every_layer
+def test_checkpointing(name, reentrant):
+    layer, inputs = CASES[name]
+    leaves = [v.clone().requires_grad_() for v in inputs]
+    x = checkpoint(layer, *leaves, use_reentrant=reentrant)
+    loss_of(x).backward()
+    assert_same((x, *(v.grad for v in leaves)), value_and_gradients(layer, inputs), 1e-12)
+
+
+@every_layer
+def test_saved_tensors_may_be_offloaded(name):
+    layer, inputs = CASES[name]
+    with torch.autograd.graph.save_on_cpu():
+        offloaded = value_and_gradients(layer, inputs)
+    assert_same(offloaded, value_and_gradients(layer, inputs), 1e-12)
+
+
+def settings():
+    backends = torch.backends
+    products = backends.mkldnn.matmul, backends.mkldnn.conv, backends.cuda.matmul
+    return (
+        torch.get_rng_state().tolist(),
+        torch.get_default_dtype(),
+        torch.get_num_threads(),
+        torch.is_grad_enabled(),
+        torch.is_autocast_enabled("cpu"),
+        torch.are_deterministic_algorithms_enabled(),
+        [backend.fp32_precision for backend in (*products, backends.cudnn.conv)],
+    )
+
+
+@pytest.fixture
+def reduced_products():
+    """The CPU's counterpart of TF32, which the same guard turns off."""
+    with precision(torch.backends.mkldnn.matmul, "bf16"):
+        yield torch.backends.mkldnn.matmul
+
+
+@every_layer
+def test_a_solve_repeats_exactly_and_leaves_no_trace(name, reduced_products):
+    layer, inputs = CASES[name]
+    results = []
+    for seed in (0, 1):
+        torch.manual_seed(seed)
+        before = settings()
+        results.append(value_and_gradients(layer, inputs))
+        assert settings() == before
+    assert_same(*results, 0)
+
+
+@pytest.mark.parametrize("name", ["lasso", "minimize"])
+def test_an_error_leaves_no_trace(name, reduced_products):
+    layer, inputs = CASES[name]
+    with torch.autocast("cpu"):
+        before = settings()
+        with pytest.raises(tc.SolveError):
+            layer(*inputs, method="grnm", max_iter=1)
+        with pytest.raises(ZeroDivisionError):
+            layer(*inputs, method="grnm", callback=lambda _: 1 / 0)
+        assert settings() == before
+
+
+def test_products_have_full_precision_in_both_passes(reduced_products):
+    A, b, mu = CASES["lasso"].inputs
+    seen = []
+
+    def matvec(x):
+        if x.any():  # The shapes are checked with zeros, before the solve.
+            seen.append(reduced_products.fp32_precision)
+        return x @ A.mT
+
+    x = tc.lasso(tc.LinearOperator(matvec, lambda y: y @ A, (5, 4)), b.clone().requires_grad_(), mu)
+    forward = len(seen)
+    x.sum().backward()
+    assert set(seen) == {"ieee"} and 0 < forward < len(seen)
+
+
+def test_tf32_is_turned_off_for_cuda_and_restored():
+    with precision(torch.backends.cuda.matmul, "tf32"):
+        before = settings()
+        with Shield(torch.device("cuda")):
+            assert torch.backends.cuda.matmul.fp32_precision == "ieee"
+            assert torch.backends.cudnn.conv.fp32_precision == "ieee"
+        assert settings() == before
+
+
+def test_an_inherited_precision_is_still_inherited_afterwards():
+    layer, inputs = CASES["lasso"]
+    before = settings()
+    with precision(torch.backends, "tf32"):
+        layer(*inputs)
+    assert settings() == before
+
+
+def test_the_last_thread_to_finish_restores_the_precision(reduced_products):
+    layer, inputs = CASES["lasso"]
+    entered, released = threading.Event(), threading.Event()
+
+    def hold(_):
+        entered.set()
+        assert released.wait(60)
+        assert reduced_products.fp32_precision == "ieee"
+
+    with ThreadPoolExecutor(1) as pool:
+        futures = []
+
+        def overlap(_):
+            if not futures:
+                futures.append(pool.submit(layer, *inputs, method="grnm", callback=hold))
+                assert entered.wait(60)
+
+        first = layer(*inputs, method="grnm", callback=overlap)
+        released.set()
+        assert_same(futures[0].result(), first, 0)
+    assert reduced_products.fp32_precision == "bf16"
+
+
+def test_importing_and_a_plain_lasso_do_not_load_the_compiler():
+    script = """
+import sys, torch, torch_coderiv as tc
+assert "torch._dynamo" not in sys.modules, "on import"
+A, b, mu = (v.requires_grad_() for v in (torch.eye(3), torch.ones(3), torch.ones(1) / 2))
+tc.solve(tc.LeastSquares(A, b), tc.L1(mu)).objective.backward()
+assert "torch._dynamo" not in sys.modules, "in use"
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
