@@ -42,7 +42,7 @@ def put(target: Tensor, rows: Tensor | None, values: Tensor) -> Tensor:
 
 def rows_where(mask: Tensor) -> Tensor:
     """The indices of the problems that a `(batch, 1)` mask selects. Synchronises with the host."""
-    return mask.reshape(-1).nonzero().reshape(-1)
+    return mask.nonzero(as_tuple=True)[0]
 
 
 def broadcast(shapes: Sequence[Sequence[int]]) -> Shape:
@@ -75,6 +75,11 @@ def flatten(tensor: Tensor, batch: Shape) -> Tensor:
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Inner products along the last dimension, which is kept."""
     return (a * b).sum(-1, keepdim=True)
+
+
+def some(mask: Tensor) -> Tensor:
+    """`any` along the last dimension, which is kept. On the CPU a sum is several times quicker."""
+    return mask.sum(-1, keepdim=True).bool()
 
 
 def peak(a: Tensor) -> Tensor:

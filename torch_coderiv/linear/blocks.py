@@ -104,6 +104,31 @@ class FreeBlock:
         return self.packing.unpack(self.root(self.cholesky.solve(self.root(rhs))))
 
 
+class MaskedBlock:
+    """Solves with a factor of order `n`, the held coordinates masked out: for free sets that are
+    nearly everything, or matrices so small that gathering costs more than it saves."""
+
+    def __init__(
+        self, hessian: Hessian, reduced: Reduced, rows: Tensor | None, k: int, like: Tensor
+    ) -> None:
+        stack, reduced = take(hessian.matrix, rows), take(reduced, rows)
+        assert isinstance(stack, DenseStack)
+        data, extra, self.free = stack.spread(stack.data), reduced.extra, None
+        if reduced.free is None:
+            block = data.expand(len(like), -1, -1).clone()
+        else:
+            self.free = reduced.free.to(like.dtype)
+            block = (data * self.free.unsqueeze(1)).mul_(self.free.unsqueeze(2))
+            extra = torch.lerp(reduced.metric, extra, self.free)
+        block.diagonal(dim1=1, dim2=2).add_(extra)
+        self.cholesky = Cholesky(block)
+        self.pivot = self.cholesky.pivot
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """The solution `y`, which is zero off the free set."""
+        return self.cholesky.solve(rhs if self.free is None else rhs * self.free)
+
+
 class Woodbury:
     """Solves with a factor of order `m`, for a design with fewer rows than free coordinates.
 

@@ -9,7 +9,7 @@ from ..batch import peak
 from ..precision import tiny
 
 # Iterations between two looks at the residuals, each of which waits for the device.
-_BETWEEN_CHECKS = 4
+_BETWEEN_CHECKS = 8
 
 
 def conjugate_gradients(
@@ -22,33 +22,34 @@ def conjugate_gradients(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Solve `product(y) = rhs` to a relative `tolerance`, in at most about `limit` products.
 
-    Returns `y`, the least curvature met (as a pivot: a problem stops at `floor` or below),
-    and whether each problem reached the tolerance. The result is linear in `rhs` at any scale.
+    Coordinates at which `inverse_diagonal` is zero are left out of the system. Returns `y`, the
+    least curvature met, and whether each problem reached the tolerance. A problem whose curvature
+    falls to `floor` is given up, and its `y` is of no use. `y` is linear in `rhs` at any scale.
     """
-    scale = peak(rhs).clamp_(min=tiny(rhs.dtype))
+    least = tiny(rhs.dtype)
+    scale = peak(rhs).clamp_(min=least)
     residual, y = rhs / scale, torch.zeros_like(rhs)
     direction = residual.clone() if inverse_diagonal is None else residual * inverse_diagonal
-    size = _dot(residual, direction)
-    goal, pivot = size * tolerance**2, torch.ones_like(size)
-    going = size > goal
-    for iteration in range(limit):
-        if iteration % _BETWEEN_CHECKS == 0 and not going.any():
+    size = _dot(residual, direction).clamp_(min=least)
+    goal, pivot = (size * tolerance**2).clamp_(min=least), torch.ones_like(size)
+    for _ in range(0, limit, _BETWEEN_CHECKS):
+        bar = goal.masked_fill(~(pivot > floor), torch.inf)
+        if not (size > bar).any():
             break
-        image = product(direction)
-        curvature = torch.where(going, _dot(direction, image) / size, torch.inf)
-        pivot = torch.minimum(pivot, curvature)
-        going &= curvature > floor
-        length = torch.where(going, curvature.reciprocal_(), 0)
-        y.addcmul_(length, direction)
-        residual.addcmul_(length, image, value=-1)
-        scaled = residual if inverse_diagonal is None else residual * inverse_diagonal
-        previous, size = size, _dot(residual, scaled)
-        going &= size > goal
-        direction = torch.addcmul(scaled, torch.where(going, size / previous, 0), direction)
+        lengths = []
+        for _ in range(_BETWEEN_CHECKS):
+            image = product(direction)
+            lengths.append(length := torch.where(size > bar, size / _dot(direction, image), 0))
+            y.addcmul_(length, direction)
+            residual.addcmul_(length, image, value=-1)
+            scaled = residual if inverse_diagonal is None else residual * inverse_diagonal
+            previous, size = size, _dot(residual, scaled).clamp_(min=least)
+            direction = torch.addcmul(scaled, size / previous, direction)
+        pivot = torch.cat([pivot, torch.cat(lengths, 1).reciprocal_()], 1).amin(1, keepdim=True)
     return y.mul_(scale), pivot, size <= goal
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
-    if len(a) == 1:
-        return torch.dot(a[0], b[0]).view(1, 1)
+    if a.shape[0] == 1:
+        return torch.mv(a, b[0])[None]
     return torch.bmm(a.unsqueeze(1), b.unsqueeze(2)).squeeze(2)

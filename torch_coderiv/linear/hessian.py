@@ -20,12 +20,14 @@ class Hessian(Batched):
     """`M' M + diag(ridge)` if `squared`, else `M + diag(ridge)`, for a flat batch.
 
     `gram` is `M' M` where it is worth having for its blocks, though products go through `M`.
+    `band` holds a sparse `M`'s blocks once it is to be factorised; see `banded.py`.
     """
 
     matrix: Stack
     squared: bool
     ridge: Tensor | None = None
     gram: DenseStack | None = None
+    band: Tensor | None = None
 
     @staticmethod
     def of(
@@ -34,18 +36,27 @@ class Hessian(Batched):
         """The Hessian of `Quadratic`, or of `LeastSquares` if `squared`."""
         ridge = None if l2 is None else flatten(l2, batch).to(dtype)
         hessian = Hessian(operator.stack(batch, dtype, squared), squared, ridge)
-        return hessian._with_gram(math.prod(batch))
+        return hessian.with_gram(math.prod(batch))
 
     def __call__(self, x: Tensor) -> Tensor:
-        product = self.matrix.mv(x)
-        if self.squared:
-            product = self.matrix.rmv(product)
+        product = (
+            self.matrix.rmv(self.matrix.mv(x)) if self.squared else self.matrix.symmetric_mv(x)
+        )
         return product if self.ridge is None else torch.addcmul(product, self.ridge, x)
+
+    def gradient(self, x: Tensor, q: Tensor) -> Tensor:
+        """`Q x + q`."""
+        return self(x) + q
 
     @property
     def dense(self) -> bool:
-        """Whether blocks can be read off, so that systems are factorised and not iterated on."""
+        """Whether blocks can be read off."""
         return isinstance(self.matrix, DenseStack)
+
+    @property
+    def direct(self) -> bool:
+        """Whether systems are factorised, and not iterated on."""
+        return self.dense or self.band is not None
 
     @property
     def shared(self) -> bool:
@@ -83,16 +94,26 @@ class Hessian(Batched):
         data = self._probe_block(index, n, like)
         return Hessian(DenseStack(torch.lerp(data, data.mT, 0.5)), False, self.ridge)
 
-    def restrict(self, index: Tensor, count: int) -> "Hessian":
-        """The Hessian of a dense or sparse design's columns `index`, for `count` problems."""
+    def restrict(self, index: Tensor) -> "Hessian":
+        """The Hessian of a dense or sparse design's columns `index`."""
         ridge = None if self.ridge is None else gather(self.ridge, index)
         if isinstance(self.matrix, SparseStack):
             return Hessian(self.matrix.columns(index[0]), True, ridge)
         assert isinstance(self.matrix, DenseStack)
-        columns = DenseStack(self.matrix.columns(index).mT)
-        return Hessian(columns, True, ridge)._with_gram(count)
+        return Hessian(DenseStack(self.matrix.columns(index).mT), True, ridge)
 
-    def _with_gram(self, count: int) -> "Hessian":
+    def with_ridge(self, ridge: Tensor) -> "Hessian":
+        """The same with more on its diagonal."""
+        return self.replace(ridge=ridge if self.ridge is None else self.ridge + ridge)
+
+    def single(self) -> "Hessian | None":
+        """The same in float32 for products alone, if the matrix allows that."""
+        if (matrix := self.matrix.single()) is None:
+            return None
+        return Hessian(matrix, self.squared, None if self.ridge is None else self.ridge.float())
+
+    def with_gram(self, count: int) -> "Hessian":
+        """The same, with the Gram matrix of a dense design if `count` problems make it pay."""
         if not (self.squared and isinstance(self.matrix, DenseStack)):
             return self
         matrices, m, n = self.matrix.data.shape
@@ -105,7 +126,7 @@ class Hessian(Batched):
         """A block from products with unit vectors, as many at a time as the matrix can take."""
         count, k = index.shape
         product, parts = self.replace(ridge=None), []
-        width = memory.chunk_length(4 * count * n * like.element_size())
+        width = memory.chunk_length(4 * count * max(n, self.matrix.height) * like.element_size())
         for columns in index.split(width if self.matrix.shared else 1, dim=1):
             units = like.new_zeros(columns.numel(), n).scatter_(1, columns.reshape(-1, 1), 1)
             images = product(units).view(count, -1, n)

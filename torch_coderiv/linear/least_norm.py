@@ -5,7 +5,9 @@ from torch import Tensor
 
 from .. import memory
 from ..batch import peak, rows_where, take
+from ..operators import SparseStack
 from ..precision import epsilon, tiny
+from .banded import CyclicReduction, band_of
 from .blocks import Packing, newton_matrix
 from .cg import conjugate_gradients
 from .hessian import EXPLICIT_ORDER, Hessian
@@ -14,26 +16,28 @@ from .system import Direct, Iterative, chunks
 
 # Products that conjugate gradients may spend: enough for a chain of any length up to the cap.
 _PRODUCTS_PER_VARIABLE, _MOST_PRODUCTS = 4, 50_000
+# About what a banded factorisation costs.
+_PRODUCTS_BEFORE_BAND = 1000
 
 
 def solve_least_norm(
-    hessian: Hessian, reduced: Reduced, rhs: Tensor, data_eps: float
+    hessian: Hessian, reduced: Reduced, rhs: Tensor, data_eps: float, tol: float = 0.0
 ) -> tuple[Tensor, int]:
     """The pseudo-inverse's solution, and the number of problems for which it was not found.
 
-    Eigenvalues that rounding the matrix to `data_eps` could have made count as zero.
+    Eigenvalues that rounding the matrix to `data_eps` could have made count as zero. Conjugate
+    gradients stop at `tol`, or near the rounding level if that is larger.
     """
-    eps = epsilon(rhs.dtype)
+    # Without pivoting, a singular matrix's last pivot can be far above the rounding level.
+    safe_pivot = max(epsilon(rhs.dtype) ** 0.5, 1000 * data_eps)
     if hessian.dense:
         system = Direct(hessian, reduced, rhs, reuse=hessian.rank is not None)
         y, pivot = system.solve(rhs)
         if system.cancels:
             y = _refine(system, Iterative(hessian, reduced, 0, 0), rhs, y)
-        # Without pivoting, a singular matrix's last pivot can be far above the rounding level.
-        doubtful = ~(pivot > max(eps**0.5, 1000 * data_eps))
+        doubtful = ~(pivot > safe_pivot)
     else:
-        y, solved = _iterate(Iterative(hessian, reduced, 0, 0), rhs, least_norm=False)
-        doubtful = ~solved
+        y, doubtful = _solve_sparse(hessian, reduced, rhs, tol, safe_pivot)
     rows = rows_where(doubtful)
     if not len(rows):
         return y, 0
@@ -43,7 +47,7 @@ def solve_least_norm(
     if k <= EXPLICIT_ORDER or (hessian.dense and k <= 2 * (hessian.rank or k)):
         part = _by_eigenvalues(hessian, rows, reduced, rhs, k, data_eps)
         return y.index_copy_(0, rows, part), 0
-    part, solved = _iterate(Iterative(take(hessian, rows), reduced, 0, 0), rhs, least_norm=True)
+    part, solved = _iterate(take(hessian, rows), reduced, rhs, tol, least_norm=True)
     return y.index_copy_(0, rows, part), int((~solved).sum())
 
 
@@ -56,24 +60,51 @@ def _refine(system: Direct, matrix: Iterative, rhs: Tensor, y: Tensor) -> Tensor
     return y
 
 
-def _iterate(system: Iterative, rhs: Tensor, least_norm: bool) -> tuple[Tensor, Tensor]:
+def _solve_sparse(
+    hessian: Hessian, reduced: Reduced, rhs: Tensor, tol: float, safe_pivot: float
+) -> tuple[Tensor, Tensor]:
+    """The solutions if the systems are regular, and which of them may not be."""
+    stack = hessian.matrix
+    if isinstance(stack, SparseStack) and not hessian.squared and reduced.coupling is None:
+        y, solved = _iterate(hessian, reduced, rhs, tol, limit=_PRODUCTS_BEFORE_BAND)
+        if solved.all():
+            return y, ~solved
+        if (band := band_of(stack, len(rhs))) is not None:
+            y, pivot = CyclicReduction(band, reduced.with_ridge(hessian), rhs).solve(rhs)
+            return y, ~(pivot > safe_pivot**1.5)  # A long chain is regular with far smaller pivots.
+    y, solved = _iterate(hessian, reduced, rhs, tol)
+    return y, ~solved
+
+
+def _iterate(
+    hessian: Hessian,
+    reduced: Reduced,
+    rhs: Tensor,
+    tol: float,
+    *,
+    least_norm: bool = False,
+    limit: int = _MOST_PRODUCTS,
+) -> tuple[Tensor, Tensor]:
     """Conjugate gradients, and whether the true residual bears their answer out.
 
-    Without a preconditioner they never leave the matrix's range. So one run projects `rhs` on
-    the range, and a second finds the least-norm solution.
+    Without a preconditioner they never leave the matrix's range. So for the `least_norm`
+    solution, one run projects `rhs` on the range, and a second solves.
     """
+    system = Iterative(hessian, reduced, 0, 0)
     eps, rhs = epsilon(rhs.dtype), system.root(rhs)
-    limit = min(_PRODUCTS_PER_VARIABLE * rhs.shape[1] + 100, _MOST_PRODUCTS)
+    limit = min(_PRODUCTS_PER_VARIABLE * rhs.shape[1] + 100, limit)
     weights = None if least_norm else 1 / system.diagonal
     projected = torch.ones_like(rhs[:, :1], dtype=torch.bool)
     if least_norm:
         image = system.product(rhs)
         rhs, _, projected = conjugate_gradients(system.product, image, None, eps**0.9, limit)
-    tolerance = eps**0.6 if least_norm else eps**0.8
-    z, pivot, _ = conjugate_gradients(system.product, rhs, weights, tolerance, limit, floor=eps)
+    tolerance = max(tol, eps**0.6 if least_norm else eps**0.8)
+    z, pivot, _ = conjugate_gradients(
+        system.product, rhs, weights, tolerance, limit, floor=eps**0.8
+    )
     scale = system.diagonal.rsqrt()
     error = peak((system.product(z) - rhs) * scale)
-    solved = error <= eps**0.45 * peak(rhs * scale) + tiny(rhs.dtype)
+    solved = error <= max(eps**0.45, 100 * tol) * peak(rhs * scale) + tiny(rhs.dtype)
     trivial = (peak(rhs) == 0) | ~peak(rhs).isfinite()  # Zeros and NaN pass straight through.
     return system.root(z), (solved & projected & (pivot > 0)) | trivial
 

@@ -57,8 +57,10 @@ class Reduced(Batched):
 
     def root(self) -> ProxJacobian:
         """`T`."""
-        assert self.coupling is not None
-        return self.coupling._map(torch.sqrt)
+        if self.coupling is not None:
+            return self.coupling._map(torch.sqrt)
+        ones = self.metric.new_ones(1, 1)
+        return ProxJacobian(ones if self.free is None else self.free.to(ones.dtype))
 
     def stiffness(self) -> ProxJacobian:
         """`(I - P) / step`."""

@@ -8,15 +8,22 @@ from torch import Tensor
 
 from .. import memory
 from ..batch import take
-from .blocks import FreeBlock, Woodbury
+from .banded import CyclicReduction
+from .blocks import FreeBlock, MaskedBlock, Woodbury
 from .cg import conjugate_gradients
 from .hessian import EXPLICIT_ORDER, Hessian
 from .reduced import Reduced
 
 # A bucket of its own pays once it saves this many block entries, the worth of its torch calls.
-_ENTRIES_PER_BUCKET = 60_000
+_ENTRIES_PER_BUCKET = 150_000
 # Where a batch sorted by size may be cut: its few largest blocks would set the padding for all.
 _QUANTILES = (1 / 2, 7 / 8, 31 / 32)
+# Masking beats gathering up to this order, up to this many entries in all, and from this share
+# of free coordinates.
+_MASKED_ORDER, _MASKED_ENTRIES, _MASKED_SHARE = 12, 8192, 0.9
+_SMALL_ORDER = 160
+
+Factor = FreeBlock | MaskedBlock | Woodbury
 
 
 class System(Protocol):
@@ -35,12 +42,14 @@ def newton_system(
     limit: int = 0,
     reuse: bool = False,
 ) -> System:
-    """Factorise dense data, and iterate on the rest to `tolerance` in at most `limit` products.
+    """Factorise dense or banded data. Iterate on the rest, to `tolerance` or `limit` products.
 
     `like` is `(problems, n)`. With `reuse`, factors are kept between solves if they fit.
     """
     if hessian.dense:
         return Direct(hessian, reduced, like, reuse)
+    if hessian.band is not None:
+        return CyclicReduction(hessian.band, reduced.with_ridge(hessian), like)
     return Iterative(hessian, reduced, tolerance, limit)
 
 
@@ -52,13 +61,11 @@ class Iterative:
     ) -> None:
         self.hessian, self.extra = hessian, reduced.extra
         self.tolerance, self.limit = tolerance, limit
-        self.diagonal, self.stiffness = reduced.metric + reduced.extra, None
+        self.root, self.stiffness = reduced.root(), None
+        self.diagonal = reduced.metric + reduced.extra
         if reduced.coupling is not None:
-            self.root, self.stiffness = reduced.root(), reduced.stiffness()
+            self.stiffness = reduced.stiffness()
             self.diagonal = self.diagonal * reduced.coupling.diagonal + self.stiffness.diagonal
-        else:
-            free = 1 if reduced.free is None else reduced.free.to(reduced.metric.dtype)
-            self.root = lambda v: v * free  # type: ignore[assignment]
 
     def product(self, z: Tensor) -> Tensor:
         """The Newton matrix times `z`, which is zero off the free set."""
@@ -67,8 +74,11 @@ class Iterative:
         return image if self.stiffness is None else image + self.stiffness(z)
 
     def solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        product, weights = self.product, 1 / self.diagonal
+        if self.stiffness is None:  # The preconditioner can do the masking, and save a pass.
+            product, weights = self.hessian.with_ridge(self.extra), self.root(weights)
         z, pivot, _ = conjugate_gradients(
-            self.product, self.root(rhs), 1 / self.diagonal, self.tolerance, self.limit
+            product, self.root(rhs), weights, self.tolerance, self.limit
         )
         return self.root(z), pivot
 
@@ -78,7 +88,7 @@ class Bucket(NamedTuple):
 
     rows: Tensor | None
     k: int
-    form: type[FreeBlock] | type[Woodbury]
+    form: type[Factor]
 
 
 class Direct:
@@ -104,7 +114,7 @@ class Direct:
         assert y is not None and pivot is not None
         return y, pivot
 
-    def _factors(self) -> Iterator[tuple[Tensor | None, FreeBlock | Woodbury]]:
+    def _factors(self) -> Iterator[tuple[Tensor | None, Factor]]:
         for bucket in self.buckets:
             each = self._bytes(bucket)
             what = f"A dense Newton system on {bucket.k:,} free variables"
@@ -137,12 +147,16 @@ def _buckets(hessian: Hessian, reduced: Reduced, like: Tensor) -> list[Bucket]:
     (count, n), cholesky_order = like.shape, _cholesky_order(hessian, reduced, like.shape[1])
 
     def bucket(rows: Tensor | None, k: int) -> Bucket:
+        if maskable and k >= _MASKED_SHARE * n:
+            return Bucket(rows, n, MaskedBlock)
         return Bucket(rows, max(k, 1), FreeBlock if k <= cholesky_order else Woodbury)
 
-    if reduced.free is None:
+    maskable = not hessian.squared and reduced.coupling is None
+    tiny = n <= _MASKED_ORDER or count * n * n <= _MASKED_ENTRIES
+    if reduced.free is None or (maskable and tiny):
         return [bucket(None, n)]
     sizes = reduced.free.sum(1)
-    if count == 1 or (cholesky_order >= n and count * n * n < 8 * _ENTRIES_PER_BUCKET):
+    if count == 1 or (cholesky_order >= n and count * n * n < 4 * _ENTRIES_PER_BUCKET):
         return [bucket(None, int(sizes.max()))]
     sizes, order = sizes.sort(stable=True)
     narrow = (sizes <= cholesky_order).sum()
@@ -165,7 +179,8 @@ def _cholesky_order(hessian: Hessian, reduced: Reduced, n: int) -> int:
     if hessian.rank is None:
         return n
     if reduced.coupling is None:
-        return hessian.rank
+        # With everything free, a small block costs no more than that form and keeps more digits.
+        return hessian.rank if reduced.free is not None else max(hessian.rank, _SMALL_ORDER)
     if hessian.ridge is not None and hessian.ridge.shape[1] > 1:
         return n  # The Woodbury form needs a ridge that commutes with the coupling.
     # A coupling adds curvature of its own, and the plain block keeps more digits.

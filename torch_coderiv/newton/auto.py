@@ -1,13 +1,19 @@
 """The schedule of `method="auto"`. Each problem leaves it as soon as it is solved."""
 
+import enum
+import functools
 from collections.abc import Callable, Iterator
 
-from ..linear import EXPLICIT_ORDER
+from torch import Tensor
+
+from ..linear import EXPLICIT_ORDER, band_of
+from ..operators import SparseStack
 from ..penalties import Polyhedral
 from .barrier import Barrier
 from .diagnosis import convexified, reject_rays
 from .envelope import Problem
 from .loop import Ledger, run
+from .pivoting import Pivoting
 from .proximal import Proximal
 from .tuned import TunedNewton
 from .warm_up import warm_up
@@ -15,66 +21,111 @@ from .warm_up import warm_up
 Stage = Callable[[Problem, Ledger], Problem]
 
 
-def solve_auto(problem: Problem, ledger: Ledger, *, warm: bool, single: bool, convex: bool) -> None:
-    """Run the stages from the ledger's latest points, which are the user's if `warm`.
+class Start(enum.Enum):
+    """What is known of the points that a solve starts from."""
 
-    `single` says that float32 can hold the data, and `convex` that convexity needs no check.
-    """
-    for stage in _schedule(problem, warm, single, convex):
+    COLD = enum.auto()
+    NEAR = enum.auto()  # The user's, or the solution of a similar problem.
+    WARMED = enum.auto()  # The result of a warm-up on this problem.
+
+
+def solve_auto(problem: Problem, ledger: Ledger, start: Start) -> None:
+    """Run the stages from the ledger's latest points."""
+    for stage in _schedule(problem, start):
         remaining = ledger.pending(stage(problem, ledger))
         if remaining is None:
             return
         problem = remaining
 
 
-def _schedule(problem: Problem, warm: bool, single: bool, convex: bool) -> Iterator[Stage]:
+def _schedule(problem: Problem, start: Start) -> Iterator[Stage]:
+    """The stages, the cheap ones first. A stage's steps are capped near the next one's cost."""
     penalty, n = problem.penalty, problem.q.shape[1]
     dense = problem.hessian.dense
     barrier = isinstance(penalty, Polyhedral) and any(v is not None for v in penalty._values())
-    if warm:
-        yield _newton(steps=4, patience=2)
-    yield _newton(steps=12 if dense else 30, patience=4, warm_up_steps=50, single=single)
+    if start is Start.NEAR:
+        yield _newton(steps=8, prox_first=True)
+    if start is Start.WARMED:
+        yield _newton(steps=20)
+    elif dense:
+        yield _newton(steps=20, warm_up_steps=200)
+    direct = dense
     if not dense:
-        for steps in (200, 800):
-            yield _newton(steps=20, patience=5, warm_up_steps=steps, single=single)
-        if n <= EXPLICIT_ORDER and problem.hessian.matrix.shared:
-            dense = True
+        yield _newton(steps=10, warm_up_steps=500)
+        # Conjugate gradients have not coped: factorise, if the Newton matrix is narrow or small.
+        if (band := _band(problem)) is not None:
+            direct = True
+            yield functools.partial(_banded, band)
+        elif n <= EXPLICIT_ORDER and problem.hessian.matrix.shared:
+            dense = direct = True
             yield _explicit
-    if dense and not convex:
+        else:
+            yield _screen
+            yield _newton(steps=30, warm_up_steps=1500)
+        if direct:
+            yield _newton(steps=6)
+    if dense and problem.unproven:
         yield convexified
     yield _screen
-    if barrier and dense:
-        yield from (_barrier, _screen, _newton(steps=6, patience=3), _screen)
+    if barrier and direct:
+        yield from (_barrier, _screen, _polish, _screen)
     for _ in range(2):
-        yield from (_proximal, _screen, _newton(steps=10, patience=4), _screen)
-    if barrier and not dense:
-        yield from (_barrier, _screen, _newton(steps=6, patience=3))
+        yield from (_proximal, _screen, _polish, _screen)
+    if barrier and not direct:
+        yield from (_barrier, _screen, _polish)
 
 
-def _newton(steps: int, patience: int, warm_up_steps: int = 0, single: bool = False) -> Stage:
+def _newton(steps: int, warm_up_steps: int = 0, prox_first: bool = False) -> Stage:
     def stage(problem: Problem, ledger: Ledger) -> Problem:
-        x = ledger.of(ledger.latest, problem.rows)
+        x = ledger.start(problem.rows)
         if warm_up_steps:
-            problem, x = warm_up(problem, x, warm_up_steps, single)
-        run(TunedNewton.start(problem, x), ledger, steps, patience)
+            problem, x, _ = warm_up(problem, x, warm_up_steps)
+        lean = problem.replace(coarse=None)  # What a state holds is copied as problems finish.
+        if isinstance(problem.penalty, Polyhedral):
+            x = problem.point(x).v if prox_first else x
+            run(Pivoting.start(lean, x), ledger, steps, patience=steps)
+        else:
+            run(TunedNewton.start(lean, x), ledger, steps, patience=4)
         return problem
 
     return stage
 
 
+def _polish(problem: Problem, ledger: Ledger) -> Problem:
+    problem = problem.replace(coarse=None)
+    run(TunedNewton.start(problem, ledger.start(problem.rows)), ledger, 8, patience=4)
+    return problem
+
+
 def _barrier(problem: Problem, ledger: Ledger) -> Problem:
-    run(Barrier.start(problem, ledger.of(ledger.latest, problem.rows)), ledger, 60, patience=20)
+    problem = problem.replace(coarse=None)
+    run(Barrier.start(problem, ledger.start(problem.rows)), ledger, 60, patience=20)
     return problem
 
 
 def _proximal(problem: Problem, ledger: Ledger) -> Problem:
-    run(Proximal.start(problem, ledger.of(ledger.latest, problem.rows)), ledger, 200, patience=50)
+    problem = problem.replace(coarse=None)
+    run(Proximal.start(problem, ledger.start(problem.rows)), ledger, 200, patience=50)
     return problem
 
 
+def _band(problem: Problem) -> Tensor | None:
+    hessian = problem.hessian
+    if (
+        isinstance(hessian.matrix, SparseStack)
+        and problem.penalty.separable
+        and not hessian.squared
+    ):
+        return band_of(hessian.matrix, len(problem.q))
+    return None
+
+
+def _banded(band: Tensor, problem: Problem, ledger: Ledger) -> Problem:
+    return problem.replace(hessian=problem.hessian.replace(band=band))
+
+
 def _explicit(problem: Problem, ledger: Ledger) -> Problem:
-    """Conjugate gradients have not coped, and the Newton matrix is small enough to factorise."""
-    return problem.replace(hessian=problem.hessian.explicit(problem.q))
+    return problem.replace(hessian=problem.hessian.explicit(problem.q), coarse=None)
 
 
 def _screen(problem: Problem, ledger: Ledger) -> Problem:

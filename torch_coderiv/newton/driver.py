@@ -15,7 +15,7 @@ from ..penalties import Penalty, Polyhedral
 from ..penalties.held import barrier_derivatives
 from ..smooth import Smooth, complete_solution
 from ..solution import Solution, Status, describe_failures, has_answer, report
-from .auto import solve_auto
+from .auto import Start, solve_auto
 from .barrier import Barrier
 from .diagnosis import convexified
 from .envelope import Problem, calibrated
@@ -55,7 +55,9 @@ def solve_batch(
     memory.require(6 * count * n * work.itemsize, like.device, what, "Solve it in parts.")
     accuracy = Accuracy.of(options.tol, work, result, smooth.data_eps())
     x0 = None if x0 is None else flatten(x0, batch).to(work).expand(count, n)
-    problem, origin, status, single = set_up(smooth, penalty, x0, batch, like, accuracy)
+    problem, origin, status = set_up(
+        smooth, penalty, x0, batch, like, accuracy, pin=not options.centred
+    )
     ledger = Ledger(origin if x0 is None else x0, accuracy, options.step_limit)
     if status is not None:
         ledger.status = status
@@ -63,7 +65,7 @@ def solve_batch(
         ledger.latest = _sensible_start(problem, x0, origin)
     if options.callback is not None:
         ledger.observer = functools.partial(_show, smooth, penalty, batch, options)
-    problem = _solve(smooth, problem, ledger, batch, options, warm=x0 is not None, single=single)
+    problem = _solve(smooth, problem, ledger, batch, options, warm=x0 is not None)
     status = ledger.verdict()
     x, step = ledger.x, _derivative_step(problem, ledger.x, options)
     if failed := bool(status.any()):
@@ -102,17 +104,16 @@ def _solve(
     options: Options,
     *,
     warm: bool,
-    single: bool,
 ) -> Problem:
     """Fill in the ledger, and return the problem with the step that was used."""
     n = problem.q.shape[1]
     wide = options.method is None and not options.centred and suits_working_sets(problem)
-    given = problem = problem if wide else calibrated(problem)
-    convex = smooth.squared
-    if not convex:
+    problem = problem if wide else calibrated(problem)
+    given = problem.replace(coarse=None)
+    if problem.unproven:
         ledger.fail(problem.rows, ~problem.lipschitz.isfinite(), Status.NOT_FINITE)
         if (1 if problem.hessian.shared else len(problem.q)) * n * n <= _CHEAP_TO_CHECK:
-            problem, convex = convexified(problem, ledger), True
+            problem = convexified(problem, ledger)
         elif problem.hessian.dense:
             ledger.proven = torch.zeros_like(ledger.x, dtype=torch.bool)
     each = memory.VECTORS_PER_PROBLEM * n * problem.q.element_size()
@@ -121,16 +122,16 @@ def _solve(
         part = ledger.pending(take(problem, rows))
         if part is None:
             continue
-        x = ledger.of(ledger.latest, part.rows)
+        x = ledger.start(part.rows)
         if options.centred:
             run(Barrier.start(part, x, options.smoothing), ledger, options.step_limit, patience=30)
             continue
         if options.method is not None:
             run(PaperNewton.start(part, x, options.method), ledger, *2 * [options.step_limit])
         elif wide:
-            solve_by_working_sets(part, ledger, warm=warm or started, single=single)
+            solve_by_working_sets(part, ledger, warm or started)
         else:
-            solve_auto(part, ledger, warm=warm or started, single=single, convex=convex)
+            solve_auto(part, ledger, Start.NEAR if warm or started else Start.COLD)
     if not options.centred:
         bounded = smooth.squared and isinstance(problem.penalty, Polyhedral)
         for rows in _chunks(problem.rows, length):
@@ -167,13 +168,12 @@ def _groups(
 
 
 def _draw_progress(done: int, total: int) -> None:
-    bar = ("#" * (30 * done // total)).ljust(30, ".")
-    print(
-        f"\rlasso_path [{bar}] {done}/{total}",
-        end="\n" * (done == total),
-        file=sys.stderr,
-        flush=True,
-    )
+    """Redraw one line on a terminal. A log gets a line for each tenth."""
+    line = f"lasso_path [{'#' * (30 * done // total):.<30}] {done}/{total}"
+    if sys.stderr.isatty():
+        print(f"\r{line}", end="\n" * (done == total), file=sys.stderr, flush=True)
+    elif 10 * done // total > 10 * (done - 1) // total:
+        print(line, file=sys.stderr)
 
 
 def _sensible_start(problem: Problem, x0: Tensor, origin: Tensor) -> Tensor:
@@ -181,7 +181,7 @@ def _sensible_start(problem: Problem, x0: Tensor, origin: Tensor) -> Tensor:
     feasible = problem.penalty.prox(x0, problem.step * problem.accuracy.eps)
     given, cold = (problem.objective(x) for x in (feasible, origin))
     scale = cold.abs() + problem.size.square().sum(1, keepdim=True)
-    return torch.where(given <= cold + 1e3 * scale, x0, origin)
+    return torch.where((given <= cold + 1e3 * scale) & (scale > 0), x0, origin)
 
 
 def _derivative_step(problem: Problem, x: Tensor, options: Options) -> Tensor:

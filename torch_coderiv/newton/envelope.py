@@ -17,7 +17,10 @@ from ..batch import Batched, dot, peak, probe
 from ..linear import Hessian, Reduced
 from ..penalties import Penalty, ProxJacobian
 from ..penalties.jacobian import as_jacobian
+from ..precision import tiny
 from .options import Accuracy
+
+_POOLED_SLACK = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +40,17 @@ class Problem(Batched):
 
     Attributes:
         metric: `Q`'s diagonal, pooled as the penalty needs, and never zero.
+        root: Its square root.
         weight: Turns `x` into the units in which `Q` has a unit diagonal.
         size: The magnitude of each entry of `q` in those units.
         pull: The largest entry of `size`.
         horizon: The size of `x`, in those units, at which rounding begins to swamp `q`.
         lipschitz: An estimate of the norm of `Q` in those units.
         step: `1 / (lipschitz * metric)`.
+        unproven: Whether `Q` has yet to be shown convex.
+        single: Whether float32 can hold the data.
+        coarse: The Hessian in float32, for the warm-up.
+        diagonal: `Q`'s own diagonal, if pooling has hidden a wide spread in it.
     """
 
     rows: Tensor
@@ -50,6 +58,7 @@ class Problem(Batched):
     q: Tensor
     penalty: Penalty
     metric: Tensor
+    root: Tensor
     weight: Tensor
     size: Tensor
     pull: Tensor
@@ -57,6 +66,15 @@ class Problem(Batched):
     lipschitz: Tensor
     step: Tensor
     accuracy: Accuracy
+    unproven: bool
+    single: bool
+    coarse: Hessian | None = None
+    diagonal: Tensor | None = None
+
+    @property
+    def coarse_dtype(self) -> torch.dtype:
+        """The dtype of the warm-up."""
+        return self.q.dtype if self.coarse is None else torch.float32
 
     def with_lipschitz(self, lipschitz: Tensor) -> "Problem":
         """The same problems with another step."""
@@ -65,7 +83,7 @@ class Problem(Batched):
     def point(self, x: Tensor, gradient: Tensor | None = None) -> Point:
         """The forward-backward step from `x`. It costs a product unless `gradient` is known."""
         if gradient is None:
-            gradient = self.hessian(x) + self.q
+            gradient = self.hessian.gradient(x, self.q)
         u = torch.addcmul(x, self.step, gradient, value=-1)
         v = self.penalty.prox(u, self.step)
         return Point(x, gradient, u, v, v - x)
@@ -80,14 +98,37 @@ class Problem(Batched):
         Each entry is measured against its own entry of `q` and the size of `x`, in the units of
         a unit diagonal. `x` counts in full only as far as `q` reaches: beyond that it adds just
         what rounding `Qx` to `eps` must cost, or a point far out in a flat direction would pass.
+        Beyond the horizon nothing can be told, and the residual is at least 1.
         """
         accuracy = self.accuracy
         rounding = (eps or accuracy.eps) / max(tol or accuracy.aim, accuracy.finest)
-        reach = torch.minimum(peak(point.x * self.weight), self.horizon)
+        reach = peak(point.x * self.weight)
         within = torch.minimum(reach, self.pull)
         scale = torch.addcmul(within, reach, self.lipschitz + 4, value=rounding)
-        errors = (point.r * self.metric.sqrt()).abs_().div_(self.size + scale)
-        return errors.amax(1, keepdim=True).mul_(self.lipschitz)
+        errors = (point.r * self.root).abs_().div_(self.size + scale)
+        residual = errors.amax(1, keepdim=True).mul_(self.lipschitz).add_(reach > self.horizon)
+        if (violation := self.violation(point)) is None:
+            return residual
+        # The same test with each column's own scale, which pooling leaves a few digits short.
+        assert self.diagonal is not None
+        reach = peak(point.x * self.diagonal.sqrt())
+        terms = self.q.abs() + (self.own_metric * (self.lipschitz + 4)).sqrt() * reach
+        return torch.maximum(
+            residual, _POOLED_SLACK * peak(violation / (terms + tiny(terms.dtype)))
+        )
+
+    @property
+    def own_metric(self) -> Tensor:
+        """`metric` without the pooling."""
+        if self.diagonal is None:
+            return self.metric
+        return torch.where(self.diagonal > 0, self.diagonal, self.metric)
+
+    def violation(self, point: Point) -> Tensor | None:
+        """The least subgradient of the objective at a feasible point, where `r` cannot show it."""
+        if self.diagonal is None:
+            return None
+        return self.penalty._violation(point.x, point.gradient, self.own_metric)
 
     def overshoots(self, d: Tensor, Qd: Tensor, residual: Tensor) -> Tensor:
         """Whether the curvature along `d` shows the step to be too long for `B` to be definite.
@@ -113,11 +154,9 @@ def estimate_lipschitz(hessian: Hessian, metric: Tensor, count: int, iterations:
     inverse_root = metric.rsqrt()
     rows = len(metric) if hessian.shared else count
     x = probe(1, metric.shape[1], metric).expand(rows, -1)
-    norm = x.new_ones(1, 1)
-    for iteration in range(iterations):
-        if iteration % 2 == 1 or iteration == iterations - 1:
-            norm = torch.linalg.vector_norm(x, dim=1, keepdim=True).clamp_(min=1e-30)
-            x = x / norm
+    for left in reversed(range(iterations)):
+        if left % 3 == 0:  # Often enough for float32, and before the last product.
+            x = x / torch.linalg.vector_norm(x, dim=1, keepdim=True).clamp_(min=1e-30)
         x = hessian(x * inverse_root) * inverse_root
     return torch.linalg.vector_norm(x, dim=1, keepdim=True).clamp_(min=1)
 
@@ -127,5 +166,7 @@ def calibrated(problem: Problem) -> Problem:
 
     They fall short of the norm, hence the margin; the stages notice when even that is too little.
     """
-    norm = estimate_lipschitz(problem.hessian, problem.metric, len(problem.q), iterations=6)
-    return problem.with_lipschitz(norm.mul_(1.2))
+    problem = problem.replace(coarse=problem.hessian.single() if problem.single else None)
+    hessian, metric = problem.coarse or problem.hessian, problem.metric.to(problem.coarse_dtype)
+    norm = estimate_lipschitz(hessian, metric, len(problem.q), iterations=5)
+    return problem.with_lipschitz(1.25 * norm.to(problem.q.dtype))

@@ -1,9 +1,11 @@
 """What happens between the last step and the answer: exact ties, last checks, and rounding."""
 
+import functools
+
 import torch
 from torch import Tensor
 
-from ..batch import rows_where
+from ..batch import rows_where, some
 from ..penalties import Polyhedral
 from ..precision import epsilon
 from ..solution import Status
@@ -23,23 +25,32 @@ def finish(problem: Problem, ledger: Ledger, result: torch.dtype, bounded: bool)
     if ledger.proven is not None:
         reject_saddles(problem, ledger, problem.reduced(problem.point(x), 0.0).free)
     if result != x.dtype or accuracy.data_eps > accuracy.eps:
-        _round(problem, ledger, x.to(result).to(x.dtype), max(epsilon(result), accuracy.data_eps))
+        _round(
+            problem,
+            ledger,
+            x.to(result).to(x.dtype, copy=True),
+            max(epsilon(result), accuracy.data_eps),
+        )
 
 
 def _snap(problem: Problem, penalty: Polyhedral, ledger: Ledger) -> None:
     """Put on a bound or a kink each coordinate that only rounding keeps off it."""
     rows = problem.rows
     x = ledger.of(ledger.x, rows)
-    reach = problem.q.abs().mul_(problem.step * problem.lipschitz).add_(x.abs())
-    reach.mul_(4 * problem.accuracy.eps)
+    reach = torch.addcdiv(x.abs(), problem.q.abs(), problem.metric).mul_(4 * problem.accuracy.eps)
     targets = [bound for bound in (penalty.lower, penalty.upper) if bound is not None]
     if penalty.mu is not None:
-        targets.append(penalty._clip(torch.where(penalty.mu > 0, 0, x)))
-    near = [((gap := (x - target).abs_()) <= reach) & (gap > 0) for target in targets]
-    if not near or not len(moved := rows_where(torch.cat(near, 1).any(1))):
+        targets.append(
+            penalty._clip(torch.zeros_like(penalty.mu).masked_fill_(penalty.mu == 0, torch.inf))
+        )
+    gaps = [(x - target).abs_() for target in targets]
+    if not gaps:
         return
-    for target, mask in zip(targets, near, strict=True):
-        x = torch.where(mask, target, x)
+    nearest = functools.reduce(torch.minimum, gaps)
+    if not len(moved := rows_where(some((nearest <= reach) & nearest.bool()))):
+        return
+    for target, gap in zip(targets, gaps, strict=True):
+        x = torch.where(gap <= reach, target, x)
     problem, x = problem.take(moved), x[moved]
     residual, before = problem.residual(problem.point(x)), ledger.residual[problem.rows]
     harmless = residual <= before.clamp(min=ledger.accuracy.aim)

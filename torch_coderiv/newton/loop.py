@@ -32,6 +32,7 @@ class State(Batched, ABC):
         residual: The residual at `answer`.
         status: `OPEN`, or the failure that the last step ran into; `None` if all are open.
         proven: The coordinates on which the last step showed `Q` to be semidefinite.
+        resigned: The problems that the method leaves to the next stage.
     """
 
     problem: Any
@@ -39,6 +40,7 @@ class State(Batched, ABC):
     residual: Tensor
     status: Tensor | None = None
     proven: Tensor | None = None
+    resigned: Tensor | None = None
 
     @abstractmethod
     def advance(self: S) -> S:
@@ -78,6 +80,7 @@ class Ledger:
         self.iterations = torch.zeros_like(self.residual, dtype=torch.int64)
         self.status = torch.full_like(self.iterations, OPEN)
         self.proven: Tensor | None = None
+        self.mended: Tensor | None = None  # Who has been given a ridge to be convex.
         self.accepted: Tensor | None = None
         self.accuracy, self.max_iter = accuracy, max_iter
         self.observer: Callable[[Ledger], None] | None = None
@@ -85,9 +88,11 @@ class Ledger:
     def pending(self, problem: P) -> P | None:
         """The problems that another stage should take up, if there are any."""
         rows, accuracy = problem.rows, self.accuracy  # type: ignore[attr-defined]
-        # A default aim that is missed by a digit is not worth a fallback.
-        wanted = min(accuracy.accept, 16 * accuracy.aim)
-        mask = (self.residual > wanted) & (self.status == OPEN) & (self.iterations < self.max_iter)
+        # A default aim that is missed by a hair is not worth a fallback.
+        wanted = min(accuracy.accept, 2 * accuracy.aim)
+        mask = (self.residual > wanted) & (self.status == OPEN)
+        # Even with no steps left, a start must be made feasible and measured.
+        mask &= (self.iterations < self.max_iter) if self.max_iter else self.residual.isinf()
         keep = rows_where(self.of(mask, rows))
         if len(keep) == len(rows):
             return problem
@@ -96,6 +101,10 @@ class Ledger:
     def of(self, values: Tensor, rows: Tensor) -> Tensor:
         """The entries `rows`, which ascend, of one of the ledger's tensors."""
         return values if len(rows) == len(values) else take(values, rows)
+
+    def start(self, rows: Tensor) -> Tensor:
+        """A copy of the latest points of the problems `rows`."""
+        return self.latest.index_select(0, rows)
 
     def fail(self, rows: Tensor, mask: Tensor, status: Status) -> None:
         """Give a status to those of the problems `rows` that `mask` selects and that are open."""
@@ -158,6 +167,8 @@ def run(state: State, ledger: Ledger, steps: int, patience: int) -> None:
             going &= (score.idle < patience) & ~at_floor
         if state.status is not None:
             going &= state.status == OPEN
+        if state.resigned is not None:
+            going &= ~state.resigned
         keep = rows_where(going)
         if not len(keep):
             break

@@ -12,6 +12,7 @@ from ..linear.reduced import by_rows
 from ..linear.system import chunks
 from ..penalties import ProxJacobian
 from ..solution import Status
+from .diagnosis import is_ray
 from .envelope import Point, Problem, estimate_lipschitz
 from .loop import State, mark_failed
 from .options import GDNM, GRNM
@@ -21,8 +22,10 @@ from .search import Ray, backtrack
 _POWER_ITERATIONS, _MARGIN = 30, 1.1
 # By default GRNM's first step is damped by this share of |Q|.
 _FIRST_DAMPING = 1e-3
-# GRNM's system has order n whatever the free set. Beyond this it is iterated on, not formed.
-_DENSE_ORDER = 5000
+# GRNM's system has order n whatever the free set. Beyond this it is iterated on, not formed;
+# for a wide design, whose products are cheap, much sooner.
+_DENSE_ORDER, _WIDE_ORDER = 5000, 1000
+_BETWEEN_SCREENS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,8 @@ class PaperNewton(State):
     answer: Tensor
     residual: Tensor
     status: Tensor | None = None
+    steps: int = 0
+    anchor: Tensor | None = None
 
     @staticmethod
     def start(problem: Problem, x: Tensor, method: GDNM | GRNM) -> "PaperNewton":
@@ -52,7 +57,7 @@ class PaperNewton(State):
         state = PaperNewton._at(problem, envelope, method, None, envelope.point(x), None)
         if not isinstance(method, GRNM):
             return state
-        if problem.hessian.dense and x.shape[1] <= _DENSE_ORDER:
+        if _forms_its_matrix(problem):
             state = state.replace(envelope=envelope.replace(hessian=problem.hessian.explicit(x)))
         if method.c is not None:
             return state.replace(c=torch.full_like(scale, method.c))
@@ -82,7 +87,13 @@ class PaperNewton(State):
         x = torch.where((t > 0) & ~shorter & ~broken, torch.addcmul(point.x, t, d), point.x)
         stuck = (x == point.x).all(1, keepdim=True) & ~shorter & ~broken
         status = mark_failed(stuck, Status.STALLED, status)
-        return self._at(self.problem, envelope, method, self.c, envelope.point(x), status)
+        anchor = self.anchor
+        if self.steps % _BETWEEN_SCREENS == 0:
+            if anchor is not None:  # GRNM's steps are bounded, so a ray shows only in their sum.
+                status = mark_failed(is_ray(self.problem, x - anchor), Status.UNBOUNDED, status)
+            anchor = x
+        state = self._at(self.problem, envelope, method, self.c, envelope.point(x), status)
+        return state.replace(steps=self.steps + 1, anchor=anchor)
 
     def _damped(self, descent: Tensor) -> tuple[Tensor, Tensor]:
         """GDNM: `B` cancels, and what remains is a system on the free set alone."""
@@ -103,7 +114,7 @@ class PaperNewton(State):
         def times_b(v: Tensor) -> Tensor:
             return v - gamma * envelope.hessian(v)
 
-        if envelope.hessian.dense and n <= _DENSE_ORDER:
+        if _forms_its_matrix(self.problem):
             parts = [
                 _dense_regularized(*(take(v, rows) for v in (envelope, P, damping, descent)))
                 for rows in chunks(None, descent, 4 * n * n * descent.element_size())
@@ -136,6 +147,11 @@ class PaperNewton(State):
         ahead = problem.point(point.v)
         Qr, residual = ahead.gradient - point.gradient, problem.residual(ahead)
         return PaperNewton(problem, envelope, method, c, point, Qr, point.v, residual, status)
+
+
+def _forms_its_matrix(problem: Problem) -> bool:
+    n, rank = problem.q.shape[1], problem.hessian.rank
+    return problem.hessian.dense and n <= (_DENSE_ORDER if rank is None else _WIDE_ORDER)
 
 
 def _dense_regularized(

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..batch import dot
+from ..batch import dot, peak
 from ..linear import Reduced, newton_system
 from ..penalties.jacobian import as_jacobian
 from .envelope import Point, Problem
@@ -60,21 +60,22 @@ class Proximal(State):
     def _recentred(self, point: Point, step: Tensor, definite: Tensor) -> "Proximal":
         """Move the centre, and lengthen the step, wherever the subproblem is solved well enough."""
         problem, inner = self.problem, self.inner + 1
-        here = problem.point(point.v)
-        ahead = problem.point(here.v)
-        residual, travel = problem.residual(ahead), point.v - self.centre
-        error = dot(point.r, here.gradient - point.gradient)
-        solved = error <= dot(travel, travel / step) / 4
+        eps, travel = problem.accuracy.eps, point.v - self.centre
+        # s magnifies the gradient's rounding in v, but not in x, so the answer comes from x.
+        noise = (8 * eps * self.s * (problem.pull + peak(point.x * problem.weight))).square_()
+        error = dot(point.r, problem.hessian(point.r))
+        solved = (
+            error <= dot(travel, travel / step) / 4 + noise * problem.lipschitz * travel.shape[1]
+        )
+        answer = problem.point(point.x, point.gradient).v
+        residual = problem.residual(problem.point(answer))
         quick, steady, slow = _GROWTH
         growth = torch.where(inner <= 1, quick, torch.where(inner <= 4, steady, slow))
-        # s magnifies the rounding in the gradient, which must stay well under the residual.
-        eps = problem.accuracy.eps
-        cap = (0.01 / eps * residual).clamp_(_FIRST_STEP, eps**-0.75)
-        s = torch.where(solved, torch.minimum(self.s * growth, cap), self.s)
+        s = torch.where(solved, self.s * growth, self.s).clamp_(max=eps**-0.65)
         s = torch.where(definite, s, self.s / 100)
         centre = torch.where(solved, point.v, self.centre)
         point = _point(problem, centre, s, point.x, point.gradient)
-        return Proximal(problem, centre, s, inner.masked_fill(solved, 0), point, here.v, residual)
+        return Proximal(problem, centre, s, inner.masked_fill(solved, 0), point, answer, residual)
 
 
 def _point(

@@ -20,15 +20,16 @@ Faults = list[tuple[Status, Tensor]]
 
 # Data between this and its inverse can be multiplied in float32 with room to spare.
 _SINGLE_RANGE = 1e12
+# A diagonal with a wider spread than this is not fairly represented by its pooled value.
+_UNEVEN = 100.0
 
 
 class Setup(NamedTuple):
-    """The problems with a unit step, a cold start, any statuses, and whether they fit float32."""
+    """The problems with a unit step, a cold start, and the statuses if any is a failure."""
 
     problem: Problem
     origin: Tensor
     status: Tensor | None
-    single: bool
 
 
 def set_up(
@@ -38,8 +39,12 @@ def set_up(
     batch: Shape,
     like: Tensor,
     accuracy: Accuracy,
+    pin: bool,
 ) -> Setup:
-    """Flatten the batch, in `like`'s dtype. Sound data cost one synchronisation."""
+    """Flatten the batch, in `like`'s dtype. Sound data cost one synchronisation.
+
+    With `pin`, coordinates without curvature are solved at once and pinned.
+    """
     dtype, count, n = like.dtype, math.prod(batch), smooth.matrix.shape[1]
     hessian = Hessian.of(smooth.matrix, smooth.squared, smooth.l2, batch, dtype)
     penalty = penalty._map(lambda v: flatten(v, batch))._cast(dtype)
@@ -50,31 +55,34 @@ def set_up(
     faulty = (
         torch.cat([mask.reshape(-1) for _, mask in faults]).any() if faults else q.new_zeros(())
     )
-    summary = torch.stack([*diagonal.aminmax(), q.abs().amax(), faulty.to(dtype)])
+    size = q.abs()
+    # A sparse design's empty row would keep a NaN in b out of q.
+    largest = size.amax() + 0 * vector.sum() if smooth.squared else size.amax()
+    summary = torch.stack([*diagonal.aminmax(), largest, faulty.to(dtype)])
     least, most, largest_q, any_fault = summary.tolist()
     metric = weight = penalty._pool(diagonal)
     status = None
     if any_fault or not (least > 0 and most + largest_q < math.inf):
-        finite = [(Status.NOT_FINITE, ~v.isfinite()) for v in (diagonal, q)]
-        penalty, metric, flat = _flat_coordinates(hessian, q, penalty, diagonal, accuracy)
+        finite = [(Status.NOT_FINITE, ~v.isfinite()) for v in (diagonal, q, vector)]
+        pinned, metric, flat = _flat_coordinates(hessian, q, penalty, diagonal, accuracy)
+        penalty = pinned if pin else penalty
         status = _first_fault([*finite, *faults, (Status.NOT_CONVEX, diagonal < 0), *flat], q)
-    size = q.abs() * metric.rsqrt()
+    size /= (root := metric.sqrt())
     if smooth.squared:  # q = -A'b is no more accurate than b is large.
         size += torch.linalg.vector_norm(vector, dim=1, keepdim=True) * (
-            accuracy.eps / accuracy.accept
+            accuracy.eps / max(accuracy.accept, accuracy.floor)
         )
     pull, step, weight = size.add_(tiny(dtype)).amax(1, True), metric.reciprocal(), weight.sqrt()
     origin = penalty.prox(torch.zeros_like(q), step)
-    extent = peak((origin if x0 is None else origin.abs() + x0.abs()) * weight)
-    horizon = torch.maximum(pull, extent).mul_(1e-4 / accuracy.eps)
+    horizon = torch.maximum(pull, peak(origin * weight)).mul_(1e-4 / accuracy.eps)
     rows, unit = torch.arange(count, device=q.device), q.new_ones(1, 1)
-    problem = Problem(
-        rows, hessian, q, penalty, metric, weight, size, pull, horizon, unit, step, accuracy
-    )
     ranged = [most, largest_q or 1, least if least > 0 else 1]
-    return Setup(
-        problem, origin, status, all(1 / _SINGLE_RANGE < v < _SINGLE_RANGE for v in ranged)
-    )
+    single = all(1 / _SINGLE_RANGE < v < _SINGLE_RANGE for v in ranged)
+    scales = metric, root, weight, size, pull, horizon, unit, step
+    problem = Problem(rows, hessian, q, penalty, *scales, accuracy, not smooth.squared, single)
+    if not penalty.separable and most > _UNEVEN * least:
+        problem = problem.replace(diagonal=diagonal)
+    return Setup(problem, origin, status)
 
 
 def _linear_term(smooth: Smooth, batch: Shape, dtype: torch.dtype) -> Tensor:
@@ -117,7 +125,8 @@ def _flat_coordinates(
         return penalty, torch.where(pooled > 0, pooled, fill), faults
     # Each such coordinate is a problem of its own, linear on either side of zero: pin its answer.
     lower, upper = (q.new_full((1, 1), v) if isinstance(v, float) else v for v in penalty._bounds())
-    pushed = q.abs() > (0 if penalty.mu is None else penalty.mu)
+    # A column whose squares underflow counts as zero, so its entry of q does too.
+    pushed = (q.abs() > (0 if penalty.mu is None else penalty.mu)) & (not hessian.squared)
     best = torch.where(pushed, -q.sign() * torch.inf, 0).clamp(lower, upper)
     faults.append((Status.UNBOUNDED, flat & best.isinf()))
     pinned = penalty.replace(

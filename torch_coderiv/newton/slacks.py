@@ -104,7 +104,7 @@ def start_inside(
     free = (lower < upper).expand_as(x)
     if penalty.mu is not None:
         free = free & penalty.mu.isfinite()
-    root = problem.metric.sqrt()
+    root = problem.root
     # How far x may have to travel, in the units of a unit diagonal.
     reach = peak(x * problem.weight) + peak(problem.point(x).r * root) + weight**0.5
     margin = torch.minimum(0.1 * reach / root, (upper - lower) / 4) * free

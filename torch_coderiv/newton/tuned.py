@@ -29,6 +29,7 @@ class TunedNewton(State):
     problem: Problem
     point: Point
     Qr: Tensor
+    descent: Tensor
     shift: Tensor
     answer: Tensor
     residual: Tensor
@@ -44,11 +45,11 @@ class TunedNewton(State):
         problem, point, accuracy = self.problem, self.point, self.problem.accuracy
         reduced = problem.reduced(point, self.shift)
         system = newton_system(problem.hessian, reduced, point.x, **self._inexactness())
-        descent = torch.addcdiv(-self.Qr, point.r, problem.step)
+        descent = self.descent
         y, pivot = system.solve(descent)
         # A singular block shows in its pivots, or else in a step along which it has no curvature.
         least = accuracy.eps**0.8
-        broken = ~((pivot > least) & (dot(y, descent - least * problem.metric * y) >= 0))
+        broken = ~((pivot > least) & (dot(y, descent - least * problem.own_metric * y) >= 0))
         ray = Ray(problem, point, point.r + y, self.Qr + problem.hessian(y))
         end = ray.point()
         shorter = problem.overshoots(point.r, self.Qr, self.residual)
@@ -88,4 +89,6 @@ class TunedNewton(State):
     def _at(problem: Problem, point: Point, shift: Tensor) -> "TunedNewton":
         ahead = problem.point(point.v)
         Qr = ahead.gradient - point.gradient
-        return TunedNewton(problem, point, Qr, shift, point.v, problem.residual(ahead))
+        violation = problem.violation(ahead)
+        descent = point.r / problem.step - Qr if violation is None else -violation
+        return TunedNewton(problem, point, Qr, descent, shift, point.v, problem.residual(ahead))

@@ -1,37 +1,129 @@
-"""Accelerated proximal-gradient steps, which find most of the free set for little work."""
+"""First-order steps, which find most of the free set for a fraction of a factorisation's cost."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..batch import peak
+from ..batch import peak, some, take
+from ..operators import DenseStack
+from ..penalties import Penalty
+from ..penalties.jacobian import as_jacobian
 from .envelope import Problem
+from .splitting import RELAXATION, accelerated, douglas_rachford, l1_weights, splitting_length
+
+# The free sets of a sample of the batch are compared over the last steps of each round; of a
+# few problems, over the whole round, as a pause in one of them would pass for the end.
+_ROUND, _WINDOW, _SAMPLE, _FEW = 10, 3, 64, 16
+# A Newton step costs about 30 of these steps, so another round pays while this share of the
+# problems is still changing its free set, or moving by this share of its size.
+_UNSETTLED = 0.2
+# A first guess at the splitting's step above this may be far off, and is corrected after a round.
+_SAFE_LENGTH = 10.0
+# Gradient steps are stable up to 4/3 of the step that the envelope allows.
+_BOLDNESS = 1.2
+# An inverse of this order costs a few Newton steps at most, even for one problem.
+_CHEAP_ORDER = 640
 
 
-def warm_up(problem: Problem, x: Tensor, steps: int, single: bool) -> tuple[Problem, Tensor]:
-    """Take `steps` steps from `x`, in float32 if `single`. Too long a step is halved."""
+class Warm(NamedTuple):
+    """`x` is a value of the prox. The gradient at `smooth` estimates the solution's gradient."""
+
+    problem: Problem
+    x: Tensor
+    smooth: Tensor
+
+
+def warm_up(
+    problem: Problem, x: Tensor, most: int, gradient: Tensor | None = None, *, part: bool = False
+) -> Warm:
+    """Step from `x` until the free sets settle, `most` times at most.
+
+    `gradient` estimates the solution's, if anything does. A `part` is a working set.
+    """
+    if _inverse_pays(problem, part) and (warm := _by_splitting(problem, x, most, gradient, part)):
+        return warm
     for _ in range(3):
-        end, stable = _accelerate(problem, x, steps, single)
-        if stable.all():
-            return problem, end
-        problem = problem.with_lipschitz(problem.lipschitz * (2 - stable.to(x.dtype)))
-    return problem, torch.where(stable, end, x)
+        step = _BOLDNESS * problem.step
+        u = _settle(problem, accelerated(problem, x, step), step, most)
+        if u is not None:
+            x = problem.penalty.prox(u.to(x.dtype), step)
+            return Warm(problem, x, x)
+        problem = problem.with_lipschitz(2 * problem.lipschitz)  # The steps diverged.
+    x = problem.point(x).v
+    return Warm(problem, x, x)
 
 
-def _accelerate(problem: Problem, start: Tensor, steps: int, single: bool) -> tuple[Tensor, Tensor]:
-    hessian, dtype = problem.hessian, start.dtype
-    if single and (matrix := hessian.matrix.single()) is not None:
-        dtype = torch.float32
-        ridge = None if hessian.ridge is None else hessian.ridge.float()
-        hessian = hessian.replace(matrix=matrix, ridge=ridge)
-    step, penalty = problem.step.to(dtype), problem.penalty._cast(dtype)
-    offset = (problem.q * -problem.step).to(dtype)
-    x = y = start.to(dtype)
-    for k in range(steps):
-        previous, x = x, penalty.prox(torch.addcmul(y + offset, step, hessian(y), value=-1), step)
-        if k == 0:
-            first = peak((x - previous) * problem.weight)
-        y = torch.lerp(previous, x, 1 + k / (k + 3))
-    stable = peak((x - previous) * problem.weight) <= steps * first + 1e-5 * peak(
-        start * problem.weight
-    )
-    return x.to(start.dtype), stable
+def _inverse_pays(problem: Problem, part: bool) -> bool:
+    """For a shared matrix it does. A working set's columns are too correlated to do without."""
+    hessian, count = problem.hessian, len(problem.q)
+    if not isinstance(hessian.matrix, DenseStack) or hessian.matrix.slots is not None:
+        return False
+    if not (part or hessian.shared):
+        return False
+    if hessian.shared and count >= _FEW:
+        return True
+    if min(hessian.matrix.data.shape[1:]) > _CHEAP_ORDER:
+        return False
+    # For a few problems without a dominant direction, plain steps do as well and start at once.
+    return part or hessian.squared or bool((problem.lipschitz > _SAFE_LENGTH).any())
+
+
+def _by_splitting(
+    problem: Problem, x: Tensor, most: int, gradient: Tensor | None, part: bool
+) -> Warm | None:
+    prox, cold = problem.penalty.prox, gradient is None and not x.any()
+    if gradient is None and not cold:
+        gradient = problem.hessian(x) + problem.q
+    length = splitting_length(problem, None if cold else x)
+    if cold and length > _SAFE_LENGTH:
+        u = _after(douglas_rachford(problem, x, None, _SAFE_LENGTH), _ROUND).to(x.dtype)
+        x = prox(u, _SAFE_LENGTH / problem.metric)
+        gradient, length = (x - u) * problem.metric / _SAFE_LENGTH, splitting_length(problem, x)
+    step, points = length / problem.metric, douglas_rachford(problem, x, gradient, length)
+    if (last := _settle(problem, points, step, most)) is None:
+        return None
+    u = last.to(x.dtype, copy=part)
+    x = prox(u, step)
+    return Warm(problem, x, x + (next(points) - u) / RELAXATION if part else x)
+
+
+def _settle(problem: Problem, points: Iterator[Tensor], step: Tensor, most: int) -> Tensor | None:
+    """Follow `points`, with one synchronisation a round. Returns the last, unless they diverge."""
+    count, u = len(problem.q), next(points)
+    sample = None
+    if count >= 2 * _SAMPLE:
+        sample = torch.arange(0, count, count // _SAMPLE, device=u.device)
+    penalty, step, weight = (take(v, sample) for v in (problem.penalty, step, problem.weight))
+    # Neither method's points can grow faster than this unless they diverge.
+    bound = (peak(u * problem.weight) + problem.pull).mul_(100.0 * most**2)
+    length = _ROUND if problem.hessian.dense else 5 * _ROUND
+    window, now = _WINDOW if count >= _FEW else length // 2, None
+    for _ in range(max(1, most // length)):
+        u = _after(points, length - window)
+        before = now if now and count < _FEW else _Look.at(penalty, take(u, sample), step, weight)
+        u = _after(points, window)
+        now = _Look.at(penalty, take(u, sample), step, weight)
+        changing = some(now.pattern != before.pattern)
+        changing |= peak(now.point - before.point) > _UNSETTLED * peak(now.point)
+        if int(changing.sum()) <= _UNSETTLED * len(changing):
+            break
+    return u if (peak(u * problem.weight) <= bound).all() else None
+
+
+class _Look(NamedTuple):
+    """A point with a unit diagonal, and its free set, signed under an l1 term."""
+
+    point: Tensor
+    pattern: Tensor
+
+    @staticmethod
+    def at(penalty: Penalty, u: Tensor, step: Tensor, weight: Tensor) -> "_Look":
+        free = as_jacobian(penalty.jacobian(u.to(step.dtype), step)).diagonal.bool()
+        return _Look(u * weight, free if l1_weights(penalty) is None else u.sign() * free)
+
+
+def _after(points: Iterator[Tensor], steps: int) -> Tensor:
+    return next(itertools.islice(points, steps - 1, None))

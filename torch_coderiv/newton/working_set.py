@@ -1,6 +1,8 @@
 """Wide `L1` and `Box` problems, solved on a few columns at a time and checked on all of them."""
 
 import functools
+import itertools
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -8,15 +10,21 @@ from torch import Tensor
 from .. import memory
 from ..batch import rows_where
 from ..linear.hessian import gather
-from ..operators import SparseStack
+from ..operators import SparseStack, Stack
 from ..penalties import Polyhedral
-from .auto import solve_auto
+from .auto import Start, solve_auto
 from .envelope import Point, Problem, calibrated
 from .loop import OPEN, Ledger
+from .warm_up import warm_up
 
-_FIRST_WIDTH = 100
-# A sparse working set this narrow is quicker through its dense Gram matrix.
-_GRAM_WIDTH = 1024
+# The fewest old columns that a working set keeps, and the fewest new ones that it takes in.
+_KEPT, _ADDED = 100, 150
+# A sparse working set no larger than this is quicker through its dense Gram matrix.
+_GRAM_WIDTH, _GRAM_HEIGHT = 1024, 10_000
+# Rough rounds take this many first-order steps, and choose columns as well as exact ones do.
+_ROUGH_STEPS, _MOST_ROUGH_ROUNDS = 40, 20
+_EXACT_STEPS = 300
+_STEPS_TO_DOUBLE = 15
 
 
 def suits_working_sets(problem: Problem) -> bool:
@@ -32,80 +40,140 @@ def suits_working_sets(problem: Problem) -> bool:
 def working_set_bytes(problem: Problem) -> int:
     """What one problem's copy of its columns may take."""
     m = problem.hessian.rank or 0
-    return 2 * m * max(2 * m, _FIRST_WIDTH) * problem.q.element_size()
+    return 2 * m * max(3 * m, _KEPT + _ADDED) * problem.q.element_size()
 
 
-def solve_by_working_sets(problem: Problem, ledger: Ledger, *, warm: bool, single: bool) -> None:
-    """Solve on the free coordinates and the worst violators, until no other column violates."""
-    x = problem.penalty._clip(ledger.of(ledger.latest, problem.rows))  # type: ignore[attr-defined]
-    point, width = problem.point(x), 0
-    aim = ledger.accuracy.aim
-    for round_ in range(100):
-        index = _choose(problem, point, width, round_)
-        width = index.shape[1]
-        inner = _solve_part(problem, point, index, ledger, warm or round_ > 0, single)
-        index = index.expand(len(point.x), -1)
-        point = problem.point(point.x.scatter(1, index, inner.x))
-        outside = problem.residual(point.replace(r=point.r.scatter(1, index, 0)))
+def solve_by_working_sets(problem: Problem, ledger: Ledger, warm: bool) -> None:
+    """Solve on the free coordinates and the worst violators, until no other column violates.
+
+    While the set is far from right, a round takes only first-order steps.
+    """
+    x = problem.penalty._clip(ledger.start(problem.rows))  # type: ignore[attr-defined]
+    point, members = problem.point(x, None if x.any() else problem.q), torch.zeros_like(x).bool()
+    rough, exact_rounds, growth = not warm, 0, 1
+    for round_ in itertools.count():
+        index, crowded = _choose(problem, point, members, growth)
+        part = _Part.of(problem, point.x, index)
+        members = torch.zeros_like(members).scatter_(1, part.index, True)
+        if rough and crowded and round_ < _MOST_ROUGH_ROUNDS:
+            guess = gather(point.gradient, index) if round_ else None
+            point = part.whole(
+                *warm_up(part.problem, part.start, _ROUGH_STEPS, guess, part=True)[1:]
+            )
+            continue
+        if rough:
+            guess = gather(point.gradient, index) if round_ else None
+            x = warm_up(part.problem, part.start, _EXACT_STEPS, guess, part=True).x
+            inner = _solve_part(part, x, ledger, Start.WARMED)
+        else:
+            inner = _solve_part(part, part.start, ledger, Start.NEAR)
+        point, rough, exact_rounds = part.whole(inner.x, inner.x), False, exact_rounds + 1
+        # Exact rounds that keep coming, or that cost many steps, call for a larger set.
+        growth = 2 ** min(20, exact_rounds // 3 + int(inner.iterations.max()) // _STEPS_TO_DOUBLE)
+        outside = problem.residual(point.replace(r=point.r.scatter(1, part.index, 0)))
         _record(ledger, problem.rows, point.x, torch.maximum(outside, inner.residual), inner)
-        going = (outside > aim) & (inner.iterations < ledger.max_iter) & (inner.status == OPEN)
-        if not len(keep := rows_where(going)):
+        going = (outside > ledger.accuracy.aim) & (inner.iterations < ledger.max_iter)
+        if not len(keep := rows_where(going & (inner.status == OPEN))):
             return
         if len(keep) < len(going):
-            problem, point = problem.take(keep), point.take(keep)
+            problem, point, members = problem.take(keep), point.take(keep), members[keep]
 
 
-def _choose(problem: Problem, point: Point, width: int, round_: int) -> Tensor:
-    """The columns of the next working set: one row for all problems if the design is sparse."""
+def _choose(problem: Problem, point: Point, members: Tensor, growth: int) -> tuple[Tensor, bool]:
+    """The next working set, and whether it has no room for some columns that violate.
+
+    It keeps the support and the `members` that are nearest to joining it, as to drop those is to
+    fetch them back a round later. A sparse design has one set for all problems.
+    """
     penalty, x, n = problem.penalty, point.x, point.x.shape[1]
     assert isinstance(penalty, Polyhedral)
-    lower, upper = penalty._bounds()
-    mu = x.new_zeros(1, 1) if penalty.mu is None else penalty.mu
-    up = (-point.gradient - torch.where(x < 0, -mu, mu)).masked_fill_(x >= upper, -torch.inf)
-    down = (point.gradient - torch.where(x > 0, -mu, mu)).masked_fill_(x <= lower, -torch.inf)
-    free = (x > lower) & (x < upper) & (x != 0)
-    gain = torch.maximum(up, down).div_(problem.metric.sqrt()).masked_fill_(free, torch.inf)
+    if penalty.lower is None and penalty.upper is None and penalty.mu is not None:
+        gain = point.gradient.abs() - penalty.mu
+    else:
+        lower, upper = penalty._bounds()
+        mu = x.new_zeros(1, 1) if penalty.mu is None else penalty.mu
+        up = (-point.gradient - torch.where(x < 0, -mu, mu)).masked_fill_(x >= upper, -torch.inf)
+        down = (point.gradient - torch.where(x > 0, -mu, mu)).masked_fill_(x <= lower, -torch.inf)
+        gain = torch.maximum(up, down)
+    free = penalty._interior(x) & (x != 0)
+    gain = gain.div_(problem.root).masked_fill_(free, torch.inf)
+    members = members | free
     if isinstance(problem.hessian.matrix, SparseStack):
-        gain, free = gain.amax(0, keepdim=True), free.any(0, keepdim=True)
-    support = int(free.sum(1).max())
-    # Room for as many newcomers as members; a set that keeps changing doubles.
-    width = max(_FIRST_WIDTH, 2 * support, 2 * width if round_ % 4 == 3 else width)
-    return gain.topk(n if 2 * width > n else width, sorted=False).indices.sort().values
+        gain, free, members = gain.amax(0, True), free.any(0, True), members.any(0, True)
+    counts = torch.stack([free, members, (gain > 0) & ~members]).sum(2)
+    support, old, violators = counts.amax(1).tolist()
+    kept = min(old, growth * max(_KEPT, 3 * support // 2))
+    # A round costs a pass over the matrix and the cube of its width: keep the two alike.
+    added = growth * max(_ADDED, support, round(((problem.hessian.rank or 1) * n) ** (1 / 3)))
+    if 2 * (kept + added) > n:
+        return torch.arange(n, device=x.device)[None], False
+    staying = gain.masked_fill(~members, -torch.inf).topk(kept, sorted=False).indices
+    gain = gain.masked_fill_(members, -torch.inf).scatter_(1, staying, torch.inf)
+    return gain.topk(kept + added, sorted=False).indices.sort().values, violators > added // 4
 
 
-def _solve_part(
-    problem: Problem, point: Point, index: Tensor, ledger: Ledger, warm: bool, single: bool
-) -> Ledger:
-    count, width = len(point.x), index.shape[1]
-    x, hessian = gather(point.x, index), problem.hessian
-    if width < point.x.shape[1]:
-        each = (hessian.rank or 0) * index.numel() * x.element_size()
-        remedy = "Solve fewer problems at a time, or pass A as a sparse matrix."
-        memory.require(each, x.device, f"A working set of {width:,} columns", remedy)
-        hessian = hessian.restrict(index, count)
-    if not hessian.dense and width <= _GRAM_WIDTH:
-        hessian = hessian.explicit(x)
-    held = point.x.scatter(1, index.expand(count, -1), 0)
-    q = problem.q + problem.hessian(held) if held.any() else problem.q
-    part = problem.replace(
-        rows=torch.arange(count, device=x.device),
-        hessian=hessian,
-        q=gather(q, index),
-        penalty=problem.penalty._map(lambda v: gather(v, index)),
-        **{name: gather(getattr(problem, name), index) for name in ("metric", "weight", "size")},
-    )
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """The `problem` on the columns `index` of `parent`, whose others stay as they are in `held`."""
+
+    parent: Problem
+    problem: Problem
+    index: Tensor
+    columns: Stack
+    start: Tensor
+    held: Tensor
+    q: Tensor
+
+    @staticmethod
+    def of(parent: Problem, x: Tensor, index: Tensor) -> "_Part":
+        count, width, hessian = len(x), index.shape[1], parent.hessian
+        if width < x.shape[1]:
+            nbytes = (hessian.rank or 0) * index.numel() * x.element_size()
+            remedy = "Solve fewer problems at a time, or pass A as a sparse matrix."
+            memory.require(nbytes, x.device, f"A working set of {width:,} columns", remedy)
+            hessian = hessian.restrict(index)
+        columns, start, index = hessian.matrix, gather(x, index), index.expand(count, -1)
+        if hessian.dense and width < x.shape[1]:
+            hessian = hessian.with_gram(count)
+        elif not hessian.dense and width <= _GRAM_WIDTH and columns.height <= _GRAM_HEIGHT:
+            hessian = hessian.explicit(start)
+        held = x.scatter(1, index, 0)
+        q = parent.q + parent.hessian(held) if held.any() else parent.q
+        own = index[:1] if columns.shared else index
+        problem = parent.replace(
+            rows=torch.arange(count, device=x.device),
+            hessian=hessian,
+            q=gather(q, index),
+            penalty=parent.penalty._map(lambda v: gather(v, own)),
+            **{
+                name: gather(getattr(parent, name), own)
+                for name in ("metric", "root", "weight", "size")
+            },
+        )
+        return _Part(parent, calibrated(problem), index, columns, start, held, q)
+
+    def whole(self, x: Tensor, smooth: Tensor) -> Point:
+        """The parent's point for the part's `x`, with the gradient at `smooth`. One pass."""
+        hessian = self.parent.hessian
+        gradient = hessian.matrix.rmv(self.columns.mv(smooth)) + self.q
+        if hessian.ridge is not None:
+            gradient.scatter_add_(1, self.index, gather(hessian.ridge, self.index) * smooth)
+        return self.parent.point(self.held.scatter(1, self.index, x), gradient)
+
+
+def _solve_part(part: _Part, x: Tensor, ledger: Ledger, start: Start) -> Ledger:
     inner = Ledger(x, ledger.accuracy, ledger.max_iter)
-    inner.iterations += ledger.of(ledger.iterations, problem.rows)
+    inner.iterations += ledger.of(ledger.iterations, part.parent.rows)
     if ledger.observer is not None:
-        inner.observer = functools.partial(_relay, ledger, problem, point.x, index)
-    solve_auto(calibrated(part), inner, warm=warm, single=single, convex=True)
+        inner.observer = functools.partial(_relay, ledger, part)
+    solve_auto(part.problem, inner, start)
     return inner
 
 
-def _relay(ledger: Ledger, problem: Problem, x: Tensor, index: Tensor, inner: Ledger) -> None:
+def _relay(ledger: Ledger, part: _Part, inner: Ledger) -> None:
     """Show a step on the working set to the observer of the whole problem."""
-    x = x.scatter(1, index.expand(len(x), -1), inner.latest)
-    _record(ledger, problem.rows, x, problem.residual(problem.point(x)), inner)
+    point = part.whole(inner.latest, inner.latest)
+    _record(ledger, part.parent.rows, point.x, part.parent.residual(point), inner)
     ledger.notify()
     inner.max_iter = ledger.max_iter
 

@@ -89,6 +89,15 @@ class Stack(Batched, ABC):
     def shared(self) -> bool:
         """Whether all problems have the same matrix."""
 
+    @property
+    @abstractmethod
+    def height(self) -> int:
+        """The number of rows."""
+
+    def symmetric_mv(self, x: Tensor) -> Tensor:
+        """`M x` for a symmetric `M`."""
+        return self.mv(x)
+
     def single(self) -> "Stack | None":
         """The same matrices in float32, where that is possible and makes products quicker."""
         return None
@@ -106,6 +115,10 @@ class OperatorStack(Stack):
     @property
     def shared(self) -> bool:
         return not self.operator.batch
+
+    @property
+    def height(self) -> int:
+        return self.operator.shape[0]
 
     def mv(self, x: Tensor) -> Tensor:
         return self._apply(self.operator.symmetric_mv if self.symmetric else self.operator.mv, x)

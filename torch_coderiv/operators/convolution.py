@@ -10,6 +10,9 @@ from torch.nn import functional
 from ..batch import Shape, broadcast
 from .base import Operator, OperatorStack, Stack
 
+# Up to this many channels, float32's library convolution leaves most of its vector lanes idle.
+_FEW_CHANNELS = 3
+
 
 class Convolution(Operator):
     """Maps flattened codes to the flattened image that is the sum of their filters.
@@ -52,6 +55,12 @@ class Convolution(Operator):
 
 
 class _ConvolutionStack(OperatorStack):
+    def mv(self, x: Tensor) -> Tensor:
+        (filters,), size = self.operator.leaves, self.operator.layout
+        if x.dtype != torch.float32 or not self.shared or filters.shape[1] > _FEW_CHANNELS:
+            return super().mv(x)
+        return _synthesise_by_product(x.reshape(len(x), -1, *size), filters).flatten(1)
+
     def single(self) -> Stack:
         return self.replace(operator=self.operator.cast(torch.float32))
 
@@ -62,6 +71,16 @@ def synthesise(codes: Tensor, filters: Tensor, groups: int = 1) -> Tensor:
     top, left = filters.shape[-2] // 2, filters.shape[-1] // 2
     full = functional.conv_transpose2d(codes, filters, groups=groups)
     return full[..., top : top + height, left : left + width]
+
+
+def _synthesise_by_product(codes: Tensor, filters: Tensor) -> Tensor:
+    """`synthesise` as one matrix product, and a sum of its shifted planes."""
+    (height, width), (rows, columns) = codes.shape[-2:], filters.shape[-2:]
+    padded = functional.pad(codes, ((columns - 1) // 2, columns // 2, (rows - 1) // 2, rows // 2))
+    planes = filters.flip(2, 3).flatten(1).T @ padded.flatten(2)
+    planes = planes.view(len(codes), -1, rows, columns, *padded.shape[-2:])
+    planes = planes.unfold(4, height, 1).diagonal(dim1=2, dim2=4).sum(-1)
+    return planes.unfold(3, width, 1).diagonal(dim1=2, dim2=3).sum(-1)
 
 
 def analyse(images: Tensor, filters: Tensor, groups: int = 1) -> Tensor:

@@ -7,8 +7,13 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..batch import Shape, broadcast, take, unexpand
+from ..batch import Shape, broadcast, peak, probe, take, unexpand
+from ..precision import epsilon
 from .base import Operator, Stack
+
+_BLAS_ORDER = 20
+# From this many entries, two products to test for symmetry cost less than a symmetric copy.
+_LARGE = 2**20
 
 
 class Dense(Operator):
@@ -40,6 +45,9 @@ class Dense(Operator):
             v.expand(*batch, -1).permute(*kept, *summed, -1).reshape(*sizes, v.shape[-1])
             for v in (left, right)
         )
+        if sizes[1] == 2 and max(self.shape) < _BLAS_ORDER:  # Quicker than torch's loop.
+            terms = (left[:, i, :, None] * right[:, i, None, :] for i in range(2))
+            return [torch.add(*terms).reshape(self.leaves[0].shape)]
         return [(left.mT @ right).reshape(self.leaves[0].shape)]
 
     def stack(self, batch: Shape, dtype: torch.dtype, squared: bool) -> "DenseStack":
@@ -50,8 +58,10 @@ class Dense(Operator):
             remedy = "Pass it as a sparse matrix or a LinearOperator."
             memory.require(data.numel() * dtype.itemsize, data.device, what, remedy)
         data = data.to(dtype).reshape(count, *self.shape)
-        if not squared:
+        if not squared and not (data.numel() >= _LARGE and _is_symmetric(data)):
             data = torch.lerp(data, data.mT, 0.5)
+        elif not squared:
+            data = data.contiguous()
         if count in (1, math.prod(batch)):
             return DenseStack(data)
         owners = torch.arange(count, device=data.device).reshape(own).expand(batch).reshape(-1)
@@ -73,11 +83,19 @@ class DenseStack(Stack):
     def shared(self) -> bool:
         return self.data.shape[0] == 1
 
+    @property
+    def height(self) -> int:
+        return self.data.shape[1]
+
     def mv(self, x: Tensor) -> Tensor:
         return self._times(x, self.data.mT)
 
     def rmv(self, y: Tensor) -> Tensor:
         return self._times(y, self.data)
+
+    def symmetric_mv(self, x: Tensor) -> Tensor:
+        # BLAS is quicker along rows. torch's own loop, which takes tiny matrices, along columns.
+        return self._times(x, self.data if x.shape[1] >= _BLAS_ORDER else self.data.mT)
 
     def diagonal(self, squared: bool, like: Tensor) -> Tensor:
         return self.spread(_diagonal(self.data, squared))
@@ -150,6 +168,15 @@ def outer_square(C: Tensor) -> Tensor:
     return result
 
 
+def _is_symmetric(data: Tensor) -> bool:
+    """Whether `M` and `M'` agree to rounding on a test vector, with a unit diagonal."""
+    scale = data.diagonal(dim1=1, dim2=2).rsqrt()[:, None]
+    test = probe(1, data.shape[1], data)
+    test = (test + test.sign()) * scale  # No entry is small enough to hide a column.
+    left, right = (torch.bmm(test, v).mul_(scale) for v in (data, data.mT))
+    return bool((peak(left - right) <= 16 * epsilon(data.dtype) * peak(left)).all())
+
+
 def _times(x: Tensor, matrix: Tensor) -> Tensor:
     if matrix.dim() == 2:
         return x @ matrix
@@ -161,8 +188,11 @@ def _times(x: Tensor, matrix: Tensor) -> Tensor:
 def _diagonal(data: Tensor, squared: bool) -> Tensor:
     if not squared:
         return data.diagonal(dim1=-2, dim2=-1).contiguous()
-    total = data.new_zeros(*data.shape[:-2], data.shape[-1])
-    rows = memory.chunk_length(total.numel() * data.element_size(), memory.CHUNK_BYTES // 8)
+    if data.numel() <= _LARGE:
+        return data.square().sum(-2)
+    # A few rows at a time stay in the cache, and need no second copy of the matrix.
+    rows = memory.chunk_length(data.numel() // data.shape[-2], _LARGE // 8)
+    total = torch.zeros_like(data[..., :rows, :])
     for part in data.split(rows, -2):
-        total += part.square().sum(-2)
-    return total
+        total[..., : part.shape[-2], :].addcmul_(part, part)
+    return total.sum(-2)

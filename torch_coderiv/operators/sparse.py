@@ -77,6 +77,10 @@ class SparseStack(Stack):
     def shared(self) -> bool:
         return True
 
+    @property
+    def height(self) -> int:
+        return self.matrix.shape[0]
+
     def mv(self, x: Tensor) -> Tensor:
         return _csr_product(self.matrix, x)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..batch import dot
+from ..precision import epsilon
 from ..solution import Status
 from .base import Penalty, not_negative, safe_sqrt
 from .jacobian import ProxJacobian
@@ -35,6 +36,12 @@ class Ball(Penalty):
 
     def faults(self) -> dict[Status, Tensor]:
         return {Status.INFEASIBLE: self.radius < 0}
+
+    def _violation(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor:
+        inside = dot(x, x) < self.radius.square() * (1 - 64 * epsilon(x.dtype))
+        multiplier = (-dot(gradient, x / diagonal) / dot(x, x / diagonal)).clamp(min=0)
+        violation = gradient + multiplier.masked_fill(inside, 0) * x
+        return violation.masked_fill(self.radius == 0, 0)
 
     def _contraction(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """The factor that brings `u` into the ball, and the outward normal (zero inside)."""

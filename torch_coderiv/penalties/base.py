@@ -66,6 +66,22 @@ class Penalty(Batched, ABC):
         """The Hessian's diagonal, made constant wherever the prox needs one step."""
         return diagonal if self.separable else diagonal.mean(-1, True).expand_as(diagonal)
 
+    def _violation(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor | None:
+        """`gradient` plus the subgradient at `x` that cancels it best, weighted by `1 / diagonal`.
+
+        A prox with one step for columns of very different size rounds this away in the small ones.
+        """
+        return None
+
+    def _prox_at(self, step: Tensor) -> Callable[[Tensor], Tensor]:
+        """The prox, for many calls with one step."""
+        return lambda u: self.prox(u, step)
+
+    def _excess_at(self, step: Tensor) -> Callable[[Tensor], Tensor]:
+        """The map `u - prox(u)`, likewise."""
+        prox = self._prox_at(step)
+        return lambda u: u - prox(u)
+
     def _conform(self, values: list[Any], n: int) -> list[Any]:
         """Bring freshly converted parameters to the form that the methods expect."""
         return values

@@ -37,6 +37,11 @@ class GroupL1(Penalty):
     def faults(self) -> dict[Status, Tensor]:
         return {Status.NOT_CONVEX: self.mu < 0}
 
+    def _violation(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor:
+        norms = self._norms(x)
+        at_zero = self.prox(gradient, gradient.new_ones(()))
+        return torch.where(norms > 0, gradient + self.mu * x / norms, at_zero)
+
     def _contraction(self, u: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         """The factor by which each group shrinks, and its direction (zero if it vanishes)."""
         norms = self._norms(u)

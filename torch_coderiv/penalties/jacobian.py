@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..batch import Batched
+from ..batch import Batched, broadcast
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +20,7 @@ class ProxJacobian(Batched):
         diagonal: The eigenvalue across `direction`, the same wherever a group's `direction` is
             not zero. A boolean mask stands for ones and zeros.
         direction: On each group a unit vector, or zero. `None` makes `P` diagonal.
-        along: The eigenvalue along `direction`, the same throughout a group.
+        along: The eigenvalue along `direction`, the same throughout a group. `None` is zero.
         groups: Integer labels in `[0, n)`. `None` makes all coordinates one group.
     """
 
@@ -32,10 +32,11 @@ class ProxJacobian(Batched):
     def __call__(self, w: Tensor) -> Tensor:
         """The product `P w`."""
         product = self.diagonal * w
-        if self.direction is None or self.along is None:
+        if self.direction is None:
             return product
         component = self.direction * group_sums(self.direction * w, self.groups)
-        return product + self.along * component - self.diagonal * component
+        across = product - self.diagonal * component
+        return across if self.along is None else across + self.along * component
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "ProxJacobian":
         """The matrix with the same eigenvectors and `function` of the eigenvalues."""
@@ -62,7 +63,8 @@ def group_sums(values: Tensor, groups: Tensor | None) -> Tensor:
     """For each coordinate, the sum of `values` over its group."""
     if groups is None:
         return values.sum(-1, keepdim=True)
-    values, groups = torch.broadcast_tensors(values, groups)
+    shape = broadcast([values.shape, groups.shape])
+    values, groups = values.expand(shape), groups.expand(shape)
     return torch.zeros_like(values).scatter_add(-1, groups, values).gather(-1, groups)
 
 

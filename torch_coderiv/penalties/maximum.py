@@ -36,3 +36,9 @@ class Max(Penalty):
 
     def faults(self) -> dict[Status, Tensor]:
         return {Status.NOT_CONVEX: self.weight < 0, Status.NOT_FINITE: self.weight.isinf()}
+
+    def _violation(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor:
+        top = x == x.amax(-1, keepdim=True)
+        shares, weights = (-gradient).clamp(min=0) * top, diagonal * top
+        missing = self.weight - shares.sum(-1, keepdim=True)
+        return gradient + shares + missing * weights / weights.sum(-1, keepdim=True)

@@ -1,5 +1,8 @@
 """The weighted l1 norm and the box, whose generalized Hessian is a mask of free coordinates."""
 
+import functools
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -51,6 +54,30 @@ class Polyhedral(Penalty):
             faults[Status.NOT_CONVEX] = self.mu < 0
         return faults
 
+    def _prox_at(self, step: Tensor) -> Callable[[Tensor], Tensor]:
+        if self.mu is None:
+            return self._clip
+        high = step * self.mu
+        low = -high
+        return lambda u: self._clip(u - u.clamp(low, high))
+
+    def _excess_at(self, step: Tensor) -> Callable[[Tensor], Tensor]:
+        if self.mu is None or self.lower is not None or self.upper is not None:
+            return super()._excess_at(step)
+        high = step * self.mu
+        return functools.partial(torch.clamp, min=-high, max=high)
+
+    def _interior(self, x: Tensor) -> Tensor:
+        """Which coordinates of a feasible `x` are on no bound and no kink."""
+        masks = [] if self.mu is None else [x.bool() | (self.mu == 0)]
+        if self.lower is not None:
+            masks.append(x > self.lower)
+        if self.upper is not None:
+            masks.append(x < self.upper)
+        if not masks:
+            return torch.ones_like(x, dtype=torch.bool)
+        return functools.reduce(operator.and_, masks)
+
     def _bounds(self) -> tuple[Any, Any]:
         """Both bounds, with an infinite number for one that is absent."""
         return (
@@ -65,9 +92,9 @@ class Polyhedral(Penalty):
         return u - u.clamp(-threshold, threshold)
 
     def _clip(self, x: Tensor) -> Tensor:
-        if self.lower is None and self.upper is None:
-            return x
-        return x.clamp(self.lower, self.upper)
+        # Two one-sided operations are vectorised, and one two-sided clamp is not.
+        x = x if self.lower is None else torch.maximum(x, self.lower)
+        return x if self.upper is None else torch.minimum(x, self.upper)
 
 
 class L1(Polyhedral):

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..batch import dot
 from ..solution import Status
 from .base import Penalty, not_negative
 from .jacobian import ProxJacobian
@@ -35,6 +36,11 @@ class Simplex(Penalty):
 
     def faults(self) -> dict[Status, Tensor]:
         return {Status.INFEASIBLE: self.total < 0, Status.NOT_FINITE: self.total.isinf()}
+
+    def _violation(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor:
+        weights = (x > 0) / diagonal
+        excess = gradient - dot(weights, gradient) / weights.sum(-1, keepdim=True)
+        return torch.where(x > 0, excess, excess.clamp(max=0)).masked_fill(self.total == 0, 0)
 
 
 def water_level(u: Tensor, total: Tensor) -> tuple[Tensor, Tensor, Tensor]:
