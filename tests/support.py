@@ -119,11 +119,11 @@ def history(solver, *arguments, **options):
 
 
 class Watch(TorchDispatchMode):
-    """Records the most entries in any new dense tensor, and which operators ran."""
+    """Records the most entries in any new dense tensor."""
 
     def __init__(self):
         super().__init__()
-        self.largest, self.calls = 0, []
+        self.largest = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         if func.namespace == "torch_coderiv":  # Stay on inside the package's own operators.
@@ -131,7 +131,6 @@ class Watch(TorchDispatchMode):
                 keys = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
                 return func.redispatch(keys, *args, **(kwargs or {}))
         result = func(*args, **(kwargs or {}))
-        self.calls.append(func.overloadpacket.__name__)
         given = {v.untyped_storage().data_ptr() for v in _dense((args, kwargs))}
         for v in _dense(result):
             if v.untyped_storage().data_ptr() not in given:

@@ -68,7 +68,11 @@ def test_support_vector_regression_matches_scikit_learn(method):
     }
     model = LinearSVR(epsilon=0.2, loss="squared_epsilon_insensitive", **settings)
     found = tc.minimize(svr, start, args=(X, y), method=method)
-    assert_near(found.x, model.fit(X.numpy(), y.numpy()).coef_, 1e-8)
+    # LIBLINEAR stops early, but its support vectors determine the exact answer.
+    misfit = X @ tensor(model.fit(X.numpy(), y.numpy()).coef_) - y
+    support = misfit.abs() > 0.2
+    S, edge = X[support], (y + 0.2 * misfit.sign())[support]
+    assert_near(found.x, torch.linalg.solve(eye(5) + 2 * S.T @ S, 2 * edge @ S), 1e-12)
 
 
 @pytest.mark.parametrize("offset", [0, 1e3], ids=["near", "all residuals in the linear part"])
@@ -140,9 +144,9 @@ def test_a_direction_replaces_conjugate_gradients(method):
 
 
 @both_methods
-@pytest.mark.parametrize("n", [6, 30])
+@pytest.mark.parametrize("n", [6, 30, 80])
 def test_each_coordinate_in_its_own_units(n, method):
-    start, X, y = sample(60, n)
+    start, X, y = sample(3 * n, n)
     units, (y,) = decades(-6, 6, n), tracked(y)
     w = tc.minimize(squares, start, args=(X * units, y), method=method).x * units
     assert_near(w, torch.linalg.pinv(X) @ y)
@@ -163,6 +167,21 @@ def test_a_distant_minimiser_is_reached_in_few_steps(method):
     found = tc.minimize(lambda x: x @ Q @ x / 2 + q @ x, 0 * q, method=method)
     assert_near(found.x, torch.linalg.solve(Q, -q), 1e-6)
     assert found.iterations <= 30
+
+
+def test_many_raw_features_and_few_samples_need_few_products():
+    start, X, y = sample(10, 1000)
+    X = X * decades(0, 2, 1000)
+    products = []
+
+    def counted(w, X, y):
+        if w.requires_grad:
+            w.register_hook(lambda _: products.append(1))
+        return svr(w, X, y)
+
+    w = tc.minimize(counted, start, args=(X, y)).x
+    assert torch.func.grad(svr)(w, X, y).abs().max() < 1e-8
+    assert 0 < len(products) < 1500
 
 
 def test_a_singular_hessian_gets_a_minimiser_and_the_least_norm_derivative():
@@ -186,6 +205,17 @@ def test_a_singular_hessian_gets_a_minimiser_and_the_least_norm_derivative():
 @pytest.mark.parametrize("start", [0, 2])
 def test_a_minimiser_at_the_origin(fn, start):
     assert_near(tc.minimize(fn, tensor([start, -start])).x, [0, 0])
+
+
+@both_methods
+def test_a_start_where_autograd_has_no_second_derivative(method):
+    found = tc.minimize(lambda x: x.norm() ** 2 / 2 + x.sum(), tensor([0, 0]), method=method)
+    assert_near(found.x, [-1, -1])
+
+
+def test_a_large_coordinate_does_not_hide_a_small_one():
+    found = tc.minimize(lambda x: (x[0] - 1e6) ** 2 + (x[1] - 0.25).cosh(), torch.ones(2))
+    assert_near(found.x[1], 0.25, 1e-5)
 
 
 def test_a_flat_region_of_minimisers():

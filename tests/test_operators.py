@@ -80,7 +80,8 @@ def test_a_sparse_gradient_is_the_dense_one_on_the_pattern(form, problem):
     M = scattered(9, 9) / 4 + 2 * eye(9)
     dense, sparse, v = *tracked(M, FORMS[form](M)), 2 * normal(3, 9)
     for matrix in (dense, sparse):
-        getattr(tc, problem)(matrix, v, 0.3).square().sum().backward()
+        for part in v.split(2):  # The second gradient is added to the first.
+            getattr(tc, problem)(matrix, part, 0.3).square().sum().backward()
     assert sparse.grad.layout == sparse.layout
     assert sparse.grad._nnz() == sparse._nnz()
     assert_near(sparse.grad.to_dense(), dense.grad * (M != 0))

@@ -41,7 +41,7 @@ def check_options(
 
 
 def _check_method(method: Any) -> GDNM | GRNM | None:
-    if isinstance(method, GDNM | GRNM):
+    if isinstance(method, (GDNM, GRNM)):
         return method
     if not isinstance(method, str) or method not in ("auto", "gdnm", "grnm"):
         kind = ValueError if isinstance(method, str) else TypeError

@@ -54,8 +54,8 @@ class Smooth(Batched):
     sound: Tensor | None = None
 
     def working_dtype(self) -> torch.dtype:
-        """The widest that the device has, but a user's products see the dtype they were given."""
-        if isinstance(self.matrix, MatrixFree):
+        """The widest that the device has, unless a user's products cannot work in it."""
+        if isinstance(self.matrix, MatrixFree) and not self.matrix.layout.wide:
             return torch.promote_types(self.vector.dtype, torch.float32)
         return widest_dtype(self.vector.device)
 

@@ -15,7 +15,7 @@ def check_arguments(x0: Any, args: Any) -> tuple[Tensor, list[Any], torch.dtype]
 
     Integers stay integers, as they may be labels or indices. What is not an array is left alone.
     """
-    if not isinstance(args, tuple | list):
+    if not isinstance(args, (tuple, list)):
         raise TypeError(f"args must be a tuple, got {type(args).__name__}")
     start = read("x0", x0)
     arrays = {i: read(f"args[{i}]", v) for i, v in enumerate(args) if is_real(v) or _is_numeric(v)}

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from ..autograd.guards import refuse_captured
+from ..autograd.sparse import tracked_coordinates
+from ..batch import probe
 from ..operators import Convolution, Dense, LinearOperator, MatrixFree, Operator, Sparse
 from ..operators.matrix_free import Products
-from ..operators.sparse import coordinates
+from .csc import accumulate_csc_gradient
 from .values import Given, read
 
 
@@ -32,11 +34,19 @@ def read_matrix(name: str, matrix: Any) -> tuple[type[Operator], Any, list[Given
             tuple(map(int, matrix.shape)),
             [read(name, v) for v in (entries.data, *indices)],
         )
+    if hasattr(matrix, "matvec"):
+        raise TypeError(
+            f"A matrix-free {name} must be a torch_coderiv.LinearOperator, with products written "
+            f"in torch, got {type(matrix).__name__}"
+        )
     given = read(name, matrix)
     _check_two_dimensions(name, given.value.shape if isinstance(given.value, Tensor) else ())
     if given.value.layout == torch.strided:
         return Dense, (), [given]
-    return Sparse, tuple(matrix.shape[-2:]), [read(name, v) for v in coordinates(name, matrix)]
+    parts = tracked_coordinates(name, matrix)
+    if matrix.layout == torch.sparse_csc and matrix.is_leaf and matrix.requires_grad:
+        accumulate_csc_gradient(matrix, parts[0])
+    return Sparse, tuple(matrix.shape[-2:]), [read(name, v) for v in parts]
 
 
 def _check_two_dimensions(name: str, shape: Sequence[int]) -> None:
@@ -67,14 +77,18 @@ def _probe_products(
     name: str, products: Products, params: list[Tensor], dtype: torch.dtype, device: torch.device
 ) -> Products:
     """Try both products once, to check their shapes and to find their batch dimensions."""
-    batches = []
+    batches, params = [], [v.detach() for v in params]
     for label, product, (m, n) in (
         ("matvec", products.matvec, products.shape),
         ("rmatvec", products.rmatvec, products.shape[::-1]),
     ):
-        image = product(
-            torch.zeros(1, n, dtype=dtype, device=device), *[v.detach() for v in params]
-        )
+        try:
+            image = product(torch.zeros(1, n, dtype=dtype, device=device), *params)
+        except (RuntimeError, IndexError) as error:
+            raise ValueError(
+                f"{name}'s {label} failed on a {dtype} tensor of shape (1, {n}): {error}. It must "
+                "act on the last dimension, as x @ M.T does, and take its tensors from params."
+            ) from error
         if not isinstance(image, Tensor) or image.dim() < 2 or image.shape[-1] != m:
             got = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
             raise ValueError(f"{name}'s {label} must map shape (1, {n}) to (1, {m}), got {got}")
@@ -85,4 +99,21 @@ def _probe_products(
             )
         refuse_captured(image, f"{name}'s {label}", "params")
         batches.append(() if image.numel() == m else tuple(image.shape[:-1]))
-    return Products(products.matvec, products.rmatvec, products.shape, batches[0])
+    wide = dtype != torch.float64 and _keeps_float64(products, params, device)
+    return Products(products.matvec, products.rmatvec, products.shape, batches[0], wide)
+
+
+def _keeps_float64(products: Products, params: list[Tensor], device: torch.device) -> bool:
+    """Whether both products take float64, and respond to a change that float32 would lose."""
+    if torch.compiler.is_compiling():
+        return False
+    try:
+        params = [v.double() if v.is_floating_point() else v for v in params]
+        for product, n in zip((products.rmatvec, products.matvec), products.shape, strict=True):
+            x = probe(1, n, torch.empty(0, dtype=torch.float64, device=device))
+            first, second = product(x, *params), product(x * (1 + 2**-40), *params)
+            if first.dtype != torch.float64 or torch.equal(first, second):
+                return False
+    except Exception:  # The products are the user's, and free to refuse float64 in any way.
+        return False
+    return True

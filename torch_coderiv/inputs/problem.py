@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..operators import Operator
-from ..penalties import Penalty
+from ..penalties import Ball, GroupL1, Max, Penalty, Simplex
 from ..smooth import LeastSquares, Quadratic, Smooth
 from .matrices import build_matrix, read_matrix
 from .values import as_vector, common_type, read
@@ -20,16 +20,15 @@ def check_problem(
     With `path`, the first dimension of `mu` becomes a new first batch dimension.
     """
     if isinstance(f, LeastSquares):
-        no_ridge = f.l2 is None or (isinstance(f.l2, int | float) and f.l2 == 0)
+        no_ridge = f.l2 is None or (isinstance(f.l2, (int, float)) and f.l2 == 0)
         label, matrix, raw = "A", f.A, {"b": f.b, "l2": None if no_ridge else f.l2}
     elif isinstance(f, Quadratic):
         label, matrix, raw = "Q", f.Q, {"q": f.q, "l2": None}
     else:
         raise TypeError(f"f must be a Quadratic or a LeastSquares, got {type(f).__name__}")
     _check_penalty(g)
-    first = "b" if label == "A" else "q"
     named = [*raw.items(), ("x0", x0), *zip(g.parameters, g._values(), strict=True)]
-    given = [None if v is None and name != first else read(name, v) for name, v in named]
+    given = [read(*named[0]), *[None if v is None else read(name, v) for name, v in named[1:]]]
     kind, layout, parts = read_matrix(label, matrix)
     present = [(name, v) for (name, _), v in zip(named, given, strict=True) if v is not None]
     voters = [(name, v.without_say() if name == "x0" else v) for name, v in present]
@@ -60,8 +59,11 @@ def _path_first(mus: Tensor, matrix: Operator, others: list[Tensor | None]) -> T
 
 def _check_penalty(g: Any) -> None:
     if not isinstance(g, Penalty):
-        raise TypeError(f"g must be a Penalty, such as L1 or Box, got {type(g).__name__}")
+        got = f"the class {g.__name__} itself" if isinstance(g, type) else type(g).__name__
+        raise TypeError(f"g must be a Penalty, such as L1(mu) or Box(lower, upper), got {got}")
     for name, value in g.__dict__.items():
+        if value is None and type(g) in (Ball, GroupL1, Max, Simplex):
+            raise TypeError(f"{name} must be a tensor, an array or a number, got NoneType")
         if isinstance(value, Tensor) and name not in g.parameters:
             raise TypeError(
                 f"{type(g).__name__}.{name} is a tensor, so it must be listed in the class's "
@@ -90,13 +92,14 @@ def _check_shapes(
     (m, n), batch = matrix.shape, list(matrix.batch)
     if label == "Q" and m != n:
         raise ValueError(f"Q must be square, got shape {(*matrix.batch, m, n)}")
-    for name, tensor in zip(names, tensors, strict=True):
+    for place, (name, tensor) in enumerate(zip(names, tensors, strict=True)):
         if tensor is None:
             continue
         shape = tuple(tensor.shape)
-        if shape[-1] not in ((m,) if name == "b" else (1,) if name in scalars else (1, n)):
-            size = m if name == "b" else 1 if name in scalars else n
-            hint = "" if name == "b" else " One value for each problem has shape (batch, 1)."
+        is_target = label == "A" and place == 0  # A user's penalty may have a parameter b too.
+        size = m if is_target else 1 if name in scalars else n
+        if shape[-1] != size and (is_target or shape[-1] != 1):
+            hint = "" if is_target else " One value for each problem has shape (batch, 1)."
             raise ValueError(
                 f"{name} must have shape (..., {size}) to go with {label} of shape "
                 f"{(*matrix.batch, m, n)}, got shape {shape}.{hint}"

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..precision import widest_dtype
+
 # What decides the result's dtype, as in torch: the highest rank that is present.
 _NUMBER, _SCALAR_TENSOR, _ARRAY, _TENSOR = range(4)
 # What `None` stands for inside a list of bounds.
@@ -33,23 +35,34 @@ def read(name: str, value: Any) -> Given:
         rank = _TENSOR if value.dim() else _SCALAR_TENSOR
         placed = value.dim() > 0 or value.device.type != "cpu"
         return Given(value, rank if value.is_floating_point() else _NUMBER, placed)
-    if isinstance(value, int | float):
+    if isinstance(value, (int, float)):
         return Given(value, _NUMBER, False)
-    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
-        return read(name, _stack(name, value))
-    if isinstance(value, list | tuple) and torch.compiler.is_dynamo_compiling():
+    if isinstance(value, (list, tuple)) and any(isinstance(v, Tensor) for v in value):
+        return _read_entries(name, value)
+    if isinstance(value, (list, tuple)) and torch.compiler.is_dynamo_compiling():
         return Given(torch.tensor(value, dtype=torch.float64), _NUMBER, False)
     tensor = _from_numpy(name, value)
     typed = tensor.is_floating_point() and tensor.dim() > 0 and not isinstance(value, Sequence)
     return Given(tensor, _ARRAY if typed else _NUMBER, False)
 
 
-def _stack(name: str, tensors: Sequence[Tensor]) -> Tensor:
-    """NumPy would cut the tensors off from their gradients and their device."""
+def _read_entries(name: str, entries: Sequence[Any]) -> Given:
+    """A list that holds tensors, which NumPy would cut off from their gradients and device."""
+    parts = [read(name, _NO_BOUND.get(name) if v is None else v) for v in entries]
+    dtype, device = common_type([(name, part) for part in parts])
+    if (rank := max([part.rank for part in parts])) == _NUMBER:  # Integers must stay exact.
+        integral = not any(torch.as_tensor(part.value).is_floating_point() for part in parts)
+        dtype = torch.int64 if integral else widest_dtype(device)
+    tensors = [
+        v.to(device, dtype)
+        if isinstance(v, Tensor)
+        else torch.tensor(v, dtype=dtype, device=device)
+        for v, _, _ in parts
+    ]
     if any(v.shape != tensors[0].shape for v in tensors):
         shapes = [tuple(v.shape) for v in tensors]
         raise ValueError(f"The tensors in {name} must have one shape, got {shapes}")
-    return torch.stack(list(tensors))
+    return Given(torch.stack(tensors), rank, any(part.placed for part in parts))
 
 
 def _from_numpy(name: str, value: Any) -> Tensor:

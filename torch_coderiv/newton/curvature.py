@@ -1,6 +1,7 @@
 """What products with a function's generalized Hessian reveal: its scale, sign and inverse."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,10 @@ _PROBES = 8
 _SWEEPS = 10
 # Rows whose norms are within this factor of 1 are balanced well enough.
 _BALANCED = 4.0
+# Up to this order a Newton system is cheap enough to solve to the last digits at every step.
+_SMALL = 64
+# The products allowed for a larger one: first unscaled, then scaled. Any iterate is a descent.
+_UNSCALED_LIMIT, _SCALED_LIMIT = 400, 2000
 
 
 def balance(hessian: Map, guess: Tensor) -> Tensor:
@@ -47,10 +52,40 @@ def uniform_weight(hessian: Map, like: Tensor) -> Tensor:
     return peak(hessian(signs)).sqrt().expand_as(like)
 
 
+class Attempt(NamedTuple):
+    """`d`, the least curvature met, whether `H` curved downwards, and whether `d` is accurate."""
+
+    d: Tensor
+    pivot: Tensor
+    concave: Tensor
+    solved: Tensor
+
+
 def solve_shifted(
+    hessian: Map, weight: Tensor, shift: Tensor, rhs: Tensor, residual: Tensor
+) -> Attempt:
+    """Solve `(H + shift) d = rhs`, closely enough for a superlinear rate at this `residual`."""
+    n, eps = rhs.shape[1], epsilon(rhs.dtype)
+    # Solving for the rounding error in rhs would send d far along any flat direction.
+    tolerance = (4 * eps / residual).clamp(eps**0.6, 0.1)
+    if n <= _SMALL:
+        return _attempt(hessian, weight, shift, rhs, tolerance, 10 * n + 20)
+    tolerance = tolerance.maximum(residual.clamp(max=1e-4))
+    # Scaling would spread the one repeated eigenvalue of a ridge plus a matrix of low rank.
+    plain = _attempt(hessian, peak(weight), shift, rhs, tolerance, min(2 * n, _UNSCALED_LIMIT))
+    enough = plain.solved & (plain.pivot > eps)
+    if enough.all():
+        return plain
+    scaled = _attempt(hessian, weight, shift, rhs, tolerance, min(10 * n, _SCALED_LIMIT))
+    better = enough | (~scaled.solved & (dot(rhs, plain.d) > dot(rhs, scaled.d)))
+    return scaled._replace(
+        d=torch.where(better, plain.d, scaled.d), pivot=torch.where(enough, 1, scaled.pivot)
+    )
+
+
+def _attempt(
     hessian: Map, weight: Tensor, shift: Tensor, rhs: Tensor, tolerance: Tensor | float, limit: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Solve `(H + shift) d = rhs`. Returns `d`, the pivot, and whether `H` curved downwards."""
+) -> Attempt:
     eps = epsilon(rhs.dtype)
     concave = torch.zeros_like(rhs[:, :1], dtype=torch.bool)
     diagonal = weight.square() + shift
@@ -63,14 +98,14 @@ def solve_shifted(
         concave.logical_or_(dot(v, image) < -(eps**0.5) * dot(scaled, scaled))
         return torch.addcmul(image, shift, v).mul_(inverse_root)
 
-    y, pivot, _ = conjugate_gradients(
+    y, pivot, solved = conjugate_gradients(
         product, rhs * inverse_root, None, tolerance, limit, floor=eps**2
     )
-    return y * inverse_root, pivot, concave
+    return Attempt(y * inverse_root, pivot, concave, solved)
 
 
 def curves_down(hessian: Map, weight: Tensor) -> Tensor:
     """Whether a short Krylov search finds negative curvature."""
     n, eps = weight.shape[1], epsilon(weight.dtype)
     shift, rhs = eps**0.5 * weight.square(), probe(1, n, weight) * weight
-    return solve_shifted(hessian, weight, shift, rhs, eps**0.6, min(2 * n, 100))[2]
+    return _attempt(hessian, weight, shift, rhs, eps**0.6, min(2 * n, 100)).concave

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..batch import Batched, dot, peak, take
+from ..batch import Batched, dot, peak, probe, take
 from ..precision import tiny
 from ..solution import Status
 from .curvature import Map, balance, curves_down, solve_shifted, uniform_weight
@@ -76,7 +76,11 @@ class Gauge:
         rounding = 4 * accuracy.eps / max(accuracy.accept, accuracy.finest)
         # The distance travelled gives a scale to a minimiser at the origin.
         extent = jet.x.abs() + accuracy.eps**0.25 * (jet.x - model.start).abs()
-        reach = peak(self.weight * extent).minimum(self.pull * (1e-2 / accuracy.eps))
+        reach = peak(self.weight * extent)
+        if model.direction is None:  # A large coordinate excuses only those that it acts on.
+            felt = [jet.hessian(test * extent).abs() for test in probe(2, size.shape[1], size)]
+            reach = reach.minimum(self.weight * extent + sum(felt) / self.weight)
+        reach = reach.minimum(self.pull * (1e-2 / accuracy.eps))
         scale = reach.minimum(self.pull) + rounding * (reach + jet.value.abs().sqrt())
         terms = torch.where(self.weight > 0, self.weight * scale, self.recent)
         return peak(size / (size + terms).clamp(min=tiny(size.dtype)))
@@ -141,13 +145,8 @@ class Unconstrained(State):
         if model.direction is not None:
             d = model.direction(jet.x, jet.gradient, shift)
             return d, torch.full_like(shift, OPEN, dtype=torch.int64)
-        # Solving for the gradient's rounding error would send d far along any flat direction.
-        tolerance = (4 * eps / residual).clamp(eps**0.6, 0.1)
-        limit = min(10 * jet.x.shape[1] + 20, 10_000)
         rhs = torch.where(residual > 0, -jet.gradient, 0)
-        d, pivot, concave = solve_shifted(
-            jet.hessian, self.gauge.weight, shift, rhs, tolerance, limit
-        )
+        d, pivot, concave, _ = solve_shifted(jet.hessian, self.gauge.weight, shift, rhs, residual)
         status = mark_failed((pivot <= eps) & isinstance(model.method, GDNM), Status.SINGULAR)
         return d, mark_failed(concave, Status.NOT_CONVEX, status)
 
@@ -178,6 +177,14 @@ class Unconstrained(State):
 
     def _at(self, jet: Jet, status: Tensor) -> "Unconstrained":
         gauge = self.gauge.at(self.model, jet)
+        undefined = ~peak(gauge.weight).isfinite() & peak(jet.gradient).isfinite()
+        if undefined.any():
+            # Autograd has no second derivative of `norm(x) ** 2` at zero, for example. A
+            # generalized Hessian is a limit of those nearby, so one of these will do.
+            nudge = 4 * self.model.accuracy.eps * jet.x.abs() + tiny(jet.x.dtype) ** 0.2
+            nearby = self.model.jet(jet.x + undefined * nudge)
+            jet = Jet(jet.x, jet.value, jet.gradient, nearby.hessian)
+            gauge = self.gauge.at(self.model, jet)
         residual = gauge.residual(self.model, jet)
         finite = (jet.value + peak(jet.gradient) + peak(gauge.weight)).isfinite()
         status = mark_failed(~finite, Status.NOT_FINITE, status)

@@ -1,7 +1,7 @@
 """Matrices known only by their products."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +29,9 @@ class LinearOperator:
         shape: `(m, n)`.
         params: The tensors that the products depend on. Gradients reach these, and only these.
 
+    For float32 data the products are given float64 `x` and `params` if they accept them, which
+    makes the answer to an ill-conditioned problem far more accurate.
+
     Example:
         ```python
         import torch
@@ -49,7 +52,8 @@ class LinearOperator:
         sizes = list(shape) if isinstance(shape, Sequence) else []
         if len(sizes) != 2 or not all(hasattr(s, "__index__") and s >= 0 for s in sizes):
             raise ValueError(f"shape must be two sizes (m, n), got {shape!r}")
-        params = (params,) if isinstance(params, Tensor) else tuple(params)
+        many = isinstance(params, Iterable) and not isinstance(params, Tensor)
+        params = tuple(params) if many else (params,)  # type: ignore[assignment]
         for param in params:
             if not isinstance(param, Tensor):
                 raise TypeError(f"params must hold tensors, got {type(param).__name__}")
@@ -59,12 +63,18 @@ class LinearOperator:
 
 @dataclass(frozen=True)
 class Products:
-    """The layout of a `MatrixFree` operator. `batch` is what its parameters broadcast to."""
+    """The layout of a `MatrixFree` operator.
+
+    Attributes:
+        batch: What the parameters broadcast to.
+        wide: Whether the products are known to work in float64, though the data are narrower.
+    """
 
     matvec: Product
     rmatvec: Product
     shape: tuple[int, int]
     batch: Shape = ()
+    wide: bool = False
 
     def mapped(self, in_dims: Sequence[int | None], size: int, rank: int) -> "Products":
         """The products under `vmap`: a new batch dimension, before `rank` others."""
@@ -80,7 +90,7 @@ class Products:
 
         matvec = lift(self.matvec)
         rmatvec = matvec if self.rmatvec is self.matvec else lift(self.rmatvec)
-        return Products(matvec, rmatvec, self.shape, batch)
+        return Products(matvec, rmatvec, self.shape, batch, self.wide)
 
 
 class MatrixFree(Operator):
@@ -109,9 +119,13 @@ class MatrixFree(Operator):
         tests = probe(2, m + n, like).reshape(2, *ones, m + n)
         x, y = tests[..., :n].contiguous(), tests[..., n:].contiguous()
         left, right = y * self.mv(x), x * self.rmv(y)
+        unit = torch.cat([left, right], -1).abs().amax(-1, keepdim=True) if m + n else 1
+        left, right = left / unit, right / unit  # Their squares might leave the dtype's range.
         gap = (left.sum(-1) - right.sum(-1)).abs()
         scale = sum(torch.linalg.vector_norm(terms, dim=-1) for terms in (left, right))
-        if (gap > epsilon(like.dtype) ** 0.5 * scale).any():
+        # Constants inside the products are rounded for the narrower data.
+        eps = epsilon(torch.float32 if self.layout.wide else like.dtype)
+        if (gap > eps**0.5 * scale).any():
             raise ValueError(
                 "rmatvec is not the transpose of matvec, or one of them is not linear: "
                 f"y . matvec(x) and rmatvec(y) . x differ by {float((gap / scale).max()):.1e} of "
