@@ -92,7 +92,7 @@ def plot_atoms(dictionary: Tensor) -> Figure:
     mosaic = F.pad(tiles.permute(0, 2, 1, 3).flatten(2).flatten(0, 1), (0, 1, 0, 1), value=math.nan)
     figure = Figure(figsize=(mosaic.shape[1] / 20, mosaic.shape[0] / 20), layout="none")
     axes = figure.add_axes((0, 0, 1, 1))
-    axes.imshow(mosaic, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
+    axes.imshow(mosaic.numpy(), cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
     axes.set_axis_off()
     return figure
 
@@ -104,7 +104,7 @@ def plot_images(rows: list[dict[str, Tensor]]) -> Figure:
         for axes, (title, image) in zip(row, images.items(), strict=True):
             if title != "original":
                 title += f": {psnr(image, images['original']):.2f} dB"
-            axes.imshow(image.cpu(), cmap="gray", vmin=0, vmax=1)
+            axes.imshow(image.cpu().numpy(), cmap="gray", vmin=0, vmax=1)
             axes.set_title(title)
             axes.set_axis_off()
     return figure

@@ -76,7 +76,8 @@ def evaluate(guess: Tensor, upper: Tensor, lower: Tensor, args: argparse.Namespa
     rows = {"original": lower[ROWS:], **guesses}
     for axes, (name, halves) in zip(figure.subplots(len(rows)), rows.items(), strict=True):
         digits = torch.cat([-upper[ROWS:], halves], dim=1)[:12].view(-1, 8, 8)
-        axes.imshow(torch.hstack(list(F.pad(digits, (1, 1)))), cmap="RdGy_r", vmin=-1, vmax=1)
+        strip = torch.hstack(list(F.pad(digits, (1, 1)))).numpy()
+        axes.imshow(strip, cmap="RdGy_r", vmin=-1, vmax=1)
         axes.set(xticks=[], yticks=[], frame_on=False)
         axes.set_ylabel(name, rotation=0, ha="right", va="center")
     save(figure, args.output / "distributed_training.png")

@@ -91,9 +91,9 @@ def main() -> None:
     for forecast, colour in ((linear, ORANGE), (kernel, GREEN)):
         left.axhline(earned(forecast[valid], valid).mean().item(), color=colour, linestyle="--")
     left.set(title="Validation utility (synthetic)", xlabel="step")
-    left.legend(labels, loc="center right")
+    figure.legend(left.lines, labels, loc="outside lower center", ncols=3, fontsize=9)
     holdings = invest(best(signals[test][:50]), risk)
-    figure.colorbar(right.imshow(holdings.T.cpu(), cmap="Blues", aspect="auto"))
+    figure.colorbar(right.imshow(holdings.T.cpu().numpy(), cmap="Blues", aspect="auto"))
     title = f"Holdings: {(holdings == 0).float().mean():.0%} are exactly zero"
     right.set(title=title, xlabel="held-out day", ylabel="asset", yticks=range(0, ASSETS, 5))
     save(figure, args.output / "portfolio.png")

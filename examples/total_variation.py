@@ -113,9 +113,9 @@ def main() -> None:
         1, 4, subplot_kw={"xticks": [], "yticks": [], "frame_on": False}
     )
     for axes, (name, image) in zip(panels, images.items(), strict=True):
-        axes.imshow(image[0, 0].cpu(), cmap="gray", vmin=0, vmax=1)
+        axes.imshow(image[0, 0].cpu().numpy(), cmap="gray", vmin=0, vmax=1)
         axes.set_title(f"{name}: {scores[name]:.2f} dB")
-    last.imshow(weights[0].mean(0).cpu(), cmap="magma")
+    last.imshow(weights[0].mean(0).cpu().numpy(), cmap="magma")
     last.set_title("the weights: dark keeps an edge")
     save(figure, args.output / "total_variation.png")
 
