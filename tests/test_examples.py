@@ -1,0 +1,146 @@
+"""Each example runs with `--quick`, and is judged by what it prints and saves."""
+
+import math
+import re
+import runpy
+import socket
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import matplotlib
+import matplotlib.image
+import pytest
+import torch
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES = ROOT / "examples"
+Run = Callable[[str], str]
+
+
+def flags(output: Path) -> list[str]:
+    return ["--quick", "--device", "cpu", "--output", str(output)]
+
+
+def check_picture(path: Path, printed: str) -> None:
+    assert f"Saved {path}" in printed
+    pixels = matplotlib.image.imread(path)[..., :3]
+    assert min(pixels.shape[:2]) > 300
+    assert pixels.std() > 0.05
+
+
+def scores(printed: str, title: str) -> dict[str, float]:
+    """The table under `title`, once it is seen to mark its best scores and no others."""
+    table = re.search(rf"^{re.escape(title)}.*\((\w+) is better\)\n((?:  .*\n)+)", printed, re.M)
+    assert table, printed
+    rows = re.findall(r"^  (.+?) {2,}(\S+)(  <- best)?$", table[2], re.M)
+    values = {name: float(value) for name, value, _ in rows}
+    assert len(values) >= 2 and all(map(math.isfinite, values.values()))
+    best = (max if table[1] == "higher" else min)(values.values())
+    assert all(bool(mark) == (values[name] == best) for name, _, mark in rows)
+    return values
+
+
+def loss_falls(printed: str, label: str) -> bool:
+    losses = re.findall(rf"^{label}  step .* loss (\S+)$", printed, re.M)
+    return float(losses[-1]) < float(losses[0])
+
+
+@pytest.fixture
+def run(
+    tmp_path: Path, monkeypatch: pytest.MonkeyPatch, capsys: pytest.CaptureFixture[str]
+) -> Iterator[Run]:
+    """Runs a script in this process, which saves its imports and makes its warnings errors."""
+
+    def run(name: str) -> str:
+        monkeypatch.setattr(sys, "argv", [name, *flags(tmp_path / "new")])
+        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        printed = capsys.readouterr().out
+        check_picture(tmp_path / "new" / f"{name}.png", printed)
+        return printed
+
+    monkeypatch.syspath_prepend(EXAMPLES)
+    with matplotlib.rc_context(), torch.random.fork_rng(devices=[]):
+        yield run
+
+
+def test_dictionary_learning(run: Run, tmp_path: Path) -> None:
+    printed = run("dictionary_learning")
+    assert loss_falls(printed, "learning atoms")
+    psnr = scores(printed, "Held-out PSNR in dB, the flower")
+    assert min(psnr["learned dictionary"], psnr["cosine dictionary"]) > psnr["noisy"] + 2
+    assert scores(printed, "Held-out PSNR in dB, the temple").keys() == psnr.keys()
+    atoms = tmp_path / "new" / "atoms.png"
+    check_picture(atoms, printed)
+    assert atoms.stat().st_size < 200_000
+
+
+def test_digit_classifier(run: Run) -> None:
+    printed = run("digit_classifier")
+    assert loss_falls(printed, "Lasso layer")
+    assert min(scores(printed, "Held-out accuracy").values()) > 80
+    assert min(scores(printed, "Forward and backward").values()) > 0
+    memory = scores(printed, "Saved for backward")
+    assert 0 < memory["Lasso layer"] < memory["ISTA, 10 steps"] < memory["ISTA, 100 steps"]
+
+
+def test_tune_lasso_weights(run: Run) -> None:
+    printed = run("tune_lasso_weights")
+    for data, ceiling in (("synthetic data", 0.2), ("diabetes data", 0.6)):
+        assert loss_falls(printed, data)
+        assert max(scores(printed, f"Held-out squared error, {data}").values()) < ceiling
+
+
+def test_predictive_control(run: Run) -> None:
+    printed = run("predictive_control")
+    assert loss_falls(printed, "controller")
+    error = scores(printed, "Held-out RMS error in the force, synthetic")
+    assert error["learned controller"] < error["neural network"] < 0.4
+
+
+def test_portfolio(run: Run) -> None:
+    printed = run("portfolio")
+    assert loss_falls(printed, "negative utility")
+    assert min(scores(printed, "Held-out utility for a day, synthetic").values()) > 1
+
+
+def test_kernel_svm(run: Run) -> None:
+    printed = run("kernel_svm")
+    assert loss_falls(printed, "learning the kernel")
+    assert min(scores(printed, "Held-out accuracy").values()) > 93
+    assert max(scores(printed, "Held-out loss").values()) < 0.2
+
+
+def test_total_variation(run: Run) -> None:
+    psnr = scores(run("total_variation"), "Held-out PSNR")
+    assert min(psnr["learned weights"], psnr["single weight"]) > psnr["noisy"] + 5
+
+
+def test_regularization_path(run: Run) -> None:
+    printed = run("regularization_path")
+    kept = re.search(r"keeps (\d+) features", printed)
+    assert kept and 0 < int(kept[1]) < 500
+    assert max(scores(printed, "Held-out squared error").values()) < 0.2
+
+
+def test_distributed_training(tmp_path: Path) -> None:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    command += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    command += [str(EXAMPLES / "distributed_training.py"), *flags(tmp_path)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert result.returncode == 0, result.stderr
+    assert loss_falls(result.stdout, "process 0")
+    assert "the 2 processes differ by at most 0\n" in result.stdout
+    assert max(scores(result.stdout, "Held-out squared error").values()) < 0.12
+    check_picture(tmp_path / "distributed_training.png", result.stdout)
+
+
+def test_every_example_is_tested_and_documented() -> None:
+    page = (ROOT / "docs" / "examples.md").read_text()
+    for name in {path.stem for path in EXAMPLES.glob("*.py")} - {"common"}:
+        assert f"test_{name}" in globals()
+        assert f"examples/{name}.py" in page
