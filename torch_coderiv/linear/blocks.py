@@ -170,6 +170,7 @@ class Woodbury:
 
 
 def _inverse_root(reduced: Reduced, extra: Tensor, valid: Tensor) -> ProxJacobian:
-    if reduced.coupling is None:
+    step = reduced.step
+    if reduced.coupling is None or step is None:
         return ProxJacobian(extra.rsqrt() * valid)
-    return reduced.coupling._map(lambda p: (p / (p * extra + (1 - p) / reduced.step)).sqrt())
+    return reduced.coupling._map(lambda p: (p / (p * extra + (1 - p) / step)).sqrt())

@@ -94,6 +94,13 @@ class Hessian(Batched):
         data = self._probe_block(index, n, like)
         return Hessian(DenseStack(torch.lerp(data, data.mT, 0.5)), False, self.ridge)
 
+    def densified(self, like: Tensor) -> "Hessian":
+        """A shared Hessian in the smaller of its dense forms: `explicit`, or by its rows."""
+        if self.matrix.height >= like.shape[1]:
+            return self.explicit(like)
+        identity = torch.eye(self.matrix.height, dtype=like.dtype, device=like.device)
+        return Hessian(DenseStack(self.matrix.rmv(identity)[None]), True, self.ridge)
+
     def restrict(self, index: Tensor) -> "Hessian":
         """The Hessian of a dense or sparse design's columns `index`."""
         ridge = None if self.ridge is None else gather(self.ridge, index)

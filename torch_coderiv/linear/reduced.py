@@ -64,8 +64,9 @@ class Reduced(Batched):
 
     def stiffness(self) -> ProxJacobian:
         """`(I - P) / step`."""
-        assert self.coupling is not None
-        return self.coupling._map(lambda p: (1 - p) / self.step)
+        step = self.step
+        assert self.coupling is not None and step is not None
+        return self.coupling._map(lambda p: (1 - p) / step)
 
     def with_ridge(self, hessian: Hessian) -> "Reduced":
         """The same, with the Hessian's own ridge moved into `extra`."""

@@ -1,6 +1,6 @@
 """Chooses how to solve the Newton system, and cuts a batch into buckets and chunks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import torch
@@ -74,7 +74,8 @@ class Iterative:
         return image if self.stiffness is None else image + self.stiffness(z)
 
     def solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
-        product, weights = self.product, 1 / self.diagonal
+        product: Callable[[Tensor], Tensor] = self.product
+        weights = 1 / self.diagonal
         if self.stiffness is None:  # The preconditioner can do the masking, and save a pass.
             product, weights = self.hessian.with_ridge(self.extra), self.root(weights)
         z, pivot, _ = conjugate_gradients(

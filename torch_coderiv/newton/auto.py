@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 
 from torch import Tensor
 
+from ..batch import rows_where
 from ..linear import EXPLICIT_ORDER, band_of
 from ..operators import SparseStack
 from ..penalties import Polyhedral
@@ -56,7 +57,7 @@ def _schedule(problem: Problem, start: Start) -> Iterator[Stage]:
         if (band := _band(problem)) is not None:
             direct = True
             yield functools.partial(_banded, band)
-        elif n <= EXPLICIT_ORDER and problem.hessian.matrix.shared:
+        elif problem.hessian.matrix.shared and n * _rank_bound(problem) <= EXPLICIT_ORDER**2:
             dense = direct = True
             yield _explicit
         else:
@@ -68,7 +69,7 @@ def _schedule(problem: Problem, start: Start) -> Iterator[Stage]:
         yield convexified
     yield _screen
     if barrier and direct:
-        yield from (_barrier, _screen, _polish, _screen)
+        yield from (_barrier, _screen, _deep_barrier, _screen, _polish, _screen)
     for _ in range(2):
         yield from (_proximal, _screen, _polish, _screen)
     if barrier and not direct:
@@ -97,9 +98,17 @@ def _polish(problem: Problem, ledger: Ledger) -> Problem:
     return problem
 
 
-def _barrier(problem: Problem, ledger: Ledger) -> Problem:
+def _barrier(problem: Problem, ledger: Ledger, depth: float = 1.0) -> Problem:
     problem = problem.replace(coarse=None)
-    run(Barrier.start(problem, ledger.start(problem.rows)), ledger, 60, patience=20)
+    run(Barrier.start(problem, ledger.start(problem.rows), depth=depth), ledger, 50, patience=15)
+    return problem
+
+
+def _deep_barrier(problem: Problem, ledger: Ledger) -> Problem:
+    """Start again from far inside, for the problems that the barrier has left far from solved."""
+    far = ledger.of(ledger.residual, problem.rows) > ledger.accuracy.floor * 100
+    if len(rows := rows_where(far)):
+        _barrier(problem.take(rows), ledger, depth=1e4)
     return problem
 
 
@@ -120,12 +129,16 @@ def _band(problem: Problem) -> Tensor | None:
     return None
 
 
+def _rank_bound(problem: Problem) -> int:
+    return min(problem.q.shape[1], problem.hessian.matrix.height)
+
+
 def _banded(band: Tensor, problem: Problem, ledger: Ledger) -> Problem:
     return problem.replace(hessian=problem.hessian.replace(band=band))
 
 
 def _explicit(problem: Problem, ledger: Ledger) -> Problem:
-    return problem.replace(hessian=problem.hessian.explicit(problem.q), coarse=None)
+    return problem.replace(hessian=problem.hessian.densified(problem.q), coarse=None)
 
 
 def _screen(problem: Problem, ledger: Ledger) -> Problem:

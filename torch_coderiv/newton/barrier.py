@@ -20,6 +20,8 @@ from .slacks import Slacks, start_inside
 # The share of the way to the boundary that a step may go.
 _CAUTION = 0.995
 _PRODUCTS = 20_000
+# This many short steps in a row mean that the start was too close to the boundary.
+_SHORT, _MOST_SHORT_STEPS = 0.2, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +37,14 @@ class Barrier(State):
     shift: Tensor
     answer: Tensor
     residual: Tensor
+    short_steps: Tensor | int = 0
+    resigned: Tensor | None = None
 
     @staticmethod
-    def start(problem: Problem, x: Tensor, weight: float = 0.0) -> "Barrier":
-        """The state at a well-centred point near `x`."""
+    def start(problem: Problem, x: Tensor, weight: float = 0.0, depth: float = 1.0) -> "Barrier":
+        """The state at a well-centred point near `x`, `depth` times as far inside as seems due."""
         assert isinstance(problem.penalty, Polyhedral)
-        x, free, slacks = start_inside(problem, problem.penalty, x, weight)
+        x, free, slacks = start_inside(problem, problem.penalty, x, weight, depth)
         shift = x.new_full((len(x), 1), problem.accuracy.eps**0.85)
         return Barrier._at(problem, weight, free, x, slacks, shift)
 
@@ -71,7 +75,10 @@ class Barrier(State):
         moved = (pivot > 0) & t.isfinite()
         x = torch.where(moved, torch.addcmul(self.x, t, dx), self.x)
         shift = torch.where(moved, self.shift, 100 * self.shift)
-        return self._at(problem, self.weight, self.free, x, slacks.moved(t, ds, dz, moved), shift)
+        state = self._at(problem, self.weight, self.free, x, slacks.moved(t, ds, dz, moved), shift)
+        short_steps = (t < _SHORT) * (self.short_steps + 1)
+        resigned = None if self.weight else short_steps >= _MOST_SHORT_STEPS
+        return state.replace(short_steps=short_steps, resigned=resigned)
 
     @staticmethod
     def _at(

@@ -23,7 +23,9 @@ def finish(problem: Problem, ledger: Ledger, result: torch.dtype, bounded: bool)
         _snap(problem, problem.penalty, ledger)
     x = ledger.of(ledger.x, rows)
     if ledger.proven is not None:
-        reject_saddles(problem, ledger, problem.reduced(problem.point(x), 0.0).free)
+        free = problem.reduced(problem.point(x), 0.0).free
+        assert free is not None
+        reject_saddles(problem, ledger, free)
     if result != x.dtype or accuracy.data_eps > accuracy.eps:
         _round(
             problem,

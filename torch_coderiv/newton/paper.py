@@ -116,7 +116,7 @@ class PaperNewton(State):
 
         if _forms_its_matrix(self.problem):
             parts = [
-                _dense_regularized(*(take(v, rows) for v in (envelope, P, damping, descent)))
+                _dense_regularized(envelope, P, damping, descent, rows)
                 for rows in chunks(None, descent, 4 * n * n * descent.element_size())
             ]
             d, pivot = (torch.cat(column) for column in zip(*parts, strict=True))
@@ -155,8 +155,10 @@ def _forms_its_matrix(problem: Problem) -> bool:
 
 
 def _dense_regularized(
-    envelope: Problem, P: ProxJacobian, damping: Tensor, descent: Tensor
+    envelope: Problem, P: ProxJacobian, damping: Tensor, descent: Tensor, rows: Tensor | None
 ) -> tuple[Tensor, Tensor]:
+    envelope, P = take(envelope, rows), take(P, rows)
+    damping, descent = take(damping, rows), take(descent, rows)
     count, n = descent.shape
     hessian, gamma = envelope.hessian, envelope.step[:, :1]
     index = torch.arange(n, device=descent.device).expand(count, n)

@@ -10,8 +10,8 @@ from ..batch import Batched, dot
 from ..penalties import Penalty
 from .envelope import Point, Problem
 
-# Each round narrows the bracket; what is left after these is closed by a secant step.
-_ROUNDS = 12
+# The rounds of a search along the slope. Their number is fixed, so that none waits for the device.
+_BISECTIONS, _SECANTS = 10, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,18 +67,29 @@ class Slope(Batched):
 
     def root(self) -> Tensor:
         """Where in `(0, 1]` the slope reaches zero. Slopes do not cancel as values do."""
-        low_slope = -dot(self.start.r, self.weight)
-        high = torch.ones_like(low_slope)
-        low, high_slope = torch.zeros_like(high), self(high)
-        for _ in range(_ROUNDS):
+        slope = -dot(self.start.r, self.weight)
+        low, one = torch.cat([torch.zeros_like(slope), slope], 1), torch.ones_like(slope)
+        beyond = high = torch.cat([one, self(one)], 1)  # Each of the three holds t and its slope.
+        for round_ in range(_BISECTIONS + _SECANTS):
+            least, most = low[:, :1], high[:, :1]
             # The root may be tiny, so the bracket shrinks by ratio while its lower end is zero.
-            t = torch.where(low > 0, (low * high).sqrt(), high * high.clamp(min=1e-3, max=0.25))
-            slope = self(t)
-            below = slope < 0
-            low, low_slope = torch.where(below, t, low), torch.where(below, slope, low_slope)
-            high, high_slope = torch.where(below, high, t), torch.where(below, high_slope, slope)
-        share = (low_slope / (low_slope - high_slope)).nan_to_num_(1, 1, 1).clamp_(0, 1)
-        return torch.where(high_slope > 0, torch.lerp(low, high, share), high)
+            t = torch.where(least > 0, (least * most).sqrt(), most * most.clamp(1e-3, 0.25))
+            if round_ >= _BISECTIONS:
+                # The slope is flat up to a kink and steep after it. A line through two points
+                # past the root lands beyond the kink, where the next step needs to start.
+                guess = _crossing(high, beyond)
+                t = torch.where((guess > least) & (guess < most), guess, t)
+            found = torch.cat([t, self(t)], 1)
+            below = found[:, 1:] < 0
+            low, beyond = torch.where(below, found, low), torch.where(below, beyond, high)
+            high = torch.where(below, high, found)
+        t = _crossing(low, high).nan_to_num_(1, 1, 1).clamp_(low[:, :1], high[:, :1])
+        return torch.where(high[:, 1:] > 0, t, high[:, :1])
+
+
+def _crossing(a: Tensor, b: Tensor) -> Tensor:
+    """Where the line through two points, each a `t` and a slope, crosses zero."""
+    return torch.lerp(a[:, :1], b[:, :1], a[:, 1:] / (a[:, 1:] - b[:, 1:]))
 
 
 def backtrack(

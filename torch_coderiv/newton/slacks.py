@@ -94,7 +94,7 @@ class Slacks(Batched):
 
 
 def start_inside(
-    problem: Problem, penalty: Polyhedral, x: Tensor, weight: float
+    problem: Problem, penalty: Polyhedral, x: Tensor, weight: float, depth: float
 ) -> tuple[Tensor, Tensor | None, Slacks]:
     """A strictly interior point near `x`, the coordinates that can move, and centred slacks."""
     lower, upper = (
@@ -107,7 +107,7 @@ def start_inside(
     root = problem.root
     # How far x may have to travel, in the units of a unit diagonal.
     reach = peak(x * problem.weight) + peak(problem.point(x).r * root) + weight**0.5
-    margin = torch.minimum(0.1 * reach / root, (upper - lower) / 4) * free
+    margin = torch.minimum(0.1 * depth * reach / root, (upper - lower) / 4) * free
     x = x.clamp(lower + margin, upper - margin)
     point = problem.point(x)
     pull = (point.r / problem.step).abs()

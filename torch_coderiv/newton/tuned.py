@@ -54,6 +54,7 @@ class TunedNewton(State):
         end = ray.point()
         shorter = problem.overshoots(point.r, self.Qr, self.residual)
         rows = rows_where(~(ray.excess(end) <= 0) | broken | shorter)
+        assert reduced.free is not None
         proven = reduced.free & (self.shift <= accuracy.indefiniteness) & (pivot > 0)
         if not len(rows):
             state = self._at(problem, end, self.shift)

@@ -96,7 +96,8 @@ def _settle(problem: Problem, points: Iterator[Tensor], step: Tensor, most: int)
     sample = None
     if count >= 2 * _SAMPLE:
         sample = torch.arange(0, count, count // _SAMPLE, device=u.device)
-    penalty, step, weight = (take(v, sample) for v in (problem.penalty, step, problem.weight))
+    penalty, step = take(problem.penalty, sample), take(step, sample)
+    weight = take(problem.weight, sample)
     # Neither method's points can grow faster than this unless they diverge.
     bound = (peak(u * problem.weight) + problem.pull).mul_(100.0 * most**2)
     length = _ROUND if problem.hessian.dense else 5 * _ROUND
