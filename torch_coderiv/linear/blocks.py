@@ -164,9 +164,15 @@ class Woodbury:
     def solve(self, rhs: Tensor) -> Tensor:
         """The solution `y`, which is zero off the free set."""
         z = self.scale(rhs if self.packing is None else self.packing.pack(rhs)).unsqueeze(1)
-        inner = self.cholesky.solve(torch.bmm(z, self.C.mT).squeeze(1))
-        y = self.scale(torch.baddbmm(z, inner.unsqueeze(1), self.C, alpha=-1).squeeze(1))
+        w = self._inverse(z)
+        # One refinement wins back the digits that the formula cancels.
+        w += self._inverse(torch.baddbmm(z - w, torch.bmm(w, self.C.mT), self.C, alpha=-1))
+        y = self.scale(w.squeeze(1))
         return y if self.packing is None else self.packing.unpack(y)
+
+    def _inverse(self, z: Tensor) -> Tensor:
+        inner = self.cholesky.solve(torch.bmm(z, self.C.mT).squeeze(1))
+        return torch.baddbmm(z, inner.unsqueeze(1), self.C, alpha=-1)
 
 
 def _inverse_root(reduced: Reduced, extra: Tensor, valid: Tensor) -> ProxJacobian:

@@ -31,10 +31,7 @@ def solve_least_norm(
     # Without pivoting, a singular matrix's last pivot can be far above the rounding level.
     safe_pivot = max(epsilon(rhs.dtype) ** 0.5, 1000 * data_eps)
     if hessian.dense:
-        system = Direct(hessian, reduced, rhs, reuse=hessian.rank is not None)
-        y, pivot = system.solve(rhs)
-        if system.cancels:
-            y = _refine(system, Iterative(hessian, reduced, 0, 0), rhs, y)
+        y, pivot = Direct(hessian, reduced, rhs, reuse=False).solve(rhs)
         doubtful = ~(pivot > safe_pivot)
     else:
         y, doubtful = _solve_sparse(hessian, reduced, rhs, tol, safe_pivot)
@@ -49,15 +46,6 @@ def solve_least_norm(
         return y.index_copy_(0, rows, part), 0
     part, solved = _iterate(take(hessian, rows), reduced, rhs, tol, least_norm=True)
     return y.index_copy_(0, rows, part), int((~solved).sum())
-
-
-def _refine(system: Direct, matrix: Iterative, rhs: Tensor, y: Tensor) -> Tensor:
-    """Win back the digits that the Woodbury form cancels."""
-    if matrix.stiffness is not None:
-        return y  # The residual of a coupled system is not a function of y alone.
-    for _ in range(2):
-        y = y + system.solve(rhs - matrix.product(y))[0]
-    return y
 
 
 def _solve_sparse(

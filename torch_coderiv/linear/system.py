@@ -98,7 +98,6 @@ class Direct:
     def __init__(self, hessian: Hessian, reduced: Reduced, like: Tensor, reuse: bool) -> None:
         self.hessian, self.reduced, self.like = hessian, reduced.with_ridge(hessian), like
         self.buckets = _buckets(hessian, reduced, like)
-        self.cancels = self.buckets[-1].form is Woodbury
         self.kept = None
         if reuse and len(like) * max(map(self._bytes, self.buckets)) <= memory.BUDGET_BYTES:
             self.kept = list(self._factors())

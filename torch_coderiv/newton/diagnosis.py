@@ -30,19 +30,17 @@ def convexified(problem: Problem, ledger: Ledger) -> Problem:
     One that rounding has left slightly indefinite gets the least ridge that mends it.
     """
     accuracy, hessian = problem.accuracy, problem.hessian.explicit(problem.q)
-    level = 64 * accuracy.eps
-    definite = _is_definite(hessian, level / problem.step)
+    shift = 64 * accuracy.eps * problem.lipschitz
+    definite = _is_definite(hessian, shift * problem.metric)
     problem = problem.replace(unproven=False)
     if definite.all():
         return problem
-    ridge, level = (
-        torch.zeros_like(definite, dtype=problem.q.dtype),
-        max(level, accuracy.data_eps / 16),
-    )
-    while not definite.all() and level < 4 * accuracy.indefiniteness:
-        level *= 4
-        ridge = torch.where(definite, ridge, 2 * level * problem.lipschitz)
-        definite = definite | _is_definite(hessian, level / problem.step)
+    ridge, most = torch.zeros_like(shift), accuracy.indefiniteness * problem.lipschitz
+    shift = shift.clamp(min=accuracy.data_eps / 4)
+    while (~definite & (shift < most)).any():
+        shift = torch.minimum(3 * shift, most)
+        ridge = torch.where(definite, ridge, 1.5 * shift)
+        definite = definite | _is_definite(hessian, shift * problem.metric)
     ledger.fail(problem.rows, ~definite, Status.NOT_CONVEX)
     if accuracy.data_eps > accuracy.eps:
         if ledger.mended is None:
@@ -65,6 +63,8 @@ def reject_saddles(problem: Problem, ledger: Ledger, free: Tensor) -> None:
 
 def reject_rays(problem: Problem, ledger: Ledger) -> None:
     """Fail the problems whose latest point lies far out on a ray of descent without curvature."""
+    if problem.bounded:
+        return
     x = ledger.of(ledger.latest, problem.rows)
     if len(rows := rows_where(peak(x * problem.root) > _SUSPICIOUS * problem.pull)):
         problem = problem.take(rows)

@@ -133,9 +133,8 @@ def _solve(
         else:
             solve_auto(part, ledger, Start.NEAR if warm or started else Start.COLD)
     if not options.centred:
-        bounded = smooth.squared and isinstance(problem.penalty, Polyhedral)
         for rows in _chunks(problem.rows, length):
-            finish(take(given, rows), ledger, smooth.vector.dtype, bounded)
+            finish(take(given, rows), ledger, smooth.vector.dtype)
     return given
 
 

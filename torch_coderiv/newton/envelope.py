@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..batch import Batched, dot, peak, probe
 from ..linear import Hessian, Reduced
-from ..penalties import Penalty, ProxJacobian
+from ..penalties import Penalty, Polyhedral, ProxJacobian
 from ..penalties.jacobian import as_jacobian
 from ..precision import tiny
 from .options import Accuracy
@@ -66,6 +66,7 @@ class Problem(Batched):
     lipschitz: Tensor
     step: Tensor
     accuracy: Accuracy
+    least_squares: bool
     unproven: bool
     single: bool
     coarse: Hessian | None = None
@@ -75,6 +76,11 @@ class Problem(Batched):
     def coarse_dtype(self) -> torch.dtype:
         """The dtype of the warm-up."""
         return self.q.dtype if self.coarse is None else torch.float32
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the objective is known to have a minimum."""
+        return self.least_squares and isinstance(self.penalty, Polyhedral)
 
     def with_lipschitz(self, lipschitz: Tensor) -> "Problem":
         """The same problems with another step."""

@@ -14,11 +14,10 @@ from .envelope import Problem
 from .loop import Ledger
 
 
-def finish(problem: Problem, ledger: Ledger, result: torch.dtype, bounded: bool) -> None:
+def finish(problem: Problem, ledger: Ledger, result: torch.dtype) -> None:
     """Check the answers against the problem as it was given, and round them to `result`."""
     rows, accuracy = problem.rows, ledger.accuracy
-    if not bounded:
-        reject_rays(problem, ledger)
+    reject_rays(problem, ledger)
     if isinstance(problem.penalty, Polyhedral):
         _snap(problem, problem.penalty, ledger)
     x = ledger.of(ledger.x, rows)
@@ -64,6 +63,8 @@ def _round(problem: Problem, ledger: Ledger, x: Tensor, eps: float) -> None:
     """Measure the residual at the point that is returned, against what its precision allows."""
     rows, accuracy = problem.rows, ledger.accuracy
     tol = accuracy.tol or max(1e-5, 4 * eps)
+    # Rounding takes x off a curved boundary, which only the prox's residual forgives.
+    problem = problem.replace(diagonal=None)
     residual = problem.residual(problem.point(x), max(tol, 8 * eps), eps)
     solved = ledger.of(ledger.residual, rows) <= accuracy.accept
     ledger.fail(rows, solved & ~residual.isfinite(), Status.NOT_FINITE)

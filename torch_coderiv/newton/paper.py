@@ -88,7 +88,7 @@ class PaperNewton(State):
         stuck = (x == point.x).all(1, keepdim=True) & ~shorter & ~broken
         status = mark_failed(stuck, Status.STALLED, status)
         anchor = self.anchor
-        if self.steps % _BETWEEN_SCREENS == 0:
+        if self.steps % _BETWEEN_SCREENS == 0 and not self.problem.bounded:
             if anchor is not None:  # GRNM's steps are bounded, so a ray shows only in their sum.
                 status = mark_failed(is_ray(self.problem, x - anchor), Status.UNBOUNDED, status)
             anchor = x

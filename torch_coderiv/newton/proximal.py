@@ -14,8 +14,10 @@ from torch import Tensor
 from ..batch import dot, peak
 from ..linear import Reduced, newton_system
 from ..penalties.jacobian import as_jacobian
+from ..solution import Status
+from .diagnosis import is_ray
 from .envelope import Point, Problem
-from .loop import State
+from .loop import State, mark_failed
 from .search import Slope
 
 _FIRST_STEP = 100.0
@@ -35,6 +37,7 @@ class Proximal(State):
     point: Point
     answer: Tensor
     residual: Tensor
+    status: Tensor | None = None
 
     @staticmethod
     def start(problem: Problem, x: Tensor) -> "Proximal":
@@ -55,7 +58,12 @@ class Proximal(State):
         Qd = problem.hessian(d)
         t = Slope(problem.penalty, step, point, d, -step * Qd, Qd).root()
         moved = _point(problem, self.centre, self.s, torch.addcmul(point.x, t, d))
-        return self._recentred(moved, step, pivot > 0)
+        # A direction that does not descend was spoilt by rounding, as is a failed factorisation.
+        state = self._recentred(moved, step, (pivot > 0) & (dot(point.r, Qd) >= 0))
+        if problem.bounded:
+            return state
+        ray = is_ray(problem, moved.x - self.centre)
+        return state.replace(status=mark_failed(ray, Status.UNBOUNDED))
 
     def _recentred(self, point: Point, step: Tensor, definite: Tensor) -> "Proximal":
         """Move the centre, and lengthen the step, wherever the subproblem is solved well enough."""
@@ -72,7 +80,7 @@ class Proximal(State):
         quick, steady, slow = _GROWTH
         growth = torch.where(inner <= 1, quick, torch.where(inner <= 4, steady, slow))
         s = torch.where(solved, self.s * growth, self.s).clamp_(max=eps**-0.65)
-        s = torch.where(definite, s, self.s / 100)
+        s = torch.where(definite | solved, s, self.s / 100)
         centre = torch.where(solved, point.v, self.centre)
         point = _point(problem, centre, s, point.x, point.gradient)
         return Proximal(problem, centre, s, inner.masked_fill(solved, 0), point, answer, residual)

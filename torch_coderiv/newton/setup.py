@@ -79,7 +79,8 @@ def set_up(
     ranged = [most, largest_q or 1, least if least > 0 else 1]
     single = all(1 / _SINGLE_RANGE < v < _SINGLE_RANGE for v in ranged)
     scales = metric, root, weight, size, pull, horizon, unit, step
-    problem = Problem(rows, hessian, q, penalty, *scales, accuracy, not smooth.squared, single)
+    flags = smooth.squared, not smooth.squared, single
+    problem = Problem(rows, hessian, q, penalty, *scales, accuracy, *flags)
     if not penalty.separable and most > _UNEVEN * least:
         problem = problem.replace(diagonal=diagonal)
     return Setup(problem, origin, status)
