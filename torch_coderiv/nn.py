@@ -152,7 +152,9 @@ class ConvLasso2d(_SparseCoder):
         dtype: torch.dtype | None = None,
         **options: Any,
     ) -> None:
-        kernel = tuple(kernel_size) if isinstance(kernel_size, (tuple, list)) else (kernel_size,) * 2
+        kernel = (
+            tuple(kernel_size) if isinstance(kernel_size, (tuple, list)) else (kernel_size,) * 2
+        )
         if len(kernel) != 2:
             raise ValueError(f"kernel_size must be one size or two, got {kernel_size}")
         shape = _sizes(out_channels=out_channels, in_channels=in_channels)

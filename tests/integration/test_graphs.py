@@ -57,6 +57,8 @@ def dual_tangent(layer, inputs):
 
 @pytest.mark.parametrize("name", TRACEABLE)
 def test_one_graph_forward_and_backward(name):
+    if name == "custom" and torch.__version__ < "2.13":
+        pytest.skip("older versions of Dynamo may not list the attributes of a user's penalty")
     layer, inputs = CASES[name]
     assert_same(value_and_gradients(compiled(layer), inputs), value_and_gradients(layer, inputs))
 

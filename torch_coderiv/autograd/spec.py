@@ -41,8 +41,7 @@ class Spec(Batched):
         smooth: Smooth, penalty: Penalty, values: list[Any], x0: Tensor | None, options: Options
     ) -> tuple["Spec", list[Any]]:
         """The description and the leaves, with `values` for the penalty's parameters."""
-        extras = tuple((k, v) for k, v in penalty.__dict__.items() if k not in penalty.parameters)
-        matrix = smooth.matrix
+        extras, matrix = other_attributes(penalty), smooth.matrix
         spec = Spec(smooth.squared, type(matrix), matrix.layout, type(penalty), extras, options)
         return spec, [x0, smooth.vector, smooth.l2, *values, *matrix.leaves]
 
@@ -92,6 +91,14 @@ class Spec(Batched):
         return Spec(
             squared, _MATRICES[matrix], layout, REGISTRY[penalty], (), Options(method, *options)
         )
+
+
+def other_attributes(penalty: Penalty) -> tuple[tuple[str, Any], ...]:
+    """The attributes that are not parameters."""
+    # The library's own penalties have none, and the Dynamo of torch 2.9 cannot list attributes.
+    if penalty._key.startswith("torch_coderiv."):
+        return ()
+    return tuple((k, v) for k, v in penalty.__dict__.items() if k not in penalty.parameters)
 
 
 @functools.lru_cache(maxsize=256)
