@@ -18,6 +18,8 @@ Product = Callable[..., Tensor]
 _PROBES = 16
 # Up to this many columns, the unit vectors cost little more than the probes and are exact.
 _EXACT_COLUMNS = 256
+# Rows whose norms differ by more than this are balanced. Each sweep halves the exponents' error.
+_SPREAD, _SWEEPS = 100.0, 6
 
 
 class LinearOperator:
@@ -138,11 +140,22 @@ class MatrixFree(Operator):
         product = self.rmv if squared else self.symmetric_mv
         exact = m <= _EXACT_COLUMNS and m * n <= _EXACT_COLUMNS**2
         tests = torch.eye(m).to(like) if exact else probe(_PROBES, m, like) / _PROBES**0.5
-        images = product(tests.reshape(len(tests), *(1,) * len(self.batch), m))
+        tests = tests.reshape(len(tests), *(1,) * len(self.batch), m)
+        images = product(tests)
         if exact and not squared:
             return images.diagonal(dim1=0, dim2=-1)
         squares = images.square().sum(0)
-        return squares if squared else squares.sqrt()
+        return squares if squared else self._balanced(squares.sqrt(), tests)
+
+    def _balanced(self, scale: Tensor, tests: Tensor) -> Tensor:
+        """Rescale both sides until the rows have like norms, or large units would swamp small."""
+        if not (scale.amax(-1, keepdim=True) > _SPREAD * scale).any():
+            return scale
+        for _ in range(_SWEEPS):
+            inverse_root = torch.where(scale > 0, scale, 1).rsqrt()
+            images = self.symmetric_mv(tests * inverse_root) * inverse_root
+            scale = scale * images.square().sum(0).sqrt()
+        return scale
 
     def _apply(self, product: Product, v: Tensor) -> Tensor:
         """A shared operator only ever sees two dimensions, which most functions can take."""
