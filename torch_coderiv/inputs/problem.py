@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..autograd.spec import other_attributes
 from ..operators import Operator
 from ..penalties import Ball, GroupL1, Max, Penalty, Simplex
 from ..smooth import LeastSquares, Quadratic, Smooth
@@ -61,10 +62,11 @@ def _check_penalty(g: Any) -> None:
     if not isinstance(g, Penalty):
         got = f"the class {g.__name__} itself" if isinstance(g, type) else type(g).__name__
         raise TypeError(f"g must be a Penalty, such as L1(mu) or Box(lower, upper), got {got}")
-    for name, value in g.__dict__.items():
+    for name, value in zip(g.parameters, g._values(), strict=True):
         if value is None and type(g) in (Ball, GroupL1, Max, Simplex):
             raise TypeError(f"{name} must be a tensor, an array or a number, got NoneType")
-        if isinstance(value, Tensor) and name not in g.parameters:
+    for name, value in other_attributes(g):
+        if isinstance(value, Tensor):
             raise TypeError(
                 f"{type(g).__name__}.{name} is a tensor, so it must be listed in the class's "
                 f"parameters, got {g.parameters}"
