@@ -42,10 +42,15 @@ def timed(call: Callable[[], T], device: str) -> tuple[float, T]:
 def median_time(call: Callable[[], object], device: str, first: float, budget: float) -> float:
     """The median of repeats that fill `budget` seconds, after a call that took `first` seconds.
 
-    A call several times longer than the budget gets only the better of two tries.
+    A shared machine has slow spells, so this is the best of three such windows. A call several
+    times longer than the budget gets only the better of two tries.
     """
     if first > 4 * budget:
         return min(first, timed(call, device)[0])
+    return min(_window_median(call, device, budget) for _ in range(3 if first < budget else 1))
+
+
+def _window_median(call: Callable[[], object], device: str, budget: float) -> float:
     times: list[float] = []
     deadline = time.perf_counter() + budget
     while len(times) < 3 or time.perf_counter() < deadline:

@@ -1,18 +1,19 @@
 """The solve as a `torch.autograd.Function`. It stores the solution, and no iterates."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..linear import Memo
 from ..newton import solve_batch
 from ..newton.driver import empty_outcome
-from ..operators import MatrixFree
+from ..operators import Dense, MatrixFree
 from ..smooth import complete_solution
 from .guards import Shield, beyond_autocast
 from .implicit import Derivative, with_sound_problems
+from .internals import are_plain, graph_is_retained, has_saved_tensor_hooks
 from .registration import entry_to, opaque_operator
 from .saving import load, save
 from .spec import Spec, batch_shape, fold
@@ -20,6 +21,8 @@ from .spec import Spec, batch_shape, fold
 
 def solve_leaves(spec: Spec, complete: bool, *leaves: Any) -> tuple[Tensor, ...]:
     """The fields of the `Solution` if `complete`, and else only the first of them, `x`."""
+    if _wants_memo(spec, leaves):
+        spec = spec.with_options(memo=Memo())
     x, _, status, *counts = _solve(spec, *leaves)
     if not complete and spec.options.on_failure == "raise":
         return (x,)
@@ -31,6 +34,14 @@ def solve_leaves(spec: Spec, complete: bool, *leaves: Any) -> tuple[Tensor, ...]
     with Shield(x.device):
         solution = complete_solution(smooth, penalty, point, status, *counts)
     return *(v.to(x.dtype) for v in solution[:3]), *solution[3:]
+
+
+def _wants_memo(spec: Spec, leaves: tuple[Any, ...]) -> bool:
+    """Whether an ordinary backward pass may follow, which can use the forward pass's factors."""
+    if spec.matrix is not Dense or not spec.opaque or spec.options.smoothing:
+        return False
+    tracked = torch.is_grad_enabled() and any(v is not None and v.requires_grad for v in leaves)
+    return tracked and are_plain(leaves) and not has_saved_tensor_hooks()
 
 
 def _kernel(spec: Spec, *leaves: Any) -> tuple[Tensor, ...]:
@@ -60,7 +71,7 @@ class Solve(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         spec, _, *leaves = inputs  # x0 is not kept, so the caller is free to overwrite it.
         # A callback that holds the result would tie the graph into a cycle.
-        ctx.spec = spec if spec.options.callback is None else _with_options(spec, callback=None)
+        ctx.spec = spec if spec.options.callback is None else spec.with_options(callback=None)
         ctx.mark_non_differentiable(*output[1:])
         save(ctx, *output[:3], None, *leaves)
 
@@ -70,7 +81,10 @@ class Solve(torch.autograd.Function):
             return None, *_no_gradients(load(ctx)[3:], ctx.needs_input_grad[1:])
         with Shield(cotangent.device):
             derivative = _derivative(ctx.spec, *load(ctx))
-            return None, *derivative.backward(cotangent, ctx.needs_input_grad[1:])
+            gradients = derivative.backward(cotangent, ctx.needs_input_grad[1:])
+        if ctx.spec.options.memo is not None and not graph_is_retained():
+            ctx.spec.options.memo.entries.clear()  # As autograd frees what it has saved.
+        return None, *gradients
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -91,16 +105,11 @@ def _derivative(spec: Spec, x: Tensor, step: Tensor, status: Tensor, *leaves: An
     """With smoothing, the derivative is that of the barrier problem, which is solved only now."""
     if spec.options.smoothing and not spec.options.centred:
         on_failure = "raise" if spec.options.on_failure == "raise" else "warn"
-        spec = _with_options(
-            spec, centred=True, on_failure=on_failure, method=None, max_iter=None, tol=None,
+        spec = spec.with_options(centred=True, on_failure=on_failure, method=None, max_iter=None, tol=None,
             path_axis=None,
         )  # fmt: skip
         x, step, status, *_ = _solve(spec, x.detach(), *leaves[1:])
     return Derivative(spec, leaves, x, step, status)
-
-
-def _with_options(spec: Spec, **changes: Any) -> Spec:
-    return spec.replace(options=dataclasses.replace(spec.options, **changes))
 
 
 def _no_gradients(leaves: Sequence[Any], needs: Sequence[bool]) -> list[Tensor | None]:

@@ -71,9 +71,7 @@ def beyond_autocast(tensor: Tensor) -> Tensor:
 
 
 def _autocasts(kind: str) -> bool:
-    # The usual devices come first, as the Dynamo of torch 2.9 cannot trace the general test.
-    available = kind in ("cpu", "cuda", "mps") or torch.amp.is_autocast_available(kind)
-    return available and torch.is_autocast_enabled(kind)
+    return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
 
 
 def refuse_captured(result: Tensor, who: str, remedy: str) -> None:

@@ -38,6 +38,28 @@ def is_recording() -> bool:
     )
 
 
+def are_plain(values: tuple[Any, ...]) -> bool:
+    """Whether these tensors hold their own data, and no tracer or transform is watching them."""
+    if _C._are_functorch_transforms_active() or _C._len_torch_dispatch_stack():
+        return False
+    return all(
+        type(v) in (torch.Tensor, torch.nn.Parameter)
+        and not _C._functorch.is_legacy_batchedtensor(v)
+        for v in values
+        if v is not None
+    )
+
+
+def has_saved_tensor_hooks() -> bool:
+    """Whether checkpointing or offloading is trying to save the graph's memory."""
+    return _C._autograd._top_saved_tensors_default_hooks(False) is not None
+
+
+def graph_is_retained() -> bool:
+    """Whether the running backward pass may be run again."""
+    return _C._autograd._get_current_graph_task_keep_graph()
+
+
 def forward_mode_depth() -> int:
     """How many forward-mode transforms enclose the caller."""
     if not (stack := _C._functorch.get_interpreter_stack()):

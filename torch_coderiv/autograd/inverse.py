@@ -7,6 +7,7 @@ generalized Hessian. `K` is symmetric, and with `w = rhs + y / step - Q y`, for 
 The leaves are `rhs`, `step`, `sound`, the four fields of `P`, `l2`, and the matrix's leaves.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -59,8 +60,10 @@ def _kernel(spec: Spec, *padded: Any) -> Tensor:
         assert reduced.free is not None
         free = reduced.free if sound is None else reduced.free & sound
         reduced = reduced.replace(free=free.expand_as(rhs))
-        hessian = Hessian.of(smooth.matrix, smooth.squared, smooth.l2, batch, dtype)
-        y, failures = solve_least_norm(hessian, reduced, rhs, smooth.data_eps())
+        build = functools.partial(Hessian.of, smooth.matrix, spec.squared, smooth.l2, batch, dtype)
+        # A derivative need not be much more accurate than the solution that it is taken at.
+        tol, memo = 0.01 * (spec.options.tol or 0), spec.options.memo
+        y, failures = solve_least_norm(build, reduced, rhs, smooth.data_eps(), tol, memo)
     if failures:
         # No status can carry this failure, so it is never silent.
         report(
@@ -112,7 +115,7 @@ class Inverse(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], spec: Spec, *leaves: Any) -> tuple[Tensor, int]:
         spec, folded = fold(spec, leaves, in_dims[1:], info.batch_size, _MATRIX_START)
-        return _apply(spec, *folded), 0
+        return _apply(spec.with_options(memo=None), *folded), 0  # Its rows are another batch's.
 
 
 def _pull(

@@ -7,7 +7,13 @@ from typing import Any
 import torch
 
 from .guards import refuse_nested_forward_mode
-from .internals import BEFORE_TRANSFORMS, below_autograd, is_recording, without_bookkeeping
+from .internals import (
+    BEFORE_TRANSFORMS,
+    are_plain,
+    below_autograd,
+    is_recording,
+    without_bookkeeping,
+)
 from .spec import Spec, parse
 
 Kernel = Callable[..., Any]
@@ -56,6 +62,8 @@ def opaque_operator(
     def call(spec: Spec, *tensors: Any) -> Any:
         if not spec.opaque:
             return kernel(spec, *tensors)
+        if spec.options.memo is not None and are_plain(tensors):  # An operator cannot carry it.
+            return run(spec, *tensors)
         with below_autograd():
             return operator(spec.text, *((tensors,) if listed else tensors))
 

@@ -6,6 +6,7 @@ that is not a batch dimension, and may be `None`.
 """
 
 import ast
+import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -54,6 +55,10 @@ class Spec(Batched):
     def opaque(self) -> bool:
         """Whether plain values say it all, so that an operator in a graph can carry it."""
         return self.matrix is not MatrixFree and not self.extras and self.options.callback is None
+
+    def with_options(self, **changes: Any) -> "Spec":
+        """The same description with some options changed."""
+        return self.replace(options=dataclasses.replace(self.options, **changes))
 
     def build(self, leaves: Sequence[Any]) -> tuple[Smooth, Penalty]:
         """The two parts of the objective."""

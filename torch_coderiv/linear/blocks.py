@@ -10,6 +10,7 @@ from ..operators import DenseStack
 from ..operators.dense import outer_square
 from ..penalties import ProxJacobian
 from ..precision import epsilon
+from .cholesky import factorise
 from .hessian import Hessian
 from .reduced import Reduced, by_rows
 
@@ -68,21 +69,6 @@ def newton_matrix(
     return by_rows(root, by_rows(root, block).mT) + by_rows(reduced.stiffness(), identity)
 
 
-class Cholesky:
-    """The factor of symmetric matrices, and for each its `pivot`: the least pivot relative to
-    the diagonal, which is small if the matrix is nearly singular and -1 if it is not definite."""
-
-    def __init__(self, matrices: Tensor) -> None:
-        self.factor, info = torch.linalg.cholesky_ex(matrices)
-        pivots = self.factor.diagonal(dim1=1, dim2=2).square() / matrices.diagonal(dim1=1, dim2=2)
-        self.pivot = pivots.amin(1, keepdim=True).masked_fill_(info.bool()[:, None], -1)
-
-    def solve(self, rhs: Tensor) -> Tensor:
-        """Two triangular solves, which are several times quicker than `cholesky_solve`."""
-        half = torch.linalg.solve_triangular(self.factor, rhs.unsqueeze(2), upper=False)
-        return torch.linalg.solve_triangular(self.factor.mT, half, upper=True).squeeze(2)
-
-
 class FreeBlock:
     """Solves with the Cholesky factor of order `k`, the size of the free set."""
 
@@ -93,7 +79,7 @@ class FreeBlock:
         self.packing = Packing.of(reduced.free, k, like)
         reduced = self.packing.restrict(reduced)
         self.root = None if reduced.coupling is None else reduced.root()
-        self.cholesky = Cholesky(newton_matrix(hessian, rows, self.packing, reduced))
+        self.cholesky = factorise(newton_matrix(hessian, rows, self.packing, reduced))
         self.pivot = self.cholesky.pivot
 
     def solve(self, rhs: Tensor) -> Tensor:
@@ -121,7 +107,7 @@ class MaskedBlock:
             block = (data * self.free.unsqueeze(1)).mul_(self.free.unsqueeze(2))
             extra = torch.lerp(reduced.metric, extra, self.free)
         block.diagonal(dim1=1, dim2=2).add_(extra)
-        self.cholesky = Cholesky(block)
+        self.cholesky = factorise(block)
         self.pivot = self.cholesky.pivot
 
     def solve(self, rhs: Tensor) -> Tensor:
@@ -157,7 +143,7 @@ class Woodbury:
         self.C = by_rows(self.scale, A).expand(len(like), -1, -1)
         core = outer_square(self.C)
         core.diagonal(dim1=1, dim2=2).add_(1)
-        self.cholesky = Cholesky(core)
+        self.cholesky = factorise(core)
         singular = (soft * valid).sum(1, keepdim=True) > A.shape[1]
         self.pivot = self.cholesky.pivot.sign() * torch.where(singular, epsilon(like.dtype), 1)
 
@@ -173,6 +159,9 @@ class Woodbury:
     def _inverse(self, z: Tensor) -> Tensor:
         inner = self.cholesky.solve(torch.bmm(z, self.C.mT).squeeze(1))
         return torch.baddbmm(z, inner.unsqueeze(1), self.C, alpha=-1)
+
+
+Factor = FreeBlock | MaskedBlock | Woodbury
 
 
 def _inverse_root(reduced: Reduced, extra: Tensor, valid: Tensor) -> ProxJacobian:

@@ -1,6 +1,8 @@
 """The Hessian of the smooth part, in the form that suits its size and structure."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -47,6 +49,12 @@ class Hessian(Batched):
     def gradient(self, x: Tensor, q: Tensor) -> Tensor:
         """`Q x + q`."""
         return self(x) + q
+
+    def gradient_map(self, q: Tensor) -> Callable[[Tensor], Tensor]:
+        """`gradient`, for many calls."""
+        if self.squared or self.ridge is not None:
+            return functools.partial(self.gradient, q=q)
+        return self.matrix.affine(q)
 
     @property
     def dense(self) -> bool:

@@ -1,5 +1,7 @@
 """The Newton system solved exactly, with the least-norm solution where it is singular."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,7 @@ from .banded import CyclicReduction, band_of
 from .blocks import Packing, newton_matrix
 from .cg import conjugate_gradients
 from .hessian import EXPLICIT_ORDER, Hessian
+from .memo import Memo
 from .reduced import Reduced
 from .system import Direct, Iterative, chunks
 
@@ -21,17 +24,32 @@ _PRODUCTS_BEFORE_BAND = 1000
 
 
 def solve_least_norm(
-    hessian: Hessian, reduced: Reduced, rhs: Tensor, data_eps: float, tol: float = 0.0
+    build: Callable[[], Hessian],
+    reduced: Reduced,
+    rhs: Tensor,
+    data_eps: float,
+    tol: float = 0.0,
+    memo: Memo | None = None,
 ) -> tuple[Tensor, int]:
     """The pseudo-inverse's solution, and the number of problems for which it was not found.
 
     Eigenvalues that rounding the matrix to `data_eps` could have made count as zero. Conjugate
-    gradients stop at `tol`, or near the rounding level if that is larger.
+    gradients stop at `tol`, or near the rounding level if that is larger. The Hessian is built
+    only if the `memo` does not cover every problem.
     """
     # Without pivoting, a singular matrix's last pivot can be far above the rounding level.
     safe_pivot = max(epsilon(rhs.dtype) ** 0.5, 1000 * data_eps)
+    if memo is not None and memo.entries and reduced.free is not None:
+        y, missing = memo.solve(reduced.free, rhs, safe_pivot)
+        if not len(rows := rows_where(missing)):
+            return y, 0
+        part, failures = solve_least_norm(
+            lambda: take(build(), rows), take(reduced, rows), take(rhs, rows), data_eps, tol
+        )
+        return y.index_copy_(0, rows, part), failures
+    hessian = build()
     if hessian.dense:
-        y, pivot = Direct(hessian, reduced, rhs, reuse=False).solve(rhs)
+        y, pivot = Direct(hessian, reduced, rhs).solve(rhs)
         doubtful = ~(pivot > safe_pivot)
     else:
         y, doubtful = _solve_sparse(hessian, reduced, rhs, tol, safe_pivot)

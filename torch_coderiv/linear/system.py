@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import memory
 from ..batch import take
 from .banded import CyclicReduction
-from .blocks import FreeBlock, MaskedBlock, Woodbury
+from .blocks import Factor, FreeBlock, MaskedBlock, Woodbury
 from .cg import conjugate_gradients
 from .hessian import EXPLICIT_ORDER, Hessian
 from .reduced import Reduced
@@ -23,7 +23,7 @@ _QUANTILES = (1 / 2, 7 / 8, 31 / 32)
 _MASKED_ORDER, _MASKED_ENTRIES, _MASKED_SHARE = 12, 8192, 0.9
 _SMALL_ORDER = 160
 
-Factor = FreeBlock | MaskedBlock | Woodbury
+Watcher = Callable[[Tensor | None, Factor], None]
 
 
 class System(Protocol):
@@ -41,13 +41,15 @@ def newton_system(
     tolerance: Tensor | float = 0.0,
     limit: int = 0,
     reuse: bool = False,
+    watcher: Watcher | None = None,
 ) -> System:
     """Factorise dense or banded data. Iterate on the rest, to `tolerance` or `limit` products.
 
-    `like` is `(problems, n)`. With `reuse`, factors are kept between solves if they fit.
+    `like` is `(problems, n)`. With `reuse`, factors are kept between solves if they fit. A
+    `watcher` sees each dense factor, with the rows that it is for.
     """
     if hessian.dense:
-        return Direct(hessian, reduced, like, reuse)
+        return Direct(hessian, reduced, like, reuse, watcher)
     if hessian.band is not None:
         return CyclicReduction(hessian.band, reduced.with_ridge(hessian), like)
     return Iterative(hessian, reduced, tolerance, limit)
@@ -77,7 +79,8 @@ class Iterative:
         product: Callable[[Tensor], Tensor] = self.product
         weights = 1 / self.diagonal
         if self.stiffness is None:  # The preconditioner can do the masking, and save a pass.
-            product, weights = self.hessian.with_ridge(self.extra), self.root(weights)
+            product = self.hessian.with_ridge(self.extra) if self.extra.any() else self.hessian
+            weights = self.root(weights)
         z, pivot, _ = conjugate_gradients(
             product, self.root(rhs), weights, self.tolerance, self.limit
         )
@@ -95,10 +98,17 @@ class Bucket(NamedTuple):
 class Direct:
     """Cholesky factors of the free blocks, or of their Woodbury form, a chunk at a time."""
 
-    def __init__(self, hessian: Hessian, reduced: Reduced, like: Tensor, reuse: bool) -> None:
+    def __init__(
+        self,
+        hessian: Hessian,
+        reduced: Reduced,
+        like: Tensor,
+        reuse: bool = False,
+        watcher: Watcher | None = None,
+    ) -> None:
         self.hessian, self.reduced, self.like = hessian, reduced.with_ridge(hessian), like
         self.buckets = _buckets(hessian, reduced, like)
-        self.kept = None
+        self.watcher, self.kept = watcher, None
         if reuse and len(like) * max(map(self._bytes, self.buckets)) <= memory.BUDGET_BYTES:
             self.kept = list(self._factors())
 
@@ -122,7 +132,10 @@ class Direct:
             memory.require(each, self.like.device, what, remedy)
             for rows in chunks(bucket.rows, self.like, each):
                 like = self.like if rows is None else self.like[: len(rows)]
-                yield rows, bucket.form(self.hessian, self.reduced, rows, bucket.k, like)
+                factor = bucket.form(self.hessian, self.reduced, rows, bucket.k, like)
+                if self.watcher is not None:
+                    self.watcher(rows, factor)
+                yield rows, factor
 
     def _bytes(self, bucket: Bucket) -> int:
         """One problem's block, its factor, and the indices or columns that they come from."""
@@ -136,10 +149,15 @@ class Direct:
 
 def chunks(rows: Tensor | None, like: Tensor, bytes_each: int) -> tuple[Tensor | None, ...]:
     """`rows` (all of `like`'s, if `None`) in runs that fit in one chunk of memory."""
-    length = memory.chunk_length(bytes_each)
-    if len(like if rows is None else rows) <= length:
+    count = len(like if rows is None else rows)
+    length = memory.chunk_length(
+        bytes_each, memory.CACHE_BYTES if like.is_cpu else memory.CHUNK_BYTES
+    )
+    if count <= 2 * length:
         return (rows,)
-    return (torch.arange(len(like), device=like.device) if rows is None else rows).split(length)
+    return (torch.arange(count, device=like.device) if rows is None else rows).chunk(
+        -(-count // length)
+    )
 
 
 def _buckets(hessian: Hessian, reduced: Reduced, like: Tensor) -> list[Bucket]:

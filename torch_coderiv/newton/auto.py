@@ -52,7 +52,7 @@ def _schedule(problem: Problem, start: Start) -> Iterator[Stage]:
         yield _newton(steps=20, warm_up_steps=200)
     direct = dense
     if not dense:
-        yield _newton(steps=10, warm_up_steps=500)
+        yield _newton(steps=12, warm_up_steps=200)
         # Conjugate gradients have not coped: factorise, if the Newton matrix is narrow or small.
         if (band := _band(problem)) is not None:
             direct = True
@@ -84,7 +84,9 @@ def _newton(steps: int, warm_up_steps: int = 0, prox_first: bool = False) -> Sta
         lean = problem.replace(coarse=None)  # What a state holds is copied as problems finish.
         if isinstance(problem.penalty, Polyhedral):
             x = problem.point(x).v if prox_first else x
-            run(Pivoting.start(lean, x), ledger, steps, patience=steps)
+            # A warm-up in float32 is seldom the answer, and a factorised step then settles it.
+            measure = not (warm_up_steps and problem.hessian.direct and ledger.max_iter)
+            run(Pivoting.start(lean, x, measure), ledger, steps, patience=steps)
         else:
             run(TunedNewton.start(lean, x), ledger, steps, patience=4)
         return problem

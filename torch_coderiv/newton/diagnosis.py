@@ -46,7 +46,7 @@ def convexified(problem: Problem, ledger: Ledger) -> Problem:
         if ledger.mended is None:
             ledger.mended = torch.zeros_like(ledger.status, dtype=torch.bool)
         ledger.mended.index_copy_(0, problem.rows, (ridge > 0).expand(len(problem.rows), 1))
-    return problem.replace(hessian=problem.hessian.with_ridge(ridge * problem.metric))
+    return problem.replace(hessian=problem.hessian.with_ridge(ridge * problem.metric), memo=None)
 
 
 def reject_saddles(problem: Problem, ledger: Ledger, free: Tensor) -> None:

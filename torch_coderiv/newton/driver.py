@@ -108,7 +108,7 @@ def _solve(
     """Fill in the ledger, and return the problem with the step that was used."""
     n = problem.q.shape[1]
     wide = options.method is None and not options.centred and suits_working_sets(problem)
-    problem = problem if wide else calibrated(problem)
+    problem = problem if wide else calibrated(problem).replace(memo=options.memo)
     given = problem.replace(coarse=None)
     if problem.unproven:
         ledger.fail(problem.rows, ~problem.lipschitz.isfinite(), Status.NOT_FINITE)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..batch import Batched, dot, peak, probe
-from ..linear import Hessian, Reduced
+from ..linear import Hessian, Memo, Reduced
 from ..penalties import Penalty, Polyhedral, ProxJacobian
 from ..penalties.jacobian import as_jacobian
 from ..precision import tiny
@@ -51,6 +51,7 @@ class Problem(Batched):
         single: Whether float32 can hold the data.
         coarse: The Hessian in float32, for the warm-up.
         diagonal: `Q`'s own diagonal, if pooling has hidden a wide spread in it.
+        memo: Is offered undamped factors of the Hessian as it was given.
     """
 
     rows: Tensor
@@ -71,6 +72,7 @@ class Problem(Batched):
     single: bool
     coarse: Hessian | None = None
     diagonal: Tensor | None = None
+    memo: Memo | None = None
 
     @property
     def coarse_dtype(self) -> torch.dtype:
@@ -157,14 +159,15 @@ def estimate_lipschitz(hessian: Hessian, metric: Tensor, count: int, iterations:
 
     It is at least 1, and not finite if the Hessian is not.
     """
-    inverse_root = metric.rsqrt()
-    rows = len(metric) if hessian.shared else count
-    x = probe(1, metric.shape[1], metric).expand(rows, -1)
+    root, inverse = metric.sqrt(), metric.reciprocal()
+    x = (probe(1, metric.shape[1], metric) / root).expand(
+        len(metric) if hessian.shared else count, -1
+    )
     for left in reversed(range(iterations)):
-        if left % 3 == 0:  # Often enough for float32, and before the last product.
-            x = x / torch.linalg.vector_norm(x, dim=1, keepdim=True).clamp_(min=1e-30)
-        x = hessian(x * inverse_root) * inverse_root
-    return torch.linalg.vector_norm(x, dim=1, keepdim=True).clamp_(min=1)
+        if left % 4 == 0:  # Often enough for float32, and before the last product.
+            x = x / torch.linalg.vector_norm(x * root, dim=1, keepdim=True).clamp_(min=1e-30)
+        x = hessian(x) * inverse
+    return torch.linalg.vector_norm(x * root, dim=1, keepdim=True).clamp_(min=1)
 
 
 def calibrated(problem: Problem) -> Problem:

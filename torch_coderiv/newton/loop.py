@@ -57,14 +57,21 @@ class Score(Batched):
     mark: Tensor
     idle: Tensor
 
-    def after(self, state: State, steps: int) -> "Score":
-        """The score with the state's answer, reached in `steps` more steps."""
+    @staticmethod
+    def first(state: State, x: Tensor, residual: Tensor, iterations: Tensor) -> "Score":
+        """The score at the start of a stage, given the best of the earlier ones."""
+        better = state.residual <= residual
+        best = torch.where(better, state.answer, x), torch.where(better, state.residual, residual)
+        return Score(*best, iterations.clone(), state.residual, torch.zeros_like(iterations))
+
+    def after(self, state: State) -> "Score":
+        """The score with the state's answer, one step later."""
         better = state.residual <= self.residual
         progress = state.residual < _PROGRESS * self.mark
         return Score(
             torch.where(better, state.answer, self.x),
             torch.where(better, state.residual, self.residual),
-            self.iterations + steps,
+            self.iterations + 1,
             torch.where(progress, state.residual, self.mark),
             (self.idle + 1).masked_fill_(progress, 0),
         )
@@ -158,8 +165,7 @@ def run(state: State, ledger: Ledger, steps: int, patience: int) -> None:
     x, residual, iterations = (
         ledger.of(v, rows) for v in (ledger.x, ledger.residual, ledger.iterations)
     )
-    unmarked = torch.full_like(residual, torch.inf)
-    score = Score(x, residual, iterations, unmarked, torch.zeros_like(iterations)).after(state, 0)
+    score = Score.first(state, x, residual, iterations)
     for step in range(steps):
         going = (state.residual > accuracy.aim) & (score.iterations < ledger.max_iter)
         if step >= min(patience, _PATIENCE_AT_FLOOR):
@@ -176,7 +182,7 @@ def run(state: State, ledger: Ledger, steps: int, patience: int) -> None:
             ledger.record(score, state)
             state, score = state.take(keep), score.take(keep)
         state = state.advance()
-        score = score.after(state, 1)
+        score = score.after(state)
         if ledger.observer is not None:
             ledger.record(score, state)
             ledger.current.index_copy_(0, state.problem.rows, state.residual)

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from ..linear import Memo
 from ..precision import epsilon
 from ..solution import Solution
 
@@ -60,13 +61,14 @@ class GRNM(_Armijo):
 
 @dataclass(frozen=True)
 class Options:
-    """The checked options of `solve`, and three that the library sets.
+    """The checked options of `solve`, and four that the library sets.
 
     Attributes:
         method: `None` stands for `"auto"`.
         centred: Solve the barrier problem of weight `smoothing`, and not the problem itself.
         path_axis: A batch dimension, counted from the last, to solve in order with warm starts.
         progress: Draw a progress bar along that dimension.
+        memo: Takes factors from the forward pass to the backward pass.
     """
 
     method: GDNM | GRNM | None = None
@@ -78,6 +80,7 @@ class Options:
     centred: bool = False
     path_axis: int | None = None
     progress: bool = False
+    memo: Memo | None = None
 
     @property
     def step_limit(self) -> int:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..batch import dot, take
 from ..linear import conjugate_gradients, newton_system
-from ..linear.blocks import Cholesky
+from ..linear.cholesky import Cholesky
 from ..linear.reduced import by_rows
 from ..linear.system import chunks
 from ..penalties import ProxJacobian

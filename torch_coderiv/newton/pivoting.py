@@ -6,6 +6,7 @@ and undo that a step later, which is slow with correlated columns. Here the step
 the face, or cut at the first kink if that gains more, so the objective falls in every step.
 """
 
+import functools
 from dataclasses import dataclass
 
 import torch
@@ -21,9 +22,11 @@ from .loop import State, mark_failed
 # A cut step drops one coordinate. If this many steps each leave more than that many to drop,
 # the fallback is quicker.
 _STRIKES, _MOST_PIVOTS = 3, 12
+# In roundings: too little to spoil a step, and enough for most singular blocks to factorise.
+_LEAST_SHIFT = 8
 # Products that conjugate gradients may spend on one direction, and how far they go with it
 # while the free set is still changing.
-_PRODUCTS, _ROUGH = 2000, 1e-2
+_PRODUCTS, _ROUGH = 2000, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,39 +96,49 @@ class Pivoting(State):
     resigned: Tensor | None = None
 
     @staticmethod
-    def start(problem: Problem, x: Tensor) -> "Pivoting":
-        """The state at a value of the prox. The first step keeps its free set."""
-        point = problem.point(x)
-        # Too little to spoil a step, and enough for most singular blocks to factorise.
-        shift = x.new_full((1, 1), 8 * problem.accuracy.eps)
-        return Pivoting(problem, point.gradient, None, shift, x, problem.residual(point))
+    def start(problem: Problem, x: Tensor, measure: bool = True) -> "Pivoting":
+        """The state at a value of the prox. The first step keeps its free set.
+
+        Without `measure`, that step is taken whatever the residual.
+        """
+        gradient = problem.hessian.gradient(x, problem.q)
+        shift = x.new_full((1, 1), _LEAST_SHIFT * problem.accuracy.eps * problem.hessian.direct)
+        residual = torch.full_like(problem.pull, torch.inf)
+        if measure:
+            residual = problem.residual(problem.point(x, gradient))
+        return Pivoting(problem, gradient, None, shift, x, residual)
 
     def advance(self) -> "Pivoting":
-        problem, x, accuracy = self.problem, self.answer, self.problem.accuracy
+        problem, x = self.problem, self.answer
         face = Face.at(problem, x, self.gradient, self.released)
         reduced = Reduced(face.free, self.shift * problem.metric, problem.metric)
-        system = newton_system(problem.hessian, reduced, x, **self._inexactness())
+        system = newton_system(problem.hessian, reduced, x, **self._settings(face))
         y, pivot = system.solve(face.descent)
         target, broken = x + y, ~(pivot > 0)
         end = face.project(target)
-        short = some(end != target) | broken
+        unblocked = end == target
+        short = some(~unblocked) | broken
         rows = rows_where(short)
         state = self if not len(rows) else self._after_trouble(face, y, end, rows, broken)
         point = problem.point(end)
+        released, settled, proven = point.r, None, None
         if not problem.hessian.direct:
-            fresh = some(point.r.bool() & ~face.free)
-            state = state.replace(settled=~(short | fresh))
-        proven = None
+            settled = ~(short | some(point.r.bool() & ~face.free))
+        elif len(rows):
+            # Nothing new is freed before the face's minimiser, which rules out cycles. An iterated
+            # step is inexact anyway, and too dear to spend on drops alone.
+            waiting = (
+                torch.zeros_like(end[:1]) if self.released is None else take(self.released, rows)
+            )
+            released = released.index_copy(0, rows, waiting * take(unblocked, rows))
         if problem.unproven:
-            proven = face.free & ((self.shift <= accuracy.indefiniteness) & ~broken)
-        # A factorised step frees nothing until it reaches its face's minimiser, which rules out
-        # cycles. An iterated step is inexact anyway, and too dear to spend on drops alone.
-        released = point.r.index_fill(0, rows, 0) if problem.hessian.direct else point.r
+            proven = face.free & ((self.shift <= problem.accuracy.indefiniteness) & ~broken)
         return state.replace(
             gradient=point.gradient,
             released=released,
             answer=end,
             residual=problem.residual(point),
+            settled=settled,
             proven=proven,
         )
 
@@ -133,22 +146,31 @@ class Pivoting(State):
         self, face: Face, y: Tensor, end: Tensor, rows: Tensor, broken: Tensor
     ) -> "Pivoting":
         """Mend `end` in place for the problems `rows`, whose full step is not to be had."""
-        part, accuracy = take(face, rows), self.problem.accuracy
+        part, problem = take(face, rows), self.problem
         shorter, pivots = part.shortened(take(y, rows), take(end, rows))
         end.index_copy_(0, rows, torch.where(take(broken, rows), part.x, shorter))
         strikes = torch.zeros_like(broken, dtype=torch.int64) + self.strikes
         strikes.index_add_(0, rows, (pivots > _MOST_PIVOTS).long())
-        concave = broken & (self.shift > 4 * accuracy.indefiniteness * self.problem.lipschitz)
-        shift = torch.where(broken, 1e3 * self.shift, self.shift)
-        status = mark_failed(concave, Status.NOT_CONVEX) if self.problem.unproven else None
+        status = None
+        if problem.unproven:
+            excused = 4 * problem.accuracy.indefiniteness * problem.lipschitz
+            status = mark_failed(broken & (self.shift > excused), Status.NOT_CONVEX)
+        shift = torch.where(
+            broken, 1e3 * self.shift.clamp(min=_LEAST_SHIFT * problem.accuracy.eps), self.shift
+        )
         return self.replace(
             shift=shift, strikes=strikes, resigned=strikes >= _STRIKES, status=status
         )
 
-    def _inexactness(self) -> dict:
+    def _settings(self, face: Face) -> dict:
         if self.problem.hessian.direct:
-            return {}
-        enough = (0.1 * self.problem.accuracy.aim / self.residual).clamp_(max=0.1)
+            if (memo := self.problem.memo) is None:
+                return {}
+            undamped = self.shift <= _LEAST_SHIFT * self.problem.accuracy.eps
+            return {
+                "watcher": functools.partial(memo.offer, self.problem.rows, face.free, undamped)
+            }
+        enough = (0.3 * self.problem.accuracy.aim / self.residual).clamp_(max=_ROUGH)
         rough = enough.clamp(min=_ROUGH)
         tolerance = rough if self.settled is None else torch.where(self.settled, enough, rough)
         return {"tolerance": tolerance, "limit": _PRODUCTS}

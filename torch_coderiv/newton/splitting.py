@@ -29,10 +29,10 @@ def accelerated(problem: Problem, x: Tensor, step: Tensor) -> Iterator[Tensor]:
     """Proximal-gradient steps with Nesterov's momentum, in float32 if the data allow."""
     hessian, dtype = problem.coarse or problem.hessian, problem.coarse_dtype
     q, step, penalty = problem.q.to(dtype), step.to(dtype), problem.penalty._cast(dtype)
-    prox = penalty._prox_at(step)
+    prox, gradient = penalty._prox_at(step), hessian.gradient_map(q)
     x = y = x.to(dtype)
     for k in itertools.count(1):
-        u = torch.addcmul(y, step, hessian.gradient(y, q), value=-1)
+        u = torch.addcmul(y, step, gradient(y), value=-1)
         yield u
         previous, x = x, prox(u)
         late = max(0, k - _NESTEROV_DELAY)

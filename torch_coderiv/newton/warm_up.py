@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..batch import peak, some, take
+from ..linear.cholesky import LOCKSTEP_ORDER
 from ..operators import DenseStack
 from ..penalties import Penalty
 from ..penalties.jacobian import as_jacobian
@@ -18,7 +19,8 @@ from .splitting import RELAXATION, accelerated, douglas_rachford, l1_weights, sp
 # few problems, over the whole round, as a pause in one of them would pass for the end.
 _ROUND, _WINDOW, _SAMPLE, _FEW = 10, 3, 64, 16
 # A Newton step costs about 30 of these steps, so another round pays while this share of the
-# problems is still changing its free set, or moving by this share of its size.
+# problems is still changing its free set, or moving by this share of its size. For tiny
+# problems it costs half as much.
 _UNSETTLED = 0.2
 # A first guess at the splitting's step above this may be far off, and is corrected after a round.
 _SAFE_LENGTH = 10.0
@@ -102,6 +104,7 @@ def _settle(problem: Problem, points: Iterator[Tensor], step: Tensor, most: int)
     bound = (peak(u * problem.weight) + problem.pull).mul_(100.0 * most**2)
     length = _ROUND if problem.hessian.dense else 5 * _ROUND
     window, now = _WINDOW if count >= _FEW else length // 2, None
+    tolerated = _UNSETTLED * (2 if u.shape[1] <= LOCKSTEP_ORDER else 1)
     for _ in range(max(1, most // length)):
         u = _after(points, length - window)
         before = now if now and count < _FEW else _Look.at(penalty, take(u, sample), step, weight)
@@ -109,7 +112,7 @@ def _settle(problem: Problem, points: Iterator[Tensor], step: Tensor, most: int)
         now = _Look.at(penalty, take(u, sample), step, weight)
         changing = some(now.pattern != before.pattern)
         changing |= peak(now.point - before.point) > _UNSETTLED * peak(now.point)
-        if int(changing.sum()) <= _UNSETTLED * len(changing):
+        if int(changing.sum()) <= tolerated * len(changing):
             break
     return u if (peak(u * problem.weight) <= bound).all() else None
 

@@ -98,6 +98,10 @@ class Stack(Batched, ABC):
         """`M x` for a symmetric `M`."""
         return self.mv(x)
 
+    def affine(self, offset: Tensor) -> Callable[[Tensor], Tensor]:
+        """The map `M x + offset` for a symmetric `M`, with the least overhead a call."""
+        return lambda x: self.symmetric_mv(x) + offset
+
     def single(self) -> "Stack | None":
         """The same matrices in float32, where that is possible and makes products quicker."""
         return None

@@ -1,6 +1,7 @@
 """Dense matrices. One that several problems share is never copied for each."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -46,8 +47,8 @@ class Dense(Operator):
             for v in (left, right)
         )
         if sizes[1] == 2 and max(self.shape) < _BLAS_ORDER:  # Quicker than torch's loop.
-            terms = (left[:, i, :, None] * right[:, i, None, :] for i in range(2))
-            return [torch.add(*terms).reshape(self.leaves[0].shape)]
+            first, second = ((left[:, i, :, None], right[:, i, None, :]) for i in range(2))
+            return [torch.mul(*first).addcmul_(*second).reshape(self.leaves[0].shape)]
         return [(left.mT @ right).reshape(self.leaves[0].shape)]
 
     def stack(self, batch: Shape, dtype: torch.dtype, squared: bool) -> "DenseStack":
@@ -59,7 +60,7 @@ class Dense(Operator):
             memory.require(data.numel() * dtype.itemsize, data.device, what, remedy)
         data = data.to(dtype).reshape(count, *self.shape)
         if not squared and not (data.numel() >= _LARGE and _is_symmetric(data)):
-            data = torch.lerp(data, data.mT, 0.5)
+            data = torch.add(data, data.mT).contiguous().mul_(0.5)
         elif not squared:
             data = data.contiguous()
         if count in (1, math.prod(batch)):
@@ -96,6 +97,12 @@ class DenseStack(Stack):
     def symmetric_mv(self, x: Tensor) -> Tensor:
         # BLAS is quicker along rows. torch's own loop, which takes tiny matrices, along columns.
         return self._times(x, self.data if x.shape[1] >= _BLAS_ORDER else self.data.mT)
+
+    def affine(self, offset: Tensor) -> Callable[[Tensor], Tensor]:
+        if self.shared:
+            matrix = self.data[0]
+            return lambda x: torch.addmm(offset, x, matrix)
+        return lambda x: self.symmetric_mv(x).add_(offset)
 
     def diagonal(self, squared: bool, like: Tensor) -> Tensor:
         return self.spread(_diagonal(self.data, squared))

@@ -165,7 +165,7 @@ def _parts(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _csr_product(matrix: Tensor, x: Tensor) -> Tensor:
-    if len(x) == 1:
+    if x.shape[0] == 1:
         return torch.mv(matrix, x[0].contiguous())[None]
     return torch.mm(matrix, x.T.contiguous()).T.contiguous()
 

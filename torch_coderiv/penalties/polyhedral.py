@@ -11,6 +11,8 @@ from torch import Tensor
 from ..solution import Status
 from .base import Penalty
 
+_VECTORISED = 2048
+
 
 class Polyhedral(Penalty):
     """`sum(mu |x|)` on `lower <= x <= upper`, where any of the three may be `None`."""
@@ -55,6 +57,10 @@ class Polyhedral(Penalty):
         return faults
 
     def _prox_at(self, step: Tensor) -> Callable[[Tensor], Tensor]:
+        bounds = self.lower, self.upper
+        if self.mu is None and all(v is not None and v.numel() == 1 and v.is_cpu for v in bounds):
+            lower, upper = map(float, bounds)  # Against numbers, clamping is three times quicker.
+            return lambda u: u.clamp(lower, upper)
         if self.mu is None:
             return self._clip
         high = step * self.mu
@@ -93,6 +99,8 @@ class Polyhedral(Penalty):
 
     def _clip(self, x: Tensor) -> Tensor:
         # Two one-sided operations are vectorised, and one two-sided clamp is not.
+        if self.lower is not None and self.upper is not None and x.numel() < _VECTORISED:
+            return x.clamp(self.lower, self.upper)
         x = x if self.lower is None else torch.maximum(x, self.lower)
         return x if self.upper is None else torch.minimum(x, self.upper)
 
