@@ -120,13 +120,13 @@ def lasso_path(
     x0: Any = None,
     **options: Any,
 ) -> Tensor:
-    """`lasso` at each weight of `mus`, from the largest down, each started at the last answer.
+    """`lasso` at each weight of `mus`, most of them started between two solved neighbours.
 
     Args:
         A: As in `lasso`, and so are `b`, `l2`, `lower` and `upper`.
         mus: The weights, in any order, along the first dimension. `mus[k]` is a `mu` of `lasso`.
         progress: Draw a progress bar on standard error.
-        x0: A start for the largest weight.
+        x0: A start for the few weights that are solved first.
         **options: The other keywords of `solve`.
 
     Returns:

@@ -80,7 +80,7 @@ _EXPLANATIONS = {
     ),
     Status.STALLED: (
         "stalled short of convergence (worst residual {worst:.1e}, tolerance {tol:.1e}). "
-        "Raise tol, use float64, or add a small ridge."
+        "Raise tol, use float64, bring the columns to one scale, or add a small ridge."
     ),
     Status.SINGULAR: (
         "met a singular Newton system, which GDNM cannot solve. "

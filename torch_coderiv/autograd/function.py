@@ -105,9 +105,8 @@ def _derivative(spec: Spec, x: Tensor, step: Tensor, status: Tensor, *leaves: An
     """With smoothing, the derivative is that of the barrier problem, which is solved only now."""
     if spec.options.smoothing and not spec.options.centred:
         on_failure = "raise" if spec.options.on_failure == "raise" else "warn"
-        spec = spec.with_options(centred=True, on_failure=on_failure, method=None, max_iter=None, tol=None,
-            path_axis=None,
-        )  # fmt: skip
+        defaults = dict.fromkeys(("method", "max_iter", "tol", "path_axis"))
+        spec = spec.with_options(centred=True, on_failure=on_failure, **defaults)
         x, step, status, *_ = _solve(spec, x.detach(), *leaves[1:])
     return Derivative(spec, leaves, x, step, status)
 

@@ -44,7 +44,7 @@ def are_plain(values: tuple[Any, ...]) -> bool:
         return False
     return all(
         type(v) in (torch.Tensor, torch.nn.Parameter)
-        and not _C._functorch.is_legacy_batchedtensor(v)
+        and not (v.is_meta or _C._functorch.is_legacy_batchedtensor(v))
         for v in values
         if v is not None
     )

@@ -144,8 +144,9 @@ class Woodbury:
         core = outer_square(self.C)
         core.diagonal(dim1=1, dim2=2).add_(1)
         self.cholesky = factorise(core)
+        # The floor makes a singular system solvable, so its pivot is tiny but not mere noise.
         singular = (soft * valid).sum(1, keepdim=True) > A.shape[1]
-        self.pivot = self.cholesky.pivot.sign() * torch.where(singular, epsilon(like.dtype), 1)
+        self.pivot = self.cholesky.pivot.sign() * torch.where(singular, 12 * epsilon(like.dtype), 1)
 
     def solve(self, rhs: Tensor) -> Tensor:
         """The solution `y`, which is zero off the free set."""

@@ -1,5 +1,6 @@
 """The Newton system solved exactly, with the least-norm solution where it is singular."""
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -12,7 +13,7 @@ from ..precision import epsilon, tiny
 from .banded import CyclicReduction, band_of
 from .blocks import Packing, newton_matrix
 from .cg import conjugate_gradients
-from .hessian import EXPLICIT_ORDER, Hessian
+from .hessian import EXPLICIT_ORDER, Hessian, gather
 from .memo import Memo
 from .reduced import Reduced
 from .system import Direct, Iterative, chunks
@@ -39,15 +40,28 @@ def solve_least_norm(
     """
     # Without pivoting, a singular matrix's last pivot can be far above the rounding level.
     safe_pivot = max(epsilon(rhs.dtype) ** 0.5, 1000 * data_eps)
-    if memo is not None and memo.entries and reduced.free is not None:
+    solve = functools.partial(_solve, data_eps=data_eps, tol=tol, safe_pivot=safe_pivot)
+    assert reduced.free is not None
+    if memo is not None and memo.entries:
         y, missing = memo.solve(reduced.free, rhs, safe_pivot)
         if not len(rows := rows_where(missing)):
             return y, 0
-        part, failures = solve_least_norm(
-            lambda: take(build(), rows), take(reduced, rows), take(rhs, rows), data_eps, tol
-        )
+        part, failures = solve(take(build(), rows), take(reduced, rows), take(rhs, rows))
         return y.index_copy_(0, rows, part), failures
     hessian = build()
+    if hessian.squared and isinstance(hessian.matrix, SparseStack):
+        index = rows_where(reduced.free.any(0))[None]
+        if 0 < 2 * index.numel() < rhs.shape[1]:  # Most columns are free in no problem.
+            narrow = reduced.gathered(index).replace(free=gather(reduced.free, index))
+            part, failures = solve(hessian.restrict(index), narrow, gather(rhs, index))
+            return torch.zeros_like(rhs).index_copy_(1, index[0], part), failures
+    return solve(hessian, reduced, rhs)
+
+
+def _solve(
+    hessian: Hessian, reduced: Reduced, rhs: Tensor, data_eps: float, tol: float, safe_pivot: float
+) -> tuple[Tensor, int]:
+    """Solve as if every system were regular, and then again those that may not be."""
     if hessian.dense:
         y, pivot = Direct(hessian, reduced, rhs).solve(rhs)
         doubtful = ~(pivot > safe_pivot)

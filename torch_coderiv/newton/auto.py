@@ -21,6 +21,8 @@ from .warm_up import warm_up
 
 Stage = Callable[[Problem, Ledger], Problem]
 
+_RESUMED_STEPS = 12
+
 
 class Start(enum.Enum):
     """What is known of the points that a solve starts from."""
@@ -45,7 +47,7 @@ def _schedule(problem: Problem, start: Start) -> Iterator[Stage]:
     dense = problem.hessian.dense
     barrier = isinstance(penalty, Polyhedral) and any(v is not None for v in penalty._values())
     if start is Start.NEAR:
-        yield _newton(steps=8, prox_first=True)
+        yield resume
     if start is Start.WARMED:
         yield _newton(steps=20)
     elif dense:
@@ -76,22 +78,37 @@ def _schedule(problem: Problem, start: Start) -> Iterator[Stage]:
         yield from (_barrier, _screen, _polish)
 
 
-def _newton(steps: int, warm_up_steps: int = 0, prox_first: bool = False) -> Stage:
+def _newton(steps: int, warm_up_steps: int = 0) -> Stage:
     def stage(problem: Problem, ledger: Ledger) -> Problem:
         x = ledger.start(problem.rows)
         if warm_up_steps:
             problem, x, _ = warm_up(problem, x, warm_up_steps)
         lean = problem.replace(coarse=None)  # What a state holds is copied as problems finish.
         if isinstance(problem.penalty, Polyhedral):
-            x = problem.point(x).v if prox_first else x
             # A warm-up in float32 is seldom the answer, and a factorised step then settles it.
-            measure = not (warm_up_steps and problem.hessian.direct and ledger.max_iter)
+            blind = warm_up_steps and problem.hessian.direct and ledger.accuracy.tol is None
+            measure = not (blind and ledger.max_iter)
             run(Pivoting.start(lean, x, measure), ledger, steps, patience=steps)
         else:
             run(TunedNewton.start(lean, x), ledger, steps, patience=4)
         return problem
 
     return stage
+
+
+def resume(problem: Problem, ledger: Ledger) -> Problem:
+    """A few Newton steps from points that are probably near the solutions, feasible or not."""
+    x, lean = ledger.start(problem.rows), problem.replace(coarse=None)
+    if not isinstance(problem.penalty, Polyhedral):
+        run(TunedNewton.start(lean, x), ledger, _RESUMED_STEPS, patience=4)
+        return problem
+    if problem.hessian.direct and ledger.max_iter:
+        point = problem.point(problem.penalty._clip(x))
+        state = Pivoting.start(lean, point.x, False, point.gradient).replace(released=point.r)
+    else:
+        state = Pivoting.start(lean, problem.point(x).v)
+    run(state, ledger, _RESUMED_STEPS, patience=_RESUMED_STEPS)
+    return problem
 
 
 def _polish(problem: Problem, ledger: Ledger) -> Problem:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -23,6 +22,7 @@ from .finish import finish
 from .loop import Ledger, run
 from .options import Accuracy, Options
 from .paper import PaperNewton
+from .path import levels
 from .setup import set_up
 from .working_set import solve_by_working_sets, suits_working_sets, working_set_bytes
 
@@ -145,34 +145,12 @@ def _chunks(rows: Tensor, length: int) -> tuple[Tensor | None, ...]:
 def _groups(
     problem: Problem, ledger: Ledger, batch: Shape, options: Options, length: int
 ) -> Iterator[tuple[Tensor | None, bool]]:
-    """The rows to solve together, and whether they start from the previous point of a path."""
+    """The rows to solve together, and whether they start from their neighbours on a path."""
     if options.path_axis is None:
         yield from ((rows, False) for rows in _chunks(problem.rows, length))
         return
-    assert isinstance(problem.penalty, Polyhedral)
-    points = (
-        problem.rows.view(batch).movedim(options.path_axis, 0).reshape(batch[options.path_axis], -1)
-    )
-    weights = problem.penalty.mu.nan_to_num(0, 0, 0).sum(1).expand(len(problem.rows))
-    previous = None
-    order = weights[points].sum(1).argsort(descending=True, stable=True)
-    for done, rows in enumerate(points[order], 1):
-        if previous is not None:
-            usable = has_answer(ledger.status[previous])
-            ledger.latest[rows] = torch.where(usable, ledger.x[previous], ledger.latest[rows])
-        yield from ((part, previous is not None) for part in rows.split(length))
-        previous = rows
-        if options.progress:
-            _draw_progress(done, len(points))
-
-
-def _draw_progress(done: int, total: int) -> None:
-    """Redraw one line on a terminal. A log gets a line for each tenth."""
-    line = f"lasso_path [{'#' * (30 * done // total):.<30}] {done}/{total}"
-    if sys.stderr.isatty():
-        print(f"\r{line}", end="\n" * (done == total), file=sys.stderr, flush=True)
-    elif 10 * done // total > 10 * (done - 1) // total:
-        print(line, file=sys.stderr)
+    for level, started in levels(problem, ledger, batch, options.path_axis, options.progress):
+        yield from ((rows, started) for rows in level.split(length))
 
 
 def _sensible_start(problem: Problem, x0: Tensor, origin: Tensor) -> Tensor:

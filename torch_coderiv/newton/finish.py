@@ -13,6 +13,9 @@ from .diagnosis import reject_rays, reject_saddles
 from .envelope import Problem
 from .loop import Ledger
 
+# Of the diagonal. At this spread the smallest column's coordinate has about six good digits.
+_WIDEST_SPREAD = 1e10
+
 
 def finish(problem: Problem, ledger: Ledger, result: torch.dtype) -> None:
     """Check the answers against the problem as it was given, and round them to `result`."""
@@ -25,6 +28,8 @@ def finish(problem: Problem, ledger: Ledger, result: torch.dtype) -> None:
         free = problem.reduced(problem.point(x), 0.0).free
         assert free is not None
         reject_saddles(problem, ledger, free)
+    if problem.diagonal is not None and problem.violation(problem.point(x)) is None:
+        _doubt_small_columns(problem, problem.diagonal, ledger)
     if result != x.dtype or accuracy.data_eps > accuracy.eps:
         _round(
             problem,
@@ -57,6 +62,14 @@ def _snap(problem: Problem, penalty: Polyhedral, ledger: Ledger) -> None:
     harmless = residual <= before.clamp(min=ledger.accuracy.aim)
     ledger.x.index_copy_(0, problem.rows, torch.where(harmless, x, ledger.x[problem.rows]))
     ledger.residual.index_copy_(0, problem.rows, torch.where(harmless, residual, before))
+
+
+def _doubt_small_columns(problem: Problem, diagonal: Tensor, ledger: Ledger) -> None:
+    """A prox with one step cannot tell the error in columns that are far below the others."""
+    spread = torch.where(diagonal > 0, problem.metric / diagonal, 1).amax(1, keepdim=True)
+    unseen = (spread > _WIDEST_SPREAD) * spread * problem.accuracy.eps
+    residual = torch.maximum(ledger.of(ledger.residual, problem.rows), unseen)
+    ledger.residual.index_copy_(0, problem.rows, residual)
 
 
 def _round(problem: Problem, ledger: Ledger, x: Tensor, eps: float) -> None:

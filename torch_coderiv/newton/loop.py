@@ -33,6 +33,7 @@ class State(Batched, ABC):
         status: `OPEN`, or the failure that the last step ran into; `None` if all are open.
         proven: The coordinates on which the last step showed `Q` to be semidefinite.
         resigned: The problems that the method leaves to the next stage.
+        counted: Whether the last step had anything to do.
     """
 
     problem: Any
@@ -41,6 +42,7 @@ class State(Batched, ABC):
     status: Tensor | None = None
     proven: Tensor | None = None
     resigned: Tensor | None = None
+    counted: Tensor | int = 1
 
     @abstractmethod
     def advance(self: S) -> S:
@@ -71,7 +73,7 @@ class Score(Batched):
         return Score(
             torch.where(better, state.answer, self.x),
             torch.where(better, state.residual, self.residual),
-            self.iterations + 1,
+            self.iterations + state.counted,
             torch.where(progress, state.residual, self.mark),
             (self.idle + 1).masked_fill_(progress, 0),
         )

@@ -22,8 +22,9 @@ from .loop import State, mark_failed
 # A cut step drops one coordinate. If this many steps each leave more than that many to drop,
 # the fallback is quicker.
 _STRIKES, _MOST_PIVOTS = 3, 12
-# In roundings: too little to spoil a step, and enough for most singular blocks to factorise.
-_LEAST_SHIFT = 8
+# In roundings: a pivot this small is noise. Such a problem is damped from then on, at first by
+# this much, and each time a thousand times more.
+_LEAST_PIVOT, _FIRST_SHIFT = 8, 100
 # Products that conjugate gradients may spend on one direction, and how far they go with it
 # while the free set is still changing.
 _PRODUCTS, _ROUGH = 2000, 0.1
@@ -94,15 +95,19 @@ class Pivoting(State):
     status: Tensor | None = None
     proven: Tensor | None = None
     resigned: Tensor | None = None
+    counted: Tensor | int = 1
 
     @staticmethod
-    def start(problem: Problem, x: Tensor, measure: bool = True) -> "Pivoting":
+    def start(
+        problem: Problem, x: Tensor, measure: bool = True, gradient: Tensor | None = None
+    ) -> "Pivoting":
         """The state at a value of the prox. The first step keeps its free set.
 
         Without `measure`, that step is taken whatever the residual.
         """
-        gradient = problem.hessian.gradient(x, problem.q)
-        shift = x.new_full((1, 1), _LEAST_SHIFT * problem.accuracy.eps * problem.hessian.direct)
+        if gradient is None:
+            gradient = problem.hessian.gradient(x, problem.q)
+        shift = x.new_zeros(1, 1)
         residual = torch.full_like(problem.pull, torch.inf)
         if measure:
             residual = problem.residual(problem.point(x, gradient))
@@ -114,7 +119,7 @@ class Pivoting(State):
         reduced = Reduced(face.free, self.shift * problem.metric, problem.metric)
         system = newton_system(problem.hessian, reduced, x, **self._settings(face))
         y, pivot = system.solve(face.descent)
-        target, broken = x + y, ~(pivot > 0)
+        target, broken = x + y, ~(pivot > _LEAST_PIVOT * problem.accuracy.eps)
         end = face.project(target)
         unblocked = end == target
         short = some(~unblocked) | broken
@@ -140,6 +145,7 @@ class Pivoting(State):
             residual=problem.residual(point),
             settled=settled,
             proven=proven,
+            counted=some(y.bool()) if self.released is None else 1,
         )
 
     def _after_trouble(
@@ -155,9 +161,8 @@ class Pivoting(State):
         if problem.unproven:
             excused = 4 * problem.accuracy.indefiniteness * problem.lipschitz
             status = mark_failed(broken & (self.shift > excused), Status.NOT_CONVEX)
-        shift = torch.where(
-            broken, 1e3 * self.shift.clamp(min=_LEAST_SHIFT * problem.accuracy.eps), self.shift
-        )
+        raised = (1e3 * self.shift).clamp_(min=_FIRST_SHIFT * problem.accuracy.eps)
+        shift = torch.where(broken, raised, self.shift)
         return self.replace(
             shift=shift, strikes=strikes, resigned=strikes >= _STRIKES, status=status
         )
@@ -166,7 +171,7 @@ class Pivoting(State):
         if self.problem.hessian.direct:
             if (memo := self.problem.memo) is None:
                 return {}
-            undamped = self.shift <= _LEAST_SHIFT * self.problem.accuracy.eps
+            undamped = self.shift == 0
             return {
                 "watcher": functools.partial(memo.offer, self.problem.rows, face.free, undamped)
             }

@@ -40,7 +40,7 @@ def accelerated(problem: Problem, x: Tensor, step: Tensor) -> Iterator[Tensor]:
 
 
 def douglas_rachford(
-    problem: Problem, x: Tensor, gradient: Tensor | None, length: float
+    problem: Problem, x: Tensor, gradient: Tensor | None, length: Tensor
 ) -> Iterator[Tensor]:
     """Douglas-Rachford splitting, or ADMM, with the step `length / metric`.
 
@@ -48,7 +48,7 @@ def douglas_rachford(
     conditioning. `gradient` is that at `x`, or `None` for a cold start. `u` is reused in place.
     """
     hessian, dtype = problem.hessian, x.dtype
-    if problem.coarse is not None and length * float(problem.lipschitz.max()) < _SINGLE_CONDITION:
+    if problem.coarse is not None and (length * problem.lipschitz).max() < _SINGLE_CONDITION:
         hessian, dtype = problem.coarse, torch.float32
     step = (length / problem.metric).to(dtype)
     resolvent = Resolvent(hessian, problem.q.to(dtype), step)
@@ -63,10 +63,10 @@ def douglas_rachford(
         yield resolvent.subtract_from(u.sub_(e, alpha=RELAXATION), reflected, RELAXATION)
 
 
-def splitting_length(problem: Problem, x: Tensor | None) -> float:
-    """One step for the batch: the geometric mean of those that suit each problem at `x`."""
+def splitting_length(problem: Problem, x: Tensor | None) -> Tensor:
+    """The step that suits each problem at `x`, or their geometric mean if they share a matrix."""
     if (mu := l1_weights(problem.penalty)) is None:
-        return _PLAIN_STEP
+        return problem.q.new_full((1, 1), _PLAIN_STEP)
     weights = mu.nan_to_num(posinf=0.0) / problem.root
     steps = _SOLUTION_SHARE * problem.pull / weights.mean(1, keepdim=True)
     if x is not None:
@@ -76,7 +76,7 @@ def splitting_length(problem: Problem, x: Tensor | None) -> float:
         )
         steps = torch.where(size > 0, size / threshold, steps)
     steps = steps.nan_to_num_(_PLAIN_STEP, _PLAIN_STEP).clamp_(*_STEP_RANGE)
-    return float(steps.log_().mean().exp_())
+    return steps.log_().mean(0, keepdim=True).exp_() if problem.hessian.shared else steps
 
 
 def l1_weights(penalty: Penalty) -> Tensor | None:

@@ -80,10 +80,11 @@ def _by_splitting(
     if gradient is None and not cold:
         gradient = problem.hessian(x) + problem.q
     length = splitting_length(problem, None if cold else x)
-    if cold and length > _SAFE_LENGTH:
-        u = _after(douglas_rachford(problem, x, None, _SAFE_LENGTH), _ROUND).to(x.dtype)
-        x = prox(u, _SAFE_LENGTH / problem.metric)
-        gradient, length = (x - u) * problem.metric / _SAFE_LENGTH, splitting_length(problem, x)
+    if cold and (length > _SAFE_LENGTH).any():
+        length = length.clamp(max=_SAFE_LENGTH)
+        u = _after(douglas_rachford(problem, x, None, length), _ROUND).to(x.dtype)
+        x = prox(u, length / problem.metric)
+        gradient, length = (x - u) * problem.metric / length, splitting_length(problem, x)
     step, points = length / problem.metric, douglas_rachford(problem, x, gradient, length)
     if (last := _settle(problem, points, step, most)) is None:
         return None

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .. import memory
 from ..batch import rows_where
-from ..linear.hessian import gather
+from ..linear.hessian import EXPLICIT_ORDER, gather
 from ..operators import SparseStack, Stack
 from ..penalties import Polyhedral
-from .auto import Start, solve_auto
+from .auto import Start, resume, solve_auto
 from .envelope import Point, Problem, calibrated
 from .loop import OPEN, Ledger
 from .warm_up import warm_up
@@ -25,6 +25,10 @@ _GRAM_WIDTH, _GRAM_HEIGHT = 1024, 10_000
 _ROUGH_STEPS, _MOST_ROUGH_ROUNDS = 40, 20
 _EXACT_STEPS = 300
 _STEPS_TO_DOUBLE = 15
+# Problems share a working set if their supports together are at most this many times the largest.
+_MOST_UNION = 4
+# From a warm start, a few steps on this many columns cost less than choosing among them.
+_RESUMED_WIDTH = 8192
 
 
 def suits_working_sets(problem: Problem) -> bool:
@@ -48,11 +52,15 @@ def solve_by_working_sets(problem: Problem, ledger: Ledger, warm: bool) -> None:
 
     While the set is far from right, a round takes only first-order steps.
     """
+    if warm and problem.hessian.dense and problem.q.shape[1] <= _RESUMED_WIDTH:
+        if (remaining := ledger.pending(resume(problem, ledger))) is None:
+            return
+        problem, warm = remaining, False
     x = problem.penalty._clip(ledger.start(problem.rows))  # type: ignore[attr-defined]
     point, members = problem.point(x, None if x.any() else problem.q), torch.zeros_like(x).bool()
     rough, exact_rounds, growth = not warm, 0, 1
     for round_ in itertools.count():
-        index, crowded = _choose(problem, point, members, growth)
+        index, crowded = _choose(problem, point, members, growth, may_share=not rough)
         part = _Part.of(problem, point.x, index)
         members = torch.zeros_like(members).scatter_(1, part.index, True)
         if rough and crowded and round_ < _MOST_ROUGH_ROUNDS:
@@ -79,11 +87,14 @@ def solve_by_working_sets(problem: Problem, ledger: Ledger, warm: bool) -> None:
             problem, point, members = problem.take(keep), point.take(keep), members[keep]
 
 
-def _choose(problem: Problem, point: Point, members: Tensor, growth: int) -> tuple[Tensor, bool]:
+def _choose(
+    problem: Problem, point: Point, members: Tensor, growth: int, may_share: bool
+) -> tuple[Tensor, bool]:
     """The next working set, and whether it has no room for some columns that violate.
 
     It keeps the support and the `members` that are nearest to joining it, as to drop those is to
-    fetch them back a round later. A sparse design has one set for all problems.
+    fetch them back a round later. A sparse design has one set for all problems, and so does a
+    shared one whose problems have much the same support, as on a path, if they `may_share`.
     """
     penalty, x, n = problem.penalty, point.x, point.x.shape[1]
     assert isinstance(penalty, Polyhedral)
@@ -98,7 +109,7 @@ def _choose(problem: Problem, point: Point, members: Tensor, growth: int) -> tup
     free = penalty._interior(x) & (x != 0)
     gain = gain.div_(problem.root).masked_fill_(free, torch.inf)
     members = members | free
-    if isinstance(problem.hessian.matrix, SparseStack):
+    if isinstance(problem.hessian.matrix, SparseStack) or (may_share and _overlap(problem, free)):
         gain, free, members = gain.amax(0, True), free.any(0, True), members.any(0, True)
     counts = torch.stack([free, members, (gain > 0) & ~members]).sum(2)
     support, old, violators = counts.amax(1).tolist()
@@ -110,6 +121,12 @@ def _choose(problem: Problem, point: Point, members: Tensor, growth: int) -> tup
     staying = gain.masked_fill(~members, -torch.inf).topk(kept, sorted=False).indices
     gain = gain.masked_fill_(members, -torch.inf).scatter_(1, staying, torch.inf)
     return gain.topk(kept + added, sorted=False).indices.sort().values, violators > added // 4
+
+
+def _overlap(problem: Problem, free: Tensor) -> bool:
+    if len(free) == 1 or not problem.hessian.matrix.shared:
+        return False
+    return bool(free.any(0).sum() <= _MOST_UNION * free.sum(1).max())
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +151,8 @@ class _Part:
             hessian = hessian.restrict(index)
         columns, start, index = hessian.matrix, gather(x, index), index.expand(count, -1)
         if hessian.dense and width < x.shape[1]:
-            hessian = hessian.with_gram(count)
+            pooled = columns.shared and count > 1 and width <= EXPLICIT_ORDER
+            hessian = hessian.with_gram(width if pooled else count)
         elif not hessian.dense and width <= _GRAM_WIDTH and columns.height <= _GRAM_HEIGHT:
             hessian = hessian.explicit(start)
         held = x.scatter(1, index, 0)

@@ -48,7 +48,7 @@ class Dense(Operator):
         )
         if sizes[1] == 2 and max(self.shape) < _BLAS_ORDER:  # Quicker than torch's loop.
             first, second = ((left[:, i, :, None], right[:, i, None, :]) for i in range(2))
-            return [torch.mul(*first).addcmul_(*second).reshape(self.leaves[0].shape)]
+            return [torch.addcmul(torch.mul(*first), *second).reshape(self.leaves[0].shape)]
         return [(left.mT @ right).reshape(self.leaves[0].shape)]
 
     def stack(self, batch: Shape, dtype: torch.dtype, squared: bool) -> "DenseStack":

@@ -1,4 +1,4 @@
-"""Layers. Each calls a function of the package, and keeps no state between calls."""
+"""Sparse coding with a learned dictionary, or with learned filters."""
 
 import math
 from typing import Any
@@ -6,18 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .autograd.guards import beyond_autocast, without_autocast
-from .functional import box_qp, lasso
-from .inputs import read
-from .keywords import check_options
-from .newton.options import check_range
-from .operators import Convolution
-from .operators.convolution import synthesise
+from ..functional import lasso
+from ..keywords import check_options
+from ..operators import Convolution
+from ..operators.convolution import synthesise
+from .arguments import check_sizes, check_width, describe_options, describe_values, read_values
 
-__all__ = ["BoxQP", "ConvLasso2d", "Lasso"]
-
-# BoxQP raises its diagonal by this share, more than float32 rounding can take from an eigenvalue.
-_RELATIVE_RIDGE = 1e-4
+# Options of the problem, as against those of the solver.
+_TERMS = ("l2", "lower", "upper")
 
 
 class _SparseCoder(nn.Module):
@@ -35,11 +31,14 @@ class _SparseCoder(nn.Module):
         **factory: Any,
     ) -> None:
         super().__init__()
-        check_options(**options)
+        check_options(**{name: value for name, value in options.items() if name not in _TERMS})
+        for name in _TERMS:
+            if not isinstance(options.get(name), int | float | None):
+                raise TypeError(f"{name} must be a number, got {type(options[name]).__name__}")
         self.options, self.learn_mu = options, bool(learn_mu)
         self.weight = nn.Parameter(torch.empty(shape, **factory))
         atoms = math.prod(size for d, size in enumerate(shape) if d not in self._atom_dims)
-        start = _read_values("mu", mu, atoms)
+        start = read_values("mu", mu, atoms)
         if not (start > 0 if learn_mu else start >= 0).all():
             raise ValueError(f"mu must be {'positive' if learn_mu else 'at least 0'}, got {mu}")
         self._first_log_mu = start.log().tolist()
@@ -66,8 +65,8 @@ class _SparseCoder(nn.Module):
         self.log_mu.copy_(self.log_mu.new_tensor(self._first_log_mu))
 
     def _describe(self, sizes: str) -> str:
-        mu = _describe_values(self.mu)
-        return f"{sizes}, mu={mu}, learn_mu={self.learn_mu}{_describe_options(self.options)}"
+        mu = describe_values(self.mu)
+        return f"{sizes}, mu={mu}, learn_mu={self.learn_mu}{describe_options(self.options)}"
 
 
 class Lasso(_SparseCoder):
@@ -83,7 +82,8 @@ class Lasso(_SparseCoder):
         learn_mu: Whether `mu` is trained.
         device: As in `torch.nn.Linear`.
         dtype: Likewise.
-        **options: The keywords of `solve`, but for `x0`, which `forward` takes.
+        **options: Numbers for `lasso`'s `l2`, `lower` and `upper`, and the keywords of `solve`
+            but for `x0`, which `forward` takes.
 
     Attributes:
         weight: The dictionary, `(in_features, out_features)`, with an atom in each column.
@@ -102,13 +102,13 @@ class Lasso(_SparseCoder):
         dtype: torch.dtype | None = None,
         **options: Any,
     ) -> None:
-        shape = _sizes(in_features=in_features, out_features=out_features)
+        shape = check_sizes(in_features=in_features, out_features=out_features)
         super().__init__(shape, mu, learn_mu, options, device=device, dtype=dtype)
         self.in_features, self.out_features = shape
 
     def forward(self, input: Tensor, x0: Tensor | None = None) -> Tensor:
         """The codes of `input`, started from `x0` if it is given."""
-        _check_width(input, self.in_features)
+        check_width(input, self.in_features)
         return lasso(self.weight, input, self.mu, x0=x0, **self.options)
 
     def decode(self, codes: Tensor) -> Tensor:
@@ -132,7 +132,8 @@ class ConvLasso2d(_SparseCoder):
         learn_mu: Whether `mu` is trained.
         device: As in `torch.nn.Conv2d`.
         dtype: Likewise.
-        **options: The keywords of `solve`, but for `x0`, which `forward` takes.
+        **options: Numbers for `lasso`'s `l2`, `lower` and `upper`, and the keywords of `solve`
+            but for `x0`, which `forward` takes.
 
     Attributes:
         weight: The filters, `(out_channels, in_channels, *kernel_size)`.
@@ -157,8 +158,8 @@ class ConvLasso2d(_SparseCoder):
         )
         if len(kernel) != 2:
             raise ValueError(f"kernel_size must be one size or two, got {kernel_size}")
-        shape = _sizes(out_channels=out_channels, in_channels=in_channels)
-        shape += _sizes(kernel_size=kernel[0]) + _sizes(kernel_size=kernel[1])
+        shape = check_sizes(out_channels=out_channels, in_channels=in_channels)
+        shape += check_sizes(kernel_size=kernel[0]) + check_sizes(kernel_size=kernel[1])
         super().__init__(shape, mu, learn_mu, options, device=device, dtype=dtype)
         self.out_channels, self.in_channels, self.kernel_size = *shape[:2], shape[2:]
 
@@ -185,118 +186,3 @@ class ConvLasso2d(_SparseCoder):
     def extra_repr(self) -> str:
         sizes = f"{self.in_channels}, {self.out_channels}, kernel_size={self.kernel_size}"
         return self._describe(sizes)
-
-
-class BoxQP(nn.Module):
-    """`argmin x'Qx / 2 + input . x` on `lower <= x <= upper`, with a learned `Q`.
-
-    It maps `(..., features)` to the same shape. `Q` starts near the identity, and is positive
-    definite for any value of the parameter `weight`: it is `weight @ weight.T` with its diagonal
-    raised by a ten-thousandth of itself and by `ridge`.
-
-    Args:
-        features: The number of variables.
-        lower: A number, one for each variable, or `None` for no bound.
-        upper: Likewise.
-        ridge: A lower bound on the eigenvalues of `Q`.
-        device: As in `torch.nn.Linear`.
-        dtype: Likewise.
-        **options: The keywords of `solve`, but for `x0`, which `forward` takes.
-    """
-
-    lower: Tensor | None
-    upper: Tensor | None
-
-    def __init__(
-        self,
-        features: int,
-        lower: Any = None,
-        upper: Any = None,
-        *,
-        ridge: float = 1e-3,
-        device: Any = None,
-        dtype: torch.dtype | None = None,
-        **options: Any,
-    ) -> None:
-        super().__init__()
-        check_options(**options)
-        check_range("ridge", ridge, 0, math.inf)
-        (self.features,) = _sizes(features=features)
-        self.ridge, self.options = float(ridge), options
-        self.weight = nn.Parameter(torch.empty(features, features, device=device, dtype=dtype))
-        given = {"lower": lower, "upper": upper}
-        bounds = {
-            k: _read_values(k, v, features).view(-1) for k, v in given.items() if v is not None
-        }
-        if len(bounds) == 2 and not (bounds["lower"] <= bounds["upper"]).all():
-            raise ValueError(f"lower must not exceed upper, got {lower} and {upper}")
-        self._first_bounds = {name: values.tolist() for name, values in bounds.items()}
-        for name in given:
-            empty = self.weight.new_empty(bounds[name].shape) if name in bounds else None
-            self.register_buffer(name, empty)
-        self.reset_parameters()
-
-    @property
-    def Q(self) -> Tensor:
-        """The learned matrix, in at least float32."""
-        dtype = torch.promote_types(self.weight.dtype, torch.float32)
-        root = beyond_autocast(self.weight.to(dtype))
-        with without_autocast(root.device):
-            gram = root @ root.mT
-        ridge = _RELATIVE_RIDGE * root.square().sum(-1) + self.ridge
-        return (gram + torch.diag_embed(ridge)).to(dtype)
-
-    @torch.no_grad()
-    def reset_parameters(self) -> None:
-        """Return `weight` to the identity, and the bounds to their first values."""
-        nn.init.eye_(self.weight)
-        for name, values in self._first_bounds.items():
-            getattr(self, name).copy_(self.weight.new_tensor(values))
-
-    def forward(self, input: Tensor, x0: Tensor | None = None) -> Tensor:
-        """The minimiser for the linear term `input`, started from `x0` if it is given."""
-        _check_width(input, self.features)
-        x = box_qp(self.Q, input, self.lower, self.upper, x0=x0, **self.options)
-        return x.to(torch.promote_types(input.dtype, self.weight.dtype))
-
-    def extra_repr(self) -> str:
-        bounds = "".join(
-            f", {name}={_describe_values(getattr(self, name))}" for name in self._first_bounds
-        )
-        return (
-            f"features={self.features}{bounds}, ridge={self.ridge}{_describe_options(self.options)}"
-        )
-
-
-def _sizes(**sizes: Any) -> tuple[int, ...]:
-    for name, size in sizes.items():
-        if isinstance(size, bool) or not hasattr(size, "__index__"):
-            raise TypeError(f"{name} must be an integer, got {size!r}")
-        if size < 1:
-            raise ValueError(f"{name} must be positive, got {size}")
-    return tuple(int(size) for size in sizes.values())
-
-
-def _read_values(name: str, given: Any, size: int) -> Tensor:
-    """One number or `size` of them, on the CPU, so that a module on the meta device has them."""
-    values = torch.as_tensor(read(name, given).value, dtype=torch.float64, device="cpu").detach()
-    if values.shape not in ((), (1,), (size,)):
-        raise ValueError(
-            f"{name} must be a number or have shape ({size},), got {tuple(values.shape)}"
-        )
-    return values
-
-
-def _check_width(input: Tensor, size: int) -> None:
-    if not isinstance(input, Tensor):
-        raise TypeError(f"input must be a tensor, got {type(input).__name__}")
-    if input.dim() == 0 or input.shape[-1] != size:
-        raise ValueError(f"input must have shape (..., {size}), got {tuple(input.shape)}")
-
-
-def _describe_values(values: Tensor) -> str:
-    return "..." if values.numel() > 1 or values.is_meta else f"{values.item():.4g}"
-
-
-def _describe_options(options: dict[str, Any]) -> str:
-    return "".join(f", {name}={value!r}" for name, value in options.items())

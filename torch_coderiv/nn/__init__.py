@@ -1,0 +1,6 @@
+"""Layers. Each calls a function of the package, and keeps no state between calls."""
+
+from .coding import ConvLasso2d, Lasso
+from .quadratic import BoxQP
+
+__all__ = ["BoxQP", "ConvLasso2d", "Lasso"]

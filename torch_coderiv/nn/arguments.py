@@ -1,0 +1,42 @@
+"""Checks and descriptions of the layers' arguments."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..inputs import read
+
+
+def check_sizes(**sizes: Any) -> tuple[int, ...]:
+    for name, size in sizes.items():
+        if isinstance(size, bool) or not hasattr(size, "__index__"):
+            raise TypeError(f"{name} must be an integer, got {size!r}")
+        if size < 1:
+            raise ValueError(f"{name} must be positive, got {size}")
+    return tuple(int(size) for size in sizes.values())
+
+
+def read_values(name: str, given: Any, size: int) -> Tensor:
+    """One number or `size` of them, on the CPU, so that a module on the meta device has them."""
+    values = torch.as_tensor(read(name, given).value, dtype=torch.float64, device="cpu").detach()
+    if values.shape not in ((), (1,), (size,)):
+        raise ValueError(
+            f"{name} must be a number or have shape ({size},), got {tuple(values.shape)}"
+        )
+    return values
+
+
+def check_width(input: Tensor, size: int) -> None:
+    if not isinstance(input, Tensor):
+        raise TypeError(f"input must be a tensor, got {type(input).__name__}")
+    if input.dim() == 0 or input.shape[-1] != size:
+        raise ValueError(f"input must have shape (..., {size}), got {tuple(input.shape)}")
+
+
+def describe_values(values: Tensor) -> str:
+    return "..." if values.numel() > 1 or values.is_meta else f"{values.item():.4g}"
+
+
+def describe_options(options: dict[str, Any]) -> str:
+    return "".join(f", {name}={value!r}" for name, value in options.items())
