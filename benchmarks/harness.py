@@ -85,6 +85,14 @@ def _interrupted_after(seconds: float) -> Iterator[None]:
         raise TimeoutError from None
 
 
+def _is_busy() -> bool:
+    """Whether this process goes on using the CPU once its thread pools have had time to rest."""
+    time.sleep(SETTLE_SECONDS)
+    before = time.process_time()
+    time.sleep(SETTLE_SECONDS)
+    return time.process_time() - before > SETTLE_SECONDS / 20
+
+
 class _Trial:
     """The job that a worker has in hand. Its steps are separate so that each has a time limit."""
 
@@ -160,6 +168,9 @@ class Bench:
             except TimeoutError:
                 outcome = None
             if outcome is None:
+                # An interrupted solver's threads may run on, and would slow whoever comes next.
+                if worker.running and worker.call(_is_busy):
+                    worker.close()
                 return Result(tol=tol, note=f"over {limit:.3g} s")
             seconds, residual = outcome
             accurate = residual <= accuracy or job.solver.inexact

@@ -51,6 +51,10 @@ class Worker:
     def __init__(self) -> None:
         self._process: Any = None
 
+    @property
+    def running(self) -> bool:
+        return self._process is not None
+
     def call(self, function: Callable[..., T], *args: Any, timeout: float | None = None) -> T:
         if self._process is None:
             context = _context()

@@ -36,8 +36,8 @@ def take(value: T, rows: Tensor | None) -> T:
 
 
 def put(target: Tensor, rows: Tensor | None, values: Tensor) -> Tensor:
-    """A copy of `target` with some rows, or with all of them, replaced."""
-    return values if rows is None else target.index_copy(0, rows, values)
+    """`target` with some rows replaced in place, or `values` if all are."""
+    return values if rows is None else target.index_copy_(0, rows, values)
 
 
 def rows_where(mask: Tensor) -> Tensor:

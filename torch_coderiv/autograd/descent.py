@@ -33,10 +33,10 @@ def descend(
     if (callback := options.callback) is not None:
         ledger.observer = lambda ledger: callback(_solution(objective, model, *ledger.snapshot()))
     norm = minimize_batch(model, ledger)
-    status = ledger.verdict()
+    status, failed = ledger.verdict()
     sound = has_answer(status)
     counts = ledger.iterations, ledger.residual.masked_fill(~sound, torch.nan)
-    if options.on_failure != "ignore" and status.any():
+    if failed and options.on_failure != "ignore":
         found = _solution(objective, model, ledger.x, status, *counts)
         report(describe_failures(found, accuracy.accept), options.on_failure, found)
     x, step = torch.where(sound, ledger.x, start), torch.where(sound & (norm > 0), 1 / norm, 1)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..batch import some, take
+from ..batch import put, some, take
 from .blocks import Factor, FreeBlock, MaskedBlock, Woodbury
 
 
@@ -31,9 +31,8 @@ class Memo:
         """The solutions where a sound factor has the free set `free`, and where none has."""
         y, missing = torch.zeros_like(rhs), some(free)
         for rows, known, undamped, block in self.entries:
-            chosen = None if len(rows) == len(rhs) else rows  # A whole batch is in order.
+            chosen = None if rows.shape[0] == rhs.shape[0] else rows  # A whole batch is in order.
             usable = undamped & (block.pivot > safe_pivot) & ~some(known != take(free, chosen))
-            part = torch.where(usable, block.solve(take(rhs, chosen)), take(y, chosen))
-            y.index_copy_(0, rows, part)
-            missing.index_copy_(0, rows, take(missing, chosen) & ~usable)
+            y = put(y, chosen, torch.where(usable, block.solve(take(rhs, chosen)), take(y, chosen)))
+            missing = put(missing, chosen, take(missing, chosen) & ~usable)
         return y, missing

@@ -66,11 +66,12 @@ def solve_batch(
     if options.callback is not None:
         ledger.observer = functools.partial(_show, smooth, penalty, batch, options)
     problem = _solve(smooth, problem, ledger, batch, options, warm=x0 is not None)
-    status = ledger.verdict()
-    x, step = ledger.x, _derivative_step(problem, ledger.x, options)
-    if failed := bool(status.any()):
-        x, step = x.masked_fill(~has_answer(status), 0), torch.where(has_answer(status), step, 1)
-    residual = ledger.residual.masked_fill(~has_answer(status), torch.nan)
+    status, failed = ledger.verdict()
+    x, step, residual = ledger.x, _derivative_step(problem, ledger.x, options), ledger.residual
+    if failed:
+        sound = has_answer(status)
+        x, step = x.masked_fill(~sound, 0), torch.where(sound, step, 1)
+        residual = residual.masked_fill(~sound, torch.nan)
     outcome = Outcome(
         x.to(result).view(*batch, n),
         step.expand(count, n).contiguous().view(*batch, n),

@@ -152,12 +152,15 @@ class Ledger:
         self.accepted.index_copy_(0, rows, converged)
         self.residual.index_copy_(0, rows, residual)
 
-    def verdict(self) -> Tensor:
-        """The final status of each problem."""
+    def verdict(self) -> tuple[Tensor, bool]:
+        """The final status of each problem, and whether any is a failure."""
+        accepted = self.residual <= self.accuracy.accept if self.accepted is None else self.accepted
+        accepted = accepted & has_answer(self.status)
+        if accepted.all():
+            return torch.zeros_like(self.status), False
         unfinished = torch.where(self.iterations < self.max_iter, int(Status.STALLED), OPEN)
         status = torch.where(self.status == OPEN, unfinished, self.status)
-        accepted = self.residual <= self.accuracy.accept if self.accepted is None else self.accepted
-        return status.masked_fill_(accepted & has_answer(status), Status.CONVERGED)
+        return status.masked_fill_(accepted, Status.CONVERGED), True
 
 
 def run(state: State, ledger: Ledger, steps: int, patience: int) -> None:

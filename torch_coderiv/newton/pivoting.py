@@ -124,7 +124,7 @@ class Pivoting(State):
         unblocked = end == target
         short = some(~unblocked) | broken
         rows = rows_where(short)
-        state = self if not len(rows) else self._after_trouble(face, y, end, rows, broken)
+        state = self if not len(rows) else self._after_trouble(face, y, end, rows, pivot)
         point = problem.point(end)
         released, settled, proven = point.r, None, None
         if not problem.hessian.direct:
@@ -145,18 +145,21 @@ class Pivoting(State):
             residual=problem.residual(point),
             settled=settled,
             proven=proven,
-            counted=some(y.bool()) if self.released is None else 1,
+            counted=some(y.bool()),
         )
 
     def _after_trouble(
-        self, face: Face, y: Tensor, end: Tensor, rows: Tensor, broken: Tensor
+        self, face: Face, y: Tensor, end: Tensor, rows: Tensor, pivot: Tensor
     ) -> "Pivoting":
         """Mend `end` in place for the problems `rows`, whose full step is not to be had."""
         part, problem = take(face, rows), self.problem
+        broken = ~(pivot > _LEAST_PIVOT * problem.accuracy.eps)
         shorter, pivots = part.shortened(take(y, rows), take(end, rows))
         end.index_copy_(0, rows, torch.where(take(broken, rows), part.x, shorter))
-        strikes = torch.zeros_like(broken, dtype=torch.int64) + self.strikes
-        strikes.index_add_(0, rows, (pivots > _MOST_PIVOTS).long())
+        # A singular step blocks many coordinates even where one pivot would do: it counts half.
+        weight = torch.where(pivot > problem.accuracy.eps**0.5, 1.0, 0.5).masked_fill_(broken, 0)
+        many = torch.zeros_like(broken).index_copy_(0, rows, pivots > _MOST_PIVOTS)
+        strikes = self.strikes + weight * many
         status = None
         if problem.unproven:
             excused = 4 * problem.accuracy.indefiniteness * problem.lipschitz

@@ -72,7 +72,11 @@ def set_up(
         size += torch.linalg.vector_norm(vector, dim=1, keepdim=True) * (
             accuracy.eps / max(accuracy.accept, accuracy.floor)
         )
-    pull, step, weight = size.add_(tiny(dtype)).amax(1, True), metric.reciprocal(), weight.sqrt()
+    pull, step, weight = (
+        size.add_(tiny(dtype)).amax(1, True),
+        metric.reciprocal(),
+        root if weight is metric else weight.sqrt(),
+    )
     origin = penalty.prox(torch.zeros_like(q), step)
     horizon = torch.maximum(pull, peak(origin * weight)).mul_(1e-4 / accuracy.eps)
     rows, unit = torch.arange(count, device=q.device), q.new_ones(1, 1)

@@ -104,11 +104,14 @@ def _settle(problem: Problem, points: Iterator[Tensor], step: Tensor, most: int)
     # Neither method's points can grow faster than this unless they diverge.
     bound = (peak(u * problem.weight) + problem.pull).mul_(100.0 * most**2)
     length = _ROUND if problem.hessian.dense else 5 * _ROUND
-    window, now = _WINDOW if count >= _FEW else length // 2, None
+    few, now = count < _FEW, None
     tolerated = _UNSETTLED * (2 if u.shape[1] <= LOCKSTEP_ORDER else 1)
-    for _ in range(max(1, most // length)):
+    window = length // 2 if few else _WINDOW
+    if few:  # Looking costs them as much as a round, and after one they have never settled.
+        _after(points, length)
+    for _ in range(max(1, most // length - few)):
         u = _after(points, length - window)
-        before = now if now and count < _FEW else _Look.at(penalty, take(u, sample), step, weight)
+        before = now if now and few else _Look.at(penalty, take(u, sample), step, weight)
         u = _after(points, window)
         now = _Look.at(penalty, take(u, sample), step, weight)
         changing = some(now.pattern != before.pattern)

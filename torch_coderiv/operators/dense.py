@@ -14,7 +14,7 @@ from .base import Operator, Stack
 
 _BLAS_ORDER = 20
 # From this many entries, two products to test for symmetry cost less than a symmetric copy.
-_LARGE = 2**20
+_LARGE = 2**17
 
 
 class Dense(Operator):
@@ -36,6 +36,9 @@ class Dense(Operator):
         return _diagonal(self.leaves[0], squared)
 
     def pullback(self, left: Tensor, right: Tensor) -> list[Tensor | None]:
+        if not self.batch and left.shape[:-1] == right.shape[:-1]:
+            count = math.prod(left.shape[:-1])
+            return [left.reshape(count, self.shape[0]).T @ right.reshape(count, self.shape[1])]
         batch = broadcast([left.shape[:-1], right.shape[:-1], self.batch])
         own = (1,) * (len(batch) - len(self.batch)) + self.batch
         # Bring the dimensions that share a matrix together, for the product to sum over them.
@@ -195,10 +198,10 @@ def _times(x: Tensor, matrix: Tensor) -> Tensor:
 def _diagonal(data: Tensor, squared: bool) -> Tensor:
     if not squared:
         return data.diagonal(dim1=-2, dim2=-1).contiguous()
-    if data.numel() <= _LARGE:
+    if data.numel() <= 8 * _LARGE:
         return data.square().sum(-2)
     # A few rows at a time stay in the cache, and need no second copy of the matrix.
-    rows = memory.chunk_length(data.numel() // data.shape[-2], _LARGE // 8)
+    rows = memory.chunk_length(data.numel() // data.shape[-2], _LARGE)
     total = torch.zeros_like(data[..., :rows, :])
     for part in data.split(rows, -2):
         total[..., : part.shape[-2], :].addcmul_(part, part)
