@@ -4,7 +4,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: demo test lint docs benchmark
+.PHONY: demo test lint docs peers benchmark
 
 demo: .venv/examples.done
 	$(BIN)/python examples/dictionary_learning.py
@@ -20,8 +20,12 @@ lint: .venv/lint.done
 docs: .venv/docs.done
 	$(BIN)/mkdocs build --strict
 
-benchmark: .venv/benchmarks.done
+# qpth pins an old NumPy that it does not need.
+peers: .venv/torch.done
+	$(BIN)/pip install --quiet cvxpylayers
 	$(BIN)/pip install --quiet --no-deps qpth
+
+benchmark: .venv/benchmarks.done peers
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 .venv/torch.done:

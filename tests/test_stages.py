@@ -151,3 +151,17 @@ def test_a_lasso_layer_takes_bounds_and_a_ridge():
     assert_near(layer(y), tc.lasso(layer.weight, y, 0.1, lower=0, l2=0.1))
     with pytest.raises(TypeError, match="lower must be a number"):
         tc.nn.Lasso(6, 9, lower=torch.zeros(9))
+
+
+@pytest.mark.parametrize("slope", [1e-3, 1e-7, 1e-9])
+def test_a_gentle_ray_is_not_mistaken_for_a_solution(slope):
+    root = normal(9, 12)
+    null = torch.linalg.svd(root).Vh[-1]
+    q = torch.stack([normal(9) @ root + tilt * null for tilt in (slope, 0)])
+    found = tc.solve(tc.Quadratic(root.T @ root, q), on_failure="ignore")
+    assert found.status.tolist() == [tc.Status.UNBOUNDED, tc.Status.CONVERGED]
+
+
+def test_a_poor_start_costs_no_more_steps_than_none():
+    f, g = tc.Quadratic(definite(200, digits=2), normal(200)), tc.Box(-1, 1)
+    assert tc.solve(f, g, x0=normal(200) / 4).iterations <= tc.solve(f, g).iterations + 1

@@ -5,7 +5,8 @@ on (0, 1) and those of the upper bounds on (1, 2), so every solution is the lowe
 problems draw C and q from (-1, 1) instead.
 
 Every method starts at all ones and stops once a step changes the objective f by at most
-1e-9 (1 + |f|), or once the library's own, stricter test holds. That rule can stop a slow method
+1e-9 (1 + |f|), or once the library's own, stricter test holds (auto: only then).
+That rule can stop a slow method
 early, so the table also gives the residual: the largest entry of the projected gradient step, over
 the largest entry of x. TR is SciPy's trust-region reflective method (SciPy 1.16 or later).
 """
@@ -90,7 +91,9 @@ def run_library(problem: Problem, method: str, referee: runs.Referee, trust: boo
 def run(problem: Problem, method: str, cap: float) -> runs.Run:
     def referee() -> runs.Referee:
         x0 = torch.ones_like(problem.q)
-        return runs.Referee(x0, problem.change_rule(), TOLERANCE, runs.cap_of(method, cap))
+        # A pivoting step may change f very little, so auto stops by its own test alone.
+        tolerance = -math.inf if method == "auto" else TOLERANCE
+        return runs.Referee(x0, problem.change_rule(), tolerance, runs.cap_of(method, cap))
 
     if method != "TR":
         return run_library(problem, method, referee(), trust=True)
@@ -100,7 +103,7 @@ def run(problem: Problem, method: str, cap: float) -> runs.Run:
 
 
 def main() -> None:
-    parser = cli.command_line(__doc__, CASES, METHODS, cap=8)
+    parser = cli.command_line(__doc__, CASES, METHODS, cap=30)
     parser.add_argument("--data", nargs="+", choices=DATA, default=DATA)
     options = parser.parse_args()
     cli.announce(options)

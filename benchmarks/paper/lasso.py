@@ -66,7 +66,7 @@ def run(problem: Lasso, method: str, cap: float, tolerance: float = TOLERANCE) -
 
 
 def main() -> int:
-    options = cli.command_line(__doc__, CASES, METHODS, cap=8).parse_args()
+    options = cli.command_line(__doc__, CASES, METHODS, cap=30).parse_args()
     cli.announce(options)
     for method in options.methods:  # Load each method's kernels off the clock.
         run(Case(40, 20, False, ()).build(options.seed, options.device), method, options.cap)

@@ -22,6 +22,8 @@ from .warm_up import warm_up
 Stage = Callable[[Problem, Ledger], Problem]
 
 _RESUMED_STEPS = 12
+# From a start with a larger residual, a warm-up is cheaper than the factorisations it saves.
+_FAR = 0.1
 
 
 class Start(enum.Enum):
@@ -104,7 +106,9 @@ def resume(problem: Problem, ledger: Ledger) -> Problem:
         return problem
     if problem.hessian.direct and ledger.max_iter:
         point = problem.point(problem.penalty._clip(x))
-        state = Pivoting.start(lean, point.x, False, point.gradient).replace(released=point.r)
+        state = Pivoting.start(lean, point.x, False, point.gradient).replace(
+            released=point.r, resigned=problem.residual(point) > _FAR
+        )
     else:
         state = Pivoting.start(lean, problem.point(x).v)
     run(state, ledger, _RESUMED_STEPS, patience=_RESUMED_STEPS)

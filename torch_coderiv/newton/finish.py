@@ -20,7 +20,7 @@ _WIDEST_SPREAD = 1e10
 def finish(problem: Problem, ledger: Ledger, result: torch.dtype) -> None:
     """Check the answers against the problem as it was given, and round them to `result`."""
     rows, accuracy = problem.rows, ledger.accuracy
-    reject_rays(problem, ledger)
+    reject_rays(problem, ledger, thorough=True)
     if isinstance(problem.penalty, Polyhedral):
         _snap(problem, problem.penalty, ledger)
     x = ledger.of(ledger.x, rows)

@@ -188,7 +188,7 @@ def run(state: State, ledger: Ledger, steps: int, patience: int) -> None:
             state, score = state.take(keep), score.take(keep)
         state = state.advance()
         score = score.after(state)
-        if ledger.observer is not None:
+        if ledger.observer is not None and torch.as_tensor(state.counted).any():
             ledger.record(score, state)
             ledger.current.index_copy_(0, state.problem.rows, state.residual)
             ledger.notify()

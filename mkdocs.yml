@@ -1,0 +1,32 @@
+site_name: torch_coderiv
+theme:
+  name: readthedocs
+nav:
+  - index.md
+  - problems.md
+  - gradients.md
+  - failures.md
+  - large.md
+  - devices.md
+  - penalties.md
+  - migrating.md
+  - examples.md
+  - method.md
+  - benchmarks.md
+  - paper.md
+  - reference.md
+  - contributing.md
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            merge_init_into_class: true
+            separate_signature: true
