@@ -165,3 +165,9 @@ def test_a_gentle_ray_is_not_mistaken_for_a_solution(slope):
 def test_a_poor_start_costs_no_more_steps_than_none():
     f, g = tc.Quadratic(definite(200, digits=2), normal(200)), tc.Box(-1, 1)
     assert tc.solve(f, g, x0=normal(200) / 4).iterations <= tc.solve(f, g).iterations + 1
+
+
+def test_an_infinite_weight_zeroes_a_near_start():
+    A, b, mu = normal(8, 3), normal(8), torch.tensor([0.1, torch.inf, 0.1], dtype=F64)
+    x = tc.lasso(A, b, mu)
+    assert tc.lasso(A, b, mu, x0=x + 1e-16)[1] == 0

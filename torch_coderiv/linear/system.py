@@ -21,6 +21,7 @@ _QUANTILES = (1 / 2, 7 / 8, 31 / 32)
 # Masking beats gathering up to this order, up to this many entries in all, and from this share
 # of free coordinates.
 _MASKED_ORDER, _MASKED_ENTRIES, _MASKED_SHARE = 12, 8192, 0.9
+# Up to this order, a block with everything free is no dearer than the Woodbury form.
 _SMALL_ORDER = 160
 
 Watcher = Callable[[Tensor | None, Factor], None]
@@ -197,7 +198,7 @@ def _cholesky_order(hessian: Hessian, reduced: Reduced, n: int) -> int:
     if hessian.rank is None:
         return n
     if reduced.coupling is None:
-        # With everything free, a small block costs no more than that form and keeps more digits.
+        # The plain block keeps more digits, which the barrier method needs.
         return hessian.rank if reduced.free is not None else max(hessian.rank, _SMALL_ORDER)
     if hessian.ridge is not None and hessian.ridge.shape[1] > 1:
         return n  # The Woodbury form needs a ridge that commutes with the coupling.

@@ -21,6 +21,7 @@ from .warm_up import warm_up
 
 Stage = Callable[[Problem, Ledger], Problem]
 
+# About what a warm-up and its Newton steps cost.
 _RESUMED_STEPS = 12
 # From a start with a larger residual, a warm-up is cheaper than the factorisations it saves.
 _FAR = 0.1
@@ -45,8 +46,7 @@ def solve_auto(problem: Problem, ledger: Ledger, start: Start) -> None:
 
 def _schedule(problem: Problem, start: Start) -> Iterator[Stage]:
     """The stages, the cheap ones first. A stage's steps are capped near the next one's cost."""
-    penalty, n = problem.penalty, problem.q.shape[1]
-    dense = problem.hessian.dense
+    penalty, dense = problem.penalty, problem.hessian.dense
     barrier = isinstance(penalty, Polyhedral) and any(v is not None for v in penalty._values())
     if start is Start.NEAR:
         yield resume
@@ -60,15 +60,12 @@ def _schedule(problem: Problem, start: Start) -> Iterator[Stage]:
         # Conjugate gradients have not coped: factorise, if the Newton matrix is narrow or small.
         if (band := _band(problem)) is not None:
             direct = True
-            yield functools.partial(_banded, band)
-        elif problem.hessian.matrix.shared and n * _rank_bound(problem) <= EXPLICIT_ORDER**2:
+            yield from (functools.partial(_banded, band), _newton(steps=6))
+        elif _fits_densely(problem):
             dense = direct = True
-            yield _explicit
+            yield from (_densified, _newton(steps=6))
         else:
-            yield _screen
-            yield _newton(steps=30, warm_up_steps=1500)
-        if direct:
-            yield _newton(steps=6)
+            yield from (_screen, _newton(steps=30, warm_up_steps=1500))
     if dense and problem.unproven:
         yield convexified
     yield _screen
@@ -105,7 +102,7 @@ def resume(problem: Problem, ledger: Ledger) -> Problem:
         run(TunedNewton.start(lean, x), ledger, _RESUMED_STEPS, patience=4)
         return problem
     if problem.hessian.direct and ledger.max_iter:
-        point = problem.point(problem.penalty._clip(x))
+        point = problem.point(problem.penalty._feasible(x))
         state = Pivoting.start(lean, point.x, False, point.gradient).replace(
             released=point.r, resigned=problem.residual(point) > _FAR
         )
@@ -152,15 +149,16 @@ def _band(problem: Problem) -> Tensor | None:
     return None
 
 
-def _rank_bound(problem: Problem) -> int:
-    return min(problem.q.shape[1], problem.hessian.matrix.height)
+def _fits_densely(problem: Problem) -> bool:
+    matrix, n = problem.hessian.matrix, problem.q.shape[1]
+    return matrix.shared and n * min(n, matrix.height) <= EXPLICIT_ORDER**2
 
 
 def _banded(band: Tensor, problem: Problem, ledger: Ledger) -> Problem:
     return problem.replace(hessian=problem.hessian.replace(band=band))
 
 
-def _explicit(problem: Problem, ledger: Ledger) -> Problem:
+def _densified(problem: Problem, ledger: Ledger) -> Problem:
     return problem.replace(hessian=problem.hessian.densified(problem.q), coarse=None)
 
 

@@ -19,6 +19,7 @@ from .slacks import Slacks, start_inside
 
 # The share of the way to the boundary that a step may go.
 _CAUTION = 0.995
+# The method needs accurate directions, and is the last resort where they are iterated for.
 _PRODUCTS = 20_000
 # This many short steps in a row mean that the start was too close to the boundary.
 _SHORT, _MOST_SHORT_STEPS = 0.2, 5

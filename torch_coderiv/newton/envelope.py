@@ -20,6 +20,7 @@ from ..penalties.jacobian import as_jacobian
 from ..precision import tiny
 from .options import Accuracy
 
+# A pooled step leaves small columns this many digits short, so their own test is that much looser.
 _POOLED_SLACK = 1e-2
 
 
@@ -47,6 +48,7 @@ class Problem(Batched):
         horizon: The size of `x`, in those units, at which rounding begins to swamp `q`.
         lipschitz: An estimate of the norm of `Q` in those units.
         step: `1 / (lipschitz * metric)`.
+        least_squares: Whether `f` came as a sum of squares.
         unproven: Whether `Q` has yet to be shown convex.
         single: Whether float32 can hold the data.
         coarse: The Hessian in float32, for the warm-up.

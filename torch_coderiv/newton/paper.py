@@ -25,6 +25,7 @@ _FIRST_DAMPING = 1e-3
 # GRNM's system has order n whatever the free set. Beyond this it is iterated on, not formed;
 # for a wide design, whose products are cheap, much sooner.
 _DENSE_ORDER, _WIDE_ORDER = 5000, 1000
+# Steps between two tests for an unbounded ray.
 _BETWEEN_SCREENS = 16
 
 

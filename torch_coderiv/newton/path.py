@@ -17,7 +17,7 @@ from ..solution import has_answer
 from .envelope import Problem
 from .loop import Ledger
 
-# Each level takes every so-manieth weight that the earlier ones left.
+# Each level takes the weights at these intervals that the earlier ones left.
 _STRIDES = (16, 4, 1)
 
 

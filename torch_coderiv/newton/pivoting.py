@@ -32,13 +32,12 @@ _PRODUCTS, _ROUGH = 2000, 0.1
 
 @dataclass(frozen=True, eq=False)
 class Face(Batched):
-    """The free coordinates at `x`, the sign that each keeps, and the gradient along them."""
+    """The free coordinates at `x`, the sign that each keeps, and steepest descent along them."""
 
     problem: Problem
     x: Tensor
     free: Tensor
     sign: Tensor | None
-    gradient: Tensor
     descent: Tensor
 
     @staticmethod
@@ -50,13 +49,13 @@ class Face(Batched):
         if released is not None:
             free |= released.bool()
         if penalty.mu is None:
-            return Face(problem, x, free, None, gradient, -gradient)
+            return Face(problem, x, free, None, -gradient)
         sign = x.sign()
         if released is not None:
             sign = sign.mul_(2).add_(released.sign()).clamp_(-1, 1)
         mu = penalty.mu.nan_to_num(posinf=0.0)
         descent = torch.addcmul(gradient, mu, sign).neg_()
-        return Face(problem, x, free, sign.mul_(mu.sign()), gradient, descent)
+        return Face(problem, x, free, sign.mul_(mu.sign()), descent)
 
     def project(self, z: Tensor) -> Tensor:
         """The nearest point of the face."""
@@ -82,7 +81,14 @@ class Face(Batched):
 
 @dataclass(frozen=True, eq=False)
 class Pivoting(State):
-    """`released` is the forward-backward step from `answer`, where it may free coordinates."""
+    """A feasible point and its gradient.
+
+    Attributes:
+        released: The forward-backward step from `answer`, where it may free coordinates.
+        shift: The damping, with a unit diagonal. It is zero until a factorisation fails.
+        strikes: How many steps have left too many coordinates to drop.
+        settled: Whether the last iterated step left the free set as it was.
+    """
 
     problem: Problem
     gradient: Tensor
@@ -179,6 +185,5 @@ class Pivoting(State):
                 "watcher": functools.partial(memo.offer, self.problem.rows, face.free, undamped)
             }
         enough = (0.3 * self.problem.accuracy.aim / self.residual).clamp_(max=_ROUGH)
-        rough = enough.clamp(min=_ROUGH)
-        tolerance = rough if self.settled is None else torch.where(self.settled, enough, rough)
+        tolerance = _ROUGH if self.settled is None else torch.where(self.settled, enough, _ROUGH)
         return {"tolerance": tolerance, "limit": _PRODUCTS}

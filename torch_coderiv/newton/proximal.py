@@ -20,9 +20,11 @@ from .envelope import Point, Problem
 from .loop import State, mark_failed
 from .search import Slope
 
+# With a unit diagonal: long enough to matter, and short enough for an easy first subproblem.
 _FIRST_STEP = 100.0
 # s grows by these factors after subproblems that took one step, up to four, and more.
 _GROWTH = (25.0, 5.0, 2.0)
+# Products that conjugate gradients may spend on one direction.
 _PRODUCTS = 2000
 
 

@@ -1,4 +1,4 @@
-"""The Newton stage of `method="auto"`: GDNM steps, regularised only where they run into trouble."""
+"""The Newton stage of `method="auto"` for any penalty: GDNM steps, damped only after trouble."""
 
 from dataclasses import dataclass
 

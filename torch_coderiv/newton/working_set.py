@@ -23,7 +23,9 @@ _KEPT, _ADDED = 100, 150
 _GRAM_WIDTH, _GRAM_HEIGHT = 1024, 10_000
 # Rough rounds take this many first-order steps, and choose columns as well as exact ones do.
 _ROUGH_STEPS, _MOST_ROUGH_ROUNDS = 40, 20
+# The first exact round warms up for longer, as its fallback is dear.
 _EXACT_STEPS = 300
+# About one run of the barrier method: the set doubles for each that a solve has needed.
 _STEPS_TO_DOUBLE = 15
 # Problems share a working set if their supports together are at most this many times the largest.
 _MOST_UNION = 4
@@ -56,22 +58,22 @@ def solve_by_working_sets(problem: Problem, ledger: Ledger, warm: bool) -> None:
         if (remaining := ledger.pending(resume(problem, ledger))) is None:
             return
         problem, warm = remaining, False
-    x = problem.penalty._clip(ledger.start(problem.rows))  # type: ignore[attr-defined]
+    assert isinstance(problem.penalty, Polyhedral)
+    x = problem.penalty._feasible(ledger.start(problem.rows))
     point, members = problem.point(x, None if x.any() else problem.q), torch.zeros_like(x).bool()
     rough, exact_rounds, growth = not warm, 0, 1
     for round_ in itertools.count():
         index, crowded = _choose(problem, point, members, growth, may_share=not rough)
         part = _Part.of(problem, point.x, index)
         members = torch.zeros_like(members).scatter_(1, part.index, True)
-        if rough and crowded and round_ < _MOST_ROUGH_ROUNDS:
-            guess = gather(point.gradient, index) if round_ else None
-            point = part.whole(
-                *warm_up(part.problem, part.start, _ROUGH_STEPS, guess, part=True)[1:]
-            )
-            continue
         if rough:
             guess = gather(point.gradient, index) if round_ else None
-            x = warm_up(part.problem, part.start, _EXACT_STEPS, guess, part=True).x
+            unsettled = crowded and round_ < _MOST_ROUGH_ROUNDS
+            steps = _ROUGH_STEPS if unsettled else _EXACT_STEPS
+            _, x, smooth = warm_up(part.problem, part.start, steps, guess, part=True)
+            if unsettled:
+                point = part.whole(x, smooth)
+                continue
             inner = _solve_part(part, x, ledger, Start.WARMED)
         else:
             inner = _solve_part(part, part.start, ledger, Start.NEAR)
@@ -81,7 +83,8 @@ def solve_by_working_sets(problem: Problem, ledger: Ledger, warm: bool) -> None:
         outside = problem.residual(point.replace(r=point.r.scatter(1, part.index, 0)))
         _record(ledger, problem.rows, point.x, torch.maximum(outside, inner.residual), inner)
         going = (outside > ledger.accuracy.aim) & (inner.iterations < ledger.max_iter)
-        if not len(keep := rows_where(going & (inner.status == OPEN))):
+        keep = rows_where(going & (inner.status == OPEN))
+        if not len(keep) or index.shape[1] == point.x.shape[1]:
             return
         if len(keep) < len(going):
             problem, point, members = problem.take(keep), point.take(keep), members[keep]

@@ -12,6 +12,7 @@ from ..batch import Shape, broadcast, peak, probe, take, unexpand
 from ..precision import epsilon
 from .base import Operator, Stack
 
+# Below this order, torch multiplies a batch with a loop of its own.
 _BLAS_ORDER = 20
 # From this many entries, two products to test for symmetry cost less than a symmetric copy.
 _LARGE = 2**17

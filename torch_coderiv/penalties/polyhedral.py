@@ -11,6 +11,7 @@ from torch import Tensor
 from ..solution import Status
 from .base import Penalty
 
+# From this many entries, the speed of an operation matters more than the cost of calling it.
 _VECTORISED = 2048
 
 
@@ -72,6 +73,10 @@ class Polyhedral(Penalty):
             return super()._excess_at(step)
         high = step * self.mu
         return functools.partial(torch.clamp, min=-high, max=high)
+
+    def _feasible(self, x: Tensor) -> Tensor:
+        """The nearest point at which the penalty is finite."""
+        return self._clip(x if self.mu is None else x.masked_fill(self.mu.isinf(), 0))
 
     def _interior(self, x: Tensor) -> Tensor:
         """Which coordinates of a feasible `x` are on no bound and no kink."""
