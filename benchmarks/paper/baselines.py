@@ -17,10 +17,16 @@ FIRST_PENALTY, PENALTY_GROWTH, LAST_PENALTY = 100.0, 5.0, 1e9
 ARMIJO_SLOPE, MOST_HALVINGS = 1e-4, 50
 
 
-def _shifted_solver(M: Tensor, shift: float) -> Callable[[Tensor], Tensor]:
-    """``r -> (M'M + shift I)^-1 r``, by Woodbury's identity if ``M`` is wide."""
+def _shifted_solver(
+    M: Tensor, shift: float, gram: Tensor | None = None
+) -> Callable[[Tensor], Tensor]:
+    """``r -> (M'M + shift I)^-1 r``, by Woodbury's identity if ``M`` is wide.
+
+    ``gram`` is the smaller of ``M M'`` and ``M'M``, if it is known. It is overwritten.
+    """
     wide = M.shape[0] < M.shape[1]
-    gram = M @ M.T if wide else M.T @ M
+    if gram is None:
+        gram = M @ M.T if wide else M.T @ M
     gram.diagonal().add_(shift)
     factor = torch.linalg.cholesky(gram)
 
@@ -65,12 +71,15 @@ def ssnal(A: Tensor, b: Tensor, mu: float) -> Iterator[Tensor]:
     """
     unit = A.shape[1] / float(A.norm()) ** 2
     s, x, y = FIRST_PENALTY * unit, torch.zeros_like(A[0]), torch.zeros_like(b)
+    gram = A.T @ A if A.shape[0] >= A.shape[1] else None
     while True:
         u = x - s * (y @ A)
         p = softshrink(u, s * mu)
         gradient = y + b - A @ p
         while True:
-            d = -_shifted_solver(A[:, p != 0].T, 1 / s)(gradient) / s
+            free = p != 0
+            block = gram[free][:, free] if gram is not None and free.sum() < len(A) else None
+            d = -_shifted_solver(A[:, free].T, 1 / s, block)(gradient) / s
             shift, linear, slope, t = -s * (d @ A), (y + b) @ d, gradient @ d, 1.0
             for _ in range(MOST_HALVINGS):
                 trial = softshrink(u + t * shift, s * mu)
