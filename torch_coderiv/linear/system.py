@@ -15,7 +15,9 @@ from .hessian import EXPLICIT_ORDER, Hessian
 from .reduced import Reduced
 
 # A bucket of its own pays once it saves this many block entries, the worth of its torch calls.
-_ENTRIES_PER_BUCKET = 150_000
+_ENTRIES_PER_BUCKET = 50_000
+# A batch whose whole matrices have fewer entries than this is not worth sorting by size.
+_ENTRIES_TO_SORT = 600_000
 # Where a batch sorted by size may be cut: its few largest blocks would set the padding for all.
 _QUANTILES = (1 / 2, 7 / 8, 31 / 32)
 # Masking beats gathering up to this order, up to this many entries in all, and from this share
@@ -175,7 +177,7 @@ def _buckets(hessian: Hessian, reduced: Reduced, like: Tensor) -> list[Bucket]:
     if reduced.free is None or (maskable and tiny):
         return [bucket(None, n)]
     sizes = reduced.free.sum(1)
-    if count == 1 or (cholesky_order >= n and count * n * n < 4 * _ENTRIES_PER_BUCKET):
+    if count == 1 or (cholesky_order >= n and count * n * n < _ENTRIES_TO_SORT):
         return [bucket(None, int(sizes.max()))]
     sizes, order = sizes.sort(stable=True)
     narrow = (sizes <= cholesky_order).sum()

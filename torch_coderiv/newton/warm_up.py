@@ -17,7 +17,9 @@ from .splitting import RELAXATION, accelerated, douglas_rachford, l1_weights, sp
 
 # The free sets of a sample of the batch are compared over the last steps of each round; of a
 # few problems, over the whole round, as a pause in one of them would pass for the end.
-_ROUND, _WINDOW, _SAMPLE, _FEW = 10, 3, 64, 16
+_WINDOW, _SAMPLE, _FEW = 4, 64, 16
+# The steps in a round: for a batch, for a few problems, and where Newton steps are iterated for.
+_ROUND, _FEW_ROUND, _ITERATIVE_ROUND = 15, 10, 50
 # A Newton step costs about 30 of these steps, so another round pays while this share of the
 # problems is still changing its free set, or moving by this share of its size. For tiny
 # problems it costs half as much.
@@ -82,7 +84,7 @@ def _by_splitting(
     length = splitting_length(problem, None if cold else x)
     if cold and (length > _SAFE_LENGTH).any():
         length = length.clamp(max=_SAFE_LENGTH)
-        u = _after(douglas_rachford(problem, x, None, length), _ROUND).to(x.dtype)
+        u = _after(douglas_rachford(problem, x, None, length), _FEW_ROUND).to(x.dtype)
         x = prox(u, length / problem.metric)
         gradient, length = (x - u) * problem.metric / length, splitting_length(problem, x)
     step, points = length / problem.metric, douglas_rachford(problem, x, gradient, length)
@@ -103,7 +105,9 @@ def _settle(problem: Problem, points: Iterator[Tensor], step: Tensor, most: int)
     weight = take(problem.weight, sample)
     # Neither method's points can grow faster than this unless they diverge.
     bound = (peak(u * problem.weight) + problem.pull).mul_(100.0 * most**2)
-    length = _ROUND if problem.hessian.dense else 5 * _ROUND
+    length = _FEW_ROUND if count < _FEW else _ROUND
+    if not problem.hessian.dense:
+        length = _ITERATIVE_ROUND
     few, now = count < _FEW, None
     tolerated = _UNSETTLED * (2 if u.shape[1] <= LOCKSTEP_ORDER else 1)
     window = length // 2 if few else _WINDOW
