@@ -91,7 +91,7 @@ class Proximal(State):
 def _point(
     problem: Problem, centre: Tensor, s: Tensor, x: Tensor, gradient: Tensor | None = None
 ) -> Point:
-    gradient = problem.hessian(x) + problem.q if gradient is None else gradient
+    gradient = problem.hessian.gradient(x, problem.q) if gradient is None else gradient
     step = s / problem.metric
     u = torch.addcmul(centre, step, gradient, value=-1)
     v = problem.penalty.prox(u, step)

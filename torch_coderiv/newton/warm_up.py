@@ -80,7 +80,7 @@ def _by_splitting(
 ) -> Warm | None:
     prox, cold = problem.penalty.prox, gradient is None and not x.any()
     if gradient is None and not cold:
-        gradient = problem.hessian(x) + problem.q
+        gradient = problem.hessian.gradient(x, problem.q)
     length = splitting_length(problem, None if cold else x)
     if cold and (length > _SAFE_LENGTH).any():
         length = length.clamp(max=_SAFE_LENGTH)
@@ -105,10 +105,10 @@ def _settle(problem: Problem, points: Iterator[Tensor], step: Tensor, most: int)
     weight = take(problem.weight, sample)
     # Neither method's points can grow faster than this unless they diverge.
     bound = (peak(u * problem.weight) + problem.pull).mul_(100.0 * most**2)
-    length = _FEW_ROUND if count < _FEW else _ROUND
+    few, now = count < _FEW, None
+    length = _FEW_ROUND if few else _ROUND
     if not problem.hessian.dense:
         length = _ITERATIVE_ROUND
-    few, now = count < _FEW, None
     tolerated = _UNSETTLED * (2 if u.shape[1] <= LOCKSTEP_ORDER else 1)
     window = length // 2 if few else _WINDOW
     if few:  # Looking costs them as much as a round, and after one they have never settled.

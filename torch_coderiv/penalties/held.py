@@ -13,18 +13,13 @@ from .polyhedral import Polyhedral
 
 def jacobian_at(penalty: Polyhedral, x: Tensor, step: Tensor, smoothing: float) -> Tensor:
     """The diagonal of the prox's Jacobian at the solution `x`."""
+    if not smoothing:
+        return penalty._interior(x)
     lower, upper = penalty._bounds()
-    if smoothing:
-        movable = torch.zeros_like(x) + lower < upper
-        if penalty.mu is not None:
-            movable = movable & penalty.mu.isfinite()
-        return movable / (1 + step * barrier_derivatives(penalty, x, smoothing)[0])
-    if penalty.mu is None:
-        return (x > lower) & (x < upper)
-    free = (x != 0) | (penalty.mu == 0)
-    if penalty.lower is None and penalty.upper is None:
-        return free
-    return free & (x > lower) & (x < upper)
+    movable = torch.zeros_like(x) + lower < upper
+    if penalty.mu is not None:
+        movable = movable & penalty.mu.isfinite()
+    return movable / (1 + step * barrier_derivatives(penalty, x, smoothing)[0])
 
 
 def sensitivities(
