@@ -19,8 +19,9 @@ PACKAGE = ROOT / "torch_coderiv"
 
 # From the top down. A module may import its own package, and those that come after it.
 LAYERS = [
-    "__init__", "nn", "distributed", "functional", "inputs", "keywords", "autograd", "newton",
-    "linear", "smooth", "operators", "penalties", "solution", "memory", "batch", "precision",
+    "__init__", "moved", "nn", "distributed", "functional", "inputs", "autograd", "solver", "auto",
+    "methods", "termination", "problem", "linalg", "losses", "operators", "penalties", "solution",
+    "memory", "batch", "tolerances",
 ]  # fmt: skip
 
 

@@ -1,11 +1,11 @@
 """Exact, differentiable Lasso and box-QP layers for PyTorch, by generalized Newton methods."""
 
-from . import distributed, nn
+from . import distributed, moved, nn  # noqa: F401
 from .functional import box_qp, lasso, lasso_path, minimize, nnls, solve
-from .newton import GDNM, GRNM
+from .losses import LeastSquares, Quadratic
+from .methods import GDNM, GRNM
 from .operators import LinearOperator
 from .penalties import L1, Ball, Box, GroupL1, Max, Penalty, ProxJacobian, Simplex
-from .smooth import LeastSquares, Quadratic
 from .solution import ConvergenceWarning, Solution, SolveError, Status
 
 __version__ = "0.1.0"

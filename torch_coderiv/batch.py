@@ -35,9 +35,22 @@ def take(value: T, rows: Tensor | None) -> T:
     return value.take(rows) if isinstance(value, Batched) else value
 
 
-def put(target: Tensor, rows: Tensor | None, values: Tensor) -> Tensor:
-    """`target` with some rows replaced in place, or `values` if all are."""
-    return values if rows is None else target.index_copy_(0, rows, values)
+def select(values: Tensor, rows: Tensor) -> Tensor:
+    """The rows `rows` of `values`. They ascend, so all of them need no copy."""
+    return values if rows.shape[0] == values.shape[0] else take(values, rows)
+
+
+def put(target: Tensor, rows: Tensor, values: Tensor) -> Tensor:
+    """`target` with its rows `rows`, which ascend, replaced. It is not changed in place."""
+    return values if rows.shape[0] == target.shape[0] else target.index_copy(0, rows, values)
+
+
+def gather(values: Tensor, index: Tensor) -> Tensor:
+    """The coordinates `index` of each problem. Either may be one row that all share."""
+    if values.shape[1] == 1:
+        return values
+    count = max(values.shape[0], index.shape[0])
+    return values.expand(count, -1).gather(1, index.expand(count, -1))
 
 
 def rows_where(mask: Tensor) -> Tensor:
@@ -77,14 +90,27 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
 
 
-def some(mask: Tensor) -> Tensor:
+def any_entry(mask: Tensor) -> Tensor:
     """`any` along the last dimension, which is kept. On the CPU a sum is several times quicker."""
     return mask.sum(-1, keepdim=True).bool()
 
 
-def peak(a: Tensor) -> Tensor:
+def inf_norm(a: Tensor) -> Tensor:
     """The largest magnitude along the last dimension, which is kept."""
     return a.abs().amax(-1, keepdim=True)
+
+
+def two_norm(a: Tensor) -> Tensor:
+    """The Euclidean norm along the last dimension, which is kept."""
+    return torch.linalg.vector_norm(a, dim=-1, keepdim=True)
+
+
+def safe_norm(a: Tensor) -> Tensor:
+    """The same, safe from overflow and underflow in the squares."""
+    if not a.shape[-1]:
+        return two_norm(a)
+    scale = inf_norm(a).clamp(min=torch.finfo(a.dtype).tiny)
+    return scale * two_norm(a / scale)
 
 
 def probe(count: int, n: int, like: Tensor) -> Tensor:

@@ -6,13 +6,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .autograd.guards import Shield
+from .autograd.guards import full_precision
 from .functional import solve
 from .inputs import check_problem
+from .losses import LeastSquares, Quadratic
 from .operators import Dense
 from .penalties import L1
-from .precision import widest_dtype
-from .smooth import LeastSquares, Quadratic
+from .tolerances import widest_dtype
 
 __all__ = ["lasso"]
 
@@ -46,17 +46,15 @@ def lasso(
     """
     if not (dist.is_available() and dist.is_initialized()):
         raise RuntimeError("Call torch.distributed.init_process_group before distributed.lasso")
-    smooth, (mu, lower, upper), _ = check_problem(
-        LeastSquares(A, b, l2), L1(mu, lower, upper), None
-    )
-    if not isinstance(smooth.matrix, Dense):
+    loss, (mu, lower, upper), _ = check_problem(LeastSquares(A, b, l2), L1(mu, lower, upper), None)
+    if not isinstance(loss.matrix, Dense):
         raise TypeError(f"A must be dense, got {type(A).__name__}")
-    dtype, device = smooth.vector.dtype, smooth.vector.device
-    smooth = smooth.cast(widest_dtype(device))  # A'A squares the condition number.
-    with Shield(device):
-        Q, q = (_Sum.apply(v, group) for v in _moments(smooth.matrix.leaves[0], smooth.vector))
-    if smooth.l2 is not None:
-        ridge = torch.where(smooth.l2 < 0, -1 - Q.detach().diagonal(dim1=-2, dim2=-1), smooth.l2)
+    dtype, device = loss.vector.dtype, loss.vector.device
+    loss = loss.cast(widest_dtype(device))  # A'A squares the condition number.
+    with full_precision(device):
+        Q, q = (_Sum.apply(v, group) for v in _moments(loss.matrix.leaves[0], loss.vector))
+    if loss.l2 is not None:
+        ridge = torch.where(loss.l2 < 0, -1 - Q.detach().diagonal(dim1=-2, dim2=-1), loss.l2)
         Q = Q + torch.diag_embed(ridge)  # A negative l2 is reported, whatever A'A adds to it.
     x = solve(Quadratic(Q, q), L1(mu, lower, upper), **options).x
     return _Replicated.apply(x.to(dtype), group)
@@ -65,9 +63,9 @@ def lasso(
 def _moments(A: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """`A'A` and `-A'b`. Values that are not finite bypass the products, as a NaN in `A'b`, or
     they would reach the gradient of whatever their problem shares with others."""
-    sound = A.isfinite().flatten(-2).all(-1) & b.isfinite().all(-1)
+    valid = A.isfinite().flatten(-2).all(-1) & b.isfinite().all(-1)
     A, b = A.nan_to_num(0, 0, 0), b.nan_to_num(0, 0, 0)
-    return A.mT @ A, torch.where(sound[..., None], -Dense([A]).rmv(b), torch.nan)
+    return A.mT @ A, torch.where(valid[..., None], -Dense([A]).rmv(b), torch.nan)
 
 
 class _Sum(torch.autograd.Function):

@@ -7,12 +7,12 @@ from typing import Any
 from torch import Tensor
 
 from .autograd import Spec, minimize_layer, solve_layer
-from .inputs import check_arguments, check_problem, read
-from .keywords import check_options
-from .newton import GDNM, GRNM, Options
+from .inputs import check_arguments, check_options, check_problem, read
+from .losses import LeastSquares, Quadratic
+from .methods import GDNM, GRNM, Options
 from .penalties import L1, Box, Penalty, Polyhedral
-from .smooth import LeastSquares, Quadratic
 from .solution import Solution
+from .solver import Path
 
 
 def solve(
@@ -68,9 +68,9 @@ def lasso(
         A: `(..., m, n)`: dense, sparse or a `LinearOperator`.
         b: `(..., m)`.
         mu: Broadcasts against `(..., n)`, so one weight for each problem is `(batch, 1)`.
-        l2: Likewise.
-        lower: Likewise. `None` or an infinite entry means no bound.
-        upper: Likewise.
+        l2: Ridge weight, a number or a tensor that broadcasts against `(..., n)`.
+        lower: Lower bounds, of the same shapes. `None` or an infinite entry means no bound.
+        upper: Upper bounds, in the same way.
         **options: The keywords of `solve`.
 
     Returns:
@@ -98,8 +98,8 @@ def box_qp(Q: Any, q: Any, lower: Any = None, upper: Any = None, **options: Any)
         Q: `(..., n, n)`: dense, sparse or a `LinearOperator`. It stands for its symmetric part,
             which must be positive semidefinite.
         q: Broadcasts against `(..., n)`.
-        lower: Likewise. `None` or an infinite entry means no bound.
-        upper: Likewise.
+        lower: Lower bounds, of the same shapes. `None` or an infinite entry means no bound.
+        upper: Upper bounds, in the same way.
         **options: The keywords of `solve`.
 
     Returns:
@@ -136,11 +136,9 @@ def lasso_path(
     if not isinstance(weights, Tensor) or weights.dim() == 0:
         raise ValueError(f"mus must have at least one dimension, got the scalar {mus}")
     penalty = L1(mus, lower, upper)
-    smooth, values, start = check_problem(LeastSquares(A, b, l2), penalty, x0, path=True)
-    settings = dataclasses.replace(
-        check_options(**options), path_axis=1 - values[0].dim(), progress=bool(progress)
-    )
-    spec, leaves = Spec.split(smooth, penalty, values, start, settings)
+    loss, values, start = check_problem(LeastSquares(A, b, l2), penalty, x0, path=True)
+    path = Path(1 - values[0].dim(), bool(progress))
+    spec, leaves = Spec.split(loss, penalty, values, start, check_options(**options), path)
     return solve_layer(spec, False, leaves)[0]
 
 
@@ -200,10 +198,10 @@ def _minimiser(f: Quadratic | LeastSquares, g: Penalty, x0: Any = None, **option
 
 
 def _solve(f: Any, g: Any, x0: Any, options: Options, *, complete: bool) -> tuple[Tensor, ...]:
-    smooth, values, start = check_problem(f, g, x0)
+    loss, values, start = check_problem(f, g, x0)
     if options.smoothing and not isinstance(g, Polyhedral):
         raise ValueError(f"smoothing applies to L1 and Box only, got {type(g).__name__}")
     if options.smoothing and all(v is None for v in values):
         options = dataclasses.replace(options, smoothing=0.0)
-    spec, leaves = Spec.split(smooth, g, values, start, options)
+    spec, leaves = Spec.split(loss, g, values, start, options)
     return solve_layer(spec, complete, leaves)

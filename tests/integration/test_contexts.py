@@ -12,7 +12,7 @@ from torch import func
 from torch.utils.checkpoint import checkpoint
 
 import torch_coderiv as tc
-from torch_coderiv.autograd.guards import Shield
+from torch_coderiv.autograd.guards import full_precision
 
 every_layer = pytest.mark.parametrize("name", CASES)
 
@@ -138,7 +138,7 @@ def test_products_have_full_precision_in_both_passes(reduced_products):
 def test_tf32_is_turned_off_for_cuda_and_restored():
     with precision(torch.backends.cuda.matmul, "tf32"):
         before = settings()
-        with Shield(torch.device("cuda")):
+        with full_precision(torch.device("cuda")):
             assert torch.backends.cuda.matmul.fp32_precision == "ieee"
             assert torch.backends.cudnn.conv.fp32_precision == "ieee"
         assert settings() == before

@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..newton import Options
-from ..newton.loop import Ledger
-from ..newton.options import Accuracy
-from ..newton.unconstrained import Model, minimize_batch
+from ..methods import Options
+from ..methods.loop import Loop
+from ..methods.results import Results
+from ..methods.unconstrained import minimize_batch
 from ..solution import Solution, Status, describe_failures, has_answer, report
+from ..tolerances import Tolerances
 from .objective import Objective
 
 
@@ -25,32 +26,27 @@ def descend(
     """
     assert options.method is not None
     batch, start = objective.batch, x0.reshape(math.prod(objective.batch), -1)
-    accuracy = Accuracy.of(options.tol, x0.dtype, x0.dtype)
     jet = functools.partial(objective.jet, args)
     direction = None if objective.direction is None else functools.partial(objective.newton, args)
-    model = Model(jet, direction, options.method, accuracy, start)
-    ledger = Ledger(start, accuracy, options.step_limit)
+
+    def solution(x: Tensor, status: Tensor, steps: Tensor, residual: Tensor) -> Solution:
+        point, valid = jet(x), has_answer(status)
+        vectors = (torch.where(valid, v, torch.nan) for v in (x, -point.gradient))
+        columns = point.value, status, status == int(Status.CONVERGED), steps, residual
+        return Solution(
+            *(v.view(batch + objective.shape) for v in vectors),
+            *(v.clone().view(batch) for v in columns),
+        )
+
+    results, tolerances = Results.starting_at(start), Tolerances.of(options.tol, x0.dtype, x0.dtype)
+    loop = Loop(results, tolerances, options.step_limit)
     if (callback := options.callback) is not None:
-        ledger.observer = lambda ledger: callback(_solution(objective, model, *ledger.snapshot()))
-    norm = minimize_batch(model, ledger)
-    status, failed = ledger.verdict()
-    sound = has_answer(status)
-    counts = ledger.iterations, ledger.residual.masked_fill(~sound, torch.nan)
-    if failed and options.on_failure != "ignore":
-        found = _solution(objective, model, ledger.x, status, *counts)
-        report(describe_failures(found, accuracy.accept), options.on_failure, found)
-    x, step = torch.where(sound, ledger.x, start), torch.where(sound & (norm > 0), 1 / norm, 1)
-    return x.view_as(x0), step.view(*batch, -1), *(v.view(batch) for v in (status, *counts))
-
-
-def _solution(
-    objective: Objective, model: Model, x: Tensor, status: Tensor, steps: Tensor, residual: Tensor
-) -> Solution:
-    """The solver's rows in the user's shapes."""
-    jet, batch = model.jet(x), objective.batch
-    points = [torch.where(has_answer(status), v, torch.nan) for v in (x, -jet.gradient)]
-    columns = jet.value, status, status == int(Status.CONVERGED), steps, residual
-    return Solution(
-        *(v.view(batch + objective.shape) for v in points),
-        *(v.clone().view(batch) for v in columns),
-    )
+        loop.callback = lambda results: callback(solution(*results.snapshot(tolerances.tol)))
+    norm = minimize_batch(jet, direction, options.method, loop)
+    valid = has_answer(results.status)
+    counts = results.status, results.iterations, results.residual.masked_fill(~valid, torch.nan)
+    if options.on_failure != "ignore" and results.status.any():
+        found = solution(results.x, *counts)
+        report(describe_failures(found, tolerances.acceptable_tol), options.on_failure, found)
+    x, step = torch.where(valid, results.x, start), torch.where(valid & (norm > 0), 1 / norm, 1)
+    return x.view_as(x0), step.view(*batch, -1), *(v.view(batch) for v in counts)

@@ -1,119 +1,123 @@
 """The solve as a `torch.autograd.Function`. It stores the solution, and no iterates."""
 
-from collections.abc import Sequence
+import dataclasses
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..linear import Memo
-from ..newton import solve_batch
-from ..newton.driver import empty_outcome
+from ..linalg import FactorCache
 from ..operators import Dense, MatrixFree
-from ..smooth import complete_solution
-from .guards import Shield, beyond_autocast
-from .implicit import Derivative, with_sound_problems
+from ..solver import empty_outcome, solve_barrier_problem, solve_batch
+from ..solver.reporting import complete_solution, with_valid
+from .guards import beyond_autocast, full_precision
+from .implicit import Derivative
 from .internals import are_plain, graph_is_retained, has_saved_tensor_hooks
-from .registration import entry_to, opaque_operator
-from .saving import load, save
+from .registration import entry_to, load, opaque_operator, save
 from .spec import Spec, batch_shape, fold
 
 
-def solve_leaves(spec: Spec, complete: bool, *leaves: Any) -> tuple[Tensor, ...]:
+def solve_leaves(spec: Spec, complete: bool, *flat: Any) -> tuple[Tensor, ...]:
     """The fields of the `Solution` if `complete`, and else only the first of them, `x`."""
-    if _wants_memo(spec, leaves):
-        spec = spec.with_options(memo=Memo())
-    x, _, status, *counts = _solve(spec, *leaves)
+    x, _, status, *counts = _solve(spec, _cache_for(spec, flat), *flat)
     if not complete and spec.options.on_failure == "raise":
         return (x,)
-    smooth, penalty = with_sound_problems(spec, leaves, status)
+    loss, g = spec.build(spec.named(flat))
+    loss = loss if spec.options.on_failure == "raise" else with_valid(loss, status)
     if not complete:
-        return (smooth.clean(x, torch.nan),)
+        return (loss.masked(x, torch.nan),)
     # A user's products see only the dtype that they were given.
     point = x if spec.matrix is MatrixFree else beyond_autocast(x)
-    with Shield(x.device):
-        solution = complete_solution(smooth, penalty, point, status, *counts)
+    with full_precision(x.device):
+        solution = complete_solution(loss, g, point, status, *counts)
     return *(v.to(x.dtype) for v in solution[:3]), *solution[3:]
 
 
-def _wants_memo(spec: Spec, leaves: tuple[Any, ...]) -> bool:
-    """Whether an ordinary backward pass may follow, which can use the forward pass's factors."""
+def _cache_for(spec: Spec, flat: tuple[Any, ...]) -> FactorCache | None:
+    """A cache, if an ordinary backward pass may follow and use the forward pass's factors."""
     if spec.matrix is not Dense or not spec.opaque or spec.options.smoothing:
-        return False
-    tracked = torch.is_grad_enabled() and any(v is not None and v.requires_grad for v in leaves)
-    return tracked and are_plain(leaves) and not has_saved_tensor_hooks()
+        return None
+    tracked = torch.is_grad_enabled() and any(v is not None and v.requires_grad for v in flat)
+    return FactorCache() if tracked and are_plain(flat) and not has_saved_tensor_hooks() else None
 
 
-def _kernel(spec: Spec, *leaves: Any) -> tuple[Tensor, ...]:
-    smooth, penalty = spec.build(leaves)
-    batch = batch_shape(leaves[: spec.matrix_start], smooth.matrix)
-    with Shield(smooth.vector.device):
-        if isinstance(smooth.matrix, MatrixFree):
-            dtype = smooth.working_dtype()
-            smooth.matrix.cast(dtype).check_transpose(smooth.vector.new_zeros((), dtype=dtype))
-        return tuple(solve_batch(smooth, penalty, leaves[0], batch, spec.options))
+def _kernel(spec: Spec, cache: FactorCache | None, *flat: Any) -> tuple[Tensor, ...]:
+    loss, g = spec.build(leaves := spec.named(flat))
+    batch = batch_shape(flat, loss.matrix)
+    with full_precision(loss.vector.device):
+        if isinstance(loss.matrix, MatrixFree):
+            like = loss.vector.new_zeros((), dtype=loss.working_dtype)
+            loss.matrix.cast(like.dtype).check_transpose(like)
+        if math.prod(batch) * loss.matrix.shape[1] == 0:
+            return _fake(spec, None, *flat)
+        if spec.barrier:
+            return tuple(solve_barrier_problem(loss, g, leaves.x0, batch, spec.options))
+        return tuple(solve_batch(loss, g, leaves.x0, batch, spec.options, spec.path, cache))
 
 
-def _fake(spec: Spec, *leaves: Any) -> tuple[Tensor, ...]:
-    smooth = spec.build(leaves)[0]
-    batch = batch_shape(leaves[: spec.matrix_start], smooth.matrix)
-    return tuple(empty_outcome(smooth, batch, spec.options))
+def _fake(spec: Spec, cache: None, *flat: Any) -> tuple[Tensor, ...]:
+    loss = spec.build(spec.named(flat))[0]
+    dtype = loss.working_dtype if spec.barrier else loss.vector.dtype
+    return tuple(empty_outcome(loss, batch_shape(flat, loss.matrix), dtype))
 
 
 class Solve(torch.autograd.Function):
     """Maps a problem's leaves to the fields of its `Outcome`, of which `x` is differentiable."""
 
     @staticmethod
-    def forward(spec: Spec, *leaves: Any) -> tuple[Tensor, ...]:
-        return tuple(_operator(spec, *leaves))
+    def forward(spec: Spec, cache: FactorCache | None, *flat: Any) -> tuple[Tensor, ...]:
+        return tuple(_operator(spec, cache, *flat))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        spec, _, *leaves = inputs  # x0 is not kept, so the caller is free to overwrite it.
-        # A callback that holds the result would tie the graph into a cycle.
-        ctx.spec = spec if spec.options.callback is None else spec.with_options(callback=None)
+        spec, ctx.cache, _, *rest = inputs  # x0 is not kept, so the caller is free to overwrite it.
+        if spec.options.callback is not None:  # One that holds the result would make a cycle.
+            spec = spec.replace(options=dataclasses.replace(spec.options, callback=None))
+        ctx.spec = spec
         ctx.mark_non_differentiable(*output[1:])
-        save(ctx, *output[:3], None, *leaves)
+        save(ctx, *output[:3], None, *rest)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
+        (x, step, status, *flat), needs = load(ctx), ctx.needs_input_grad[2:]
         if cotangent is None or not cotangent.numel():
-            return None, *_no_gradients(load(ctx)[3:], ctx.needs_input_grad[1:])
-        with Shield(cotangent.device):
-            derivative = _derivative(ctx.spec, *load(ctx))
-            gradients = derivative.backward(cotangent, ctx.needs_input_grad[1:])
-        if ctx.spec.options.memo is not None and not graph_is_retained():
-            ctx.spec.options.memo.entries.clear()  # As autograd frees what it has saved.
-        return None, *gradients
+            wanted = zip(flat, needs, strict=True)
+            return (
+                None,
+                None,
+                *(torch.zeros_like(v) if n and v is not None else None for v, n in wanted),
+            )
+        with full_precision(x.device):
+            gradients = _derivative(ctx, x, step, status, flat).backward(cotangent, needs)
+        if ctx.cache is not None and not graph_is_retained():
+            ctx.cache.entries.clear()  # As autograd frees what it has saved.
+        return None, None, *gradients
 
     @staticmethod
-    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        x, *rest = load(ctx)
+    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        x, step, status, *flat = load(ctx)
         if not x.numel():
             return torch.zeros_like(x), None, None, None, None
-        with Shield(x.device):
-            tangent = _derivative(ctx.spec, x, *rest).forward(tangents)
+        with full_precision(x.device):
+            tangent = _derivative(ctx, x, step, status, flat).forward(tangents[2:])
         return tangent.to(x.dtype), None, None, None, None
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[Any, ...], spec: Spec, *leaves: Any) -> tuple[Any, Any]:
-        spec, folded = fold(spec, leaves, in_dims[1:], info.batch_size, spec.matrix_start)
-        return _solve(spec, *folded), (0,) * 5
+    def vmap(
+        info: Any, in_dims: tuple[Any, ...], spec: Spec, _: None, *flat: Any
+    ) -> tuple[Any, Any]:
+        spec, folded = fold(spec, flat, in_dims[2:], info.batch_size, len(spec.named(flat).matrix))
+        return _solve(spec, None, *folded), (0,) * 5
 
 
-def _derivative(spec: Spec, x: Tensor, step: Tensor, status: Tensor, *leaves: Any) -> Derivative:
+def _derivative(ctx: Any, x: Tensor, step: Tensor, status: Tensor, flat: list[Any]) -> Derivative:
     """With smoothing, the derivative is that of the barrier problem, which is solved only now."""
-    if spec.options.smoothing and not spec.options.centred:
-        on_failure = "raise" if spec.options.on_failure == "raise" else "warn"
-        defaults = dict.fromkeys(("method", "max_iter", "tol", "path_axis"))
-        spec = spec.with_options(centred=True, on_failure=on_failure, **defaults)
-        x, step, status, *_ = _solve(spec, x.detach(), *leaves[1:])
-    return Derivative(spec, leaves, x, step, status)
-
-
-def _no_gradients(leaves: Sequence[Any], needs: Sequence[bool]) -> list[Tensor | None]:
-    wanted = zip(leaves, needs, strict=True)
-    return [torch.zeros_like(v) if need and v is not None else None for v, need in wanted]
+    spec, leaves = ctx.spec, ctx.spec.named(flat)
+    if spec.options.smoothing and not spec.barrier:
+        spec = spec.replace(barrier=True, options=dataclasses.replace(spec.options, tol=None))
+        x, step, status, *_ = _solve(spec, None, *leaves._replace(x0=x.detach()).flat())
+    return Derivative(spec, ctx.cache, leaves, x, step, status)
 
 
 _solve = entry_to(Solve)

@@ -2,7 +2,8 @@
 
 import contextlib
 import threading
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,40 +15,35 @@ _backends: Any = torch.backends
 _CPU_PRODUCTS = _backends.mkldnn.matmul, _backends.mkldnn.conv
 _GPU_PRODUCTS = _backends.cuda.matmul, _backends.cudnn.conv
 
+# The product settings belong to the process, so the last thread to leave restores them.
+_lock = threading.Lock()
+_entered: list[None] = []
+_changed: list[tuple[Any, str]] = []
 
-class Shield:
+
+@contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
     """A context without autocast, TF32 or bfloat16 products, or saved-tensor hooks.
 
     Hooks, which checkpointing and offloading install, are refused by `torch.func`, and would
-    rerun a checkpointed solve from inside itself. The product settings belong to the process, so
-    the last thread to leave restores them.
+    rerun a checkpointed solve from inside itself.
     """
-
-    _lock = threading.Lock()
-    _users = 0
-    _changed: ClassVar[list[tuple[Any, str]]] = []
-
-    def __init__(self, device: torch.device) -> None:
-        self.products = _CPU_PRODUCTS if device.type == "cpu" else _GPU_PRODUCTS
-        self.autocast = without_autocast(device)
-
-    def __enter__(self) -> None:
-        with self._lock:
-            Shield._users += 1
-            for backend in self.products:
-                if (setting := backend.fp32_precision) in ("tf32", "bf16"):
-                    self._changed.append((backend, setting))
-                    backend.fp32_precision = "ieee"
-        self.hooks = suspend_saved_tensor_hooks()
-        self.autocast.__enter__()
-
-    def __exit__(self, *error: Any) -> None:
-        self.autocast.__exit__(*error)
-        resume_saved_tensor_hooks(self.hooks)
-        with self._lock:
-            Shield._users -= 1
-            while self._changed and not Shield._users:
-                backend, setting = self._changed.pop()
+    with _lock:
+        _entered.append(None)
+        for backend in _CPU_PRODUCTS if device.type == "cpu" else _GPU_PRODUCTS:
+            if (setting := backend.fp32_precision) in ("tf32", "bf16"):
+                _changed.append((backend, setting))
+                backend.fp32_precision = "ieee"
+    hooks = suspend_saved_tensor_hooks()
+    try:
+        with without_autocast(device):
+            yield
+    finally:
+        resume_saved_tensor_hooks(hooks)
+        with _lock:
+            _entered.pop()
+            while _changed and not _entered:
+                backend, setting = _changed.pop()
                 # A setting that was inherited must go on following the one that it came from.
                 backend.fp32_precision = "none"
                 if backend.fp32_precision != setting:

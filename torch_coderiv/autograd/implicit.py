@@ -10,93 +10,91 @@ and `K` is the inverse Newton matrix. Backward is the transpose: one solve `y = 
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 from torch import Tensor
 
+from ..linalg import FactorCache
+from ..losses import Loss
 from ..operators.base import vjp
 from ..penalties import Polyhedral, ProxJacobian
+from ..penalties.base import cast_parameters, parameters_of, with_parameters
 from ..penalties.held import jacobian_at, sensitivities
 from ..penalties.jacobian import as_jacobian
-from ..smooth import Smooth
-from ..solution import has_answer
+from ..solver.reporting import masked_penalty, with_valid
 from .inverse import solve_newton
-from .pullbacks import Gradients, fitted, matrix_gradients, transpose
-from .spec import Spec
+from .pullbacks import Gradients, fitted, transpose
+from .spec import Leaves, Spec
 
 
 class Derivative:
     """The derivative of the solution `x` in the leaves. It is itself differentiable."""
 
     def __init__(
-        self, spec: Spec, leaves: Sequence[Any], x: Tensor, step: Tensor, status: Tensor
+        self,
+        spec: Spec,
+        cache: FactorCache | None,
+        leaves: Leaves,
+        x: Tensor,
+        step: Tensor,
+        status: Tensor,
     ) -> None:
-        self.spec, self.leaves, self.x, self.step = spec, leaves, x.to(step.dtype), step
-        self.given, penalty = with_sound_problems(spec, leaves, status)
-        self.penalty = self.given.clean_penalty(penalty._cast(step.dtype))
-        if isinstance(self.penalty, Polyhedral):
-            self.P = ProxJacobian(jacobian_at(self.penalty, self.x, step, spec.options.smoothing))
+        self.spec, self.cache, self.leaves = spec, cache, leaves
+        self.x, self.step = x.to(step.dtype), step
+        loss, g = spec.build(leaves)
+        self.given = loss if spec.options.on_failure == "raise" else with_valid(loss, status)
+        self.g = masked_penalty(self.given, cast_parameters(g, step.dtype))
+        if isinstance(self.g, Polyhedral):
+            self.P = ProxJacobian(jacobian_at(self.g, self.x, step, spec.options.smoothing))
         else:
-            self.P = as_jacobian(self.penalty.jacobian(self.x + step * self.dual, step))
+            self.P = as_jacobian(self.g.jacobian(self.x + step * self.dual, step))
 
     @functools.cached_property
-    def smooth(self) -> Smooth:
-        """The smooth part in the working dtype."""
+    def loss(self) -> Loss:
+        """The loss in the working dtype."""
         return self.given.cast(self.step.dtype)
 
     @property
     def dual(self) -> Tensor:
         """`-grad f(x)`."""
-        return -self.smooth.evaluate(self.x)[1]
+        return -self.loss.evaluate(self.x)[1]
 
     def backward(self, cotangent: Tensor, needs: Sequence[bool]) -> Gradients:
         """The gradient of each leaf that `needs` one."""
-        cotangent = self.given.clean(cotangent.to(self.x.dtype))
+        cotangent = self.given.masked(cotangent.to(self.x.dtype))
         return self._pull(cotangent, self._solve(cotangent), needs)
 
     def forward(self, tangents: Sequence[Tensor | None]) -> Tensor:
         """The tangent of `x`."""
         direct, force = transpose(self._pull, (self.x, self.x), tangents)
-        return self.given.clean(direct) + self._solve(self.given.clean(force))
+        return self.given.masked(direct) + self._solve(self.given.masked(force))
 
     def _solve(self, rhs: Tensor) -> Tensor:
-        return solve_newton(self.spec, self.given, self.P, self.step, rhs)
+        return solve_newton(self.spec, self.cache, self.given, self.P, self.step, rhs)
 
     def _pull(self, cotangent: Tensor, y: Tensor, needs: Sequence[bool]) -> Gradients:
-        squared, start = self.spec.squared, self.spec.matrix_start
-        gradients: Gradients = [None] * len(self.leaves)
-        minus_y = -y
-        if needs[1]:
-            gradients[1] = self.smooth.image(y) if squared else minus_y
-        if needs[2]:
-            gradients[2] = minus_y * self.x
-        if any(needs[3:start]):
-            gradients[3:start] = self._pull_penalty(cotangent, y, needs[3:start])
-        if any(needs[start:]):
-            misfit = self.smooth.misfit(self.x) if squared else None
-            gradients[start:] = matrix_gradients(self.smooth, minus_y, self.x, misfit)
-        return fitted(gradients, self.leaves, needs)
+        wanted, w = self.spec.named(needs), -y
+        gradients = Leaves(
+            x0=None,
+            vector=self.loss.vector_pullback(w) if wanted.vector else None,
+            l2=w * self.x if wanted.l2 else None,
+            penalty=self._pull_penalty(cotangent, y, wanted.penalty)
+            if any(wanted.penalty)
+            else wanted.penalty,
+            matrix=self.loss.matrix_pullback(w, self.x) if any(wanted.matrix) else wanted.matrix,
+        )
+        return fitted(gradients.flat(), self.leaves.flat(), needs)
 
     def _pull_penalty(self, cotangent: Tensor, y: Tensor, needs: Sequence[bool]) -> Gradients:
-        penalty, step, smoothing = self.penalty, self.step, self.spec.options.smoothing
-        w = y / step
-        polyhedral = isinstance(penalty, Polyhedral)
-        if smoothing or not polyhedral or any(needs[1:]):  # mu alone moves no held coordinate.
-            pressure = cotangent + w - self.smooth.curvature(y)
+        g, step, smoothing = self.g, self.step, self.spec.options.smoothing
+        w, bounds = y / step, any(needs[1:])
+        if smoothing or bounds or not isinstance(g, Polyhedral):  # mu moves no held coordinate.
+            pressure = cotangent + w - self.loss.hessian_product(y)
             w = w + (pressure - self.P(pressure))
-        if isinstance(penalty, Polyhedral):
-            dual = self.dual if any(needs[1:]) else None
-            moves = sensitivities(penalty, self.x, dual, step, self.P.diagonal, smoothing)
+        if isinstance(g, Polyhedral):
+            dual = self.dual if bounds else None
+            moves = sensitivities(g, self.x, dual, step, self.P.diagonal, smoothing)
             gradients = [None if move is None else move * w for move in moves]
         else:
             u = self.x + step * self.dual
-            gradients = vjp(lambda *v: penalty._with(v).prox(u, step), penalty._values(), w)
-        return [None if gradient is None else self.given.clean(gradient) for gradient in gradients]
-
-
-def with_sound_problems(spec: Spec, leaves: Sequence[Any], status: Tensor) -> tuple[Smooth, Any]:
-    """The objective's parts, with the problems that have no answer marked, if there can be any."""
-    smooth, penalty = spec.build(leaves)
-    if spec.options.on_failure == "raise":
-        return smooth, penalty
-    return smooth.replace(sound=has_answer(status).unsqueeze(-1)), penalty
+            gradients = vjp(lambda *v: with_parameters(g, v).prox(u, step), parameters_of(g), w)
+        return [None if v is None else self.given.masked(v) for v in gradients]

@@ -3,67 +3,85 @@
 It computes `y = K rhs` with `K = inverse(Q + H)` on the free set, where `H` is the penalty's
 generalized Hessian. `K` is symmetric, and with `w = rhs + y / step - Q y`, for which
 `y = step P w`, its derivative is `z . dK rhs = -K z . dQ y + step w(z) . dP w(rhs)`.
-
-The leaves are `rhs`, `step`, `sound`, the four fields of `P`, `l2`, and the matrix's leaves.
 """
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..batch import flatten
-from ..linear import Hessian, Reduced, solve_least_norm
+from ..linalg import FactorCache, Reduced, solve_least_norm
+from ..losses import Loss
 from ..operators.base import vjp
 from ..penalties import ProxJacobian
-from ..smooth import Smooth
 from ..solution import report
-from .guards import Shield
-from .pullbacks import Gradients, fitted, matrix_gradients, transpose
-from .registration import entry_to, opaque_operator
-from .saving import load, save
+from .guards import full_precision
+from .pullbacks import Gradients, fitted, transpose
+from .registration import entry_to, load, opaque_operator, save
 from .spec import Spec, batch_shape, fold
 
-_MATRIX_START = 8
 # The operator has a fixed number of arguments, as the batching in gradcheck cannot take a list.
-_SLOTS = _MATRIX_START + 3
+_SLOTS = 11
 
 
-def solve_newton(spec: Spec, smooth: Smooth, P: ProxJacobian, step: Tensor, rhs: Tensor) -> Tensor:
+class InverseLeaves(NamedTuple):
+    """The tensors of a linear solve. `jacobian` holds the fields of `P`."""
+
+    rhs: Any
+    step: Any
+    valid: Any
+    jacobian: Sequence[Any]
+    l2: Any
+    matrix: Sequence[Any]
+
+    def flat(self) -> list[Any]:
+        """In the order that the `Function` takes them."""
+        return [self.rhs, self.step, self.valid, *self.jacobian, self.l2, *self.matrix]
+
+    @staticmethod
+    def named(spec: Spec, flat: Sequence[Any]) -> "InverseLeaves":
+        """The inverse of `flat`, without any slots that only fill the operator's arguments."""
+        rhs, step, valid, diagonal, direction, along, groups, l2, *matrix = flat
+        matrix = matrix[: len(spec.matrix.event_dims)] if spec.opaque else matrix
+        return InverseLeaves(rhs, step, valid, (diagonal, direction, along, groups), l2, matrix)
+
+    def loss(self, spec: Spec) -> Loss:
+        """The loss without its linear part, so that its gradient at `y` is `Q y`."""
+        matrix = spec.matrix(self.matrix, spec.layout)
+        return spec.loss(matrix, self.step.new_zeros(1), self.l2, self.valid)
+
+
+def solve_newton(
+    spec: Spec, cache: FactorCache | None, loss: Loss, P: ProxJacobian, step: Tensor, rhs: Tensor
+) -> Tensor:
     """`K rhs`, the least-norm solution where the Newton matrix is singular."""
-    return _apply(spec, rhs, step, smooth.sound, *P._fields(), smooth.l2, *smooth.matrix.leaves)
+    leaves = InverseLeaves(rhs, step, loss.valid, P.fields(), loss.l2, loss.matrix.leaves)
+    return _apply(spec, cache, *leaves.flat())
 
 
-def _smooth(spec: Spec, leaves: Sequence[Any]) -> Smooth:
-    matrix = spec.matrix(leaves[_MATRIX_START:], spec.layout)
-    return Smooth(spec.squared, matrix, leaves[0], leaves[7], leaves[2])
-
-
-def _unpadded(spec: Spec, leaves: Sequence[Any]) -> Sequence[Any]:
-    return leaves[: _MATRIX_START + len(spec.matrix.event_dims)] if spec.opaque else leaves
-
-
-def _kernel(spec: Spec, *padded: Any) -> Tensor:
-    leaves = _unpadded(spec, padded)
-    smooth, dtype, n = _smooth(spec, leaves), leaves[0].dtype, leaves[0].shape[-1]
-    batch = batch_shape(leaves[:_MATRIX_START], smooth.matrix)
+def _kernel(spec: Spec, cache: FactorCache | None, *flat: Any) -> Tensor:
+    leaves = InverseLeaves.named(spec, flat)
+    loss, n = leaves.loss(spec), leaves.rhs.shape[-1]
+    batch = batch_shape(leaves.flat(), loss.matrix)
     if math.prod(batch) * n == 0:
-        return _fake(spec, *padded)
-    with Shield(leaves[0].device):
-        rhs, step, sound, *fields = (None if v is None else flatten(v, batch) for v in leaves[:7])
-        assert rhs is not None and step is not None
-        rhs, step = rhs.expand(math.prod(batch), n), step.expand(-1, n)
-        reduced = Reduced.of(ProxJacobian(*fields), step, step.reciprocal(), 0.0)  # type: ignore[arg-type]
-        assert reduced.free is not None
-        free = reduced.free if sound is None else reduced.free & sound
+        return _fake(spec, None, *flat)
+    with full_precision(leaves.rhs.device):
+        rhs = flatten(leaves.rhs, batch).expand(math.prod(batch), n)
+        step = flatten(leaves.step, batch).expand(-1, n)
+        fields: list[Any] = [v if v is None else flatten(v, batch) for v in leaves.jacobian]
+        reduced = Reduced.of(ProxJacobian(*fields), step, step.reciprocal(), 0.0)
+        free = reduced.free if leaves.valid is None else reduced.free & flatten(leaves.valid, batch)
         reduced = reduced.replace(free=free.expand_as(rhs))
-        build = functools.partial(Hessian.of, smooth.matrix, spec.squared, smooth.l2, batch, dtype)
         # A derivative need not be much more accurate than the solution that it is taken at.
-        tol, memo = 0.01 * (spec.options.tol or 0), spec.options.memo
-        y, failures = solve_least_norm(build, reduced, rhs, smooth.data_eps(), tol, memo)
+        build, tol = (
+            functools.partial(loss.hessian, batch, rhs.dtype),
+            0.01 * (spec.options.tol or 0),
+        )
+        y, failures = solve_least_norm(build, reduced, rhs, loss.data_eps, tol, cache)
     if failures:
         # No status can carry this failure, so it is never silent.
         report(
@@ -72,74 +90,79 @@ def _kernel(spec: Spec, *padded: Any) -> Tensor:
             "conjugate gradients: add a small ridge, use float64, or pass a dense matrix.",
             "raise" if spec.options.on_failure == "raise" else "warn",
         )
-    return smooth.clean(y.reshape(*batch, n)).contiguous()
+    return loss.masked(y.reshape(*batch, n)).contiguous()
 
 
-def _fake(spec: Spec, *padded: Any) -> Tensor:
-    leaves = _unpadded(spec, padded)
-    batch = batch_shape(leaves[:_MATRIX_START], _smooth(spec, leaves).matrix)
-    return leaves[0].new_zeros(*batch, leaves[0].shape[-1])
+def _fake(spec: Spec, cache: None, *flat: Any) -> Tensor:
+    leaves = InverseLeaves.named(spec, flat)
+    batch = batch_shape(leaves.flat(), leaves.loss(spec).matrix)
+    return leaves.rhs.new_zeros(*batch, leaves.rhs.shape[-1])
 
 
 class Inverse(torch.autograd.Function):
     """`y = K rhs`."""
 
     @staticmethod
-    def forward(spec: Spec, *leaves: Any) -> Tensor:
-        return _operator(spec, *leaves, *(None,) * (spec.opaque * (_SLOTS - len(leaves))))
+    def forward(spec: Spec, cache: FactorCache | None, *flat: Any) -> Tensor:
+        return _operator(spec, cache, *flat, *(None,) * (spec.opaque * (_SLOTS - len(flat))))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.spec = inputs[0]
-        save(ctx, output, *inputs[1:])
+        ctx.spec, ctx.cache, *flat = inputs
+        save(ctx, output, *flat)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor | None) -> tuple[Tensor | None, ...]:
-        y, *leaves = load(ctx)
+        y, *flat = load(ctx)
         if cotangent is None:
-            return (None,) * (1 + len(leaves))
-        with Shield(y.device):
-            cotangent = _smooth(ctx.spec, leaves).clean(cotangent)
-            z = _apply(ctx.spec, cotangent, *leaves[1:])
-            return None, *_pull(ctx.spec, leaves, y, cotangent, z, ctx.needs_input_grad[1:])
+            return (None,) * (2 + len(flat))
+        leaves = InverseLeaves.named(ctx.spec, flat)
+        with full_precision(y.device):
+            cotangent = leaves.loss(ctx.spec).masked(cotangent)
+            z = _apply(ctx.spec, ctx.cache, *leaves._replace(rhs=cotangent).flat())
+            return None, None, *_pull(ctx.spec, leaves, y, cotangent, z, ctx.needs_input_grad[2:])
 
     @staticmethod
-    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> Tensor:
-        y, *leaves = load(ctx)
-        with Shield(y.device):
-            direct, force = transpose(
-                lambda *given: _pull(ctx.spec, leaves, y, *given), (y, y), tangents
-            )
-            return direct + _apply(ctx.spec, force, *leaves[1:])
+    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+        y, *flat = load(ctx)
+        leaves = InverseLeaves.named(ctx.spec, flat)
+        with full_precision(y.device):
+            pull = functools.partial(_pull, ctx.spec, leaves, y)
+            direct, force = transpose(pull, (y, y), tangents[2:])
+            return direct + _apply(ctx.spec, ctx.cache, *leaves._replace(rhs=force).flat())
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[Any, ...], spec: Spec, *leaves: Any) -> tuple[Tensor, int]:
-        spec, folded = fold(spec, leaves, in_dims[1:], info.batch_size, _MATRIX_START)
-        return _apply(spec.with_options(memo=None), *folded), 0  # Its rows are another batch's.
+    def vmap(
+        info: Any, in_dims: tuple[Any, ...], spec: Spec, _: Any, *flat: Any
+    ) -> tuple[Tensor, int]:
+        matrix = InverseLeaves.named(spec, flat).matrix
+        spec, folded = fold(spec, flat, in_dims[2:], info.batch_size, len(matrix))
+        return _apply(spec, None, *folded), 0  # The cache's rows are another batch's.
 
 
 def _pull(
     spec: Spec,
-    leaves: Sequence[Any],
+    leaves: InverseLeaves,
     y: Tensor,
     cotangent: Tensor,
     z: Tensor,
     needs: Sequence[bool],
 ) -> Gradients:
     """The leaves' gradients, given the cotangent of `y` and `z = K cotangent`."""
-    rhs, step = leaves[:2]
-    smooth = _smooth(spec, leaves).cast(y.dtype)
-    gradients: Gradients = [z, *(None,) * (len(leaves) - 1)]
-    if any(needs[3:7]):
-        left, right = (v + k / step - smooth.curvature(k) for v, k in ((cotangent, z), (rhs, y)))
-        right = right.expand_as(y)
-        gradients[3:7] = vjp(lambda *P: ProxJacobian(*P)(right), leaves[3:7], step * left)
-    if needs[7]:
-        gradients[7] = -z * y
-    if any(needs[_MATRIX_START:]):
-        image = smooth.image(y) if spec.squared else None
-        gradients[_MATRIX_START:] = matrix_gradients(smooth, -z, y, image)
-    return fitted(gradients, leaves, needs)
+    wanted, step, loss = (
+        InverseLeaves.named(spec, needs),
+        leaves.step,
+        leaves.loss(spec).cast(y.dtype),
+    )
+    gradients = wanted._replace(rhs=z, step=None, l2=-z * y if wanted.l2 else None)
+    if any(wanted.jacobian):
+        pairs = (cotangent, z), (leaves.rhs, y)
+        left, right = (v + k / step - loss.hessian_product(k) for v, k in pairs)
+        found = vjp(lambda *P: ProxJacobian(*P)(right.expand_as(y)), leaves.jacobian, step * left)
+        gradients = gradients._replace(jacobian=found)
+    if any(wanted.matrix):
+        gradients = gradients._replace(matrix=loss.matrix_pullback(-z, y))
+    return fitted(gradients.flat(), leaves.flat(), needs)
 
 
 _apply = entry_to(Inverse)
@@ -149,5 +172,5 @@ _operator = opaque_operator(
     "Tensor",
     _kernel,
     _fake,
-    lambda spec, *padded: _apply(spec, *_unpadded(spec, padded)),
+    lambda spec, cache, *flat: _apply(spec, cache, *InverseLeaves.named(spec, flat).flat()),
 )

@@ -6,19 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..newton import Options
+from ..losses import QuadraticLoss
+from ..methods import Options
 from ..operators import MatrixFree
 from ..operators.base import is_real, vjp
 from ..operators.matrix_free import Products
 from ..penalties import Box, ProxJacobian
-from ..smooth import Smooth
 from ..solution import Status, has_answer
 from .descent import descend
-from .guards import Shield, refuse_nested_forward_mode
+from .guards import full_precision, refuse_nested_forward_mode
 from .inverse import solve_newton
 from .objective import Objective
 from .pullbacks import Gradients, fitted, transpose
-from .saving import load, save
+from .registration import load, save
 from .spec import Spec
 
 # The `Function` takes the objective, the options and `x0`, and after them the user's `args`.
@@ -34,18 +34,18 @@ def minimize_leaves(
 ) -> tuple[Tensor, ...]:
     """The fields of the `Solution`."""
     refuse_nested_forward_mode()
-    with Shield(x0.device):
+    with full_precision(x0.device):
         objective = Objective.of(fn, direction, x0, args)
         x, _, status, *counts = Minimize.apply(objective, options, x0.reshape(-1), *args)
-        sound = has_answer(status)
-        gradient, value = _evaluate(objective, x, args, sound)
-    x, dual, value = (torch.where(sound, v, torch.nan) for v in (x, -gradient, value))
+        valid = has_answer(status)
+        gradient, value = _evaluate(objective, x, args, valid)
+    x, dual, value = (torch.where(valid, v, torch.nan) for v in (x, -gradient, value))
     return x.view_as(x0), dual.view_as(x0), value, status, status == int(Status.CONVERGED), *counts
 
 
-def _evaluate(objective: Objective, x: Tensor, args: Sequence[Any], sound: Tensor) -> Any:
+def _evaluate(objective: Objective, x: Tensor, args: Sequence[Any], valid: Tensor) -> Any:
     """The gradient and the value, through which a failed problem sends nothing to `args`."""
-    args = [torch.where(sound, a, a.detach()) if is_real(a) else a for a in args]
+    args = [torch.where(valid, a, a.detach()) if is_real(a) else a for a in args]
     tracking = torch.is_grad_enabled()  # Leaving inference mode turns it on.
     with torch.inference_mode(False), torch.set_grad_enabled(tracking):
         return torch.func.grad_and_value(objective.fn)(_ordinary(x), *map(_ordinary, args))
@@ -76,14 +76,14 @@ class Minimize(torch.autograd.Function):
         needs = ctx.needs_input_grad[_ARGS_START:]
         if cotangent is None or not any(needs):
             return (None,) * len(ctx.needs_input_grad)
-        with Shield(cotangent.device):
+        with full_precision(cotangent.device):
             point = _Stationary(ctx.objective, ctx.on_failure, *load(ctx))
             return *(None,) * _ARGS_START, *point.pull(point.solve(cotangent), needs)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         point = _Stationary(ctx.objective, ctx.on_failure, *load(ctx))
-        with Shield(point.x.device):
+        with full_precision(point.x.device):
             (force,) = transpose(point.pull, [point.x], tangents[_ARGS_START:])
             return point.solve(force), None, None, None, None
 
@@ -108,22 +108,24 @@ class _Stationary:
         *args: Any,
     ) -> None:
         self.objective, self.on_failure = objective, on_failure
-        self.x, self.step, self.sound, self.args = x, step, has_answer(status)[..., None], args
+        self.x, self.step, self.valid, self.args = x, step, has_answer(status)[..., None], args
 
     def solve(self, rhs: Tensor) -> Tensor:
         """Apply the inverse Hessian: the Newton solve of a matrix-free problem with no penalty."""
         hessian, n = self.objective.hessian, self.x.shape[-1]
         products = Products(hessian, hessian, (n, n), self.objective.batch)
-        smooth = Smooth(False, MatrixFree((self.x, *self.args), products), self.x, None, self.sound)
-        spec = Spec(False, MatrixFree, products, Box, (), Options(on_failure=self.on_failure))
+        loss = QuadraticLoss(MatrixFree((self.x, *self.args), products), self.x, None, self.valid)
+        spec = Spec(
+            QuadraticLoss, MatrixFree, products, Box, (), Options(on_failure=self.on_failure)
+        )
         identity = ProxJacobian(torch.ones_like(self.x, dtype=torch.bool))
-        return solve_newton(spec, smooth, identity, self.step, smooth.clean(rhs))
+        return solve_newton(spec, None, loss, identity, self.step, loss.masked(rhs))
 
     def pull(self, y: Tensor, needs: Sequence[bool]) -> Gradients:
         """The gradients of `-y . grad fn` in `args`."""
         gradients = vjp(lambda *args: self.objective.gradient(self.x, *args), self.args, -y)
         if self.on_failure != "raise":  # The function's own derivatives may be NaN where it failed.
-            failed = ~self.sound.all()
+            failed = ~self.valid.all()
             gradients = [
                 g if g is None else g.masked_fill(failed & ~g.isfinite(), 0) for g in gradients
             ]

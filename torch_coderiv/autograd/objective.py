@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import Shape, broadcast, peak
-from ..newton.unconstrained import Jet
+from ..batch import Shape, broadcast, inf_norm
+from ..methods.smooth import Jet
 from ..operators.base import is_real
-from ..precision import epsilon, tiny
+from ..tolerances import precision
 from .guards import refuse_captured
 
 
@@ -85,8 +85,8 @@ class Objective:
             if self.direction is None:
                 return _derivative(gradient, leaf, v, False)
             # A function that comes with its own direction need not be twice differentiable.
-            reach = epsilon(x.dtype) ** 0.5 * torch.where(peak(x) > 0, peak(x), 1)
-            t = reach / (peak(v) + tiny(x.dtype) ** 0.5)
+            distance = precision(x.dtype).half * torch.where(inf_norm(x) > 0, inf_norm(x), 1)
+            t = distance / (inf_norm(v) + precision(x.dtype).tiny ** 0.5)
             return (self.jet(args, x + t * v).gradient - gradient) / t
 
         return Jet(x, value.detach().to(x.dtype), gradient.detach(), hessian)

@@ -1,4 +1,4 @@
-"""Gradients of the smooth part's tensors, and forward mode as the transpose of backward."""
+"""Gradients in their leaves' shapes, and forward mode as the transpose of backward."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,18 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..smooth import Smooth
-
 Gradients = list[Tensor | None]
-
-
-def matrix_gradients(smooth: Smooth, w: Tensor, x: Tensor, misfit: Tensor | None) -> Gradients:
-    """The matrix's gradients of `w . Q x`, or of `A w . misfit` with `misfit` linear in `A x`."""
-    if misfit is None:
-        left, right = (w / 2, x), (x, w / 2)
-    else:
-        left, right = (misfit, smooth.image(w)), (w, x)
-    return smooth.matrix.pullback(torch.stack(left), torch.stack(right))
 
 
 def fitted(gradients: Gradients, leaves: Sequence[Any], needs: Sequence[bool]) -> Gradients:

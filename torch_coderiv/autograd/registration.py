@@ -1,10 +1,12 @@
-"""Registers a kernel as an opaque operator, which `compile` and `export` keep as one node."""
+"""What every `Function` here needs: a way in, saved arguments, and an opaque operator that
+`compile` and `export` keep as one node."""
 
 import inspect
 from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .guards import refuse_nested_forward_mode
 from .internals import (
@@ -38,7 +40,7 @@ def entry_to(function: Any) -> Kernel:
 def opaque_operator(
     name: str, arguments: str, results: str, kernel: Kernel, fake: Kernel, differentiable: Kernel
 ) -> Kernel:
-    """Return `kernel(spec, *tensors)`, routed through a new operator where the spec allows it.
+    """Return `kernel(spec, cache, *tensors)`, routed through a new operator if the spec allows.
 
     The operator's kernel for autograd and for `torch.func` is the `Function` itself: with
     `register_autograd`, tangents that enter an exported graph would be dropped.
@@ -46,11 +48,13 @@ def opaque_operator(
     listed = arguments.startswith("Tensor?[]")
 
     def from_text(function: Kernel) -> Kernel:
-        return lambda text, *tensors: function(parse(text), *(tensors[0] if listed else tensors))
+        return lambda text, *tensors: function(
+            parse(text), None, *(tensors[0] if listed else tensors)
+        )
 
-    def run(spec: Spec, *tensors: Any) -> Any:
+    def run(*arguments: Any) -> Any:
         with without_bookkeeping():
-            return kernel(spec, *tensors)
+            return kernel(*arguments)
 
     _LIBRARY.define(f"{name}(str spec, {arguments}) -> {results}")
     _LIBRARY.impl(name, from_text(run), "CompositeExplicitAutograd")
@@ -59,12 +63,27 @@ def opaque_operator(
     torch.library.register_fake(f"torch_coderiv::{name}", from_text(fake), lib=_LIBRARY)
     operator = getattr(torch.ops.torch_coderiv, name).default
 
-    def call(spec: Spec, *tensors: Any) -> Any:
+    def call(spec: Spec, cache: Any, *tensors: Any) -> Any:
         if not spec.opaque:
-            return kernel(spec, *tensors)
-        if spec.options.memo is not None and are_plain(tensors):  # An operator cannot carry it.
-            return run(spec, *tensors)
+            return kernel(spec, cache, *tensors)
+        if cache is not None and are_plain(tensors):  # An operator cannot carry it.
+            return run(spec, cache, *tensors)
         with below_autograd():
             return operator(spec.text, *((tensors,) if listed else tensors))
 
     return call
+
+
+def save(ctx: Any, *values: Any) -> None:
+    """Keep `values` for `load`. Absent cotangents and tangents then arrive as `None`."""
+    tensors = [v if isinstance(v, Tensor) else None for v in values]
+    ctx.others = [None if isinstance(v, Tensor) else v for v in values]
+    ctx.save_for_backward(*tensors)
+    ctx.save_for_forward(*tensors)
+    ctx.set_materialize_grads(False)
+
+
+def load(ctx: Any) -> list[Any]:
+    """What `save` kept. Call it once in a pass: checkpointing allows no second read."""
+    pairs = zip(ctx.saved_tensors, ctx.others, strict=True)
+    return [other if tensor is None else tensor for tensor, other in pairs]

@@ -6,17 +6,18 @@ import torch
 from torch import Tensor
 
 from ..autograd.spec import other_attributes
+from ..losses import LeastSquares, LeastSquaresLoss, Loss, Quadratic, QuadraticLoss
 from ..operators import Operator
 from ..penalties import Ball, GroupL1, Max, Penalty, Simplex
-from ..smooth import LeastSquares, Quadratic, Smooth
+from ..penalties.base import parameters_of
 from .matrices import build_matrix, read_matrix
 from .values import as_vector, common_type, read
 
 
 def check_problem(
     f: Any, g: Any, x0: Any, path: bool = False
-) -> tuple[Smooth, list[Any], Tensor | None]:
-    """The smooth part, the penalty's parameters and the start.
+) -> tuple[Loss, list[Any], Tensor | None]:
+    """The loss, the penalty's parameters and the start.
 
     With `path`, the first dimension of `mu` becomes a new first batch dimension.
     """
@@ -28,26 +29,27 @@ def check_problem(
     else:
         raise TypeError(f"f must be a Quadratic or a LeastSquares, got {type(f).__name__}")
     _check_penalty(g)
-    named = [*raw.items(), ("x0", x0), *zip(g.parameters, g._values(), strict=True)]
+    named = [*raw.items(), ("x0", x0), *zip(g.parameters, parameters_of(g), strict=True)]
     given = [read(*named[0]), *[None if v is None else read(name, v) for name, v in named[1:]]]
     kind, layout, parts = read_matrix(label, matrix)
     present = [(name, v) for (name, _), v in zip(named, given, strict=True) if v is not None]
-    voters = [(name, v.without_say() if name == "x0" else v) for name, v in present]
+    voters = [(name, v.dtype_neutral() if name == "x0" else v) for name, v in present]
     dtype, device = common_type([*[(label, part) for part in parts], *voters])
     tensors = [
-        None if v is None else _convert(name, v.value, name in g._labels, dtype, device)
+        None if v is None else _convert(name, v.value, name in g.integer_parameters, dtype, device)
         for (name, _), v in zip(named, given, strict=True)
     ]
     operator = build_matrix(label, kind, layout, parts, dtype, device)
     vector, l2, start, *values = tensors
     assert vector is not None
-    values = g._conform(values, operator.shape[1])
+    values = g.conform_parameters(values, operator.shape[1])
     names = [name for name, _ in named]
     if path:
         values[0] = _path_first(values[0], operator, [vector, l2, start, *values[1:]])
         names = ["mus" if name == "mu" else name for name in names]
-    _check_shapes(label, operator, names, [vector, l2, start, *values], g._scalars)
-    return Smooth(label == "A", operator, vector, l2), values, start
+    _check_shapes(label, operator, names, [vector, l2, start, *values], g.scalar_parameters)
+    loss = LeastSquaresLoss if label == "A" else QuadraticLoss
+    return loss(operator, vector, l2), values, start
 
 
 def _path_first(mus: Tensor, matrix: Operator, others: list[Tensor | None]) -> Tensor:
@@ -62,7 +64,7 @@ def _check_penalty(g: Any) -> None:
     if not isinstance(g, Penalty):
         got = f"the class {g.__name__} itself" if isinstance(g, type) else type(g).__name__
         raise TypeError(f"g must be a Penalty, such as L1(mu) or Box(lower, upper), got {got}")
-    for name, value in zip(g.parameters, g._values(), strict=True):
+    for name, value in zip(g.parameters, parameters_of(g), strict=True):
         if value is None and type(g) in (Ball, GroupL1, Max, Simplex):
             raise TypeError(f"{name} must be a tensor, an array or a number, got NoneType")
     for name, value in other_attributes(g):

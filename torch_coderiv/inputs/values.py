@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..precision import widest_dtype
+from ..tolerances import widest_dtype
 
 # What decides the result's dtype, as in torch: the highest rank that is present.
 _NUMBER, _SCALAR_TENSOR, _ARRAY, _TENSOR = range(4)
@@ -16,13 +16,13 @@ _NO_BOUND = {"lower": -np.inf, "upper": np.inf}
 
 
 class Given(NamedTuple):
-    """An input as a number or a tensor, its say in the dtype, and whether it has a device."""
+    """An input as a number or a tensor, its rank for the dtype, and whether it has a device."""
 
     value: Any
     rank: int
     placed: bool
 
-    def without_say(self) -> "Given":
+    def dtype_neutral(self) -> "Given":
         """The same input, to be converted to whatever dtype the others decide."""
         return Given(self.value, _NUMBER, self.placed)
 

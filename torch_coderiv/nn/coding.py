@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..functional import lasso
-from ..keywords import check_options
+from ..inputs import check_options
 from ..operators import Convolution
 from ..operators.convolution import synthesise
 from .arguments import check_sizes, check_width, describe_options, describe_values, read_values
@@ -81,7 +81,7 @@ class Lasso(_SparseCoder):
         mu: A number, or one for each atom.
         learn_mu: Whether `mu` is trained.
         device: As in `torch.nn.Linear`.
-        dtype: Likewise.
+        dtype: The dtype of the parameters.
         **options: Numbers for `lasso`'s `l2`, `lower` and `upper`, and the keywords of `solve`
             but for `x0`, which `forward` takes.
 
@@ -131,7 +131,7 @@ class ConvLasso2d(_SparseCoder):
         mu: A number, or one for each filter.
         learn_mu: Whether `mu` is trained.
         device: As in `torch.nn.Conv2d`.
-        dtype: Likewise.
+        dtype: The dtype of the parameters.
         **options: Numbers for `lasso`'s `l2`, `lower` and `upper`, and the keywords of `solve`
             but for `x0`, which `forward` takes.
 

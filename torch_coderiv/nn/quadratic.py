@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from ..autograd.guards import beyond_autocast, without_autocast
 from ..functional import box_qp
-from ..keywords import check_options
-from ..newton.options import check_range
+from ..inputs import check_options
+from ..methods.options import check_range
 from .arguments import check_sizes, check_width, describe_options, describe_values, read_values
 
 # BoxQP raises its diagonal by this share, more than float32 rounding can take from an eigenvalue.
@@ -26,10 +26,10 @@ class BoxQP(nn.Module):
     Args:
         features: The number of variables.
         lower: A number, one for each variable, or `None` for no bound.
-        upper: Likewise.
+        upper: The upper bounds, in the same way.
         ridge: A lower bound on the eigenvalues of `Q`.
         device: As in `torch.nn.Linear`.
-        dtype: Likewise.
+        dtype: The dtype of the parameters.
         **options: The keywords of `solve`, but for `x0`, which `forward` takes.
     """
 

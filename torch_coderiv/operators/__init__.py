@@ -1,15 +1,19 @@
 """Products with dense, sparse, convolutional and matrix-free data."""
 
-from .base import Operator, Stack
+from .base import Operator
 from .convolution import Convolution
 from .dense import Dense, DenseStack
+from .hessian import Hessian
 from .matrix_free import LinearOperator, MatrixFree
 from .sparse import Sparse, SparseStack
+from .stack import Gram, Stack
 
 __all__ = [
     "Convolution",
     "Dense",
     "DenseStack",
+    "Gram",
+    "Hessian",
     "LinearOperator",
     "MatrixFree",
     "Operator",

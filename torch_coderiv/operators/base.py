@@ -1,4 +1,4 @@
-"""The two views of a matrix: one for derivatives, and one for the solver."""
+"""A matrix as autograd sees it: differentiable products that broadcast."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,9 +9,17 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor
 
-from ..batch import Batched, Shape, flatten, take
+from ..batch import Shape, flatten, probe, take
+from ..tolerances import widest_dtype
+from .equilibration import equilibrate
+from .stack import Stack
 
 M = TypeVar("M", bound="Operator")
+
+# Sixteen probes give each squared column norm to about 35%, which is enough for scaling.
+_PROBES = 16
+# Up to this order, the unit vectors cost little more than the probes and are exact.
+_EXACT_ORDER = 256
 
 
 class Operator(ABC):
@@ -44,9 +52,15 @@ class Operator(ABC):
     def rmv(self, y: Tensor) -> Tensor:
         """`M' y`, from `(..., m)` to `(..., n)`."""
 
-    @abstractmethod
-    def diagonal(self, squared: bool, like: Tensor) -> Tensor:
-        """The diagonal of `M' M` if `squared`, else of `M`."""
+    def diagonal(self, like: Tensor) -> Tensor:
+        """The diagonal, for scaling. Here, from products: exact if small, and else a stand-in."""
+        if self.shape[0] <= _EXACT_ORDER:
+            return self.symmetric_mv(self._probes(like)).diagonal(dim1=0, dim2=-1)
+        return equilibrate(self.symmetric_mv, like.new_ones(*self.batch, self.shape[0])).square()
+
+    def column_squares(self, like: Tensor) -> Tensor:
+        """The diagonal of `M' M`, for scaling. Here, from products: an estimate unless small."""
+        return self.rmv(self._probes(like)).square().sum(0)
 
     def symmetric_mv(self, x: Tensor) -> Tensor:
         """`(M + M') x / 2`."""
@@ -64,47 +78,23 @@ class Operator(ABC):
         """The same matrices in another dtype."""
         return type(self)([v.to(dtype) if is_real(v) else v for v in self.leaves], self.layout)
 
-    def stack(self, batch: Shape, dtype: torch.dtype, squared: bool) -> "Stack":
-        """The solver's view: of `M` itself if `squared`, else of its symmetric part."""
-        return OperatorStack(self.cast(dtype), batch, not squared, None)
+    def stack(self, batch: Shape, dtype: torch.dtype, symmetric: bool) -> Stack:
+        """The solver's view of `M`, or of its `symmetric` part."""
+        return OperatorStack(self.cast(dtype), batch, symmetric)
 
+    def working_dtype(self, data: Tensor) -> torch.dtype:
+        """The dtype in which to solve a problem whose other data are like `data`."""
+        return widest_dtype(data.device)
 
-class Stack(Batched, ABC):
-    """The matrices of a flat batch. Products map `(problems, n)` to `(problems, m)`."""
+    def given_dtype(self, data: Tensor) -> torch.dtype:
+        """The dtype that the matrix has been rounded to."""
+        return self.leaves[0].dtype
 
-    @abstractmethod
-    def mv(self, x: Tensor) -> Tensor:
-        """`M x`."""
-
-    @abstractmethod
-    def rmv(self, y: Tensor) -> Tensor:
-        """`M' y`."""
-
-    @abstractmethod
-    def diagonal(self, squared: bool, like: Tensor) -> Tensor:
-        """The diagonal of `M' M` if `squared`, else of `M`; one row if the matrix is shared."""
-
-    @property
-    @abstractmethod
-    def shared(self) -> bool:
-        """Whether all problems have the same matrix."""
-
-    @property
-    @abstractmethod
-    def height(self) -> int:
-        """The number of rows."""
-
-    def symmetric_mv(self, x: Tensor) -> Tensor:
-        """`M x` for a symmetric `M`."""
-        return self.mv(x)
-
-    def affine(self, offset: Tensor) -> Callable[[Tensor], Tensor]:
-        """The map `M x + offset` for a symmetric `M`, with the least overhead a call."""
-        return lambda x: self.symmetric_mv(x) + offset
-
-    def single(self) -> "Stack | None":
-        """The same matrices in float32, where that is possible and makes products quicker."""
-        return None
+    def _probes(self, like: Tensor) -> Tensor:
+        m, n = self.shape
+        exact = m <= _EXACT_ORDER and m * n <= _EXACT_ORDER**2
+        tests = torch.eye(m).to(like) if exact else probe(_PROBES, m, like) / _PROBES**0.5
+        return tests.reshape(len(tests), *(1,) * len(self.batch), m)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,15 +104,15 @@ class OperatorStack(Stack):
     operator: Operator
     batch: Shape
     symmetric: bool
-    rows: Tensor | None
+    rows: Tensor | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.operator.shape
 
     @property
     def shared(self) -> bool:
         return not self.operator.batch
-
-    @property
-    def height(self) -> int:
-        return self.operator.shape[0]
 
     def mv(self, x: Tensor) -> Tensor:
         return self._apply(self.operator.symmetric_mv if self.symmetric else self.operator.mv, x)
@@ -130,8 +120,11 @@ class OperatorStack(Stack):
     def rmv(self, y: Tensor) -> Tensor:
         return self._apply(self.operator.rmv, y)
 
-    def diagonal(self, squared: bool, like: Tensor) -> Tensor:
-        return take(flatten(self.operator.diagonal(squared, like), self.batch), self.rows)
+    def diagonal(self, like: Tensor) -> Tensor:
+        return take(flatten(self.operator.diagonal(like), self.batch), self.rows)
+
+    def column_squares(self, like: Tensor) -> Tensor:
+        return take(flatten(self.operator.column_squares(like), self.batch), self.rows)
 
     def take(self, rows: Tensor) -> "OperatorStack":
         return self.replace(rows=rows if self.rows is None else self.rows[rows])

@@ -9,17 +9,10 @@ import torch
 from torch import Tensor
 
 from ..batch import Shape, broadcast, probe
-from ..precision import epsilon
+from ..tolerances import precision
 from .base import Operator
 
 Product = Callable[..., Tensor]
-
-# Sixteen probes give each squared column norm to about 35%, which is enough for scaling.
-_PROBES = 16
-# Up to this many columns, the unit vectors cost little more than the probes and are exact.
-_EXACT_COLUMNS = 256
-# Rows whose norms differ by more than this are balanced. Each sweep halves the exponents' error.
-_SPREAD, _SWEEPS = 100.0, 6
 
 
 class LinearOperator:
@@ -126,36 +119,21 @@ class MatrixFree(Operator):
         gap = (left.sum(-1) - right.sum(-1)).abs()
         scale = sum(torch.linalg.vector_norm(terms, dim=-1) for terms in (left, right))
         # Constants inside the products are rounded for the narrower data.
-        eps = epsilon(torch.float32 if self.layout.wide else like.dtype)
-        if (gap > eps**0.5 * scale).any():
+        tol = precision(torch.float32 if self.layout.wide else like.dtype).half
+        if (gap > tol * scale).any():
             raise ValueError(
                 "rmatvec is not the transpose of matvec, or one of them is not linear: "
                 f"y . matvec(x) and rmatvec(y) . x differ by {float((gap / scale).max()):.1e} of "
                 "their size"
             )
 
-    def diagonal(self, squared: bool, like: Tensor) -> Tensor:
-        """Exact for a small matrix. Else an estimate, in which `M`'s row norms stand in for it."""
-        m, n = self.shape
-        product = self.rmv if squared else self.symmetric_mv
-        exact = m <= _EXACT_COLUMNS and m * n <= _EXACT_COLUMNS**2
-        tests = torch.eye(m).to(like) if exact else probe(_PROBES, m, like) / _PROBES**0.5
-        tests = tests.reshape(len(tests), *(1,) * len(self.batch), m)
-        images = product(tests)
-        if exact and not squared:
-            return images.diagonal(dim1=0, dim2=-1)
-        squares = images.square().sum(0)
-        return squares if squared else self._balanced(squares.sqrt(), tests)
+    def working_dtype(self, data: Tensor) -> torch.dtype:
+        if self.layout.wide:
+            return super().working_dtype(data)
+        return torch.promote_types(data.dtype, torch.float32)
 
-    def _balanced(self, scale: Tensor, tests: Tensor) -> Tensor:
-        """Rescale both sides until the rows have like norms, or large units would swamp small."""
-        if not (scale.amax(-1, keepdim=True) > _SPREAD * scale).any():
-            return scale
-        for _ in range(_SWEEPS):
-            inverse_root = torch.where(scale > 0, scale, 1).rsqrt()
-            images = self.symmetric_mv(tests * inverse_root) * inverse_root
-            scale = scale * images.square().sum(0).sqrt()
-        return scale
+    def given_dtype(self, data: Tensor) -> torch.dtype:
+        return data.dtype
 
     def _apply(self, product: Product, v: Tensor) -> Tensor:
         """A shared operator only ever sees two dimensions, which most functions can take."""

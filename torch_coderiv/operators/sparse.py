@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .. import memory
 from ..batch import Shape, broadcast
-from .base import Operator, Stack
+from .base import Operator
+from .stack import Stack
 
 # torch announces once, on first use, that CSR is in beta. Users of other layouts need not hear.
 with warnings.catch_warnings():
@@ -33,11 +34,12 @@ class Sparse(Operator):
         values, rows, columns = self.leaves
         return _scatter_product(values, columns, rows, y, self.shape[1])
 
-    def diagonal(self, squared: bool, like: Tensor) -> Tensor:
+    def diagonal(self, like: Tensor) -> Tensor:
         values, rows, columns = self.leaves
-        terms = values.square() if squared else values * (rows == columns)
-        total = terms.new_zeros(*terms.shape[:-1], self.shape[1])
-        return total.scatter_add_(-1, columns.expand_as(terms), terms)
+        return self._column_sums(values * (rows == columns))
+
+    def column_squares(self, like: Tensor) -> Tensor:
+        return self._column_sums(self.leaves[0].square())
 
     def pullback(self, left: Tensor, right: Tensor) -> list[Tensor | None]:
         batch = broadcast([left.shape[:-1], right.shape[:-1], self.batch])
@@ -47,23 +49,26 @@ class Sparse(Operator):
         ]
         return [torch.cat(parts, -1), None, None]
 
-    def stack(self, batch: Shape, dtype: torch.dtype, squared: bool) -> Stack:
+    def stack(self, batch: Shape, dtype: torch.dtype, symmetric: bool) -> Stack:
         if self.batch:
-            return super().stack(batch, dtype, squared)
+            return super().stack(batch, dtype, symmetric)
         values, rows, columns = self.cast(dtype).leaves
-        matrix = _compress(values, rows, columns, self.shape)
-        transposed = _compress(values, columns, rows, self.shape[::-1])
-        if squared:
-            return SparseStack(matrix, transposed)
-        if not all(map(torch.equal, _parts(matrix), _parts(transposed))):
+        stack = SparseStack.of(values, rows, columns, self.shape)
+        if not symmetric:
+            return stack
+        matrix = stack.matrix
+        if not all(map(torch.equal, _parts(matrix), _parts(stack.transposed))):
             index = torch.stack([torch.cat([rows, columns]), torch.cat([columns, rows])])
             halves = torch.sparse_coo_tensor(
                 index, values.repeat(2) / 2, self.shape, check_invariants=False
             ).coalesce()
-            matrix = _compress(
-                halves.values(), halves.indices()[0], halves.indices()[1], self.shape
-            )
+            rows, columns = halves.indices()
+            matrix = _compress(halves.values(), rows, columns, self.shape)
         return SparseStack(matrix, matrix)
+
+    def _column_sums(self, terms: Tensor) -> Tensor:
+        total = terms.new_zeros(*terms.shape[:-1], self.shape[1])
+        return total.scatter_add_(-1, self.leaves[2].expand_as(terms), terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,13 +78,19 @@ class SparseStack(Stack):
     matrix: Tensor
     transposed: Tensor
 
+    @staticmethod
+    def of(values: Tensor, rows: Tensor, columns: Tensor, shape: Shape) -> "SparseStack":
+        """The matrix with these entries."""
+        transposed = _compress(values, columns, rows, shape[::-1])
+        return SparseStack(_compress(values, rows, columns, shape), transposed)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
+
     @property
     def shared(self) -> bool:
         return True
-
-    @property
-    def height(self) -> int:
-        return self.matrix.shape[0]
 
     def mv(self, x: Tensor) -> Tensor:
         return _csr_product(self.matrix, x)
@@ -87,32 +98,30 @@ class SparseStack(Stack):
     def rmv(self, y: Tensor) -> Tensor:
         return _csr_product(self.transposed, y)
 
-    def diagonal(self, squared: bool, like: Tensor) -> Tensor:
-        return self.operator().diagonal(squared, like)[None]
+    def diagonal(self, like: Tensor) -> Tensor:
+        return Sparse(self.entries(), self.shape).diagonal(like)[None]
+
+    def column_squares(self, like: Tensor) -> Tensor:
+        return Sparse(self.entries(), self.shape).column_squares(like)[None]
 
     def take(self, rows: Tensor) -> "SparseStack":
         return self
 
-    def single(self) -> "SparseStack":
+    def float32(self) -> "SparseStack":
         return SparseStack(self.matrix.float(), self.transposed.float())
 
-    def operator(self) -> Sparse:
-        """The same matrix as coordinates and values."""
+    def entries(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The values, rows and columns."""
         starts, columns, values = _parts(self.matrix)
-        rows = expand_starts(starts, len(values))
-        return Sparse((values, rows, columns.long()), tuple(self.matrix.shape))
+        return values, expand_starts(starts, len(values)), columns.long()
 
-    def columns(self, index: Tensor) -> "SparseStack":
-        """`M[:, index]`, for one ascending `index`."""
-        starts, rows, values = _parts(self.transposed)
+    def select_columns(self, index: Tensor) -> "SparseStack":
+        (index,), (starts, rows, values) = index, _parts(self.transposed)
         counts = starts.diff()[index].long()
         columns = torch.repeat_interleave(counts)
         offsets = starts[index] - (counts.cumsum(0) - counts)
         places = torch.arange(len(columns), device=index.device) + offsets[columns]
-        values, rows, shape = values[places], rows[places], (self.matrix.shape[0], len(index))
-        return SparseStack(
-            _compress(values, rows, columns, shape), _compress(values, columns, rows, shape[::-1])
-        )
+        return SparseStack.of(values[places], rows[places], columns, (self.shape[0], len(index)))
 
 
 def coordinates(name: str, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..batch import dot
-from ..precision import epsilon
 from ..solution import Status
+from ..tolerances import precision
 from .base import Penalty, not_negative, safe_sqrt
 from .jacobian import ProxJacobian
 
@@ -19,7 +19,7 @@ class Ball(Penalty):
         radius: A number, or one for each problem with shape `(..., 1)`.
     """
 
-    parameters = _scalars = ("radius",)
+    parameters = scalar_parameters = ("radius",)
 
     def __init__(self, radius: Any) -> None:
         self.radius = not_negative("radius", radius)
@@ -37,8 +37,8 @@ class Ball(Penalty):
     def faults(self) -> dict[Status, Tensor]:
         return {Status.INFEASIBLE: self.radius < 0}
 
-    def _violation(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor:
-        inside = dot(x, x) < self.radius.square() * (1 - 64 * epsilon(x.dtype))
+    def least_subgradient(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor:
+        inside = dot(x, x) < self.radius.square() * (1 - 4 * precision(x.dtype).noise)
         multiplier = (-dot(gradient, x / diagonal) / dot(x, x / diagonal)).clamp(min=0)
         violation = gradient + multiplier.masked_fill(inside, 0) * x
         return violation.masked_fill(self.radius == 0, 0)

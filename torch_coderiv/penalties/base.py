@@ -33,14 +33,15 @@ class Penalty(Batched, ABC):
 
     parameters: ClassVar[tuple[str, ...]] = ()
     separable: ClassVar[bool] = False
-    _labels: ClassVar[tuple[str, ...]] = ()  # Parameters that stay integers.
-    _scalars: ClassVar[tuple[str, ...]] = ()  # Parameters with one value for each problem.
-    _key: ClassVar[str]
+    # The members that follow, and the last three methods, serve the built-in penalties only.
+    integer_parameters: ClassVar[tuple[str, ...]] = ()
+    scalar_parameters: ClassVar[tuple[str, ...]] = ()  # One value for each problem.
+    registry_key: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
         key = f"{cls.__module__}.{cls.__qualname__}"
-        cls._key = f"{key}#{len(REGISTRY)}" if key in REGISTRY else key
-        REGISTRY[cls._key] = cls
+        cls.registry_key = f"{key}#{len(REGISTRY)}" if key in REGISTRY else key
+        REGISTRY[cls.registry_key] = cls
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
@@ -62,41 +63,40 @@ class Penalty(Batched, ABC):
         fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in self.parameters)
         return f"{type(self).__name__}({fields})"
 
-    def _pool(self, diagonal: Tensor) -> Tensor:
+    def pooled_diagonal(self, diagonal: Tensor) -> Tensor:
         """The Hessian's diagonal, made constant wherever the prox needs one step."""
         return diagonal if self.separable else diagonal.mean(-1, True).expand_as(diagonal)
 
-    def _violation(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor | None:
+    def least_subgradient(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor | None:
         """`gradient` plus the subgradient at `x` that cancels it best, weighted by `1 / diagonal`.
 
         A prox with one step for columns of very different size rounds this away in the small ones.
         """
         return None
 
-    def _prox_at(self, step: Tensor) -> Callable[[Tensor], Tensor]:
-        """The prox, for many calls with one step."""
-        return lambda u: self.prox(u, step)
-
-    def _excess_at(self, step: Tensor) -> Callable[[Tensor], Tensor]:
-        """The map `u - prox(u)`, likewise."""
-        prox = self._prox_at(step)
-        return lambda u: u - prox(u)
-
-    def _conform(self, values: list[Any], n: int) -> list[Any]:
+    def conform_parameters(self, values: list[Any], n: int) -> list[Any]:
         """Bring freshly converted parameters to the form that the methods expect."""
         return values
 
-    def _values(self) -> list[Any]:
-        return [getattr(self, name) for name in self.parameters]
 
-    def _with(self: P, values: Sequence[Tensor | None]) -> P:
-        return self.replace(**dict(zip(self.parameters, values, strict=True)))
+def parameters_of(g: Penalty) -> list[Any]:
+    """The values of the penalty's parameters, in their order."""
+    return [getattr(g, name) for name in g.parameters]
 
-    def _map(self: P, function: Callable[[Tensor], Tensor]) -> P:
-        return self._with([None if v is None else function(v) for v in self._values()])
 
-    def _cast(self: P, dtype: torch.dtype) -> P:
-        return self._map(lambda v: v.to(dtype) if v.is_floating_point() else v)
+def with_parameters(g: P, values: Sequence[Tensor | None]) -> P:
+    """The penalty with other values."""
+    return g.replace(**dict(zip(g.parameters, values, strict=True)))
+
+
+def map_parameters(g: P, function: Callable[[Tensor], Tensor]) -> P:
+    """The penalty with `function` applied to each parameter that it has."""
+    return with_parameters(g, [None if v is None else function(v) for v in parameters_of(g)])
+
+
+def cast_parameters(g: P, dtype: torch.dtype) -> P:
+    """The penalty in another dtype."""
+    return map_parameters(g, lambda v: v.to(dtype) if v.is_floating_point() else v)
 
 
 def not_negative(name: str, value: Any) -> Any:

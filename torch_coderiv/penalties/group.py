@@ -19,7 +19,7 @@ class GroupL1(Penalty):
     """
 
     parameters = ("mu", "groups")
-    _labels = ("groups",)
+    integer_parameters = ("groups",)
 
     def __init__(self, mu: Any, groups: Any) -> None:
         self.mu, self.groups = mu, groups
@@ -37,7 +37,7 @@ class GroupL1(Penalty):
     def faults(self) -> dict[Status, Tensor]:
         return {Status.NOT_CONVEX: self.mu < 0}
 
-    def _violation(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor:
+    def least_subgradient(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor:
         norms = self._norms(x)
         at_zero = self.prox(gradient, gradient.new_ones(()))
         return torch.where(norms > 0, gradient + self.mu * x / norms, at_zero)
@@ -55,10 +55,10 @@ class GroupL1(Penalty):
     def _sizes(self, like: Tensor) -> Tensor:
         return group_sums(torch.ones_like(self.groups, dtype=like.dtype), self.groups)
 
-    def _pool(self, diagonal: Tensor) -> Tensor:
+    def pooled_diagonal(self, diagonal: Tensor) -> Tensor:
         return group_sums(diagonal, self.groups) / self._sizes(diagonal)
 
-    def _conform(self, values: list[Any], n: int) -> list[Any]:
+    def conform_parameters(self, values: list[Any], n: int) -> list[Any]:
         mu, groups = values
         if groups.shape != (n,):
             raise ValueError(f"groups must have shape ({n},), got {tuple(groups.shape)}")

@@ -7,15 +7,15 @@ A coordinate on a kink or a bound stays there, and follows the one bound that it
 import torch
 from torch import Tensor
 
-from ..precision import epsilon, tiny
+from ..tolerances import precision
 from .polyhedral import Polyhedral
 
 
 def jacobian_at(penalty: Polyhedral, x: Tensor, step: Tensor, smoothing: float) -> Tensor:
     """The diagonal of the prox's Jacobian at the solution `x`."""
     if not smoothing:
-        return penalty._interior(x)
-    lower, upper = penalty._bounds()
+        return penalty.free_at(x)
+    lower, upper = penalty.bounds()
     movable = torch.zeros_like(x) + lower < upper
     if penalty.mu is not None:
         movable = movable & penalty.mu.isfinite()
@@ -33,9 +33,9 @@ def sensitivities(
     moves = [None if force is None else -step * P * force for force in forces]
     if dual is None:
         return moves
-    lower, upper = penalty._bounds()
+    lower, upper = penalty.bounds()
     held = P == 0
-    if penalty.mu is not None:  # At zero, the kink does the holding unless the pull exceeds mu.
+    if penalty.mu is not None:  # At zero, the kink does the holding unless the dual exceeds mu.
         held = held & ((x != 0) | (dual.abs() >= penalty.mu) | (lower == upper))
     at_lower = held & (x <= lower) & ((x < upper) | (dual <= 0))
     for place, mask in ((1, at_lower), (2, held & (x >= upper) & ~at_lower)):
@@ -59,7 +59,8 @@ def barrier_derivatives(
         curvature = curvature + mu.square() * weight / (radius * (weight + radius))
         forces[0] = mu * x / radius
     # Rounding may leave no slack at all, where the true one is too small to represent.
-    least = (epsilon(x.dtype) ** 2 * x.detach().abs()).clamp(min=tiny(x.dtype) ** 0.2)
+    eps, tiny, *_ = precision(x.dtype)
+    least = (eps**2 * x.detach().abs()).clamp(min=tiny**0.2)
     for place, bound, sign in ((1, penalty.lower, 1), (2, penalty.upper, -1)):
         if bound is not None:
             finite = bound.isfinite()

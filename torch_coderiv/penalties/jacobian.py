@@ -38,7 +38,7 @@ class ProxJacobian(Batched):
         across = product - self.diagonal * component
         return across if self.along is None else across + self.along * component
 
-    def _map(self, function: Callable[[Tensor], Tensor]) -> "ProxJacobian":
+    def map_eigenvalues(self, function: Callable[[Tensor], Tensor]) -> "ProxJacobian":
         """The matrix with the same eigenvectors and `function` of the eigenvalues."""
         assert self.direction is not None and self.along is not None
         dtype = self.direction.dtype
@@ -46,7 +46,8 @@ class ProxJacobian(Batched):
             diagonal=function(self.diagonal.to(dtype)), along=function(self.along.to(dtype))
         )
 
-    def _fields(self) -> tuple[Tensor | None, ...]:
+    def fields(self) -> tuple[Tensor | None, ...]:
+        """The constructor's arguments."""
         return self.diagonal, self.direction, self.along, self.groups
 
 

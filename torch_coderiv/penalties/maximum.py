@@ -18,7 +18,7 @@ class Max(Penalty):
         weight: A number, or one for each problem with shape `(..., 1)`.
     """
 
-    parameters = _scalars = ("weight",)
+    parameters = scalar_parameters = ("weight",)
 
     def __init__(self, weight: Any = 1) -> None:
         self.weight = weight
@@ -37,7 +37,7 @@ class Max(Penalty):
     def faults(self) -> dict[Status, Tensor]:
         return {Status.NOT_CONVEX: self.weight < 0, Status.NOT_FINITE: self.weight.isinf()}
 
-    def _violation(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor:
+    def least_subgradient(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor:
         top = x == x.amax(-1, keepdim=True)
         shares, weights = (-gradient).clamp(min=0) * top, diagonal * top
         missing = self.weight - shares.sum(-1, keepdim=True)

@@ -2,7 +2,6 @@
 
 import functools
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,9 +9,6 @@ from torch import Tensor
 
 from ..solution import Status
 from .base import Penalty
-
-# From this many entries, the speed of an operation matters more than the cost of calling it.
-_VECTORISED = 2048
 
 
 class Polyhedral(Penalty):
@@ -30,13 +26,13 @@ class Polyhedral(Penalty):
         return (self.mu.nan_to_num(posinf=0.0) * x.abs()).sum(-1)
 
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
-        return self._clip(self._shrink(u, step))
+        return self.clip(self._shrink(u, step))
 
     def jacobian(self, u: Tensor, step: Tensor) -> Tensor:
         free = None if self.mu is None else u.abs() >= step * self.mu
         if self.lower is not None or self.upper is not None:
             shrunk = self._shrink(u, step)
-            inside = self._clip(shrunk) == shrunk
+            inside = self.clip(shrunk) == shrunk
             free = inside if free is None else free & inside
         if free is None:
             return torch.ones_like(u, dtype=torch.bool)
@@ -47,7 +43,7 @@ class Polyhedral(Penalty):
     def faults(self) -> dict[Status, Tensor]:
         faults = {}
         if self.lower is not None or self.upper is not None:
-            lower, upper = self._bounds()
+            lower, upper = self.bounds()
             # The difference is NaN, too, if both bounds are the same infinity.
             empty = ~(upper - lower >= 0)
             if self.mu is not None:
@@ -57,28 +53,16 @@ class Polyhedral(Penalty):
             faults[Status.NOT_CONVEX] = self.mu < 0
         return faults
 
-    def _prox_at(self, step: Tensor) -> Callable[[Tensor], Tensor]:
-        bounds = self.lower, self.upper
-        if self.mu is None and all(v is not None and v.numel() == 1 and v.is_cpu for v in bounds):
-            lower, upper = map(float, bounds)  # Against numbers, clamping is three times quicker.
-            return lambda u: u.clamp(lower, upper)
-        if self.mu is None:
-            return self._clip
-        high = step * self.mu
-        low = -high
-        return lambda u: self._clip(u - u.clamp(low, high))
+    @property
+    def has_kinks_or_bounds(self) -> bool:
+        """Whether the penalty is anything but zero."""
+        return not (self.mu is None and self.lower is None and self.upper is None)
 
-    def _excess_at(self, step: Tensor) -> Callable[[Tensor], Tensor]:
-        if self.mu is None or self.lower is not None or self.upper is not None:
-            return super()._excess_at(step)
-        high = step * self.mu
-        return functools.partial(torch.clamp, min=-high, max=high)
-
-    def _feasible(self, x: Tensor) -> Tensor:
+    def project(self, x: Tensor) -> Tensor:
         """The nearest point at which the penalty is finite."""
-        return self._clip(x if self.mu is None else x.masked_fill(self.mu.isinf(), 0))
+        return self.clip(x if self.mu is None else x.masked_fill(self.mu.isinf(), 0))
 
-    def _interior(self, x: Tensor) -> Tensor:
+    def free_at(self, x: Tensor) -> Tensor:
         """Which coordinates of a feasible `x` are on no bound and no kink."""
         masks = [] if self.mu is None else [x.bool() | (self.mu == 0)]
         if self.lower is not None:
@@ -89,7 +73,7 @@ class Polyhedral(Penalty):
             return torch.ones_like(x, dtype=torch.bool)
         return functools.reduce(operator.and_, masks)
 
-    def _bounds(self) -> tuple[Any, Any]:
+    def bounds(self) -> tuple[Any, Any]:
         """Both bounds, with an infinite number for one that is absent."""
         return (
             -torch.inf if self.lower is None else self.lower,
@@ -102,10 +86,8 @@ class Polyhedral(Penalty):
         threshold = step * self.mu
         return u - u.clamp(-threshold, threshold)
 
-    def _clip(self, x: Tensor) -> Tensor:
-        # Two one-sided operations are vectorised, and one two-sided clamp is not.
-        if self.lower is not None and self.upper is not None and x.numel() < _VECTORISED:
-            return x.clamp(self.lower, self.upper)
+    def clip(self, x: Tensor) -> Tensor:
+        """The nearest point within the bounds. A two-sided `clamp` would not be vectorised."""
         x = x if self.lower is None else torch.maximum(x, self.lower)
         return x if self.upper is None else torch.minimum(x, self.upper)
 

@@ -18,7 +18,7 @@ class Simplex(Penalty):
         total: A number, or one for each problem with shape `(..., 1)`.
     """
 
-    parameters = _scalars = ("total",)
+    parameters = scalar_parameters = ("total",)
 
     def __init__(self, total: Any = 1) -> None:
         self.total = not_negative("total", total)
@@ -37,7 +37,7 @@ class Simplex(Penalty):
     def faults(self) -> dict[Status, Tensor]:
         return {Status.INFEASIBLE: self.total < 0, Status.NOT_FINITE: self.total.isinf()}
 
-    def _violation(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor:
+    def least_subgradient(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor:
         weights = (x > 0) / diagonal
         excess = gradient - dot(weights, gradient) / weights.sum(-1, keepdim=True)
         return torch.where(x > 0, excess, excess.clamp(max=0)).masked_fill(self.total == 0, 0)

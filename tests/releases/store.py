@@ -1,0 +1,72 @@
+"""Stores each layer in all three forms. Run it once for a release, with that release installed:
+
+    python tests/releases/store.py tests/releases/<commit>
+
+The files stand for what users have saved, so those of a past release are never made again.
+"""
+
+import pickle
+import sys
+from pathlib import Path
+
+import torch
+
+import torch_coderiv as tc
+
+
+class Allocation(torch.nn.Module):
+    """A user's own module, which holds one of each of the library's other classes."""
+
+    def __init__(self):
+        super().__init__()
+        self.weight = torch.nn.Parameter(torch.randn(5, 4))
+        self.penalties = [tc.L1(0.2, -1), tc.Box(0, 1), tc.Simplex(2), tc.Ball(0.5), tc.Max(0.3)]
+        self.method, self.path = tc.GDNM(beta=0.6), tc.lasso_path
+
+    def forward(self, b):
+        f = tc.LeastSquares(self.weight, b, 0.1)
+        parts = [tc.solve(f, g, method=self.method).x for g in self.penalties]
+        return torch.cat([*parts, *self.path(self.weight, b, [0.5, 0.1])], -1)
+
+
+LAYERS = {
+    "lasso": (lambda: tc.nn.Lasso(5, 7, 0.2, learn_mu=True, method=tc.GRNM(sigma=0.2)), (5,)),
+    "conv_lasso": (lambda: tc.nn.ConvLasso2d(2, 3, (2, 3), [0.6, 0.7, 0.8], l2=0.1), (2, 3, 4)),
+    "box_qp": (lambda: tc.nn.BoxQP(3, -0.3, [0.1, 0.2, torch.inf], smoothing=0.01), (3,)),
+    "allocation": (Allocation, (5,)),
+}
+
+
+def objects():
+    """An instance of each public class that is not a module."""
+    solution = tc.solve(tc.Quadratic([[2.0]], [-1.0]))
+    return [
+        tc.GDNM(sigma=0.3), tc.GRNM(c=2.0), tc.Quadratic([[2.0]], [-1.0]),
+        tc.LeastSquares([[2.0]], [1.0], 0.5), tc.LinearOperator(torch.neg, torch.neg, (2, 2)),
+        tc.L1(1.0), tc.Box(0), tc.GroupL1(1.0, [0, 0]), tc.Simplex(), tc.Ball(1.0), tc.Max(),
+        tc.ProxJacobian(torch.ones(1)), solution, tc.SolveError("failed", solution),
+        tc.Status.STALLED, tc.ConvergenceWarning("slow"),
+    ]  # fmt: skip
+
+
+def main(folder):
+    for name, (make, shape) in LAYERS.items():
+        torch.manual_seed(0)
+        layer, input = make().double(), torch.randn(2, *shape, dtype=torch.float64)
+        layer.weight.data += 0.2 * torch.randn_like(layer.weight)
+        program = torch.export.export(layer, (input,))
+        for node in program.graph.nodes:  # It would name the files of whoever ran this.
+            node.meta.pop("stack_trace", None)
+        torch.export.save(program, folder / f"{name}.pt2")
+        torch.save(layer, folder / f"{name}.module")
+        output = layer(input.requires_grad_())
+        (gradient,) = torch.autograd.grad(output.square().sum(), input)
+        values = {"input": input, "output": output.detach(), "gradient": gradient}
+        torch.save({"state_dict": layer.state_dict(), **values}, folder / f"{name}.pt")
+    (folder / "objects.pickle").write_bytes(pickle.dumps(objects()))
+
+
+if __name__ == "__main__":
+    import store  # So that the pickles name this module, and not __main__.
+
+    store.main(Path(sys.argv[1]))

@@ -1,0 +1,111 @@
+"""For `L1` and `Box`: a primal-dual interior-point method with Mehrotra's corrector.
+
+Any active-set rule frees a degenerate chain one coordinate a step. Smoothing the bounds and kinks
+moves all of them at once, so the number of steps hardly depends on the problem. Stopped at a
+fixed barrier weight, the same method finds the point at which `smoothing` differentiates.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..batch import inf_norm
+from ..linalg import Reduced, factor
+from ..methods.loop import State, mark
+from ..problem import Problem
+from ..solution import Status
+from ..termination.rule import residual
+from ..tolerances import precision
+from .slacks import Slacks, start_inside
+
+# The share of the way to the boundary that a step may go.
+_CAUTION = 0.995
+# The method needs accurate directions, even where they are iterated for.
+_PRODUCTS = 20_000
+# So many steps in a row shorter than this mean that the start was too close to the boundary.
+_SHORT, _MOST_SHORT_STEPS = 0.2, 5
+
+
+@dataclass(frozen=True, eq=False)
+class InteriorPoint(State):
+    """The `interior` point, the coordinates that are `free` to move, and their slacks.
+
+    Attributes:
+        weight: Where the barrier stops: 0 to solve the problem itself.
+        shift: The damping, with a unit diagonal, which grows when a factorisation fails.
+    """
+
+    problem: Problem
+    tol: float
+    weight: float
+    free: Tensor
+    slacks: Slacks
+    shift: Tensor
+    short_steps: Tensor
+    interior: Tensor
+    gradient: Tensor
+    x: Tensor
+    residual: Tensor
+
+    @staticmethod
+    def start(
+        problem: Problem, tol: float, x: Tensor, weight: float = 0.0, depth: float = 1.0
+    ) -> "InteriorPoint":
+        """The state at a well-centred point near `x`, `depth` times as far inside as seems due."""
+        x, free, slacks = start_inside(problem, x, weight, depth)
+        zero = torch.zeros_like(x[:, :1])
+        shift = zero + 2 * precision(x.dtype).finest
+        return InteriorPoint(problem, tol, weight, free, slacks, shift, zero, x, x, x, zero)._at(
+            x, slacks
+        )
+
+    def advance(self) -> "InteriorPoint":
+        problem, slacks, x, metric = (
+            self.problem,
+            self.slacks,
+            self.interior,
+            self.problem.scaling.metric,
+        )
+        reduced = Reduced(self.free, torch.addcmul(slacks.curvature(), self.shift, metric), metric)
+        tol = precision(x.dtype).half
+        system = factor(problem.f.hessian, reduced, tol=tol, max_products=_PRODUCTS, reuse=True)
+        imbalance, products = self.gradient + slacks.force(), slacks.s * slacks.z
+
+        def direction(wanted: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+            dx, pivot = system.solve(-imbalance - slacks.offset(x, wanted))
+            return dx, *slacks.motion(x, dx, wanted), pivot
+
+        _, ds, dz, pivot = direction(-products)
+        t = slacks.max_step(ds, dz).clamp_(max=1)[:, None]
+        gap = slacks.mean(products)
+        predicted = slacks.mean(torch.addcmul(slacks.s, t, ds) * torch.addcmul(slacks.z, t, dz))
+        target = (predicted / gap).pow_(3).clamp_(1e-6, 1).mul_(gap)
+        # The corrector is scaled by the predictor's step, or a blocked one would mislead it.
+        wanted = target.clamp(min=self.weight)[:, None] - products
+        wanted -= ds * dz * (t * (target > self.weight)[:, None])
+        dx, ds, dz, _ = direction(wanted)
+        t = (_CAUTION * slacks.max_step(ds, dz)).clamp_(max=1)
+        moved = (pivot > 0) & t.isfinite()
+        x, slacks = torch.where(moved, torch.addcmul(x, t, dx), x), slacks.moved(t, ds, dz, moved)
+        short_steps = (t < _SHORT) * (self.short_steps + 1)
+        status = None if self.weight else mark(short_steps >= _MOST_SHORT_STEPS, Status.STALLED)
+        shift = torch.where(moved, self.shift, 100 * self.shift)
+        return self.replace(shift=shift, short_steps=short_steps, status=status)._at(x, slacks)
+
+    def _at(self, interior: Tensor, slacks: Slacks) -> "InteriorPoint":
+        problem, scaling, point = self.problem, self.problem.scaling, self.problem.iterate(interior)
+        if self.weight:
+            # Stationarity, stated as a forward-backward step, and the distance to the centre.
+            imbalance = (point.gradient + slacks.force()) * self.free
+            r = imbalance * scaling.step * scaling.metric / (scaling.metric + slacks.curvature())
+            off_centre = inf_norm(((slacks.s * slacks.z / self.weight - 1) * slacks.on).flatten(1))
+            x, found = (
+                interior,
+                residual(problem, point.replace(r=r), self.tol).maximum(off_centre / 100),
+            )
+        else:
+            x, found = point.v, residual(problem, problem.iterate(point.v), self.tol)
+        return self.replace(
+            slacks=slacks, interior=interior, gradient=point.gradient, x=x, residual=found
+        )

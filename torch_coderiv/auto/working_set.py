@@ -1,0 +1,200 @@
+"""Wide `L1` and `Box` problems, solved on a few columns at a time and checked on all of them."""
+
+import itertools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import memory
+from ..batch import gather, rows_where, select
+from ..linalg.choice import EXPLICIT_ORDER
+from ..methods.loop import Loop
+from ..methods.results import Results
+from ..operators import SparseStack, Stack
+from ..penalties.base import map_parameters
+from ..problem import Iterate, Problem
+from ..solution import has_answer
+from ..termination.rule import residual
+from .stages import COLD, WARM, Stage, newton, solve_auto
+from .warm_up import warm_up
+
+# The fewest old columns that a working set keeps, and the fewest new ones that it takes in.
+_KEPT, _ADDED = 100, 150
+# Rough rounds take this many first-order steps, and choose columns as well as exact ones do.
+_ROUGH_STEPS, _MOST_ROUGH_ROUNDS = 40, 20
+# The first exact round warms up for longer, as its fallback is dear.
+_EXACT_STEPS = 300
+# About one run of the interior-point method: the set doubles for each that a solve has needed.
+_STEPS_TO_DOUBLE = 15
+# Problems share a working set if their supports together are at most this many times the largest.
+_MOST_UNION = 4
+# The fewest columns on which working sets pay.
+_LEAST_COLUMNS = 2000
+
+
+def suits_working_sets(problem: Problem) -> bool:
+    """Whether a product with every column costs much more than solving on a few."""
+    design = problem.f.hessian.design
+    if design is None or not problem.polyhedral or design.shape[1] < _LEAST_COLUMNS:
+        return False
+    return isinstance(design, SparseStack) or (
+        design.dense and design.shape[1] >= 4 * design.shape[0]
+    )
+
+
+def working_set_bytes(problem: Problem) -> int:
+    """What one problem's copy of its columns may take."""
+    m = _dense_rows(problem)
+    return 2 * m * max(3 * m, _KEPT + _ADDED) * problem.f.q.element_size()
+
+
+def solve_by_working_sets(problem: Problem, loop: Loop, warm: bool) -> None:
+    """Solve on the free coordinates and the worst violators, until no other column violates.
+
+    While the set is far from right, a round takes only first-order steps.
+    """
+    assert problem.polyhedral
+    x, tol = problem.polyhedral.project(loop.latest(problem)), loop.tolerances.tol
+    point, members = (
+        problem.iterate(x, None if x.any() else problem.f.q),
+        torch.zeros_like(x).bool(),
+    )
+    rough, exact_rounds, growth = not warm, 0, 1
+    for round_ in itertools.count():
+        index, crowded = _choose(problem, point, members, growth, may_share=not rough)
+        part = _Part.of(problem, point.x, index)
+        members, x = torch.zeros_like(members).scatter_(1, part.index, True), gather(point.x, index)
+        if rough:
+            guess = gather(point.gradient, index) if round_ else None
+            unsettled = crowded and round_ < _MOST_ROUGH_ROUNDS
+            steps = _ROUGH_STEPS if unsettled else _EXACT_STEPS
+            _, x, smooth = warm_up(part.problem, x, steps, guess, part=True)
+            if unsettled:
+                point = part.whole(x, smooth)
+                continue
+        inner = part.solve(x, loop, (newton, *COLD[1:]) if rough else WARM)
+        point, rough, exact_rounds = part.whole(inner.x, inner.x), False, exact_rounds + 1
+        # Exact rounds that keep coming, or that cost many steps, call for a larger set.
+        growth = 2 ** min(20, exact_rounds // 3 + int(inner.iterations.max()) // _STEPS_TO_DOUBLE)
+        outside = residual(problem, point.replace(r=point.r.scatter(1, part.index, 0)), tol)
+        part.record(loop, point.x, torch.maximum(outside, inner.residual), inner)
+        keep = rows_where(
+            (outside > tol) & (inner.iterations < loop.max_iter) & has_answer(inner.status)
+        )
+        if not len(keep) or index.shape[1] == point.x.shape[1]:
+            return
+        if len(keep) < len(outside):
+            problem, point, members = problem.take(keep), point.take(keep), members[keep]
+
+
+def _choose(
+    problem: Problem, point: Iterate, members: Tensor, growth: int, may_share: bool
+) -> tuple[Tensor, bool]:
+    """The next working set, and whether it has no room for some columns that violate.
+
+    It keeps the support and the `members` that are nearest to joining it, as to drop those is to
+    fetch them back a round later. A sparse design has one set for all problems, and so does a
+    shared one whose problems have much the same support, as on a path, if they `may_share`.
+    """
+    penalty, x, n = problem.polyhedral, point.x, point.x.shape[1]
+    assert penalty is not None
+    if penalty.lower is None and penalty.upper is None and penalty.mu is not None:
+        gain = point.gradient.abs() - penalty.mu
+    else:
+        lower, upper = penalty.bounds()
+        mu = x.new_zeros(1, 1) if penalty.mu is None else penalty.mu
+        up = (-point.gradient - torch.where(x < 0, -mu, mu)).masked_fill_(x >= upper, -torch.inf)
+        down = (point.gradient - torch.where(x > 0, -mu, mu)).masked_fill_(x <= lower, -torch.inf)
+        gain = torch.maximum(up, down)
+    free = penalty.free_at(x) & (x != 0)
+    gain = gain.div_(problem.scaling.root).masked_fill_(free, torch.inf)
+    members = members | free
+    if not _dense_rows(problem) or (may_share and _overlap(problem, free)):
+        gain, free, members = gain.amax(0, True), free.any(0, True), members.any(0, True)
+    counts = torch.stack([free, members, (gain > 0) & ~members]).sum(2)
+    support, old, violators = counts.amax(1).tolist()
+    kept = min(old, growth * max(_KEPT, 3 * support // 2))
+    # A round costs a pass over the matrix and the cube of its width: keep the two alike.
+    added = growth * max(_ADDED, support, round(((_dense_rows(problem) or 1) * n) ** (1 / 3)))
+    if 2 * (kept + added) > n:
+        return torch.arange(n, device=x.device)[None], False
+    staying = gain.masked_fill(~members, -torch.inf).topk(kept, sorted=False).indices
+    gain = gain.masked_fill_(members, -torch.inf).scatter_(1, staying, torch.inf)
+    return gain.topk(kept + added, sorted=False).indices.sort().values, violators > added // 4
+
+
+def _dense_rows(problem: Problem) -> int:
+    return problem.f.hessian.rank if problem.f.hessian.matrix.dense else 0
+
+
+def _overlap(problem: Problem, free: Tensor) -> bool:
+    if len(free) == 1 or not problem.f.hessian.matrix.shared:
+        return False
+    return bool(free.any(0).sum() <= _MOST_UNION * free.sum(1).max())
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """The `problem` on the columns `index` of `parent`, whose others stay as they are in `held`."""
+
+    parent: Problem
+    problem: Problem
+    index: Tensor
+    columns: Stack
+    held: Tensor
+    q: Tensor
+
+    @staticmethod
+    def of(parent: Problem, x: Tensor, index: Tensor) -> "_Part":
+        f, (count, n), width = parent.f, x.shape, index.shape[1]
+        hessian, columns = f.hessian, f.hessian.design
+        if width < n:
+            nbytes = _dense_rows(parent) * index.numel() * x.element_size()
+            remedy = "Solve fewer problems at a time, or pass A as a sparse matrix."
+            memory.require(nbytes, x.device, f"A working set of {width:,} columns", remedy)
+            # Problems that share a small set share its Gram matrix, however few they are.
+            pooled = len(index) == 1 < count and width <= EXPLICIT_ORDER
+            hessian, columns = hessian.restrict(index, width if pooled else count)
+        assert columns is not None
+        held = x.scatter(1, index.expand(count, -1), 0)
+        q = f.gradient(held) if held.any() else f.q
+        problem = Problem(
+            torch.arange(count, device=x.device),
+            f.replace(hessian=hessian, q=gather(q, index)),
+            map_parameters(parent.g, lambda v: gather(v, index)),
+            parent.scaling.restrict(index),
+        )
+        return _Part(parent, problem.calibrated(), index.expand(count, -1), columns, held, q)
+
+    def whole(self, x: Tensor, smooth: Tensor) -> Iterate:
+        """The parent's iterate for the part's `x`, with the gradient at `smooth`. One pass."""
+        hessian = self.parent.f.hessian
+        assert hessian.design is not None
+        gradient = hessian.design.rmv(self.columns.mv(smooth)) + self.q
+        if hessian.ridge is not None:
+            gradient.scatter_add_(1, self.index, gather(hessian.ridge, self.index) * smooth)
+        return self.parent.iterate(self.held.scatter(1, self.index, x), gradient)
+
+    def solve(self, x: Tensor, loop: Loop, stages: tuple[Stage, ...]) -> Results:
+        """Run the stages from `x`, and show each step to the callback of the whole problem."""
+
+        def relay(results: Results) -> None:
+            point = self.whole(results.latest, results.latest)
+            self.record(loop, point.x, residual(self.parent, point, loop.tolerances.tol), results)
+            loop.notify()
+            inner.max_iter = loop.max_iter
+
+        inner = Loop(
+            Results.starting_at(x), loop.tolerances, loop.max_iter, loop.callback and relay
+        )
+        inner.results.iterations = select(loop.results.iterations, self.parent.rows)
+        solve_auto(self.problem, inner, stages)
+        return inner.results
+
+    def record(self, loop: Loop, x: Tensor, found: Tensor, inner: Results) -> None:
+        """Write down the parent's point `x` and its residual."""
+        points = {"x": x, "latest": x, "residual": found, "latest_residual": found}
+        loop.results.update(
+            self.parent.rows, iterations=inner.iterations, status=inner.status, **points
+        )

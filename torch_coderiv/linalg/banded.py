@@ -1,0 +1,106 @@
+"""A direct solver for sparse matrices whose entries lie near the diagonal.
+
+Chains and other one-dimensional problems are the worst case for conjugate gradients, which carry
+news one coordinate a product. Cut into blocks as wide as the band, the matrix is block
+tridiagonal, and cyclic reduction eliminates every second block at once: a Cholesky factorisation
+in logarithmically many batched steps.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .. import memory
+from ..operators import SparseStack, Stack
+from .reduced import Reduced
+
+# Narrower blocks only add levels.
+_LEAST_WIDTH = 4
+# Copies of the band that a factorisation holds for each problem.
+_COPIES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Banded(SparseStack):
+    """A symmetric sparse matrix, with its `blocks`: those on the diagonal, and to their left."""
+
+    blocks: Tensor
+
+    @staticmethod
+    def around(stack: Stack, count: int) -> "Banded | None":
+        """The matrix with its blocks, if their factors for `count` problems fit the budget."""
+        if not isinstance(stack, SparseStack):
+            return None
+        values, rows, columns = stack.entries()
+        width = max(_LEAST_WIDTH, int((rows - columns).max()) if len(values) else 0)
+        length = -(-stack.shape[0] // width)
+        nbytes = _COPIES * count * length * width**2 * values.itemsize
+        if length < 4 or nbytes > memory.BUDGET_BYTES:
+            return None
+        blocks = values.new_zeros(3, length, width, width)  # The third takes the upper triangle.
+        where = (rows // width - columns // width) % 3, rows // width, rows % width, columns % width
+        blocks.index_put_(where, values, accumulate=True)
+        return Banded(stack.matrix, stack.transposed, blocks[:2].clone())
+
+
+class CyclicReduction:
+    """The Newton system of a banded matrix, with the held coordinates masked out."""
+
+    def __init__(self, banded: Banded, reduced: Reduced) -> None:
+        diagonal, left = banded.blocks
+        self.length, self.width = diagonal.shape[:2]
+        self.free = reduced.free.to(diagonal.dtype)
+        free = self._blocked(self.free, 0)
+        extra = self._blocked(torch.lerp(reduced.metric, reduced.extra, self.free), 1)
+        diagonal = diagonal * free * free.mT + torch.diag_embed(extra[..., 0])
+        left = left * free * free.roll(1, 1).mT
+        scale = diagonal.diagonal(dim1=2, dim2=3)
+        self.levels, pivots = [], []
+        while diagonal.shape[1]:
+            # The even blocks are eliminated. Each has an odd neighbour before it and after it.
+            factor, info = torch.linalg.cholesky_ex(diagonal[:, ::2])
+            relative = factor.diagonal(dim1=2, dim2=3).square() / scale[:, ::2]
+            pivots.append(relative.masked_fill(info[..., None] > 0, -1).flatten(1).amin(1))
+            odd = diagonal.shape[1] // 2
+            before = _lower(factor, left[:, ::2])
+            after = _lower(factor[:, :odd], left[:, 1::2].mT)
+            self.levels.append((factor, before, after))
+            ahead = _resized(before[:, 1:], odd)
+            diagonal = diagonal[:, 1::2] - after.mT @ after - ahead.mT @ ahead
+            left, scale = -after.mT @ before[:, :odd], scale[:, 1::2]
+        self.pivot = torch.stack(pivots, 1).nan_to_num(-1).amin(1, keepdim=True)
+
+    def solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        """The solutions, and each problem's least relative pivot."""
+        rest, halves = self._blocked(rhs * self.free, 0), []
+        for factor, before, after in self.levels:
+            odd = after.shape[1]
+            halves.append(half := _lower(factor, rest[:, ::2]))
+            pushed = _resized((before.mT @ half)[:, 1:], odd)
+            rest = rest[:, 1::2] - after.mT @ half[:, :odd] - pushed
+        for (factor, before, after), half in zip(self.levels[::-1], halves[::-1], strict=True):
+            even = half.shape[1]
+            previous = _resized(pad(rest, (0, 0, 0, 0, 1, 0)), even)
+            half = half - before @ previous - _resized(after @ rest, even)
+            solved = torch.linalg.solve_triangular(factor.mT, half, upper=True)
+            woven = torch.stack([solved, _resized(rest, even)], 2).flatten(1, 2)
+            rest = woven[:, : even + rest.shape[1]]
+        return rest.flatten(1)[:, : rhs.shape[1]], self.pivot
+
+    def _blocked(self, v: Tensor, fill: float) -> Tensor:
+        padded = pad(v, (0, self.length * self.width - v.shape[1]), value=fill)
+        return padded.view(len(v), self.length, self.width, 1)
+
+
+def _lower(factor: Tensor, rhs: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, rhs, upper=False)
+
+
+def _resized(blocks: Tensor, length: int) -> Tensor:
+    """The first `length` blocks, with zeros after the last."""
+    if blocks.shape[1] >= length:
+        return blocks[:, :length]
+    zeros = blocks.new_zeros(len(blocks), length - blocks.shape[1], *blocks.shape[2:])
+    return torch.cat([blocks, zeros], 1)

@@ -1,0 +1,138 @@
+"""Free blocks, gathered into a padded batch and factorised."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..batch import take
+from ..operators import DenseStack, Hessian
+from ..operators.stack import outer_square
+from ..penalties import ProxJacobian
+from ..tolerances import precision
+from .cholesky import Cholesky
+from .reduced import Reduced, by_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Packing:
+    """Each problem's free coordinates `index`, first; `valid` is 0 on the padding after them.
+
+    Without an `index` the coordinates stay in place, and `valid` masks those that are held.
+    """
+
+    index: Tensor | None
+    valid: Tensor
+    n: int
+
+    @staticmethod
+    def of(reduced: Reduced, k: int) -> "Packing":
+        """Pack a free set that has at most `k` coordinates in each row."""
+        free, dtype, (count, n) = reduced.free, reduced.metric.dtype, reduced.free.shape
+        if k == n:
+            return Packing(None, free.to(dtype), n)
+        coordinates, ranks = torch.arange(n, device=free.device).expand(count, n), free.cumsum(1)
+        index = ranks.new_zeros(count, k + 1).scatter_(1, ranks * free, coordinates)[:, 1:]
+        return Packing(index, (coordinates[:1, :k] < ranks[:, -1:]).to(dtype), n)
+
+    def pack(self, v: Tensor) -> Tensor:
+        """From `(problems, n)` to `(problems, k)`."""
+        return self.valid * (v if self.index is None else v.gather(1, self.index))
+
+    def unpack(self, v: Tensor) -> Tensor:
+        """From `(problems, k)` to `(problems, n)`, with zeros off the free set."""
+        if self.index is None:
+            return v * self.valid
+        return v.new_zeros(len(v), self.n).scatter_add_(1, self.index, v * self.valid)
+
+    def restrict(self, reduced: Reduced) -> Reduced:
+        """`reduced` on the packed coordinates, with the padding cut off from any coupling."""
+        reduced = reduced if self.index is None else reduced.gathered(self.index)
+        if (P := reduced.coupling) is None:
+            return reduced
+        assert P.direction is not None
+        P = P.replace(diagonal=P.diagonal * self.valid, direction=P.direction * self.valid)
+        return reduced.replace(coupling=P)
+
+
+def newton_matrix(
+    hessian: Hessian, rows: Tensor | None, packing: Packing, reduced: Reduced
+) -> Tensor:
+    """The lower triangle of the packed Newton matrices, with a positive diagonal as padding."""
+    valid = packing.valid
+    block = hessian.block(packing.index, rows, valid)
+    if packing.index is None:
+        block = block * valid[:, None]
+    diagonal = block.diagonal(dim1=1, dim2=2)
+    if reduced.coupling is None:
+        block.mul_(valid[:, :, None])
+        diagonal.add_(torch.lerp(reduced.metric, reduced.extra, valid))
+        return block
+    diagonal.add_(reduced.extra)
+    root = reduced.root()
+    identity = torch.eye(block.shape[1], dtype=block.dtype, device=block.device)
+    return by_rows(root, by_rows(root, block).mT) + by_rows(reduced.stiffness(), identity)
+
+
+class FreeBlock:
+    """Solves with the Cholesky factor of order `k`, the size of the free set."""
+
+    def __init__(self, hessian: Hessian, reduced: Reduced, rows: Tensor | None, k: int) -> None:
+        reduced = take(reduced, rows)
+        self.packing = Packing.of(reduced, k)
+        reduced = self.packing.restrict(reduced)
+        self.root = None if reduced.coupling is None else reduced.root()
+        self.cholesky = Cholesky(newton_matrix(hessian, rows, self.packing, reduced))
+        self.pivot = self.cholesky.pivot
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """The solution `y`, which is zero off the free set."""
+        rhs = self.packing.pack(rhs)
+        if self.root is None:
+            return self.packing.unpack(self.cholesky.solve(rhs))
+        return self.packing.unpack(self.root(self.cholesky.solve(self.root(rhs))))
+
+
+class Woodbury:
+    """Solves with a factor of order `m`, for a design with fewer rows than free coordinates.
+
+    With `R = (H + diag(extra))^(-1/2)` and `C = A R`, the inverse is
+    `R (I - C' inverse(I + C C') C) R`.
+    """
+
+    def __init__(self, hessian: Hessian, reduced: Reduced, rows: Tensor | None, k: int) -> None:
+        assert isinstance(hessian.design, DenseStack)
+        reduced, levels = take(reduced, rows), precision(reduced.metric.dtype)
+        self.packing = Packing.of(reduced, k)
+        reduced, valid = self.packing.restrict(reduced), self.packing.valid
+        # The formula cancels digits as `extra` vanishes, so that is kept from it.
+        least = levels.damping * reduced.metric
+        extra, flat = torch.maximum(reduced.extra, least), reduced.extra < least
+        P, step = reduced.coupling, reduced.step
+        if P is None or step is None:
+            self.scale = ProxJacobian(extra.rsqrt() * valid)
+        else:
+            self.scale = P.map_eigenvalues(lambda p: (p / (p * extra + (1 - p) / step)).sqrt())
+            flat = flat & (P.diagonal == 1)
+        self.C = by_rows(self.scale, hessian.design.columns(self.packing.index, rows).mT)
+        core = outer_square(self.C)
+        core.diagonal(dim1=1, dim2=2).add_(1)
+        self.cholesky = Cholesky(core)
+        # The damping makes a singular system solvable, so its pivot is tiny but not mere noise.
+        singular = (flat * valid).sum(1, keepdim=True) > hessian.rank
+        self.pivot = self.cholesky.pivot.sign() * torch.where(singular, levels.noise, 1)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """The solution `y`, which is zero off the free set."""
+        z = self.scale(self.packing.pack(rhs)).unsqueeze(1)
+        w = self._inverse(z)
+        # One refinement wins back the digits that the formula cancels.
+        w += self._inverse(torch.baddbmm(z - w, torch.bmm(w, self.C.mT), self.C, alpha=-1))
+        return self.packing.unpack(self.scale(w.squeeze(1)))
+
+    def _inverse(self, z: Tensor) -> Tensor:
+        inner = self.cholesky.solve(torch.bmm(z, self.C.mT).squeeze(1))
+        return torch.baddbmm(z, inner.unsqueeze(1), self.C, alpha=-1)
+
+
+Block = FreeBlock | Woodbury

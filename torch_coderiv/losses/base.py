@@ -1,0 +1,102 @@
+"""What every loss provides: a value, a gradient, a Hessian and a pullback."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from ..batch import Batched, Shape, dot
+from ..operators import Hessian, Operator
+
+L = TypeVar("L", bound="Loss")
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticForm(Batched):
+    """A loss as the solver sees it: `x'Qx / 2 + q'x` for a flat batch.
+
+    Attributes:
+        hessian: `Q`.
+        q: `(problems, n)`.
+        data_eps: How far the rounding of the data may have moved a zero eigenvalue of `Q`.
+        convex: Whether `Q` is known to be positive semidefinite.
+        b_norm: If the loss is `|A x - b|^2 / 2`, the norm of `b`, whose rounding is in `q`.
+    """
+
+    hessian: Hessian
+    q: Tensor
+    data_eps: float
+    convex: bool
+    b_norm: Tensor | None = None
+
+    @property
+    def bounded_below(self) -> bool:
+        """Whether the loss is known to have a minimum."""
+        return self.b_norm is not None
+
+    def value(self, x: Tensor) -> Tensor:
+        """The loss, less any constant."""
+        return dot(x, self.hessian(x) / 2 + self.q)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """`Q x + q`."""
+        return self.hessian(x, self.q)
+
+
+@dataclass(frozen=True, eq=False)
+class Loss(Batched, ABC):
+    """A checked loss in the user's shapes, with differentiable formulas.
+
+    Problems outside `valid` have no answer. They are cut off before and after every product, so
+    that their NaNs reach no shared gradient.
+    """
+
+    matrix: Operator
+    vector: Tensor
+    l2: Tensor | None = None
+    valid: Tensor | None = None
+
+    @abstractmethod
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """`f(x)` and its gradient."""
+
+    @abstractmethod
+    def hessian_product(self, y: Tensor) -> Tensor:
+        """The Hessian times `y`."""
+
+    @abstractmethod
+    def vector_pullback(self, w: Tensor) -> Tensor:
+        """The gradient of `w . grad f(x)` in `vector`."""
+
+    @abstractmethod
+    def matrix_pullback(self, w: Tensor, x: Tensor) -> list[Tensor | None]:
+        """The gradients of `w . grad f(x)` in the matrix's leaves."""
+
+    @abstractmethod
+    def hessian(self, batch: Shape, dtype: torch.dtype) -> Hessian:
+        """The Hessian for the flat batch."""
+
+    @abstractmethod
+    def quadratic_form(self, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
+        """The whole loss for the flat batch."""
+
+    @property
+    @abstractmethod
+    def data_eps(self) -> float:
+        """As in `QuadraticForm`."""
+
+    @property
+    def working_dtype(self) -> torch.dtype:
+        """The widest that the device has, unless a user's products cannot work in it."""
+        return self.matrix.working_dtype(self.vector)
+
+    def cast(self: L, dtype: torch.dtype) -> L:
+        """The same loss in another dtype."""
+        l2 = None if self.l2 is None else self.l2.to(dtype)
+        return self.replace(matrix=self.matrix.cast(dtype), vector=self.vector.to(dtype), l2=l2)
+
+    def masked(self, v: Tensor, fill: float = 0.0) -> Tensor:
+        """`v`, with `fill` for the problems that have no answer."""
+        return v if self.valid is None else torch.where(self.valid, v, fill)

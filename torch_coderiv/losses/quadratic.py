@@ -1,0 +1,54 @@
+"""A convex quadratic, given by its coefficients."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..batch import Shape, dot, flatten
+from ..operators import Hessian
+from ..tolerances import precision
+from .base import Loss, QuadraticForm
+
+
+class Quadratic:
+    """`f(x) = x'Qx / 2 + q'x`.
+
+    Args:
+        Q: `(..., n, n)`, dense, sparse or a `LinearOperator`. It stands for its symmetric part,
+            which must be positive semidefinite.
+        q: Broadcasts against `(..., n)`.
+    """
+
+    def __init__(self, Q: Any, q: Any) -> None:
+        self.Q, self.q = Q, q
+
+
+class QuadraticLoss(Loss):
+    """`matrix` is `Q`, and `vector` is `q`."""
+
+    @property
+    def data_eps(self) -> float:
+        return precision(self.matrix.given_dtype(self.vector)).eps
+
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        product, q = self.hessian_product(x), self.masked(self.vector)
+        return dot(x, product / 2 + q).squeeze(-1), product + q
+
+    def hessian_product(self, y: Tensor) -> Tensor:
+        return self.masked(self.matrix.symmetric_mv(self.masked(y)))
+
+    def vector_pullback(self, w: Tensor) -> Tensor:
+        return w
+
+    def matrix_pullback(self, w: Tensor, x: Tensor) -> list[Tensor | None]:
+        return self.matrix.pullback(torch.stack([w / 2, x]), torch.stack([x, w / 2]))
+
+    def hessian(self, batch: Shape, dtype: torch.dtype) -> Hessian:
+        return Hessian(self.matrix.stack(batch, dtype, symmetric=True))
+
+    def quadratic_form(self, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
+        q = flatten(self.vector, batch).to(dtype).expand(math.prod(batch), self.matrix.shape[1])
+        data_eps = max(self.data_eps, precision(dtype).eps)
+        return QuadraticForm(self.hessian(batch, dtype), q, data_eps, convex=False)

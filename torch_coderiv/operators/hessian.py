@@ -1,0 +1,87 @@
+"""The Hessian of the loss, for a flat batch."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import memory
+from ..batch import Batched, gather
+from .dense import DenseStack
+from .stack import Gram, Stack
+
+
+@dataclass(frozen=True, eq=False)
+class Hessian(Batched):
+    """`Q = M + diag(ridge)`, for a symmetric `M`."""
+
+    matrix: Stack
+    ridge: Tensor | None = None
+
+    def __call__(self, x: Tensor, offset: Tensor | None = None) -> Tensor:
+        """`Q x + offset`."""
+        product = self.matrix.symmetric_mv(x, offset)
+        return product if self.ridge is None else torch.addcmul(product, self.ridge, x)
+
+    @property
+    def shared(self) -> bool:
+        """Whether all problems have the same Hessian."""
+        return self.matrix.shared and (self.ridge is None or len(self.ridge) == 1)
+
+    @property
+    def design(self) -> Stack | None:
+        """`A`, if `M` is held as `A' A`."""
+        return self.matrix.design if isinstance(self.matrix, Gram) else None
+
+    @property
+    def rank(self) -> int:
+        """A bound on the rank of `M`."""
+        return min((self.design or self.matrix).shape)
+
+    def diagonal(self, like: Tensor) -> Tensor:
+        """The diagonal, in one row if the Hessian is shared."""
+        diagonal = self.matrix.diagonal(like)
+        return diagonal if self.ridge is None else diagonal + self.ridge
+
+    def with_ridge(self, ridge: Tensor) -> "Hessian":
+        """The same with more on its diagonal."""
+        return Hessian(self.matrix, ridge if self.ridge is None else self.ridge + ridge)
+
+    def float32(self) -> "Hessian | None":
+        """The same in float32, for products alone, if the matrix allows that."""
+        if (matrix := self.matrix.float32()) is None:
+            return None
+        return Hessian(matrix, None if self.ridge is None else self.ridge.float())
+
+    def restrict(self, index: Tensor, count: int) -> tuple["Hessian", Stack]:
+        """The Hessian of the design's columns `index` for `count` problems, and those columns."""
+        assert self.design is not None
+        columns = self.design.select_columns(index)
+        ridge = None if self.ridge is None else gather(self.ridge, index)
+        return Hessian(columns.gram(count), ridge), columns
+
+    def block(self, index: Tensor | None, rows: Tensor | None, like: Tensor) -> Tensor:
+        """Rows and columns `index` (all, if `None`) of `M` for the problems `rows`.
+
+        `like` has a row for each of those. Unless `M` is dense, this takes a product a column.
+        """
+        if self.matrix.dense:
+            return self.matrix.block(index, rows)
+        matrix, n = self.matrix if rows is None else self.matrix.take(rows), self.matrix.shape[1]
+        if index is None:
+            index = torch.arange(n, device=like.device).expand(1 if matrix.shared else len(like), n)
+        longest = max((self.design or matrix).shape)
+        width = memory.chunk_length(4 * len(index) * longest * like.element_size())
+        parts = []
+        for columns in index.split(width if matrix.shared else 1, dim=1):
+            units = like.new_zeros(columns.numel(), n).scatter_(1, columns.reshape(-1, 1), 1)
+            images = matrix.symmetric_mv(units).view(len(index), -1, n)
+            parts.append(images.gather(2, index[:, None].expand(-1, images.shape[1], -1)))
+        return torch.cat(parts, dim=1)
+
+    def explicit(self, like: Tensor) -> "Hessian":
+        """The same Hessian as dense `n x n` matrices. `like` has a row for each problem."""
+        if isinstance(self.matrix, DenseStack):
+            return self
+        data = self.block(None, None, like)
+        return Hessian(DenseStack(torch.lerp(data, data.mT, 0.5)), self.ridge)

@@ -1,0 +1,112 @@
+"""A matrix as the solver sees it: one for each row of a flat batch, or one that all share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..batch import Batched
+
+
+class Stack(Batched, ABC):
+    """Products map `(problems, n)` to `(problems, m)`. `like` gives the dtype and the device."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+
+    @property
+    @abstractmethod
+    def shared(self) -> bool:
+        """Whether all problems have the same matrix."""
+
+    @abstractmethod
+    def mv(self, x: Tensor) -> Tensor:
+        """`M x`."""
+
+    @abstractmethod
+    def diagonal(self, like: Tensor) -> Tensor:
+        """The diagonal, in one row if the matrix is shared."""
+
+    @property
+    def dense(self) -> bool:
+        """Whether `block` can read entries off."""
+        return False
+
+    def rmv(self, y: Tensor) -> Tensor:
+        """`M' y`. Here, for a symmetric `M`."""
+        return self.mv(y)
+
+    def symmetric_mv(self, x: Tensor, offset: Tensor | None = None) -> Tensor:
+        """`M x + offset` for a symmetric `M`."""
+        return self.mv(x) if offset is None else self.mv(x) + offset
+
+    def column_squares(self, like: Tensor) -> Tensor:
+        """The diagonal of `M' M`."""
+        raise TypeError(f"A {type(self).__name__} is not a design")
+
+    def select_columns(self, index: Tensor) -> "Stack":
+        """`M[:, index]`, for ascending `index`: one row, or if dense one for each problem."""
+        raise TypeError(f"A {type(self).__name__} has no columns to select")
+
+    def block(self, index: Tensor | None, rows: Tensor | None) -> Tensor:
+        """Rows and columns `index` (all, if `None`) of the problems `rows`, if `dense`."""
+        raise TypeError(f"A {type(self).__name__} has no entries to read")
+
+    def gram(self, count: int) -> "Stack":
+        """`M' M`, in the form that suits `count` problems."""
+        return Gram(self)
+
+    def float32(self) -> "Stack | None":
+        """The same matrices in float32, where that is possible and makes products quicker."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Gram(Stack):
+    """`A' A`, with products through the `design` `A`. Its blocks come from `entries` if formed."""
+
+    design: Stack
+    entries: Stack | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.design.shape[1], self.design.shape[1]
+
+    @property
+    def shared(self) -> bool:
+        return self.design.shared
+
+    @property
+    def dense(self) -> bool:
+        return self.design.dense
+
+    def mv(self, x: Tensor) -> Tensor:
+        return self.design.rmv(self.design.mv(x))
+
+    def diagonal(self, like: Tensor) -> Tensor:
+        return self.design.column_squares(like)
+
+    def block(self, index: Tensor | None, rows: Tensor | None) -> Tensor:
+        if self.entries is not None:
+            return self.entries.block(index, rows)
+        return outer_square(self.design.columns(index, rows))  # type: ignore[attr-defined]
+
+    def float32(self) -> "Gram | None":
+        design = self.design.float32()
+        return None if design is None else Gram(design)
+
+
+def outer_square(C: Tensor) -> Tensor:
+    """`C C'`. A large one skips most of the redundant half."""
+    k = C.shape[-2]
+    if k < 256:
+        return C @ C.mT
+    result, half = C.new_empty(*C.shape[:-1], k), k // 2
+    top, bottom = C[..., :half, :], C[..., half:, :]
+    result[..., :half, :half] = outer_square(top)
+    result[..., half:, half:] = outer_square(bottom)
+    result[..., half:, :half] = corner = bottom @ top.mT
+    result[..., :half, half:] = corner.mT
+    return result

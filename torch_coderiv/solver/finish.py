@@ -1,0 +1,67 @@
+"""What happens between the last step and the answer: exact ties, last checks, and rounding."""
+
+import torch
+from torch import Tensor
+
+from ..batch import any_entry, rows_where, select
+from ..methods.loop import Loop, mark
+from ..penalties import Polyhedral
+from ..problem import Problem
+from ..solution import Status
+from ..termination.convexity import is_saddle
+from ..termination.rays import lies_on_ray
+from ..termination.rule import residual
+from ..tolerances import WIDEST_DIAGONAL, precision
+
+
+def finish(problem: Problem, loop: Loop, result: torch.dtype) -> None:
+    """Check the answers against the problem as it was given, and round them to `result`."""
+    rows, results, work = problem.rows, loop.results, problem.f.q.dtype
+    results.fail(rows, lies_on_ray(problem, loop.latest(problem)), Status.UNBOUNDED)
+    if problem.polyhedral:
+        _snap(problem, problem.polyhedral, loop)
+    x, diagonal = select(results.x, rows), problem.scaling.diagonal
+    if results.definite is not None:
+        results.fail(rows, is_saddle(problem, x, select(results.definite, rows)), Status.NOT_CONVEX)
+    if diagonal is not None and problem.least_subgradient(problem.iterate(x)) is None:
+        # A prox with one step cannot tell the error in columns that are far below the others.
+        spread = torch.where(diagonal > 0, problem.scaling.metric / diagonal, 1).amax(1, True)
+        unseen = (spread > WIDEST_DIAGONAL) * spread * precision(work).eps
+        results.update(rows, residual=select(results.residual, rows).maximum(unseen))
+    loop.conclude(rows)
+    if (eps := max(precision(result).eps, problem.f.data_eps)) > precision(work).eps:
+        _round(problem, loop, x.to(result).to(work), eps)
+
+
+def _snap(problem: Problem, g: Polyhedral, loop: Loop) -> None:
+    """Put on a bound or a kink each coordinate that only rounding keeps off it."""
+    targets = [bound for bound in (g.lower, g.upper) if bound is not None]
+    if g.mu is not None:
+        targets.append(g.clip(torch.zeros_like(g.mu).masked_fill_(g.mu == 0, torch.inf)))
+    if not targets:
+        return
+    results, tol = loop.results, loop.tolerances.tol
+    x = snapped = select(results.x, problem.rows)
+    rounding = torch.addcdiv(x.abs(), problem.f.q.abs(), problem.scaling.metric)
+    rounding *= 4 * precision(x.dtype).eps
+    for target in targets:
+        snapped = torch.where((x - target).abs_() <= rounding, target, snapped)
+    if not len(moved := rows_where(any_entry(snapped != x))):
+        return
+    problem, x, snapped = problem.take(moved), x[moved], snapped[moved]
+    before, after = results.residual[problem.rows], residual(problem, problem.iterate(snapped), tol)
+    harmless = after <= before.clamp(min=tol)
+    x, after = torch.where(harmless, snapped, x), torch.where(harmless, after, before)
+    results.update(problem.rows, x=x, residual=after)
+
+
+def _round(problem: Problem, loop: Loop, x: Tensor, eps: float) -> None:
+    """Measure the residual at the point that is returned, against what its precision allows."""
+    tol, status = loop.tolerances.after_rounding(eps), select(loop.results.status, problem.rows)
+    # Rounding takes x off a curved boundary, which only the prox's residual forgives.
+    problem = problem.replace(scaling=problem.scaling.replace(diagonal=None))
+    found = residual(problem, problem.iterate(x), max(tol, 8 * eps), eps)
+    solved = status == Status.CONVERGED
+    status = mark(solved & ~(found <= tol), Status.STALLED, status)
+    status = mark(solved & ~found.isfinite(), Status.NOT_FINITE, status)
+    loop.results.update(problem.rows, x=x, residual=found, status=status)

@@ -1,0 +1,69 @@
+"""Turns a solve's results into the `Solution` that a user, a callback or an error gets."""
+
+import torch
+from torch import Tensor
+
+from ..batch import Shape
+from ..losses import Loss
+from ..methods import Options
+from ..methods.results import Results
+from ..penalties import Penalty
+from ..penalties.base import cast_parameters, map_parameters
+from ..solution import Solution, Status, describe_failures, has_answer, report
+from ..tolerances import Tolerances
+
+
+def complete_solution(
+    loss: Loss, g: Penalty, x: Tensor, status: Tensor, steps: Tensor, residual: Tensor
+) -> Solution:
+    """Add the dual and the objective to a minimiser, and NaN where there is no answer."""
+    dtype = torch.promote_types(x.dtype, torch.float32)
+    loss, point = loss.cast(dtype), x.to(dtype)
+    value, gradient = loss.evaluate(point)
+    if x.shape[-1]:
+        value = value + masked_penalty(loss, cast_parameters(g, dtype)).value(point)
+    x, dual, objective = (
+        loss.masked(v.to(x.dtype), torch.nan) for v in (x, -gradient, value.unsqueeze(-1))
+    )
+    converged = status == int(Status.CONVERGED)
+    return Solution(x, dual, objective.squeeze(-1), status, converged, steps, residual)
+
+
+def masked_penalty(loss: Loss, g: Penalty) -> Penalty:
+    """`g`, with harmless parameters for the problems that have no answer."""
+    return map_parameters(g, lambda v: loss.masked(v, 1.0) if v.is_floating_point() else v)
+
+
+def with_valid(loss: Loss, status: Tensor) -> Loss:
+    """The loss, with the problems that have no answer marked."""
+    return loss.replace(valid=has_answer(status).unsqueeze(-1))
+
+
+def report_failures(
+    loss: Loss,
+    g: Penalty,
+    x: Tensor,
+    status: Tensor,
+    steps: Tensor,
+    residual: Tensor,
+    options: Options,
+    tolerances: Tolerances,
+    prefix: str = "",
+) -> None:
+    """Raise, warn or stay silent, as the options say."""
+    if options.on_failure != "ignore":
+        solution = complete_solution(with_valid(loss, status), g, x, status, steps, residual)
+        message = describe_failures(solution, tolerances.acceptable_tol)
+        report(prefix + message, options.on_failure, solution)
+
+
+def show_progress(
+    loss: Loss, g: Penalty, batch: Shape, options: Options, tol: float, results: Results
+) -> None:
+    """Call the user's callback with the latest points."""
+    assert options.callback is not None
+    x, status, steps, residual = results.snapshot(tol)
+    dtype, status = loss.vector.dtype, status.view(batch)
+    columns = status, steps.view(batch), residual.to(dtype).view(batch)
+    x = x.to(dtype).reshape(*batch, -1)
+    options.callback(complete_solution(with_valid(loss, status), g, x, *columns))

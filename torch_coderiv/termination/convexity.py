@@ -1,0 +1,52 @@
+"""The proof of `NOT_CONVEX`: a factorisation that fails by more than rounding explains."""
+
+import torch
+from torch import Tensor
+
+from ..batch import any_entry, rows_where, take
+from ..linalg import Reduced, factor
+from ..operators import DenseStack
+from ..problem import Problem
+from ..tolerances import indefiniteness, precision
+
+
+def convexified(problem: Problem) -> tuple[Problem, Tensor]:
+    """Factorise the whole of `Q`. Returns the problems, and which of them are not convex.
+
+    One that rounding has left slightly indefinite gets the least ridge that makes it convex.
+    """
+    f, scaling = problem.f, problem.scaling
+    matrix = f.hessian.explicit(f.q).matrix
+    assert isinstance(matrix, DenseStack)
+    shift = 4 * precision(f.q.dtype).noise * scaling.lipschitz
+    definite = _is_definite(matrix, shift * scaling.metric)
+    problem = problem.replace(f=f.replace(convex=True))
+    if definite.all():
+        return problem, ~definite
+    ridge, most = torch.zeros_like(shift), indefiniteness(f.data_eps) * scaling.lipschitz
+    shift = shift.clamp(min=f.data_eps / 4)
+    while (~definite & (shift < most)).any():
+        shift = torch.minimum(3 * shift, most)
+        ridge = torch.where(definite, ridge, 1.5 * shift)
+        definite = definite | _is_definite(matrix, shift * scaling.metric)
+    return problem.with_hessian(f.hessian.with_ridge(ridge * scaling.metric)), ~definite
+
+
+def is_saddle(problem: Problem, x: Tensor, definite: Tensor) -> Tensor:
+    """Whether `Q` is indefinite on the free set at `x`, unless that is known to be `definite`."""
+    free = problem.reduced(problem.iterate(x)).free
+    unknown = any_entry(free & ~definite)
+    if not len(rows := rows_where(unknown)):
+        return unknown
+    f, scaling = problem.f.take(rows), problem.scaling.take(rows)
+    shift = 4 * indefiniteness(f.data_eps) * scaling.lipschitz * scaling.metric
+    pivot = factor(f.hessian, Reduced(take(free, rows), shift, scaling.metric)).solve(f.q)[1]
+    return unknown.index_copy_(0, rows, ~(pivot > 0))
+
+
+def _is_definite(matrix: DenseStack, shift: Tensor) -> Tensor:
+    if matrix.slots is not None:  # Problems that share a matrix share its shift.
+        shift, owners = shift.expand(len(matrix.slots), -1), matrix.slots // matrix.group
+        shift = shift.new_zeros(matrix.data.shape[:2]).index_copy_(0, owners, shift)
+    info = torch.linalg.cholesky_ex(matrix.data + torch.diag_embed(shift)).info
+    return matrix.spread(info[:, None] == 0)

@@ -1,0 +1,100 @@
+"""Every tolerance, with its reason.
+
+All are relative, and apply to a problem that is scaled to a unit diagonal. `termination/rule.py`
+defines the residual that `Tolerances` bound.
+"""
+
+import functools
+from typing import NamedTuple
+
+import torch
+
+
+class Precision(NamedTuple):
+    """What the arithmetic of one dtype can resolve.
+
+    Attributes:
+        eps: The gap between 1 and the next number.
+        tiny: The smallest normal number, which keeps 0 / 0 out of a quotient.
+        noise: The rounding error of a sum. A pivot or a change below it means nothing.
+        half: Half the digits. A pivot above it is safe: without pivoting, the last pivot of a
+            singular matrix can be far above `noise`.
+        damping: A shift of the diagonal that leaves a singular solve a third of the digits.
+        flat: An iterative solve cannot tell a curvature below this from none.
+        finest: The smallest residual that an iteration reliably reaches.
+        growth: How many times larger than `q` a point can be while `Q x + q` keeps four digits
+            of `q`. Beyond that, nothing can be told about it.
+    """
+
+    eps: float
+    tiny: float
+    noise: float
+    half: float
+    damping: float
+    flat: float
+    finest: float
+    growth: float
+
+
+@functools.cache
+def precision(dtype: torch.dtype) -> Precision:
+    """The thresholds for arithmetic in `dtype`."""
+    eps, tiny = torch.finfo(dtype).eps, torch.finfo(dtype).tiny
+    finest = 2e-14 if dtype == torch.float64 else 1e-6
+    return Precision(eps, tiny, 16 * eps, eps**0.5, eps ** (2 / 3), eps**0.8, finest, 1e-4 / eps)
+
+
+class Tolerances(NamedTuple):
+    """The residuals at which a solve may stop.
+
+    Attributes:
+        tol: Stop as soon as the residual is this small.
+        acceptable_tol: A problem that makes no more progress has converged if it is this small.
+        stall_tol: Below this, a few steps without progress mean that rounding has the last word.
+        chosen: Whether the user chose `tol`.
+    """
+
+    tol: float
+    acceptable_tol: float
+    stall_tol: float
+    chosen: bool
+
+    @staticmethod
+    def of(tol: float | None, work: torch.dtype, result: torch.dtype) -> "Tolerances":
+        """The defaults for arithmetic in `work` and an answer in `result`, or the user's `tol`."""
+        default, stall_tol = precision(work).finest, 1e-10 if work == torch.float64 else 3e-5
+        if work == torch.float64 and result != work:
+            # Three digits past float32, so that ill-conditioned data lose none of theirs.
+            default, stall_tol = 1e-11, 1e-8
+        if tol is None:
+            return Tolerances(default, stall_tol, stall_tol, False)
+        # Rounding the answer to a narrower dtype takes up part of the tolerance.
+        return Tolerances(tol if result == work else tol / 2, tol, stall_tol, True)
+
+    def after_rounding(self, eps: float) -> float:
+        """The residual that an answer may have once it is rounded to a unit of `eps`."""
+        return self.acceptable_tol if self.chosen else max(1e-5, 4 * eps)
+
+
+def indefiniteness(data_eps: float) -> float:
+    """How far below zero an eigenvalue may be in a product `L L'` that was made with `data_eps`."""
+    return max(4 * data_eps, min(1e5 * data_eps, 1e-5))
+
+
+# A prox with one step for all coordinates leaves small columns two digits short of the others.
+POOLED_SLACK = 100.0
+# A diagonal with a wider spread than the first is not fairly represented by its pooled value. At
+# the second, the prox leaves the smallest column's coordinate about six good digits.
+UNEVEN_DIAGONAL, WIDEST_DIAGONAL = 100.0, 1e10
+# The slope along a ray must be this many times what rounding could explain.
+RAY_MARGIN = 100.0
+
+
+@functools.cache
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """float64 where the device has it, else float32."""
+    try:
+        torch.empty(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return torch.float32
+    return torch.float64
