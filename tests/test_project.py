@@ -2,6 +2,7 @@
 
 import ast
 import itertools
+import re
 import runpy
 import shutil
 import subprocess
@@ -44,6 +45,20 @@ def test_imports_run_one_way_and_need_only_torch_and_numpy():
                 assert LAYERS.index(rest[0]) >= layer, f"{path} imports {rest[0]}"
             else:
                 assert top in {"torch", "numpy", *sys.stdlib_module_names}, f"{path} imports {top}"
+
+
+def test_no_part_reaches_into_the_private_members_of_another():
+    for path in PACKAGE.rglob("*.py"):
+        tree = ast.parse(path.read_text())
+        own = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+        used = {
+            node.attr
+            for node in ast.walk(tree)
+            if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) != "self"
+        }
+        used |= {names[-1] for names in imports(path)}
+        private = {name for name in used - own if re.match("_[a-zA-Z]", name)} - {"_replace"}
+        assert not private or path.name == "internals.py", f"{path} uses {private}"
 
 
 def test_every_public_name_is_documented():

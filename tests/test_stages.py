@@ -51,7 +51,7 @@ def test_backward_reuses_the_factors_of_forward(count, n, shared, factorisations
 
 def test_factors_beyond_the_budget_are_made_again(monkeypatch, factorisations):
     monkeypatch.setattr("torch_coderiv.memory.FACTOR_CACHE_BYTES", 2**20)
-    monkeypatch.setattr("torch_coderiv.memory.CHUNK_BYTES", 2**20)
+    monkeypatch.setattr("torch_coderiv.memory.CACHE_BYTES", 2**20)
     Q, (q,), cotangent = definite(90), tracked(normal(300, 90) / 4), normal(300, 90)
     x = tc.box_qp(Q, q, -1, 1)
     factorisations.clear()

@@ -61,30 +61,30 @@ class Derivative:
     def backward(self, cotangent: Tensor, needs: Sequence[bool]) -> Gradients:
         """The gradient of each leaf that `needs` one."""
         cotangent = self.given.masked(cotangent.to(self.x.dtype))
-        return self._pull(cotangent, self._solve(cotangent), needs)
+        return self._pullback(cotangent, self._solve(cotangent), needs)
 
     def forward(self, tangents: Sequence[Tensor | None]) -> Tensor:
         """The tangent of `x`."""
-        direct, force = transpose(self._pull, (self.x, self.x), tangents)
+        direct, force = transpose(self._pullback, (self.x, self.x), tangents)
         return self.given.masked(direct) + self._solve(self.given.masked(force))
 
     def _solve(self, rhs: Tensor) -> Tensor:
         return solve_newton(self.spec, self.cache, self.given, self.P, self.step, rhs)
 
-    def _pull(self, cotangent: Tensor, y: Tensor, needs: Sequence[bool]) -> Gradients:
+    def _pullback(self, cotangent: Tensor, y: Tensor, needs: Sequence[bool]) -> Gradients:
         wanted, w = self.spec.named(needs), -y
         gradients = Leaves(
             x0=None,
             vector=self.loss.vector_pullback(w) if wanted.vector else None,
             l2=w * self.x if wanted.l2 else None,
-            penalty=self._pull_penalty(cotangent, y, wanted.penalty)
+            penalty=self._penalty_pullback(cotangent, y, wanted.penalty)
             if any(wanted.penalty)
             else wanted.penalty,
             matrix=self.loss.matrix_pullback(w, self.x) if any(wanted.matrix) else wanted.matrix,
         )
         return fitted(gradients.flat(), self.leaves.flat(), needs)
 
-    def _pull_penalty(self, cotangent: Tensor, y: Tensor, needs: Sequence[bool]) -> Gradients:
+    def _penalty_pullback(self, cotangent: Tensor, y: Tensor, needs: Sequence[bool]) -> Gradients:
         g, step, smoothing = self.g, self.step, self.spec.options.smoothing
         w, bounds = y / step, any(needs[1:])
         if smoothing or bounds or not isinstance(g, Polyhedral):  # mu moves no held coordinate.

@@ -120,15 +120,19 @@ class Inverse(torch.autograd.Function):
         with full_precision(y.device):
             cotangent = leaves.loss(ctx.spec).masked(cotangent)
             z = _apply(ctx.spec, ctx.cache, *leaves._replace(rhs=cotangent).flat())
-            return None, None, *_pull(ctx.spec, leaves, y, cotangent, z, ctx.needs_input_grad[2:])
+            return (
+                None,
+                None,
+                *_pullback(ctx.spec, leaves, y, cotangent, z, ctx.needs_input_grad[2:]),
+            )
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
         y, *flat = load(ctx)
         leaves = InverseLeaves.named(ctx.spec, flat)
         with full_precision(y.device):
-            pull = functools.partial(_pull, ctx.spec, leaves, y)
-            direct, force = transpose(pull, (y, y), tangents[2:])
+            pullback = functools.partial(_pullback, ctx.spec, leaves, y)
+            direct, force = transpose(pullback, (y, y), tangents[2:])
             return direct + _apply(ctx.spec, ctx.cache, *leaves._replace(rhs=force).flat())
 
     @staticmethod
@@ -140,7 +144,7 @@ class Inverse(torch.autograd.Function):
         return _apply(spec, None, *folded), 0  # The cache's rows are another batch's.
 
 
-def _pull(
+def _pullback(
     spec: Spec,
     leaves: InverseLeaves,
     y: Tensor,

@@ -78,13 +78,13 @@ class Minimize(torch.autograd.Function):
             return (None,) * len(ctx.needs_input_grad)
         with full_precision(cotangent.device):
             point = _Stationary(ctx.objective, ctx.on_failure, *load(ctx))
-            return *(None,) * _ARGS_START, *point.pull(point.solve(cotangent), needs)
+            return *(None,) * _ARGS_START, *point.pullback(point.solve(cotangent), needs)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         point = _Stationary(ctx.objective, ctx.on_failure, *load(ctx))
         with full_precision(point.x.device):
-            (force,) = transpose(point.pull, [point.x], tangents[_ARGS_START:])
+            (force,) = transpose(point.pullback, [point.x], tangents[_ARGS_START:])
             return point.solve(force), None, None, None, None
 
     @staticmethod
@@ -121,7 +121,7 @@ class _Stationary:
         identity = ProxJacobian(torch.ones_like(self.x, dtype=torch.bool))
         return solve_newton(spec, None, loss, identity, self.step, loss.masked(rhs))
 
-    def pull(self, y: Tensor, needs: Sequence[bool]) -> Gradients:
+    def pullback(self, y: Tensor, needs: Sequence[bool]) -> Gradients:
         """The gradients of `-y . grad fn` in `args`."""
         gradients = vjp(lambda *args: self.objective.gradient(self.x, *args), self.args, -y)
         if self.on_failure != "raise":  # The function's own derivatives may be NaN where it failed.

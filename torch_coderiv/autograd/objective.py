@@ -62,10 +62,10 @@ class Objective:
 
     def hessian(self, v: Tensor, x: Tensor, *args: Any) -> Tensor:
         """The generalized Hessian at `x` times `v`, which may have more batch dimensions."""
-        pull = torch.func.vjp(lambda x: self.gradient(x, *args), x)[1]
+        pullback = torch.func.vjp(lambda x: self.gradient(x, *args), x)[1]
         shape = broadcast([v.shape, x.shape])
         vectors = v.expand(shape).reshape(-1, *x.shape)
-        (product,) = pull(vectors[0]) if len(vectors) == 1 else torch.vmap(pull)(vectors)
+        (product,) = pullback(vectors[0]) if len(vectors) == 1 else torch.vmap(pullback)(vectors)
         return product.reshape(shape)
 
     def newton(self, args: Sequence[Any], x: Tensor, gradient: Tensor, shift: Tensor) -> Tensor:

@@ -18,14 +18,14 @@ def fitted(gradients: Gradients, leaves: Sequence[Any], needs: Sequence[bool]) -
 
 
 def transpose(
-    pull: Callable[..., Gradients], like: Sequence[Tensor], tangents: Sequence[Tensor | None]
+    pullback: Callable[..., Gradients], like: Sequence[Tensor], tangents: Sequence[Tensor | None]
 ) -> tuple[Tensor, ...]:
-    """Apply to `tangents` the transpose of `pull(*cotangents, needs)`, which is linear."""
+    """Apply to `tangents` the transpose of `pullback(*cotangents, needs)`, which is linear."""
     needs = [tangent is not None for tangent in tangents]
 
     def pairing(*cotangents: Tensor) -> Tensor:
         total = like[0].new_zeros(())
-        for gradient, tangent in zip(pull(*cotangents, needs), tangents, strict=True):
+        for gradient, tangent in zip(pullback(*cotangents, needs), tangents, strict=True):
             if gradient is not None and tangent is not None:
                 total = total + (gradient * tangent).sum()
         return total

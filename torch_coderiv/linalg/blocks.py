@@ -10,7 +10,7 @@ from ..operators import DenseStack, Hessian
 from ..operators.stack import outer_square
 from ..penalties import ProxJacobian
 from ..tolerances import precision
-from .cholesky import Cholesky
+from .cholesky import factorise
 from .reduced import Reduced, by_rows
 
 
@@ -82,7 +82,7 @@ class FreeBlock:
         self.packing = Packing.of(reduced, k)
         reduced = self.packing.restrict(reduced)
         self.root = None if reduced.coupling is None else reduced.root()
-        self.cholesky = Cholesky(newton_matrix(hessian, rows, self.packing, reduced))
+        self.cholesky = factorise(newton_matrix(hessian, rows, self.packing, reduced))
         self.pivot = self.cholesky.pivot
 
     def solve(self, rhs: Tensor) -> Tensor:
@@ -117,7 +117,7 @@ class Woodbury:
         self.C = by_rows(self.scale, hessian.design.columns(self.packing.index, rows).mT)
         core = outer_square(self.C)
         core.diagonal(dim1=1, dim2=2).add_(1)
-        self.cholesky = Cholesky(core)
+        self.cholesky = factorise(core)
         # The damping makes a singular system solvable, so its pivot is tiny but not mere noise.
         singular = (flat * valid).sum(1, keepdim=True) > hessian.rank
         self.pivot = self.cholesky.pivot.sign() * torch.where(singular, levels.noise, 1)

@@ -79,7 +79,8 @@ class Direct:
 def chunks(rows: Tensor | None, like: Tensor, bytes_each: int) -> tuple[Tensor | None, ...]:
     """`rows` (all of `like`'s, if `None`) in runs that fit in one chunk of memory."""
     count = len(like if rows is None else rows)
-    parts = -(-count // memory.chunk_length(bytes_each))
+    budget = memory.CACHE_BYTES if like.is_cpu else memory.CHUNK_BYTES
+    parts = -(-count // memory.chunk_length(bytes_each, budget))
     if parts == 1:
         return (rows,)
     return (torch.arange(count, device=like.device) if rows is None else rows).chunk(parts)

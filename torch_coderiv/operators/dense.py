@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..batch import Shape, broadcast, take, unexpand
+from ..batch import Shape, broadcast, inf_norm, probe, take, unexpand
+from ..tolerances import precision
 from .base import Operator
 from .stack import Gram, Stack, outer_square
 
@@ -57,7 +58,9 @@ class Dense(Operator):
             remedy = "Pass it as a sparse matrix or a LinearOperator."
             memory.require(data.numel() * dtype.itemsize, data.device, what, remedy)
         data = data.to(dtype).reshape(count, *self.shape)
-        if symmetric:
+        if symmetric and data.numel() >= _CACHED_ENTRIES and _is_symmetric(data):
+            data = data.contiguous()  # Two products cost less than a copy.
+        elif symmetric:
             data = torch.add(data, data.mT).contiguous().mul_(0.5)
         if count in (1, math.prod(batch)):
             return DenseStack(data)
@@ -176,6 +179,15 @@ class DenseStack(Stack):
             return torch.bmm(x.unsqueeze(1), data).squeeze(1)
         placed = x.new_zeros(len(data) * self.group, x.shape[-1]).index_copy_(0, self.slots, x)
         return torch.bmm(placed.view(len(data), self.group, -1), data).flatten(0, 1)[self.slots]
+
+
+def _is_symmetric(data: Tensor) -> bool:
+    """Whether `M` and `M'` agree to rounding on a test vector, with a unit diagonal."""
+    scale = data.diagonal(dim1=1, dim2=2).rsqrt()[:, None]
+    test = probe(1, data.shape[1], data)
+    test = (test + test.sign()) * scale  # No entry is small enough to hide a column.
+    left, right = (torch.bmm(test, v).mul_(scale) for v in (data, data.mT))
+    return bool((inf_norm(left - right) <= precision(data.dtype).noise * inf_norm(left)).all())
 
 
 def _times(x: Tensor, matrix: Tensor) -> Tensor:

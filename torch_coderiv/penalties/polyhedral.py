@@ -10,6 +10,9 @@ from torch import Tensor
 from ..solution import Status
 from .base import Penalty
 
+# From this many entries, the speed of an operation matters more than the cost of calling it.
+_VECTORISED = 2048
+
 
 class Polyhedral(Penalty):
     """`sum(mu |x|)` on `lower <= x <= upper`, where any of the three may be `None`."""
@@ -87,7 +90,10 @@ class Polyhedral(Penalty):
         return u - u.clamp(-threshold, threshold)
 
     def clip(self, x: Tensor) -> Tensor:
-        """The nearest point within the bounds. A two-sided `clamp` would not be vectorised."""
+        """The nearest point within the bounds."""
+        # Two one-sided operations are vectorised on the CPU, and one two-sided clamp is not.
+        if self.lower is not None and self.upper is not None and x.numel() < _VECTORISED:
+            return x.clamp(self.lower, self.upper)
         x = x if self.lower is None else torch.maximum(x, self.lower)
         return x if self.upper is None else torch.minimum(x, self.upper)
 
