@@ -20,7 +20,7 @@ class Batch:
 
     Attributes:
         smooth: ``"Quadratic"`` or ``"LeastSquares"``.
-        matrix: ``Q`` or ``A``, with no batch dimension if it is shared.
+        matrix: ``Q`` or ``A``, with no batch dimension if it is shared. Dense, or shared CSR.
         vector: ``q`` or ``b``, one row for each problem.
         penalty: The name of the penalty's class.
         parameters: Its keyword arguments.
@@ -28,6 +28,7 @@ class Batch:
         unit: The size of each entry of the solution, where that is far from one.
         invalid: Which problems have no answer.
         expected: The names of the statuses that those may get.
+        is_path: Whether the problems are the weights of one ``lasso_path``, with a single ``b``.
     """
 
     smooth: str
@@ -39,44 +40,98 @@ class Batch:
     unit: Tensor | None = None
     invalid: Tensor | None = None
     expected: tuple[str, ...] = ()
+    is_path: bool = False
 
     def __len__(self) -> int:
-        return len(self.vector)
+        return len(self.parameters["mu"] if self.is_path else self.vector)
 
     def __str__(self) -> str:
         shape = " x ".join(map(str, self.matrix.shape))
-        return f"{self.smooth} ({shape}) + {self.penalty}"
+        return f"{self.smooth} ({shape}{', sparse' if self.is_sparse else ''}) + {self.penalty}"
+
+    @property
+    def is_fit(self) -> bool:
+        return self.smooth == "LeastSquares"
+
+    @property
+    def is_separable(self) -> bool:
+        return self.penalty in ("L1", "Box")
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.matrix.layout != torch.strided
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The dtype of the answer."""
+        return next(iter(self.inputs().values())).dtype
 
     def map(self, convert: Callable[[Tensor], Tensor]) -> Batch:
         """Apply ``convert`` to every floating-point input of the solver."""
-        return replace(
-            self,
-            matrix=convert(self.matrix),
-            vector=convert(self.vector),
-            parameters={
-                name: convert(value) if value.is_floating_point() else value
-                for name, value in self.parameters.items()
-            },
-            l2=None if self.l2 is None else convert(self.l2),
-        )
+        new = {name: convert(value) for name, value in self.inputs().items()}
+        parameters = {name: new.pop(name, value) for name, value in self.parameters.items()}
+        return replace(self, parameters=parameters, **new)
 
-    def inputs(self) -> list[tuple[Tensor, bool]]:
-        """Every floating-point input of the solver, and whether the problems share it."""
-        vectors = [self.vector, *self.parameters.values(), self.l2]
-        return [(self.matrix, self.matrix.dim() < 3)] + [
-            (v, v.dim() < 2) for v in vectors if v is not None and v.is_floating_point()
-        ]
+    def inputs(self) -> dict[str, Tensor]:
+        """Every floating-point input of the solver, by name."""
+        named = {"matrix": self.matrix, "vector": self.vector, "l2": self.l2, **self.parameters}
+        return {name: v for name, v in named.items() if v is not None and v.is_floating_point()}
 
-    def problem(self) -> tuple[Any, tc.Penalty]:
-        """The first two arguments of ``tc.solve``."""
+    def problem(self, form: str = "built") -> tuple[Any, tc.Penalty]:
+        """The first two arguments of ``tc.solve``. The form ``"operator"`` hides the matrix."""
+        device = next(iter(self.inputs().values())).device
+        matrix = self.matrix.to(device)
+        if form == "operator":
+            matrix = _as_operator(matrix, self.is_fit)
         ridge = {} if self.l2 is None else {"l2": self.l2}
-        parameters = {name: v.to(self.matrix.device) for name, v in self.parameters.items()}
-        f = getattr(tc, self.smooth)(self.matrix, self.vector, **ridge)
+        parameters = {name: value.to(device) for name, value in self.parameters.items()}
+        f = getattr(tc, self.smooth)(matrix, self.vector.to(device), **ridge)
         return f, getattr(tc, self.penalty)(**parameters)
 
-    def solve(self, **options: Any) -> tc.Solution:
+    def solve(self, form: str = "built", **options: Any) -> tc.Solution:
         """Solve the batch, leaving failures to the statuses."""
-        return tc.solve(*self.problem(), on_failure="ignore", **options)
+        f, g = self.problem(form)
+        if self.is_path:
+            return _solve_path(f.A, f.b, g.mu, **options)
+        return tc.solve(f, g, on_failure="ignore", **options)
+
+
+def _as_operator(matrix: Tensor, is_fit: bool) -> tc.LinearOperator:
+    """The matrix by its products. Its entries are the parameter, so that they get a gradient."""
+    m, n = matrix.shape[-2:]
+    if matrix.layout == torch.strided:
+        entries = matrix if is_fit else (matrix + matrix.mT) / 2
+        products = (lambda x, A: times(A.to(x), x)), (lambda y, A: times(A.to(y).mT, y))
+        return tc.LinearOperator(*products, (m, n), (entries,))
+    pairs = matrix.to_sparse_coo().coalesce()
+    rows, columns = pairs.indices()
+
+    def scatter(terms: Tensor, index: Tensor, length: int) -> Tensor:
+        return terms.new_zeros(*terms.shape[:-1], length).index_add(-1, index, terms)
+
+    def matvec(x: Tensor, values: Tensor) -> Tensor:
+        return scatter(values * x[..., columns], rows, m)
+
+    def rmatvec(y: Tensor, values: Tensor) -> Tensor:
+        return scatter(values * y[..., rows], columns, n)
+
+    def symmetric(x: Tensor, values: Tensor) -> Tensor:
+        return (matvec(x, values) + rmatvec(x, values)) / 2
+
+    products = (matvec, rmatvec) if is_fit else (symmetric, symmetric)
+    return tc.LinearOperator(*products, (m, n), (pairs.values(),))
+
+
+def _solve_path(A: Any, b: Tensor, mus: Tensor, **options: Any) -> tc.Solution:
+    """A path tells its statuses only by raising, and otherwise only ``x`` is known."""
+    x = tc.lasso_path(A, b, mus, on_failure="ignore", **options)
+    try:
+        tc.lasso_path(A, b, mus, **options)
+    except tc.SolveError as error:
+        return error.solution._replace(x=x)
+    steps = torch.zeros(len(x), dtype=torch.int64)
+    status = torch.full_like(steps, tc.Status.CONVERGED)
+    return tc.Solution(x, None, None, status, status == tc.Status.CONVERGED, steps, None)
 
 
 def lasso(A: Tensor, b: Tensor, mu: Tensor, **bounds: Tensor) -> Batch:
@@ -91,6 +146,8 @@ def box_qp(Q: Tensor, q: Tensor, lower: Tensor | float, upper: Tensor | float) -
 
 def times(matrix: Tensor, x: Tensor) -> Tensor:
     """Multiply each row of ``x`` by its own matrix, or by a shared one."""
+    if matrix.layout != torch.strided:
+        return (matrix @ x.mT).mT
     return (x.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 
 
@@ -110,6 +167,9 @@ class Draw:
         self.generator = torch.Generator().manual_seed(seed)
         self.count, self.n, self.dtype = count, n, dtype
         self.lead: tuple[int, ...] = self.choice([(), (count,)])
+
+    def share_matrix(self) -> None:
+        self.lead = ()
 
     def normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self.generator, dtype=torch.float64)
