@@ -1,8 +1,9 @@
-"""Solve many hard problems with default options, and judge each by an independent certificate.
+"""Solve many hard problems, and judge each answer and gradient by an independent reference.
 
-The run fails unless there is no false CONVERGED, no non-finite gradient, no crash and no solve of
-over 120 Newton steps, every problem without an answer gets its status, and at least 99.9% of the
-float64 problems are solved. The thresholds are in benchmarks/stress/certificate.py.
+The run fails on any false status, wrong or non-finite gradient, or crash. With the default method
+and form, it also fails unless 99.9% of the float64 problems are solved, every problem beside one
+without an answer is solved, and only the ill-conditioned kinds take over 120 Newton steps. The
+allowances are in accuracy.py, derivative.py and certificate.py, under benchmarks/stress.
 """
 
 import argparse
@@ -10,12 +11,39 @@ import math
 import sys
 import time
 from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
 
 from benchmarks import report
-from benchmarks.stress.catalog import BATCH_SIZE, DTYPES, INVALID, KINDS, SOLVABLE, build
-from benchmarks.stress.judge import STEP_LIMIT, Tally, judge
+from benchmarks.stress.catalog import (
+    DTYPES,
+    ILL_CONDITIONED,
+    INVALID,
+    KINDS,
+    SOLVABLE,
+    STEP_LIMIT,
+    batch_size,
+    build,
+)
+from benchmarks.stress.judge import Setting, Tally, judge
+from benchmarks.stress.smooth import EPS, Extended
 
 LEAST_SOLVED_SHARE = 0.999
+# The failures that --verbose lists for each batch, and the batches for each kind and dtype.
+LISTED_FAILURES, LISTED_BATCHES = 4, 4
+
+COLUMNS = {
+    "Solved": "solved",
+    "No reference": "undecided",
+    "False CONVERGED": "false_converged",
+    "Other false status": "false_failures",
+    "Gradients checked": "checked_gradients",
+    "Bad gradients": "bad_gradients",
+    "Most steps": "most_steps",
+}
+SOLVABLE_COLUMNS = {"Problems": "sound"} | COLUMNS
+INVALID_COLUMNS = {"No answer": "invalid", "Right status": "named", "Neighbours": "sound"} | COLUMNS
 
 Results = dict[tuple[str, str], Tally]
 
@@ -36,47 +64,60 @@ def parse() -> argparse.Namespace:
         help="the least number of solvable problems in a full run; --only and --dtype keep their "
         "share of it (default: %(default)s)",
     )
+    parser.add_argument("--method", choices=("auto", "gdnm", "grnm"), default="auto")
+    parser.add_argument(
+        "--form",
+        choices=("built", "operator"),
+        default="built",
+        help="pass each matrix as it was built, or wrapped in a LinearOperator",
+    )
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--verbose", action="store_true", help="list the failures")
+    parser.add_argument("--verbose", action="store_true", help="list the first failures of a kind")
     options = parser.parse_args()
     if options.count < 1:
         parser.error(f"--count must be positive, got {options.count}")
+    if np.finfo(Extended).eps >= EPS:
+        parser.error("the reference needs a numpy.longdouble wider than float64, as on Linux")
+    options.setting = Setting(options.method, options.form)
     return options
 
 
 def run_kind(kind: str, dtype: str, options: argparse.Namespace) -> Tally:
-    total = Tally()
-    for index in range(math.ceil(options.count / (len(SOLVABLE) * len(DTYPES) * BATCH_SIZE))):
+    is_limited = options.setting.is_default and kind not in ILL_CONDITIONED
+    total, listings = Tally(), []
+    for index in range(math.ceil(options.count / (len(DTYPES) * sum(map(batch_size, SOLVABLE))))):
         batch = build(kind, dtype, index, options.seed, options.device)
-        tally = judge(batch)
+        tally = judge(batch, options.setting, STEP_LIMIT if is_limited else None)
         if tally.failures:
             call = f"build({kind!r}, {dtype!r}, index={index}, seed={options.seed})"
-            tally.failures[:] = [f"- `{call}`: {batch}", *(f"  - {f}" for f in tally.failures)]
+            lines = [f"- `{call}`: {batch}, {len(tally.failures)} failures"]
+            lines += [f"  - {failure}" for failure in tally.failures[:LISTED_FAILURES]]
+            listings.append("\n".join(lines))
         total += tally
-    return total
+    if (unlisted := len(listings) - LISTED_BATCHES) > 0:
+        listings[LISTED_BATCHES:] = [f"- {unlisted} more batches of {kind} in {dtype}"]
+    return replace(total, failures=listings)
 
 
-def print_row(kind: str, dtype: str, tally: Tally, with_invalid: bool, seconds: str) -> None:
-    invalid = (tally.invalid, tally.named) if with_invalid else ()
-    faults = tally.false_converged, tally.bad_gradients
-    report.row(kind, dtype, *invalid, tally.sound, tally.solved, *faults, tally.most_steps, seconds)
-
-
-def run_table(kinds: Iterable[str], with_invalid: bool, options: argparse.Namespace) -> Results:
+def run_table(
+    kinds: Iterable[str], columns: dict[str, str], options: argparse.Namespace
+) -> Results:
     kinds = [kind for kind in kinds if kind in options.only]
     if not kinds:
         return {}
-    counts = ("No answer", "Right status", "Sound neighbours") if with_invalid else ("Problems",)
-    faults = "False CONVERGED", "Non-finite gradients"
-    report.header("Kind", "dtype", *counts, "Solved", *faults, "Most steps", "Seconds")
+
+    def print_row(kind: str, dtype: str, tally: Tally, seconds: str) -> None:
+        report.row(kind, dtype, *(getattr(tally, name) for name in columns.values()), seconds)
+
+    report.header("Kind", "dtype", *columns, "Seconds")
     results: Results = {}
     for kind in kinds:
         for dtype in options.dtype:
             start = time.perf_counter()
             tally = results[kind, dtype] = run_kind(kind, dtype, options)
-            print_row(kind, dtype, tally, with_invalid, f"{time.perf_counter() - start:.1f}")
+            print_row(kind, dtype, tally, f"{time.perf_counter() - start:.1f}")
     for dtype in options.dtype:
-        print_row("**all**", dtype, total_of(results, dtype), with_invalid, "")
+        print_row("**all**", dtype, total_of(results, dtype), "")
     return results
 
 
@@ -84,33 +125,40 @@ def total_of(results: Results, dtype: str | None = None) -> Tally:
     return sum((tally for (_, d), tally in results.items() if dtype in (d, None)), Tally())
 
 
-def unmet_requirements(solvable: Results, invalid: Results) -> list[str]:
+def unmet_requirements(solvable: Results, invalid: Results, setting: Setting) -> list[str]:
     total, double = total_of(solvable | invalid), total_of(solvable, "float64")
     neighbours = total_of(invalid)
     counts = {
         "false CONVERGED": total.false_converged,
-        "with a non-finite gradient": total.bad_gradients,
+        "with another false status": total.false_failures,
+        "with a wrong or non-finite gradient": total.bad_gradients,
         "in batches that raised an exception": total.crashed,
         f"solved in over {STEP_LIMIT} steps": total.slow,
-        "without an answer and without the right status": total.invalid - total.named,
-        "unsolved beside a problem without an answer": neighbours.sound - neighbours.solved,
     }
+    if setting.is_default:
+        counts["unsolved beside a problem without an answer"] = neighbours.sound - neighbours.solved
     unmet = [f"{count} {what}" for what, count in counts.items() if count]
-    if double.solved < LEAST_SOLVED_SHARE * double.sound:
+    if setting.is_default and double.solved < LEAST_SOLVED_SHARE * double.sound:
         unmet.append(f"only {double.solved / double.sound:.2%} solved in float64")
     return unmet
 
 
 def main() -> int:
-    options = parse()
-    print(f"{report.hardware(options.device)}; seed {options.seed}")
-    solvable, invalid = run_table(SOLVABLE, False, options), run_table(INVALID, True, options)
-    failures = total_of(solvable | invalid).failures
-    if options.verbose and failures:
+    options, start = parse(), time.perf_counter()
+    print(
+        f"{report.hardware(options.device)}; seed {options.seed}; "
+        f"method {options.method}; form {options.form}"
+    )
+    solvable = run_table(SOLVABLE, SOLVABLE_COLUMNS, options)
+    invalid = run_table(INVALID, INVALID_COLUMNS, options)
+    total = total_of(solvable | invalid)
+    if options.verbose and total.failures:
         print("\nRebuild a batch with `benchmarks.stress.build`, then call its `solve()`.\n")
-        print(*failures, sep="\n")
-    unmet = unmet_requirements(solvable, invalid)
-    print(f"\nFailed: {'; '.join(unmet)}." if unmet else "\nPassed.")
+        print(*total.failures, sep="\n")
+    judging = time.perf_counter() - start - total.library_seconds
+    print(f"\nThe library took {total.library_seconds:.0f} s, and the judge {judging:.0f} s.")
+    unmet = unmet_requirements(solvable, invalid, options.setting)
+    print(f"Failed: {'; '.join(unmet)}." if unmet else "Passed.")
     return int(bool(unmet))
 
 

@@ -14,13 +14,7 @@ from torch import Tensor
 from benchmarks.stress.batch import Batch
 
 
-class Reference(Protocol):
-    def value(self, x: Tensor) -> Tensor:
-        """The penalty at a feasible point."""
-
-    def prox(self, u: Tensor, step: Tensor | float) -> Tensor:
-        """The proximal point. A step of zero projects on the feasible set."""
-
+class Penalty(Protocol):
     def feasible(self, x: Tensor, slack: float) -> Tensor:
         """Whether each point is in the domain."""
 
@@ -50,15 +44,9 @@ class Separable:
     lower: Tensor
     upper: Tensor
 
-    def value(self, x: Tensor) -> Tensor:
-        return (self.mu * x.abs()).where(x != 0, 0).sum(-1)
-
-    def prox(self, u: Tensor, step: Tensor | float) -> Tensor:
-        threshold = (step * self.mu).where(self.mu.isfinite(), inf)
-        return (u - u.clamp(-threshold, threshold)).clamp(self.lower, self.upper)
-
     def feasible(self, x: Tensor, slack: float) -> Tensor:
-        return ((self.lower <= x) & (x <= self.upper)).all(-1) & self.value(x).isfinite()
+        finite = x.isfinite() & (self.mu.isfinite() | (x == 0))
+        return (finite & (self.lower <= x) & (x <= self.upper)).all(-1)
 
     def violation(self, x: Tensor, y: Tensor, slack: float) -> Tensor:
         least = torch.where(x > 0, self.mu, -self.mu).where(x > self.lower, -inf)
@@ -75,30 +63,18 @@ class GroupL1:
         """The norm of each entry's group."""
         return (x.square() @ (self.groups[:, None] == self.groups).double()).sqrt()
 
-    def value(self, x: Tensor) -> Tensor:
-        return (self.mu * self._norms(x) / self.groups.bincount()[self.groups]).sum(-1)
-
-    def prox(self, u: Tensor, step: Tensor | float) -> Tensor:
-        return u * (1 - step * self.mu / self._norms(u)).nan_to_num().relu()
-
     def feasible(self, x: Tensor, slack: float) -> Tensor:
         return _anywhere(x)
 
     def violation(self, x: Tensor, y: Tensor, slack: float) -> Tensor:
         norms = self._norms(x)
-        return torch.where(norms > 0, y - self.mu * x / norms, self.prox(y, 1.0)).abs()
+        beyond = y * (1 - self.mu / self._norms(y)).nan_to_num().relu()
+        return torch.where(norms > 0, y - self.mu * x / norms, beyond).abs()
 
 
 @dataclass(frozen=True)
 class Simplex:
     total: Tensor
-
-    def value(self, x: Tensor) -> Tensor:
-        return x.new_zeros(len(x))
-
-    def prox(self, u: Tensor, step: Tensor | float) -> Tensor:
-        u = u - u.amax(-1, keepdim=True)  # Or a distant point would miss the total.
-        return (u - _level(u, self.total)).relu()
 
     def feasible(self, x: Tensor, slack: float) -> Tensor:
         error = (x.sum(-1, keepdim=True) - self.total).abs()
@@ -112,12 +88,6 @@ class Simplex:
 class Ball:
     radius: Tensor
 
-    def value(self, x: Tensor) -> Tensor:
-        return x.new_zeros(len(x))
-
-    def prox(self, u: Tensor, step: Tensor | float) -> Tensor:
-        return u * (self.radius / _norm(u)).clamp(max=1)
-
     def feasible(self, x: Tensor, slack: float) -> Tensor:
         return (_norm(x) <= (1 + slack) * self.radius).all(-1)
 
@@ -130,12 +100,6 @@ class Ball:
 class Max:
     weight: Tensor
 
-    def value(self, x: Tensor) -> Tensor:
-        return (self.weight * x).amax(-1)
-
-    def prox(self, u: Tensor, step: Tensor | float) -> Tensor:
-        return u.minimum(_level(u, step * self.weight))
-
     def feasible(self, x: Tensor, slack: float) -> Tensor:
         return _anywhere(x)
 
@@ -145,11 +109,11 @@ class Max:
         return (y - (candidates - _level(candidates, self.weight)).relu()).abs()
 
 
-def reference(batch: Batch) -> Reference:
+def penalty_of(batch: Batch) -> Penalty:
     """The penalty of a float64 batch on the CPU."""
     coupled = {"GroupL1": GroupL1, "Simplex": Simplex, "Ball": Ball, "Max": Max}
     if batch.penalty in coupled:
         return coupled[batch.penalty](**batch.parameters)
     defaults = {"mu": 0.0, "lower": -inf, "upper": inf}
-    tensors = {name: batch.vector.new_tensor(value) for name, value in defaults.items()}
+    tensors = {name: torch.tensor(value, dtype=torch.float64) for name, value in defaults.items()}
     return Separable(**(tensors | batch.parameters))
