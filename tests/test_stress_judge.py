@@ -1,0 +1,165 @@
+"""The stress run's judge passes right answers and gradients, and fails wrong ones."""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+
+import torch_coderiv as tc
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from benchmarks.stress import Setting, build, examine, judge, reference
+from benchmarks.stress.batch import Batch, Draw, lasso, times
+from benchmarks.stress.certificate import certify
+from benchmarks.stress.conditioned import PENALTIES, fit, graded
+from benchmarks.stress.gradients import cotangents
+from benchmarks.stress.smooth import EPS, Extended
+
+pytestmark = pytest.mark.skipif(np.finfo(Extended).eps >= EPS, reason="no extended precision")
+
+
+def planted(penalty, digits, is_noisy=False):
+    draw, digits = Draw(0, 6, 10, torch.float64), torch.tensor([float(digits)])
+    draw.share_matrix()
+    return fit(draw, penalty, graded(draw, 30, digits), digits, is_noisy)
+
+
+def from_scratch(batch):
+    start = np.zeros(batch.matrix.shape[-1])
+    results = [reference.solve(p, start) for p in reference.problems(batch, [*range(len(batch))])]
+    assert all(established for _, established in results)
+    return torch.tensor(np.array([point.x for point, _ in results], dtype=float))
+
+
+def by_scipy(batch):
+    """Lawson and Hanson's QR method, for a batch with no bound but ``x >= 0``."""
+    matrices = batch.matrix.double().expand(len(batch), -1, -1).numpy()
+    pairs = zip(matrices, batch.vector.double().numpy(), strict=True)
+    return torch.tensor(np.array([scipy.optimize.nnls(A, b, maxiter=9999)[0] for A, b in pairs]))
+
+
+def assert_right(batch, x):
+    assert not [str(v) for v in examine(batch, x.to(batch.dtype)).values() if not v.is_right]
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("is_noisy", [False, True])
+@pytest.mark.parametrize("digits", [2, 7, 12])
+def test_scipy_passes(digits, is_noisy, dtype):
+    batch = replace(planted("Box", digits, is_noisy), parameters={"lower": torch.zeros(())})
+    batch = batch.map(lambda tensor: tensor.to(dtype))
+    assert_right(batch, by_scipy(batch))
+
+
+def test_scipy_passes_with_a_heavy_row():
+    batch = build("heavy_row", "float64", 0)
+    assert_right(batch, by_scipy(batch))
+
+
+@pytest.mark.parametrize("digits", [3, 10])
+@pytest.mark.parametrize("penalty", PENALTIES)
+def test_the_solution_of_slightly_different_data_passes(penalty, digits):
+    batch = planted(penalty, digits, is_noisy=True)
+    noise = torch.randn(30, 10, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    assert_right(batch, from_scratch(replace(batch, matrix=batch.matrix * (1 + 4 * EPS * noise))))
+
+
+@pytest.mark.parametrize("penalty", PENALTIES)
+def test_an_error_along_a_flat_direction_fails_though_its_residual_is_small(penalty):
+    batch = planted(penalty, 7)
+    flattest = torch.linalg.svd(batch.matrix, full_matrices=False).U[:, -1]
+    x = from_scratch(replace(batch, vector=batch.vector + 1e-6 * flattest))
+    assert certify(batch, x).passed.all()
+    far = ((x - from_scratch(batch)).norm(dim=-1) > 1e-3).nonzero().flatten().tolist()
+    assert far
+    assert all(verdict.is_wrong for verdict in examine(batch, x, far).values())
+
+
+def test_a_huge_answer_buys_no_allowance():
+    A = torch.tensor([[1.0, 1.0], [2.0, 2.0]], dtype=torch.float64)
+    batch = lasso(A, A[None, :, 0], torch.zeros(1, 1, dtype=torch.float64))
+    assert_right(batch, torch.tensor([[3.0, -2.0]]))
+    huge = torch.tensor([[1e12, 1.001 - 1e12]], dtype=torch.float64)
+    assert certify(batch, huge).passed.all()
+    assert examine(batch, huge)[0].is_wrong
+
+
+@pytest.mark.parametrize("penalty", PENALTIES)
+def test_the_expected_gradients_match_finite_differences(penalty):
+    batch = planted(penalty, 1, is_noisy=True)
+    batch = replace(batch, vector=batch.vector + 0.05)  # No ties.
+    verdicts, weights = examine(batch, from_scratch(batch)), cotangents(batch)
+    for name, value in batch.inputs().items():
+        step = 1e-7 * value.nan_to_num(0, 0, 0)
+
+        def loss(sign, value=value, step=step):
+            moved = batch.map(lambda tensor: tensor + sign * step if tensor is value else tensor)
+            return (from_scratch(moved) * weights).sum(-1)
+
+        for row, change in enumerate((loss(1) - loss(-1)) / 2):
+            derivative = verdicts[row].derivative
+            if name == "matrix":
+                expected = (derivative.left.T @ derivative.right * step.numpy()).sum()
+            else:
+                move = step[row] if step.dim() else step
+                expected = (derivative.vectors[name].value * move.numpy()).sum()
+            assert float(change) == pytest.approx(float(expected), rel=1e-4, abs=1e-13), name
+
+
+def tampered(monkeypatch, change, batch=None, setting=None):
+    """The tally of an easy batch, with the library's solution changed."""
+    solve = Batch.solve
+    monkeypatch.setattr(Batch, "solve", lambda *a, **k: change(solve(*a, **k), a[0]))
+    return judge(batch or planted("L1", 1, is_noisy=True), setting)
+
+
+def with_status(status):
+    return lambda solution, _: solution._replace(status=torch.full_like(solution.status, status))
+
+
+def test_an_easy_batch_is_solved_and_its_gradients_are_checked(monkeypatch):
+    tally = tampered(monkeypatch, lambda solution, _: solution)
+    assert (tally.solved, tally.checked_gradients, tally.failures) == (6, 6, [])
+
+
+@pytest.mark.parametrize("name", ["matrix", "vector", "mu"])
+def test_a_gradient_that_is_slightly_off_fails(monkeypatch, name):
+    def change(solution, batch):
+        batch.inputs()[name].register_hook(lambda gradient: gradient * (1 + 1e-6))
+        return solution
+
+    tally = tampered(monkeypatch, change)
+    assert tally.solved == 6
+    assert tally.bad_gradients > 0
+
+
+@pytest.mark.parametrize(
+    ("status", "method", "false"),
+    [
+        ("UNBOUNDED", "auto", 6),
+        ("STALLED", "auto", 0),
+        ("SINGULAR", "auto", 6),
+        ("SINGULAR", "gdnm", 0),
+    ],
+)
+def test_a_failure_is_false_if_it_claims_something(monkeypatch, status, method, false):
+    tally = tampered(monkeypatch, with_status(tc.Status[status]), setting=Setting(method))
+    assert (tally.solved, tally.false_failures) == (0, false)
+
+
+def test_converged_is_false_without_an_answer(monkeypatch):
+    batch = build("crossed_bounds", "float64", 0)
+    tally = tampered(monkeypatch, with_status(tc.Status.CONVERGED), batch)
+    assert tally.false_converged == tally.invalid > 0
+
+
+@pytest.mark.parametrize("kind", ["exact_chain", "sparse_graded"])
+def test_the_operator_form_is_the_same_matrix(kind):
+    batch = build(kind, "float64", 2)
+    operator = next(iter(vars(batch.problem("operator")[0]).values()))
+    x = cotangents(batch)
+    assert torch.allclose(operator.matvec(x, *operator.params), times(batch.matrix, x))
