@@ -20,8 +20,8 @@ PACKAGE = ROOT / "torch_coderiv"
 
 # From the top down. A module may import its own package, and those that come after it.
 LAYERS = [
-    "__init__", "moved", "nn", "distributed", "functional", "inputs", "autograd", "solver", "auto",
-    "methods", "termination", "problem", "linalg", "losses", "operators", "penalties", "solution",
+    "__init__", "moved", "nn", "distributed", "functional", "inputs", "autograd", "solver", "refine",
+    "auto", "methods", "termination", "problem", "linalg", "losses", "operators", "penalties", "solution",
     "memory", "batch", "tolerances",
 ]  # fmt: skip
 

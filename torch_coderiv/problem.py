@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .batch import Batched, gather, inf_norm, probe, two_norm
 from .linalg import Reduced
-from .losses import QuadraticForm
+from .losses import Fit, QuadraticForm
 from .operators import Hessian
 from .penalties import Penalty, Polyhedral, ProxJacobian
 from .penalties.jacobian import as_jacobian
@@ -80,7 +80,12 @@ class Problem(Batched):
     @property
     def has_minimum(self) -> bool:
         """Whether the objective is known to be bounded below."""
-        return self.f.bounded_below and self.polyhedral is not None
+        return self.f.bounded_below and self.g.never_negative
+
+    def fit(self) -> Fit:
+        """`A` and `b`, if `f` is least squares."""
+        assert self.f.fit is not None
+        return self.f.fit(self.rows)
 
     def iterate(self, x: Tensor, gradient: Tensor | None = None) -> Iterate:
         """The forward-backward step from `x`. It costs a product unless `gradient` is known."""

@@ -52,12 +52,14 @@ class Tolerances(NamedTuple):
         acceptable_tol: A problem that makes no more progress has converged if it is this small.
         stall_tol: Below this, a few steps without progress mean that rounding has the last word.
         chosen: Whether the user chose `tol`.
+        eps: The rounding unit of the arithmetic.
     """
 
     tol: float
     acceptable_tol: float
     stall_tol: float
     chosen: bool
+    eps: float
 
     @staticmethod
     def of(tol: float | None, work: torch.dtype, result: torch.dtype) -> "Tolerances":
@@ -66,10 +68,17 @@ class Tolerances(NamedTuple):
         if work == torch.float64 and result != work:
             # Three digits past float32, so that ill-conditioned data lose none of theirs.
             default, stall_tol = 1e-11, 1e-8
+        eps = precision(work).eps
         if tol is None:
-            return Tolerances(default, stall_tol, stall_tol, False)
+            return Tolerances(default, stall_tol, stall_tol, False, eps)
         # Rounding the answer to a narrower dtype takes up part of the tolerance.
-        return Tolerances(tol if result == work else tol / 2, tol, stall_tol, True)
+        return Tolerances(tol if result == work else tol / 2, tol, stall_tol, True, eps)
+
+    @property
+    def strict(self) -> "Tolerances":
+        """Those of the certificate of least squares, which float32 data need in full too."""
+        tol = max(self.tol * self.chosen, 96 * self.eps)
+        return Tolerances(tol, max(tol, 480 * self.eps), 480 * self.eps, self.chosen, self.eps)
 
     def after_rounding(self, eps: float) -> float:
         """The residual that an answer may have once it is rounded to a unit of `eps`."""
@@ -86,6 +95,15 @@ POOLED_SLACK = 100.0
 # A diagonal with a wider spread than the first is not fairly represented by its pooled value. At
 # the second, the prox leaves the smallest column's coordinate about six good digits.
 UNEVEN_DIAGONAL, WIDEST_DIAGONAL = 100.0, 1e10
+# The weights of the certificate's two errors. The dual one is magnified by cond(A) squared, so at
+# the default tolerance it may be 12 roundings, and the primal one 192.
+PRIMAL_WEIGHT, DUAL_WEIGHT = 0.5, 8.0
+# Where the free block has a Cholesky factor, cond(A) is under 1e8 and the dual one may be larger.
+DEFINITE_SLACK = 32.0
+# The relative error in the objective beyond which no answer counts, whatever its residual.
+OBJECTIVE_TOL = 1e-3
+# A solve with A'A that magnifies by no more than this is as accurate as one by QR need be.
+MOST_MAGNIFICATION = {torch.float64: 1e5, torch.float32: 1e3}
 # The slope along a ray must be this many times what rounding could explain.
 RAY_MARGIN = 100.0
 

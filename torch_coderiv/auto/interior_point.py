@@ -17,10 +17,8 @@ from ..problem import Problem
 from ..solution import Status
 from ..termination.rule import residual
 from ..tolerances import precision
-from .slacks import Slacks, start_inside
+from .slacks import Slacks, mehrotra, start_inside
 
-# The share of the way to the boundary that a step may go.
-_CAUTION = 0.995
 # The method needs accurate directions, even where they are iterated for.
 _PRODUCTS = 20_000
 # So many steps in a row shorter than this mean that the start was too close to the boundary.
@@ -70,23 +68,13 @@ class InteriorPoint(State):
         reduced = Reduced(self.free, torch.addcmul(slacks.curvature(), self.shift, metric), metric)
         tol = precision(x.dtype).half
         system = factor(problem.f.hessian, reduced, tol=tol, max_products=_PRODUCTS, reuse=True)
-        imbalance, products = self.gradient + slacks.force(), slacks.s * slacks.z
 
-        def direction(wanted: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-            dx, pivot = system.solve(-imbalance - slacks.offset(x, wanted))
-            return dx, *slacks.motion(x, dx, wanted), pivot
+        def solve(rhs: Tensor) -> Tensor:
+            dx, pivot = system.solve(rhs)
+            return dx.masked_fill(~(pivot > 0), torch.nan)
 
-        _, ds, dz, pivot = direction(-products)
-        t = slacks.max_step(ds, dz).clamp_(max=1)[:, None]
-        gap = slacks.mean(products)
-        predicted = slacks.mean(torch.addcmul(slacks.s, t, ds) * torch.addcmul(slacks.z, t, dz))
-        target = (predicted / gap).pow_(3).clamp_(1e-6, 1).mul_(gap)
-        # The corrector is scaled by the predictor's step, or a blocked one would mislead it.
-        wanted = target.clamp(min=self.weight)[:, None] - products
-        wanted -= ds * dz * (t * (target > self.weight)[:, None])
-        dx, ds, dz, _ = direction(wanted)
-        t = (_CAUTION * slacks.max_step(ds, dz)).clamp_(max=1)
-        moved = (pivot > 0) & t.isfinite()
+        t, dx, ds, dz = mehrotra(slacks, x, self.gradient, solve, self.weight)
+        moved = t.isfinite()
         x, slacks = torch.where(moved, torch.addcmul(x, t, dx), x), slacks.moved(t, ds, dz, moved)
         short_steps = (t < _SHORT) * (self.short_steps + 1)
         status = None if self.weight else mark(short_steps >= _MOST_SHORT_STEPS, Status.STALLED)

@@ -12,15 +12,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..batch import Batched, any_entry, dot, rows_where, take
+from ..batch import any_entry, dot, rows_where, take
 from ..linalg import FactorCache, Reduced, factor, is_direct
 from ..methods.loop import Loop, State, mark
 from ..operators import Hessian
-from ..penalties import Polyhedral
 from ..problem import Problem
 from ..solution import Status
 from ..termination.rule import residual
 from ..tolerances import indefiniteness, precision
+from .face import Face
 
 # A cut step drops one coordinate. If this many steps each leave more than that many to drop,
 # the next stage is quicker.
@@ -29,53 +29,6 @@ _MOST_SLOW_STEPS, _MOST_DROPS = 3, 12
 _ROUGH = 0.1
 # From a start with a larger residual, a warm-up is cheaper than the factorisations it saves.
 _FAR = 0.1
-
-
-@dataclass(frozen=True, eq=False)
-class Face(Batched):
-    """The free coordinates at `x`, the sign that each keeps, and steepest descent along them."""
-
-    g: Polyhedral
-    x: Tensor
-    free: Tensor
-    sign: Tensor | None
-    descent: Tensor
-
-    @staticmethod
-    def at(g: Polyhedral, x: Tensor, gradient: Tensor, released: Tensor | None) -> "Face":
-        """The face of `x`, widened by the coordinates that the step `released` would move."""
-        free = g.free_at(x)
-        if released is not None:
-            free |= released.bool()
-        if g.mu is None:
-            return Face(g, x, free, None, -gradient)
-        sign = x.sign()
-        if released is not None:
-            sign = sign.mul_(2).add_(released.sign()).clamp_(-1, 1)
-        mu = g.mu.nan_to_num(posinf=0.0)
-        descent = torch.addcmul(gradient, mu, sign).neg_()
-        return Face(g, x, free, sign.mul_(mu.sign()), descent)
-
-    def project(self, z: Tensor) -> Tensor:
-        """The nearest point of the face."""
-        if self.sign is not None:
-            z = torch.addcmul(z, self.sign, (z * self.sign).clamp_(max=0), value=-1)
-        return self.g.clip(z)
-
-    def shortened(self, hessian: Hessian, y: Tensor, projected: Tensor) -> tuple[Tensor, Tensor]:
-        """The better of the projected step and the cut one, and how many are left to drop."""
-        move, blocked = projected - self.x, projected != self.x + y
-        ratios = torch.where(blocked, move / y, 1)
-        t = ratios.amin(1, keepdim=True)
-        cut = torch.where(ratios <= t, projected, self.project(torch.addcmul(self.x, t, y)))
-        gain = dot(move, torch.add(self.descent, hessian(move), alpha=-0.5))
-        better = gain >= t * (1 - t / 2) * dot(y, self.descent)
-        # A step along the null space blocks half of them, but only the surplus must go.
-        surplus = self.free.sum(1, keepdim=True) - (
-            hessian.rank if hessian.matrix.dense else y.shape[1]
-        )
-        drops = torch.where(surplus > 0, surplus, blocked.sum(1, keepdim=True))
-        return torch.where(better, projected, cut), drops.masked_fill_(better, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,12 +91,12 @@ class ProjectedNewton(State):
         rows, state = rows_where(short), self
         if len(rows):
             hessian, part = take(problem.f.hessian, rows), take(face, rows)
-            shorter, drops = part.shortened(hessian, take(y, rows), take(x, rows))
+            shorter, drops = _shortened(part, hessian, take(y, rows), take(x, rows))
             x = x.index_copy(0, rows, torch.where(take(singular, rows), part.x, shorter))
             slow = torch.zeros_like(short).index_copy_(0, rows, drops > _MOST_DROPS)
             state = self._after_trouble(pivot, singular, slow)
         point = problem.iterate(x)
-        released, settled, definite = point.r, None, None
+        released, settled = point.r, None
         if not is_direct(problem.f.hessian):
             settled = ~(short | any_entry(point.r.bool() & ~face.free))
         elif len(rows):
@@ -153,8 +106,8 @@ class ProjectedNewton(State):
                 torch.zeros_like(x[:1]) if self.released is None else take(self.released, rows)
             )
             released = released.index_copy(0, rows, waiting * take(unblocked, rows))
-        if not problem.f.convex:
-            definite = face.free & ((self.shift <= indefiniteness(problem.f.data_eps)) & ~singular)
+        undamped = self.shift <= (0 if problem.f.convex else indefiniteness(problem.f.data_eps))
+        definite = face.free & (undamped & (pivot > precision(y.dtype).noise))
         return state.replace(
             x=x,
             gradient=point.gradient,
@@ -189,3 +142,16 @@ class ProjectedNewton(State):
         return {
             "watcher": functools.partial(self.cache.offer, self.problem.rows, face.free, undamped)
         }
+
+
+def _shortened(face: Face, hessian: Hessian, y: Tensor, projected: Tensor) -> tuple[Tensor, Tensor]:
+    """The better of the projected step and the cut one, and how many are left to drop."""
+    (t, cut), move = face.cut(y, projected), projected - face.x
+    gain = dot(move, torch.add(face.descent, hessian(move), alpha=-0.5))
+    better = gain >= t * (1 - t / 2) * dot(y, face.descent)
+    # A step along the null space blocks half of them, but only the surplus must go.
+    surplus = face.free.sum(1, keepdim=True) - (
+        hessian.rank if hessian.matrix.dense else y.shape[1]
+    )
+    drops = torch.where(surplus > 0, surplus, (projected != face.x + y).sum(1, keepdim=True))
+    return torch.where(better, projected, cut), drops.masked_fill_(better, 0)

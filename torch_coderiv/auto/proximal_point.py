@@ -24,7 +24,7 @@ from ..tolerances import precision
 _FIRST_STEP = 100.0
 # s grows by these factors after subproblems that took one step, up to four, and more.
 _GROWTH = (25.0, 5.0, 2.0)
-_GDNM = Method(sigma=1e-4, beta=0.5)
+GDNM = Method(sigma=1e-4, beta=0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class Subproblem(Batched):
         """The slope, plus terms that convexity keeps from being negative."""
         g, step, Qd = self.problem.g, self.problem.scaling.step, self.problem.f.hessian(d)
         slope, curvature, before = -dot(point.r, Qd), dot(d, Qd), g.value(point.v)[:, None]
-        subgradient, noise = (point.u - point.v) / step, precision(d.dtype).noise * before.abs()
+        subgradient, noise = (point.u - point.v) / step, precision(Qd.dtype).noise * before.abs()
 
         def change(tau: Tensor) -> Tensor:
             end = self.iterate(point.x, point.gradient + tau * Qd)
@@ -95,7 +95,7 @@ class ProximalPoint(State):
 
     def advance(self) -> "ProximalPoint":
         problem, centre = self.problem, self.subproblem.centre
-        x = newton_step(self.subproblem, self.point, _GDNM)
+        x = newton_step(self.subproblem, self.point, GDNM)
 
         failed = x[:, :1].isnan()
         x = torch.where(failed, self.point.x, x)
@@ -105,7 +105,7 @@ class ProximalPoint(State):
         growth = torch.where(inner <= 1, quick, torch.where(inner <= 4, steady, slow))
         growth = torch.where(solved, growth, torch.where(failed, 0.01, 1))
         shift = self.subproblem.problem.scaling.lipschitz / growth
-        damped = problem.with_lipschitz(shift.clamp_(min=2 * precision(x.dtype).damping))
+        damped = problem.with_lipschitz(shift.clamp_(min=4 * precision(x.dtype).flat))
         subproblem = Subproblem(damped, torch.where(solved, point.v, centre))
         # s magnifies the gradient's rounding in v, but not in x, so the answer comes from x.
         answer = problem.iterate(x, point.gradient).v

@@ -5,6 +5,7 @@ multipliers `mu - y` and `mu + y` for the subgradient `y`. On the central path, 
 its multiplier equals the barrier's weight.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -13,6 +14,9 @@ from torch import Tensor
 from ..batch import Batched, inf_norm
 from ..problem import Problem
 from ..tolerances import precision
+
+# The share of the way to the boundary that a step may go.
+_CAUTION = 0.995
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +94,33 @@ class Slacks(Batched):
     def _kink_change(self, x: Tensor, wanted: Tensor) -> Tensor:
         plus, minus = torch.addcdiv(self.s[:, :2], wanted[:, :2], self.z[:, :2]).unbind(1)
         return (x - plus).add_(minus).mul_(self._kink_curvature())
+
+
+def mehrotra(
+    slacks: Slacks,
+    x: Tensor,
+    gradient: Tensor,
+    solve: Callable[[Tensor], Tensor],
+    weight: float = 0.0,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """A predictor and a corrector towards the barrier `weight`: the step, and `dx`, `ds`, `dz`.
+
+    `solve` inverts the Hessian plus the slacks' curvature. The step is NaN where that fails.
+    """
+    imbalance, products = gradient + slacks.force(), slacks.s * slacks.z
+
+    def direction(wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        dx = solve(-imbalance - slacks.offset(x, wanted))
+        return dx, *slacks.motion(x, dx, wanted)
+
+    _, ds, dz = direction(-products)
+    t, gap = slacks.max_step(ds, dz).clamp_(max=1)[:, None], slacks.mean(products)
+    predicted = slacks.mean(torch.addcmul(slacks.s, t, ds) * torch.addcmul(slacks.z, t, dz))
+    target = (predicted / gap).pow_(3).clamp_(1e-6, 1).mul_(gap)
+    # The corrector is scaled by the predictor's step, or a blocked one would mislead it.
+    wanted = target.clamp(min=weight)[:, None] - products
+    dx, ds, dz = direction(wanted - ds * dz * (t * (target > weight)[:, None]))
+    return (_CAUTION * slacks.max_step(ds, dz)).clamp_(max=1), dx, ds, dz
 
 
 def start_inside(

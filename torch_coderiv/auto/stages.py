@@ -6,14 +6,13 @@ from ..linalg import factorisable, is_direct
 from ..methods.composite import SemismoothNewton
 from ..methods.envelope import Envelope
 from ..methods.loop import Loop
-from ..methods.newton import Method
 from ..problem import Problem
 from ..solution import Status
 from ..termination.convexity import convexified
 from ..termination.rays import lies_on_ray
 from .interior_point import InteriorPoint
 from .projected_newton import ProjectedNewton
-from .proximal_point import ProximalPoint
+from .proximal_point import GDNM, ProximalPoint
 from .warm_up import warm_up
 
 # Takes the problems from their latest points, and returns them in the form that it left them in.
@@ -61,9 +60,12 @@ def interior_point(problem: Problem, loop: Loop) -> Problem:
 
 def proximal_point(problem: Problem, loop: Loop) -> Problem:
     """Slower, but it takes any penalty, and its Newton systems are never singular."""
-    state = ProximalPoint.start(problem, loop.tolerances.tol, loop.latest(problem))
-    loop.run(state, steps=400, patience=50)
-    if unsolved := loop.pending(problem):  # Its damping leaves the last digits of small columns.
+    tol, refined = loop.tolerances.tol, loop.results.certified is not None
+    enough = loop.tolerances.acceptable_tol if refined else 0.0  # Refinement finds the last digits.
+    if unsolved := loop.pending(problem, above=enough):
+        state = ProximalPoint.start(unsolved, tol, loop.latest(unsolved))
+        loop.run(state, steps=400, patience=50, near_patience=3 if refined else 12)
+    if unsolved := loop.pending(problem, above=enough):  # Its damping held back small columns.
         newton(unsolved, loop, steps=8)
     return problem
 
@@ -92,7 +94,7 @@ def newton(problem: Problem, loop: Loop, steps: int = 20, resumed: bool = False)
         start = ProjectedNewton.resume if resumed else ProjectedNewton.start
         loop.run(start(problem, loop, x), steps, patience=steps)
     else:
-        envelope, gdnm = Envelope(problem, problem.scaling.metric), Method(sigma=1e-4, beta=0.5)
-        state = SemismoothNewton.start(problem, tol, x, envelope, gdnm, Status.STALLED)
+        envelope = Envelope(problem, problem.scaling.metric)
+        state = SemismoothNewton.start(problem, tol, x, envelope, GDNM, Status.STALLED)
         loop.run(state, steps, patience=4)
     return problem

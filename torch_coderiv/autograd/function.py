@@ -20,7 +20,7 @@ from .spec import Spec, batch_shape, fold
 
 def solve_leaves(spec: Spec, complete: bool, *flat: Any) -> tuple[Tensor, ...]:
     """The fields of the `Solution` if `complete`, and else only the first of them, `x`."""
-    x, _, status, *counts = _solve(spec, _cache_for(spec, flat), *flat)
+    x, _, status, *counts, _ = _solve(spec, _cache_for(spec, flat), *flat)
     if not complete and spec.options.on_failure == "raise":
         return (x,)
     loss, g = spec.build(spec.named(flat))
@@ -57,9 +57,9 @@ def _kernel(spec: Spec, cache: FactorCache | None, *flat: Any) -> tuple[Tensor, 
 
 
 def _fake(spec: Spec, cache: None, *flat: Any) -> tuple[Tensor, ...]:
-    loss = spec.build(spec.named(flat))[0]
+    loss, g = spec.build(spec.named(flat))
     dtype = loss.working_dtype if spec.barrier else loss.vector.dtype
-    return tuple(empty_outcome(loss, batch_shape(flat, loss.matrix), dtype))
+    return tuple(empty_outcome(loss, g, batch_shape(flat, loss.matrix), dtype))
 
 
 class Solve(torch.autograd.Function):
@@ -76,11 +76,11 @@ class Solve(torch.autograd.Function):
             spec = spec.replace(options=dataclasses.replace(spec.options, callback=None))
         ctx.spec = spec
         ctx.mark_non_differentiable(*output[1:])
-        save(ctx, *output[:3], None, *rest)
+        save(ctx, *output[:3], output[5], None, *rest)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
-        (x, step, status, *flat), needs = load(ctx), ctx.needs_input_grad[2:]
+        (x, step, status, u, *flat), needs = load(ctx), ctx.needs_input_grad[2:]
         if cotangent is None or not cotangent.numel():
             wanted = zip(flat, needs, strict=True)
             return (
@@ -89,38 +89,48 @@ class Solve(torch.autograd.Function):
                 *(torch.zeros_like(v) if n and v is not None else None for v, n in wanted),
             )
         with full_precision(x.device):
-            gradients = _derivative(ctx, x, step, status, flat).backward(cotangent, needs)
+            gradients = _derivative(ctx, x, step, status, u, flat).backward(cotangent, needs)
         if ctx.cache is not None and not graph_is_retained():
             ctx.cache.entries.clear()  # As autograd frees what it has saved.
         return None, None, *gradients
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        x, step, status, *flat = load(ctx)
+        x, step, status, u, *flat = load(ctx)
         if not x.numel():
-            return torch.zeros_like(x), None, None, None, None
+            return torch.zeros_like(x), *(None,) * 5
         with full_precision(x.device):
-            tangent = _derivative(ctx, x, step, status, flat).forward(tangents[2:])
-        return tangent.to(x.dtype), None, None, None, None
+            tangent = _derivative(ctx, x, step, status, u, flat).forward(tangents[2:])
+        return tangent.to(x.dtype), *(None,) * 5
 
     @staticmethod
     def vmap(
         info: Any, in_dims: tuple[Any, ...], spec: Spec, _: None, *flat: Any
     ) -> tuple[Any, Any]:
         spec, folded = fold(spec, flat, in_dims[2:], info.batch_size, len(spec.named(flat).matrix))
-        return _solve(spec, None, *folded), (0,) * 5
+        return _solve(spec, None, *folded), (0,) * 6
 
 
-def _derivative(ctx: Any, x: Tensor, step: Tensor, status: Tensor, flat: list[Any]) -> Derivative:
+def _derivative(
+    ctx: Any, x: Tensor, step: Tensor, status: Tensor, u: Tensor, flat: list[Any]
+) -> Derivative:
     """With smoothing, the derivative is that of the barrier problem, which is solved only now."""
     spec, leaves = ctx.spec, ctx.spec.named(flat)
     if spec.options.smoothing and not spec.barrier:
         spec = spec.replace(barrier=True, options=dataclasses.replace(spec.options, tol=None))
         x, step, status, *_ = _solve(spec, None, *leaves._replace(x0=x.detach()).flat())
-    return Derivative(spec, ctx.cache, leaves, x, step, status)
+    return Derivative(spec, ctx.cache, leaves, x, step, status, u)
 
 
 _solve = entry_to(Solve)
-_operator = opaque_operator(
-    "solve", "Tensor?[] leaves", f"({', '.join(['Tensor'] * 5)})", _kernel, _fake, _solve
+_ARGUMENTS = "Tensor?[] leaves"
+_operator = opaque_operator("solve.full", _ARGUMENTS, 6, _kernel, _fake, _solve)
+# Programs that the first release exported call this one, which has no `u`.
+opaque_operator(
+    "solve",
+    _ARGUMENTS,
+    5,
+    lambda *given: _kernel(*given)[:5],
+    lambda *given: _fake(*given)[:5],
+    lambda *given: _solve(*given)[:5],
 )

@@ -21,6 +21,7 @@ from ..penalties.base import cast_parameters, parameters_of, with_parameters
 from ..penalties.held import jacobian_at, sensitivities
 from ..penalties.jacobian import as_jacobian
 from ..solver.reporting import masked_penalty, with_valid
+from .internals import is_recording
 from .inverse import solve_newton
 from .pullbacks import Gradients, fitted, transpose
 from .spec import Leaves, Spec
@@ -37,6 +38,7 @@ class Derivative:
         x: Tensor,
         step: Tensor,
         status: Tensor,
+        u: Tensor,
     ) -> None:
         self.spec, self.cache, self.leaves = spec, cache, leaves
         self.x, self.step = x.to(step.dtype), step
@@ -46,7 +48,10 @@ class Derivative:
         if isinstance(self.g, Polyhedral):
             self.P = ProxJacobian(jacobian_at(self.g, self.x, step, spec.options.smoothing))
         else:
-            self.P = as_jacobian(self.g.jacobian(self.x + step * self.dual, step))
+            if is_recording():  # The same value, with the derivative of x + step * dual.
+                live = self.x + step * self.dual
+                u = u + (live - live.detach())
+            self.u, self.P = u, as_jacobian(self.g.jacobian(u, step))
 
     @functools.cached_property
     def loss(self) -> Loss:
@@ -87,7 +92,7 @@ class Derivative:
     def _penalty_pullback(self, cotangent: Tensor, y: Tensor, needs: Sequence[bool]) -> Gradients:
         g, step, smoothing = self.g, self.step, self.spec.options.smoothing
         w, bounds = y / step, any(needs[1:])
-        if smoothing or bounds or not isinstance(g, Polyhedral):  # mu moves no held coordinate.
+        if smoothing or (bounds if isinstance(g, Polyhedral) else not g.fixed_faces):
             pressure = cotangent + w - self.loss.hessian_product(y)
             w = w + (pressure - self.P(pressure))
         if isinstance(g, Polyhedral):
@@ -95,6 +100,7 @@ class Derivative:
             moves = sensitivities(g, self.x, dual, step, self.P.diagonal, smoothing)
             gradients = [None if move is None else move * w for move in moves]
         else:
-            u = self.x + step * self.dual
-            gradients = vjp(lambda *v: with_parameters(g, v).prox(u, step), parameters_of(g), w)
+            gradients = vjp(
+                lambda *v: with_parameters(g, v).prox(self.u, step), parameters_of(g), w
+            )
         return [None if v is None else self.given.masked(v) for v in gradients]

@@ -14,11 +14,13 @@ import torch
 from torch import Tensor
 
 from ..batch import flatten
-from ..linalg import FactorCache, Reduced, solve_least_norm
+from ..linalg import ExactSolver, FactorCache, Reduced
 from ..losses import Loss
 from ..operators.base import vjp
-from ..penalties import ProxJacobian
+from ..penalties import Polyhedral, ProxJacobian
+from ..penalties.jacobian import group_sums
 from ..solution import report
+from ..tolerances import precision
 from .guards import full_precision
 from .pullbacks import Gradients, fitted, transpose
 from .registration import entry_to, load, opaque_operator, save
@@ -73,15 +75,21 @@ def _kernel(spec: Spec, cache: FactorCache | None, *flat: Any) -> Tensor:
         rhs = flatten(leaves.rhs, batch).expand(math.prod(batch), n)
         step = flatten(leaves.step, batch).expand(-1, n)
         fields: list[Any] = [v if v is None else flatten(v, batch) for v in leaves.jacobian]
-        reduced = Reduced.of(ProxJacobian(*fields), step, step.reciprocal(), 0.0)
+        P, hessian = ProxJacobian(*fields), functools.cache(lambda: loss.hessian(batch, rhs.dtype))
+        # The step tells the scale of Q, unless it has been lengthened for the prox's sake.
+        ordinary = issubclass(spec.penalty, Polyhedral)
+        metric = step.reciprocal() if ordinary else _pooled(hessian().diagonal(rhs), P)
+        reduced = Reduced.of(P, step, metric, 0.0)
         free = reduced.free if leaves.valid is None else reduced.free & flatten(leaves.valid, batch)
-        reduced = reduced.replace(free=free.expand_as(rhs))
-        # A derivative need not be much more accurate than the solution that it is taken at.
-        build, tol = (
-            functools.partial(loss.hessian, batch, rhs.dtype),
-            0.01 * (spec.options.tol or 0),
+        solver = ExactSolver(
+            hessian,
+            loss.design_builder(batch, rhs.dtype),
+            loss.data_eps,
+            # A derivative need not be much more accurate than the solution that it is taken at.
+            tol=0.01 * (spec.options.tol or 0),
+            result_eps=precision(loss.matrix.given_dtype(rhs)).eps,
         )
-        y, failures = solve_least_norm(build, reduced, rhs, loss.data_eps, tol, cache)
+        y, failures = solver.solve(reduced.replace(free=free.expand_as(rhs)), rhs, cache)
     if failures:
         # No status can carry this failure, so it is never silent.
         report(
@@ -91,6 +99,17 @@ def _kernel(spec: Spec, cache: FactorCache | None, *flat: Any) -> Tensor:
             "raise" if spec.options.on_failure == "raise" else "warn",
         )
     return loss.masked(y.reshape(*batch, n)).contiguous()
+
+
+def _pooled(diagonal: Tensor, P: ProxJacobian) -> Tensor:
+    """The diagonal, made positive, and constant wherever `P` couples coordinates."""
+    if P.direction is not None:
+        sums = group_sums(diagonal, P.groups)
+        diagonal = (sums / group_sums(torch.ones_like(diagonal), P.groups)).expand(
+            -1, diagonal.shape[1]
+        )
+    largest = diagonal.amax(1, keepdim=True)
+    return torch.where(diagonal > 0, diagonal, torch.where(largest > 0, largest, 1))
 
 
 def _fake(spec: Spec, cache: None, *flat: Any) -> Tensor:
@@ -173,7 +192,7 @@ _apply = entry_to(Inverse)
 _operator = opaque_operator(
     "inverse",
     ", ".join(f"Tensor? leaf{i}" for i in range(_SLOTS)),
-    "Tensor",
+    1,
     _kernel,
     _fake,
     lambda spec, cache, *flat: _apply(spec, cache, *InverseLeaves.named(spec, flat).flat()),

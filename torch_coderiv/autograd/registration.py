@@ -38,7 +38,7 @@ def entry_to(function: Any) -> Kernel:
 
 
 def opaque_operator(
-    name: str, arguments: str, results: str, kernel: Kernel, fake: Kernel, differentiable: Kernel
+    name: str, arguments: str, results: int, kernel: Kernel, fake: Kernel, differentiable: Kernel
 ) -> Kernel:
     """Return `kernel(spec, cache, *tensors)`, routed through a new operator if the spec allows.
 
@@ -56,12 +56,13 @@ def opaque_operator(
         with without_bookkeeping():
             return kernel(*arguments)
 
-    _LIBRARY.define(f"{name}(str spec, {arguments}) -> {results}")
+    _LIBRARY.define(f"{name}(str spec, {arguments}) -> ({', '.join(['Tensor'] * results)})")
     _LIBRARY.impl(name, from_text(run), "CompositeExplicitAutograd")
     for key in ("Autograd", BEFORE_TRANSFORMS):
         _LIBRARY.impl(name, from_text(differentiable), key)
     torch.library.register_fake(f"torch_coderiv::{name}", from_text(fake), lib=_LIBRARY)
-    operator = getattr(torch.ops.torch_coderiv, name).default
+    packet, _, overload = name.partition(".")
+    operator = getattr(getattr(torch.ops.torch_coderiv, packet), overload or "default")
 
     def call(spec: Spec, cache: Any, *tensors: Any) -> Any:
         if not spec.opaque:

@@ -1,6 +1,7 @@
 """Free blocks, gathered into a padded batch and factorised."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -74,6 +75,15 @@ def newton_matrix(
     return by_rows(root, by_rows(root, block).mT) + by_rows(reduced.stiffness(), identity)
 
 
+class Block(Protocol):
+    """The factors of some problems' Newton systems. `pivot` is each one's least, relative."""
+
+    pivot: Tensor
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """The solution `y`, which is zero off the free set."""
+
+
 class FreeBlock:
     """Solves with the Cholesky factor of order `k`, the size of the free set."""
 
@@ -108,12 +118,9 @@ class Woodbury:
         # The formula cancels digits as `extra` vanishes, so that is kept from it.
         least = levels.damping * reduced.metric
         extra, flat = torch.maximum(reduced.extra, least), reduced.extra < least
-        P, step = reduced.coupling, reduced.step
-        if P is None or step is None:
-            self.scale = ProxJacobian(extra.rsqrt() * valid)
-        else:
-            self.scale = P.map_eigenvalues(lambda p: (p / (p * extra + (1 - p) / step)).sqrt())
-            flat = flat & (P.diagonal == 1)
+        self.scale = inverse_root(reduced, extra, valid)
+        if reduced.coupling is not None:
+            flat = flat & (reduced.coupling.diagonal == 1)
         self.C = by_rows(self.scale, hessian.design.columns(self.packing.index, rows).mT)
         core = outer_square(self.C)
         core.diagonal(dim1=1, dim2=2).add_(1)
@@ -135,4 +142,9 @@ class Woodbury:
         return torch.baddbmm(z, inner.unsqueeze(1), self.C, alpha=-1)
 
 
-Block = FreeBlock | Woodbury
+def inverse_root(reduced: Reduced, extra: Tensor, valid: Tensor) -> ProxJacobian:
+    """`(H + diag(extra))^(-1/2)` on the free set."""
+    P, step = reduced.coupling, reduced.step
+    if P is None or step is None:
+        return ProxJacobian(extra.rsqrt() * valid)
+    return P.map_eigenvalues(lambda p: (p / (p * extra + (1 - p) / step)).sqrt())

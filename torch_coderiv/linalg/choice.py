@@ -2,13 +2,13 @@
 
 from typing import Protocol
 
-import torch
 from torch import Tensor
 
-from ..operators import DenseStack, Gram, Hessian
+from ..operators import Gram, Hessian, Stack
 from .banded import Banded, CyclicReduction
 from .cg import ConjugateGradients
 from .direct import Direct, Watcher
+from .qr import Orthogonal, read_off
 from .reduced import Reduced
 
 # The largest Newton matrix that is ever formed from sparse or matrix-free data: one chunk.
@@ -63,5 +63,10 @@ def factorisable(hessian: Hessian, like: Tensor, separable: bool) -> Hessian | N
         return None
     if hessian.design is None or rank == n:
         return hessian.explicit(like)
-    rows = hessian.design.rmv(torch.eye(rank, dtype=like.dtype, device=like.device))
-    return Hessian(Gram(DenseStack(rows[None])), hessian.ridge)
+    return Hessian(Gram(read_off(hessian.design, like)), hessian.ridge)
+
+
+def orthogonal(design: Stack, ridge: Tensor | None, like: Tensor) -> Hessian | None:
+    """`A' A + diag(ridge)` in the form that `factor` takes QR factors of, if that fits."""
+    matrix = Orthogonal.of(design, like, EXPLICIT_ORDER**2)
+    return None if matrix is None else Hessian(matrix, ridge)

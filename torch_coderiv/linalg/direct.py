@@ -10,6 +10,7 @@ from .. import memory
 from ..batch import take
 from ..operators import Hessian
 from .blocks import Block, FreeBlock, Woodbury
+from .qr import Orthogonal, QRBlock, WideQR
 from .reduced import Reduced
 
 # A bucket of its own pays once it saves this many block entries, the worth of its torch calls.
@@ -20,8 +21,8 @@ _ENTRIES_TO_SORT = 600_000
 _CUTS = (16, 28, 31, 32)
 # Up to this order, or this many entries in all, masking costs less than gathering.
 _MASKED_ORDER, _MASKED_ENTRIES = 12, 8192
-# A coupling adds curvature of its own. Up to this order the plain block, which keeps more digits
-# than Woodbury's form, is then little dearer.
+# With a coupling, or by QR, the plain block keeps more digits than the wide form. Up to this order
+# it is little dearer.
 _COUPLED_ORDER = 512
 
 Watcher = Callable[[Tensor | None, Block], None]
@@ -35,7 +36,7 @@ class Bucket(NamedTuple):
 
 
 class Direct:
-    """Cholesky factors of the free blocks, or of their Woodbury form, a chunk at a time."""
+    """Cholesky or QR factors of the free blocks, or of their Woodbury form, a chunk at a time."""
 
     def __init__(
         self, hessian: Hessian, reduced: Reduced, reuse: bool, watcher: Watcher | None
@@ -57,14 +58,16 @@ class Direct:
         return y, pivot
 
     def _blocks(self) -> Iterator[tuple[Tensor | None, Block]]:
-        free = self.reduced.free
+        free, by_qr = self.reduced.free, isinstance(self.hessian.matrix, Orthogonal)
+        plain, wide = (QRBlock, WideQR) if by_qr else (FreeBlock, Woodbury)
         for bucket, k in self.buckets:
             what = f"A dense Newton system on {k:,} free variables"
             remedy = "Pass the matrix as a sparse tensor or a LinearOperator."
             memory.require(self._bytes(k), free.device, what, remedy)
             for rows in chunks(bucket, free, self._bytes(k)):
-                form = FreeBlock if k <= self.plain_order else Woodbury
-                block = form(self.hessian, self.reduced, rows, k)
+                block = (plain if k <= self.plain_order else wide)(
+                    self.hessian, self.reduced, rows, k
+                )
                 if self.watcher is not None:
                     self.watcher(rows, block)
                 yield rows, block
@@ -112,9 +115,9 @@ def _buckets(free: Tensor, plain_order: int) -> list[Bucket]:
 
 def _plain_order(hessian: Hessian, reduced: Reduced) -> int:
     """The largest free set that is factorised as it is, and not in Woodbury's form."""
-    if reduced.coupling is None:
+    if reduced.coupling is None and not isinstance(hessian.matrix, Orthogonal):
         return max(hessian.rank, 1)
-    if hessian.ridge is not None and hessian.ridge.shape[1] > 1:
+    if reduced.coupling and hessian.ridge is not None and hessian.ridge.shape[1] > 1:
         return reduced.free.shape[
             1
         ]  # Woodbury's form needs a ridge that commutes with the coupling.

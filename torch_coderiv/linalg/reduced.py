@@ -62,10 +62,17 @@ class Reduced(Batched):
         return ProxJacobian(self.free.to(self.metric.dtype))
 
     def stiffness(self) -> ProxJacobian:
-        """`(I - P) / step`."""
-        step = self.step
+        """`(I - P) / step`. Where `P` is zero any value will do, and `Q`'s scale does best."""
+        step, scale = self.step, self.metric.mean(1, keepdim=True)
         assert self.coupling is not None and step is not None
-        return self.coupling.map_eigenvalues(lambda p: (1 - p) / step)
+        return self.coupling.map_eigenvalues(lambda p: torch.where(p > 0, (1 - p) / step, scale))
+
+    def penalty_product(self, y: Tensor) -> Tensor:
+        """`(H + diag(extra)) y`, for `y` in the range of `P`."""
+        if self.coupling is None or self.step is None:
+            return self.extra * y
+        H = self.coupling.map_eigenvalues(lambda p: torch.where(p > 0, (1 - p) / p, 0))
+        return H(y) / self.step + self.extra * y
 
     def with_ridge(self, ridge: Tensor | None) -> "Reduced":
         """The same, with the Hessian's own ridge added to `extra`."""

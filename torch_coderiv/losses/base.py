@@ -1,6 +1,7 @@
 """What every loss provides: a value, a gradient, a Hessian and a pullback."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -8,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..batch import Batched, Shape, dot
-from ..operators import Hessian, Operator
+from ..operators import Hessian, Operator, Stack
+from .fit import Fit
 
 L = TypeVar("L", bound="Loss")
 
@@ -23,6 +25,7 @@ class QuadraticForm(Batched):
         data_eps: How far the rounding of the data may have moved a zero eigenvalue of `Q`.
         convex: Whether `Q` is known to be positive semidefinite.
         b_norm: If the loss is `|A x - b|^2 / 2`, the norm of `b`, whose rounding is in `q`.
+        fit: In that case, gives `A` and `b` for some rows of the batch. Few problems need them.
     """
 
     hessian: Hessian
@@ -30,6 +33,7 @@ class QuadraticForm(Batched):
     data_eps: float
     convex: bool
     b_norm: Tensor | None = None
+    fit: Callable[[Tensor], Fit] | None = None
 
     @property
     def bounded_below(self) -> bool:
@@ -86,6 +90,10 @@ class Loss(Batched, ABC):
     @abstractmethod
     def data_eps(self) -> float:
         """As in `QuadraticForm`."""
+
+    def design_builder(self, batch: Shape, dtype: torch.dtype) -> Callable[[], Stack] | None:
+        """Gives `A` for the flat batch, if the Hessian is `A' A` and a ridge."""
+        return None
 
     @property
     def working_dtype(self) -> torch.dtype:

@@ -1,15 +1,17 @@
 """A sum of squared misfits, with an optional ridge."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..batch import Shape, dot, flatten, safe_norm
-from ..operators import Hessian
+from ..operators import Hessian, Stack
 from ..tolerances import precision
 from .base import Loss, QuadraticForm
+from .fit import Fit
 
 
 class LeastSquares:
@@ -30,7 +32,7 @@ class LeastSquaresLoss(Loss):
 
     @property
     def data_eps(self) -> float:
-        return precision(self.matrix.given_dtype(self.vector)).eps ** 2
+        return 0.0  # However `A` was rounded, `A' A` is semidefinite.
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         misfit = self._misfit(x)
@@ -49,16 +51,23 @@ class LeastSquaresLoss(Loss):
         left = torch.stack([self._misfit(x), self._image(w)])
         return self.matrix.pullback(left, torch.stack([w, x]))
 
+    def design_builder(self, batch: Shape, dtype: torch.dtype) -> Callable[[], Stack]:
+        return lambda: self.matrix.stack(batch, dtype, symmetric=False)
+
     def hessian(self, batch: Shape, dtype: torch.dtype) -> Hessian:
-        design = self.matrix.stack(batch, dtype, symmetric=False)
-        ridge = None if self.l2 is None else flatten(self.l2, batch).to(dtype)
-        return Hessian(design.gram(math.prod(batch)), ridge)
+        return Hessian(
+            self.design_builder(batch, dtype)().gram(math.prod(batch)), self._ridge(batch, dtype)
+        )
 
     def quadratic_form(self, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
-        hessian, b = self.hessian(batch, dtype), self.vector.to(dtype)
-        q = flatten(-self.matrix.cast(dtype).rmv(b), batch).expand(math.prod(batch), -1)
-        data_eps = max(self.data_eps, precision(dtype).eps)
-        return QuadraticForm(hessian, q, data_eps, convex=True, b_norm=safe_norm(flatten(b, batch)))
+        design, count = self.design_builder(batch, dtype)(), math.prod(batch)
+        b, ridge = flatten(self.vector, batch).to(dtype), self._ridge(batch, dtype)
+        q = -design.rmv(b if design.shared else b.expand(count, -1)).expand(count, -1)
+        hessian, fit = Hessian(design.gram(count), ridge), Fit(design, b.expand(count, -1), ridge)
+        return QuadraticForm(hessian, q, precision(dtype).eps, True, safe_norm(b), fit.select)
+
+    def _ridge(self, batch: Shape, dtype: torch.dtype) -> Tensor | None:
+        return None if self.l2 is None else flatten(self.l2, batch).to(dtype)
 
     def _image(self, x: Tensor) -> Tensor:
         return self.masked(self.matrix.mv(self.masked(x)))

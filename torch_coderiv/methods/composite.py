@@ -111,7 +111,7 @@ class SemismoothNewton(State):
         )
         state = self.start(problem, self.tol, x, envelope, self.method, self.if_singular)
         definite = None
-        if self.method.c is None and not problem.f.convex:
+        if self.method.c is None:
             definite = self.envelope.problem.reduced(start).free & ~failed
         return state.replace(status=status, definite=definite, anchor=anchor, steps=self.steps + 1)
 

@@ -19,8 +19,6 @@ S = TypeVar("S", bound="State")
 
 # A step makes progress if it beats the stage's best residual by this factor.
 _PROGRESS = 0.9
-# Steps without progress after which a residual under `stall_tol` is final.
-_PATIENCE_NEAR_ROUNDING = 3
 
 
 class State(Batched, ABC):
@@ -32,6 +30,7 @@ class State(Batched, ABC):
         residual: The residual at `x`.
         status: `OPEN`, `STALLED` if the method gives up, or a failure. `None` if all are open.
         definite: The coordinates on which the last step showed `Q` to be semidefinite.
+        misfit: The `rho` of the certificate of `x`, if the method keeps one.
         moved: Whether the last step had anything to do.
     """
 
@@ -40,6 +39,7 @@ class State(Batched, ABC):
     residual: Tensor
     status: Tensor | None = None
     definite: Tensor | None = None
+    misfit: Tensor | None = None
     moved: Tensor | int = 1
 
     @abstractmethod
@@ -61,6 +61,7 @@ class BestIterate(Batched):
     iterations: Tensor
     benchmark: Tensor
     idle: Tensor
+    misfit: Tensor | None
 
     def after(self, state: State, steps: Tensor | int) -> "BestIterate":
         """The same, once the state has been reached by `steps` more steps."""
@@ -72,6 +73,9 @@ class BestIterate(Batched):
             self.iterations + steps,
             torch.where(progress, state.residual, self.benchmark),
             (self.idle + 1).masked_fill_(progress, 0),
+            None
+            if self.misfit is None or state.misfit is None
+            else torch.where(better, state.misfit, self.misfit),
         )
 
 
@@ -89,20 +93,23 @@ class Loop:
     callback: Callable[[Results], Any] | None = None
     cache: FactorCache | None = None
 
-    def run(self, state: State, steps: int, patience: int) -> None:
+    def run(self, state: State, steps: int, patience: int, near_patience: int = 3) -> None:
         """Advance each problem until it converges, fails, has had `steps` steps, or has gone
-        `patience` steps without progress."""
+        `patience` steps without progress: `near_patience`, once it is under `stall_tol`."""
         results, rows = self.results, state.problem.rows
         x, residual, taken = (
             select(v, rows) for v in (results.x, results.residual, results.iterations)
         )
         unknown = torch.full_like(residual, torch.inf)
-        best = BestIterate(x, residual, taken, unknown, torch.full_like(taken, -1)).after(state, 0)
+        misfit = None if results.misfit is None else select(results.misfit, rows)
+        best = BestIterate(x, residual, taken, unknown, torch.full_like(taken, -1), misfit).after(
+            state, 0
+        )
         for step in range(steps):
             going = (state.residual > self.tolerances.tol) & (best.iterations < self.max_iter)
-            if step >= _PATIENCE_NEAR_ROUNDING:
+            if step >= near_patience:
                 near = best.benchmark <= self.tolerances.stall_tol
-                going &= best.idle < torch.where(near, _PATIENCE_NEAR_ROUNDING, patience)
+                going &= best.idle < torch.where(near, near_patience, patience)
             if state.status is not None:
                 going &= state.status == OPEN
             if not len(keep := rows_where(going)):
@@ -147,7 +154,10 @@ class Loop:
         results = self.results
         status, residual = select(results.status, rows), select(results.residual, rows)
         unfinished = mark(select(results.iterations, rows) < self.max_iter, Status.STALLED)
-        ending = mark(residual <= self.tolerances.acceptable_tol, Status.CONVERGED, unfinished)
+        solved = residual <= self.tolerances.acceptable_tol
+        if results.certified is not None:
+            solved &= select(results.certified, rows)
+        ending = mark(solved, Status.CONVERGED, unfinished)
         results.update(rows, status=torch.where(has_answer(status), ending, status))
 
     def _record(self, state: State, best: BestIterate) -> None:
@@ -160,4 +170,5 @@ class Loop:
             iterations=best.iterations,
             status=state.status,
             definite=state.definite,
+            misfit=best.misfit,
         )

@@ -24,6 +24,9 @@ class Results:
         iterations: Newton steps taken.
         status: `OPEN` or `STALLED` until the solve ends, unless a failure has been proved.
         definite: Coordinates on which a step has shown `Q` to be semidefinite, if that is needed.
+        certified: For least squares, whether `x` has the certificate.
+        misfit: The certificate's `rho`, or NaN where the misfit of `x` itself serves.
+        u: With `step`, the argument of the prox that gives the final `x`, if that is needed.
     """
 
     x: Tensor
@@ -33,6 +36,10 @@ class Results:
     iterations: Tensor
     status: Tensor
     definite: Tensor | None = None
+    certified: Tensor | None = None
+    misfit: Tensor | None = None
+    u: Tensor | None = None
+    step: Tensor | None = None
 
     @staticmethod
     def starting_at(x: Tensor) -> "Results":
@@ -40,6 +47,11 @@ class Results:
         residual = torch.full_like(x[:, :1], torch.inf)
         iterations = torch.zeros_like(residual, dtype=torch.int64)
         return Results(x, residual, x, residual, iterations, iterations + OPEN)
+
+    def require_certificates(self) -> None:
+        """From now on a small residual is not enough to have converged."""
+        self.definite = torch.zeros_like(self.x, dtype=torch.bool)
+        self.certified = torch.zeros_like(self.residual, dtype=torch.bool)
 
     def update(self, rows: Tensor, **fields: Tensor | None) -> None:
         """Replace some fields of the problems `rows`. `None` on either side is skipped."""

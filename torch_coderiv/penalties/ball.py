@@ -20,6 +20,7 @@ class Ball(Penalty):
     """
 
     parameters = scalar_parameters = ("radius",)
+    never_negative = True
 
     def __init__(self, radius: Any) -> None:
         self.radius = not_negative("radius", radius)

@@ -36,6 +36,8 @@ class Penalty(Batched, ABC):
     # The members that follow, and the last three methods, serve the built-in penalties only.
     integer_parameters: ClassVar[tuple[str, ...]] = ()
     scalar_parameters: ClassVar[tuple[str, ...]] = ()  # One value for each problem.
+    never_negative: ClassVar[bool] = False
+    fixed_faces: ClassVar[bool] = False  # Whether no parameter moves a kink or a bound.
     registry_key: ClassVar[str]
 
     def __init_subclass__(cls) -> None:

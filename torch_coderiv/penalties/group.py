@@ -20,6 +20,7 @@ class GroupL1(Penalty):
 
     parameters = ("mu", "groups")
     integer_parameters = ("groups",)
+    never_negative = True
 
     def __init__(self, mu: Any, groups: Any) -> None:
         self.mu, self.groups = mu, groups

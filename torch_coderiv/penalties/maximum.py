@@ -19,6 +19,7 @@ class Max(Penalty):
     """
 
     parameters = scalar_parameters = ("weight",)
+    fixed_faces = True
 
     def __init__(self, weight: Any = 1) -> None:
         self.weight = weight

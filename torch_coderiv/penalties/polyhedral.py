@@ -18,7 +18,7 @@ class Polyhedral(Penalty):
     """`sum(mu |x|)` on `lower <= x <= upper`, where any of the three may be `None`."""
 
     parameters = ("mu", "lower", "upper")
-    separable = True
+    separable = never_negative = True
     mu: Any
     lower: Any
     upper: Any
@@ -55,6 +55,12 @@ class Polyhedral(Penalty):
         if self.mu is not None:
             faults[Status.NOT_CONVEX] = self.mu < 0
         return faults
+
+    def least_subgradient(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor:
+        (lower, upper), mu = self.bounds(), x.new_zeros(()) if self.mu is None else self.mu
+        least = torch.where(x > 0, mu, -mu).masked_fill_(x <= lower, -torch.inf)
+        most = torch.where(x < 0, -mu, mu).masked_fill_(x >= upper, torch.inf)
+        return gradient + (-gradient).clamp(least, most)
 
     @property
     def has_kinks_or_bounds(self) -> bool:

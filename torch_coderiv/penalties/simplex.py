@@ -19,6 +19,7 @@ class Simplex(Penalty):
     """
 
     parameters = scalar_parameters = ("total",)
+    never_negative = True
 
     def __init__(self, total: Any = 1) -> None:
         self.total = not_negative("total", total)
@@ -56,7 +57,7 @@ def water_level(u: Tensor, total: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     support = (depth > threshold) | (depth == 0)
     # Stated again on the support alone, so that autograd and the Jacobian agree at ties.
     level = (torch.where(support, depth, 0).sum(-1, True) - total) / support.sum(-1, True)
-    return top, level, support
+    return top, threshold + (level - level.detach()), support
 
 
 def unit_on(support: Tensor, dtype: torch.dtype) -> Tensor:

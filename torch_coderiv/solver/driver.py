@@ -10,7 +10,6 @@ from torch import Tensor
 from .. import memory
 from ..auto.interior_point import InteriorPoint
 from ..auto.stages import COLD, WARM, solve_auto
-from ..auto.working_set import solve_by_working_sets, suits_working_sets, working_set_bytes
 from ..batch import Shape, flatten, take
 from ..linalg import FactorCache
 from ..losses import Loss
@@ -21,6 +20,7 @@ from ..methods.results import Results
 from ..penalties import Penalty, Polyhedral
 from ..penalties.held import barrier_derivatives
 from ..problem import Problem
+from ..refine import certify
 from ..solution import Status, has_answer
 from ..termination.convexity import convexified
 from ..tolerances import Tolerances, precision
@@ -28,19 +28,24 @@ from .finish import finish
 from .path import Path, levels
 from .reporting import report_failures, show_progress
 from .setup import set_up
+from .working_set import solve_by_working_sets, suits_working_sets, working_set_bytes
 
 # Hessians with at most this many entries in all are factorised whole, to prove them convex.
 _CHEAP_TO_CHECK = 2**16
 
 
 class Outcome(NamedTuple):
-    """`x` is zero for a problem with no answer. `step` is the prox's, for the derivative."""
+    """`x` is zero for a problem with no answer. The derivative is taken at `x = prox(u, step)`.
+
+    `u` is empty for `L1` and `Box`, whose face can be read from `x`.
+    """
 
     x: Tensor
     step: Tensor
     status: Tensor
     iterations: Tensor
     residual: Tensor
+    u: Tensor
 
 
 def solve_batch(
@@ -60,6 +65,8 @@ def solve_batch(
     x0 = None if x0 is None else flatten(x0, batch).to(loss.working_dtype).expand(count, n)
     given, results = set_up(loss, g, x0, batch, tolerances)
     loop = Loop(results, tolerances, options.step_limit)
+    if given.f.fit is not None:
+        results.require_certificates()
     if options.callback is not None:
         loop.callback = functools.partial(show_progress, loss, g, batch, options, tolerances.tol)
     if x0 is not None:
@@ -75,11 +82,14 @@ def solve_batch(
             part = loop.pending(take(problem, None if len(rows) == count else rows))
             if part is not None:
                 _solve(part, loop, options, wide, warm=interpolated or x0 is not None)
+    if not given.polyhedral:
+        results.u, results.step = results.x, given.scaling.step.expand(count, n)
     for rows in problem.rows.split(length):
         finish(take(given, None if len(rows) == count else rows), loop, result)
-    outcome, failed = _outcome(results, given.scaling.step, batch, result)
+    step = given.scaling.step if results.step is None else results.step
+    outcome, failed = _outcome(results, step, batch, result)
     if failed:
-        report_failures(loss, g, outcome.x, *outcome[2:], options, tolerances)
+        report_failures(loss, g, outcome.x, *outcome[2:5], options, tolerances)
     return outcome
 
 
@@ -107,16 +117,17 @@ def solve_barrier_problem(
     if failed and (raises or (has_answer(status) & (status != Status.CONVERGED)).any()):
         prefix = "The barrier problem of smoothing was not solved.\n"
         loud = Options(on_failure="raise" if raises else "warn")
-        report_failures(loss, g, outcome.x, *outcome[2:], loud, tolerances, prefix)
+        report_failures(loss, g, outcome.x, *outcome[2:5], loud, tolerances, prefix)
     return outcome
 
 
-def empty_outcome(loss: Loss, batch: Shape, dtype: torch.dtype) -> Outcome:
+def empty_outcome(loss: Loss, g: Penalty, batch: Shape, dtype: torch.dtype) -> Outcome:
     """The outcome of a batch with nothing to solve, and the shapes and dtypes of any other."""
     like, n = loss.vector.new_zeros((), dtype=dtype), loss.matrix.shape[1]
     status, iterations = (like.new_zeros(batch, dtype=torch.int64) for _ in range(2))
     step = like.new_ones(*batch, n, dtype=loss.working_dtype)
-    return Outcome(like.new_zeros(*batch, n), step, status, iterations, like.new_zeros(batch))
+    u = step.new_zeros(*batch, 0 if isinstance(g, Polyhedral) else n)
+    return Outcome(like.new_zeros(*batch, n), step, status, iterations, like.new_zeros(batch), u)
 
 
 def _solve(problem: Problem, loop: Loop, options: Options, wide: bool, warm: bool) -> None:
@@ -124,10 +135,12 @@ def _solve(problem: Problem, loop: Loop, options: Options, wide: bool, warm: boo
         x, tol = loop.latest(problem), loop.tolerances.tol
         state = SemismoothNewton.as_printed(problem, tol, x, options.method)
         loop.run(state, options.step_limit, patience=options.step_limit)
+        certify(problem, loop, persist=False)
     elif wide:
         solve_by_working_sets(problem, loop, warm)
     else:
         solve_auto(problem, loop, WARM if warm else COLD)
+        certify(problem, loop)
 
 
 def _checked_for_convexity(problem: Problem, results: Results) -> Problem:
@@ -162,11 +175,13 @@ def _outcome(
 ) -> tuple[Outcome, bool]:
     """The results in the user's shapes, and whether any is a failure."""
     x, status, residual = results.x, results.status, results.residual
+    u = x[:, :0] if results.u is None else results.u
     if failed := bool(status.any()):
         valid = has_answer(status)
-        x, step = x.masked_fill(~valid, 0), torch.where(valid, step, 1)
+        x, u, step = x.masked_fill(~valid, 0), u.masked_fill(~valid, 0), torch.where(valid, step, 1)
         residual = residual.masked_fill(~valid, torch.nan)
-    vectors = (v.expand_as(x).contiguous().view(*batch, -1) for v in (x.to(dtype), step))
-    return Outcome(
-        *vectors, *(v.view(batch) for v in (status, results.iterations, residual.to(dtype)))
-    ), failed
+    x, step, u = (
+        v.contiguous().view(*batch, v.shape[1]) for v in (x.to(dtype), step.expand_as(x), u.clone())
+    )
+    columns = (v.view(batch) for v in (status, results.iterations, residual.to(dtype)))
+    return Outcome(x, step, *columns, u), failed  # type: ignore[call-arg]

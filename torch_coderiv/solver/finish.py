@@ -5,9 +5,11 @@ from torch import Tensor
 
 from ..batch import any_entry, rows_where, select
 from ..methods.loop import Loop, mark
+from ..methods.results import Results
 from ..penalties import Polyhedral
 from ..problem import Problem
 from ..solution import Status
+from ..termination.certificate import Sizes, magnified, on_face
 from ..termination.convexity import is_saddle
 from ..termination.rays import lies_on_ray
 from ..termination.rule import residual
@@ -17,20 +19,44 @@ from ..tolerances import WIDEST_DIAGONAL, precision
 def finish(problem: Problem, loop: Loop, result: torch.dtype) -> None:
     """Check the answers against the problem as it was given, and round them to `result`."""
     rows, results, work = problem.rows, loop.results, problem.f.q.dtype
-    results.fail(rows, lies_on_ray(problem, loop.latest(problem)), Status.UNBOUNDED)
+    if results.certified is None:
+        results.fail(rows, lies_on_ray(problem, loop.latest(problem)), Status.UNBOUNDED)
     if problem.polyhedral:
         _snap(problem, problem.polyhedral, loop)
     x, diagonal = select(results.x, rows), problem.scaling.diagonal
-    if results.definite is not None:
+    if results.definite is not None and not problem.f.convex:
         results.fail(rows, is_saddle(problem, x, select(results.definite, rows)), Status.NOT_CONVEX)
-    if diagonal is not None and problem.least_subgradient(problem.iterate(x)) is None:
+    if (
+        diagonal is not None
+        and results.certified is None
+        and problem.least_subgradient(problem.iterate(x)) is None
+    ):
         # A prox with one step cannot tell the error in columns that are far below the others.
         spread = torch.where(diagonal > 0, problem.scaling.metric / diagonal, 1).amax(1, True)
         unseen = (spread > WIDEST_DIAGONAL) * spread * precision(work).eps
         results.update(rows, residual=select(results.residual, rows).maximum(unseen))
     loop.conclude(rows)
+    if results.u is not None:
+        x = _fix_face(problem, results)
     if (eps := max(precision(result).eps, problem.f.data_eps)) > precision(work).eps:
         _round(problem, loop, x.to(result).to(work), eps)
+
+
+def _fix_face(problem: Problem, results: Results) -> Tensor:
+    """Give the derivative a `u` whose prox is `x`. It could not find one from a rounded `x`."""
+    rows = problem.rows
+    x, converged = select(results.x, rows), select(results.status, rows) == Status.CONVERGED
+    gradient = problem.f.gradient(x)
+    if results.misfit is not None:
+        fit, rho, scaling = problem.fit(), select(results.misfit, rows), problem.scaling
+        refined = ~rho[:, :1].isnan() & converged
+        gradient = torch.where(refined, fit.gradient(x, rho), gradient)
+        long = magnified(problem, Sizes.at(problem, x, fit.norm(x, rho))).scaling
+        problem = problem.with_lipschitz(torch.where(refined, long.lipschitz, scaling.lipschitz))
+    u, fixed = on_face(problem, problem.iterate(x, gradient))
+    x = torch.where(converged, fixed, x)
+    results.update(rows, x=x, u=u, step=problem.scaling.step.expand_as(x))
+    return x
 
 
 def _snap(problem: Problem, g: Polyhedral, loop: Loop) -> None:
@@ -51,8 +77,7 @@ def _snap(problem: Problem, g: Polyhedral, loop: Loop) -> None:
     problem, x, snapped = problem.take(moved), x[moved], snapped[moved]
     before, after = results.residual[problem.rows], residual(problem, problem.iterate(snapped), tol)
     harmless = after <= before.clamp(min=tol)
-    x, after = torch.where(harmless, snapped, x), torch.where(harmless, after, before)
-    results.update(problem.rows, x=x, residual=after)
+    results.update(problem.rows, x=torch.where(harmless, snapped, x))
 
 
 def _round(problem: Problem, loop: Loop, x: Tensor, eps: float) -> None:

@@ -19,7 +19,7 @@ def is_ray(problem: Problem, x: Tensor, rest: Tensor | float = 0.0) -> Tensor:
     would be at most its norm times `|Q d|`, or times `sqrt(d'Q d)` in `Q`'s own norm. The norm of
     `q`, plus `rest`, stands in for the solution's.
     """
-    f, scaling, d = problem.f, problem.scaling, _recession(problem, x)
+    f, scaling, d = problem.f, problem.scaling, recession(problem, x)
     Qd, rounding = f.hessian(d), f.data_eps * scaling.lipschitz
     slope, curvature = dot(d, f.q) + problem.g.value(d)[:, None], dot(d, Qd)
     leak = torch.minimum(two_norm(Qd / scaling.root), (curvature.abs() / RAY_MARGIN).sqrt())
@@ -38,7 +38,7 @@ def lies_on_ray(problem: Problem, x: Tensor) -> Tensor | None:
     found, scaling = is_ray(problem, x), problem.scaling
     if is_direct(problem.f.hessian) and problem.g.separable:
         # Inverse iteration filters the null direction out, which reveals the gentlest slopes.
-        moving, shift = _recession(problem, x) != 0, 16 * problem.f.data_eps / scaling.step
+        moving, shift = recession(problem, x) != 0, 16 * problem.f.data_eps / scaling.step
         system = factor(problem.f.hessian, Reduced(moving, shift, scaling.metric), reuse=True)
         rest = x
         for _ in range(4):
@@ -48,7 +48,7 @@ def lies_on_ray(problem: Problem, x: Tensor) -> Tensor | None:
     return far.index_copy_(0, rows, found)
 
 
-def _recession(problem: Problem, x: Tensor) -> Tensor:
+def recession(problem: Problem, x: Tensor) -> Tensor:
     """The part of `x` along which the domain has no end, of unit length; NaN if there is none."""
     far = torch.finfo(x.dtype).max ** (1 / 3)
     d = problem.g.prox(x / inf_norm(x) * far, problem.scaling.step) / far  # Only that part is left.

@@ -1,5 +1,6 @@
 """Wide `L1` and `Box` problems, solved on a few columns at a time and checked on all of them."""
 
+import dataclasses
 import itertools
 from dataclasses import dataclass
 
@@ -7,17 +8,21 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..batch import gather, rows_where, select
+from ..auto.stages import COLD, WARM, Stage, newton, solve_auto
+from ..auto.warm_up import warm_up
+from ..batch import gather, inf_norm, rows_where, safe_norm, select
 from ..linalg.choice import EXPLICIT_ORDER
+from ..losses import Fit
 from ..methods.loop import Loop
 from ..methods.results import Results
-from ..operators import SparseStack, Stack
+from ..operators import SparseStack
 from ..penalties.base import map_parameters
 from ..problem import Iterate, Problem
+from ..refine import certify
 from ..solution import has_answer
+from ..termination.certificate import Sizes
 from ..termination.rule import residual
-from .stages import COLD, WARM, Stage, newton, solve_auto
-from .warm_up import warm_up
+from ..tolerances import DUAL_WEIGHT
 
 # The fewest old columns that a working set keeps, and the fewest new ones that it takes in.
 _KEPT, _ADDED = 100, 150
@@ -55,7 +60,7 @@ def solve_by_working_sets(problem: Problem, loop: Loop, warm: bool) -> None:
     While the set is far from right, a round takes only first-order steps.
     """
     assert problem.polyhedral
-    x, tol = problem.polyhedral.project(loop.latest(problem)), loop.tolerances.tol
+    x = problem.polyhedral.project(loop.latest(problem))
     point, members = (
         problem.iterate(x, None if x.any() else problem.f.q),
         torch.zeros_like(x).bool(),
@@ -71,20 +76,17 @@ def solve_by_working_sets(problem: Problem, loop: Loop, warm: bool) -> None:
             steps = _ROUGH_STEPS if unsettled else _EXACT_STEPS
             _, x, smooth = warm_up(part.problem, x, steps, guess, part=True)
             if unsettled:
-                point = part.whole(x, smooth)
+                point = part.whole(x, part.fit.misfit(smooth))
                 continue
         inner = part.solve(x, loop, (newton, *COLD[1:]) if rough else WARM)
-        point, rough, exact_rounds = part.whole(inner.x, inner.x), False, exact_rounds + 1
+        rough, exact_rounds = False, exact_rounds + 1
         # Exact rounds that keep coming, or that cost many steps, call for a larger set.
         growth = 2 ** min(20, exact_rounds // 3 + int(inner.iterations.max()) // _STEPS_TO_DOUBLE)
-        outside = residual(problem, point.replace(r=point.r.scatter(1, part.index, 0)), tol)
-        part.record(loop, point.x, torch.maximum(outside, inner.residual), inner)
-        keep = rows_where(
-            (outside > tol) & (inner.iterations < loop.max_iter) & has_answer(inner.status)
-        )
+        point, violated = part.record(loop, inner)
+        keep = rows_where(violated & (inner.iterations < loop.max_iter) & has_answer(inner.status))
         if not len(keep) or index.shape[1] == point.x.shape[1]:
             return
-        if len(keep) < len(outside):
+        if len(keep) < len(violated):
             problem, point, members = problem.take(keep), point.take(keep), members[keep]
 
 
@@ -141,9 +143,8 @@ class _Part:
     parent: Problem
     problem: Problem
     index: Tensor
-    columns: Stack
+    fit: Fit
     held: Tensor
-    q: Tensor
 
     @staticmethod
     def of(parent: Problem, x: Tensor, index: Tensor) -> "_Part":
@@ -158,30 +159,32 @@ class _Part:
             hessian, columns = hessian.restrict(index, width if pooled else count)
         assert columns is not None
         held = x.scatter(1, index.expand(count, -1), 0)
-        q = f.gradient(held) if held.any() else f.q
+        b, q = parent.fit().b, f.q
+        if held.any():
+            b = b - parent.fit().design.mv(held)
+            q = f.gradient(held)
+        fit = Fit(columns, b, hessian.ridge)
         problem = Problem(
             torch.arange(count, device=x.device),
-            f.replace(hessian=hessian, q=gather(q, index)),
+            f.replace(hessian=hessian, q=gather(q, index), b_norm=safe_norm(b), fit=fit.select),
             map_parameters(parent.g, lambda v: gather(v, index)),
             parent.scaling.restrict(index),
         )
-        return _Part(parent, problem.calibrated(), index.expand(count, -1), columns, held, q)
+        return _Part(parent, problem.calibrated(), index.expand(count, -1), fit, held)
 
-    def whole(self, x: Tensor, smooth: Tensor) -> Iterate:
-        """The parent's iterate for the part's `x`, with the gradient at `smooth`. One pass."""
-        hessian = self.parent.f.hessian
+    def whole(self, x: Tensor, misfit: Tensor) -> Iterate:
+        """The parent's iterate for the part's `x`, with the gradient of `misfit`. One pass."""
+        hessian, x = self.parent.f.hessian, self.held.scatter(1, self.index, x)
         assert hessian.design is not None
-        gradient = hessian.design.rmv(self.columns.mv(smooth)) + self.q
-        if hessian.ridge is not None:
-            gradient.scatter_add_(1, self.index, gather(hessian.ridge, self.index) * smooth)
-        return self.parent.iterate(self.held.scatter(1, self.index, x), gradient)
+        return self.parent.iterate(
+            x, Fit(hessian.design, misfit, hessian.ridge).gradient(x, misfit)
+        )
 
     def solve(self, x: Tensor, loop: Loop, stages: tuple[Stage, ...]) -> Results:
         """Run the stages from `x`, and show each step to the callback of the whole problem."""
 
         def relay(results: Results) -> None:
-            point = self.whole(results.latest, results.latest)
-            self.record(loop, point.x, residual(self.parent, point, loop.tolerances.tol), results)
+            self.record(loop, dataclasses.replace(results, x=results.latest))
             loop.notify()
             inner.max_iter = loop.max_iter
 
@@ -189,12 +192,39 @@ class _Part:
             Results.starting_at(x), loop.tolerances, loop.max_iter, loop.callback and relay
         )
         inner.results.iterations = select(loop.results.iterations, self.parent.rows)
+        inner.results.require_certificates()
         solve_auto(self.problem, inner, stages)
+        certify(self.problem, inner)
         return inner.results
 
-    def record(self, loop: Loop, x: Tensor, found: Tensor, inner: Results) -> None:
-        """Write down the parent's point `x` and its residual."""
-        points = {"x": x, "latest": x, "residual": found, "latest_residual": found}
-        loop.results.update(
-            self.parent.rows, iterations=inner.iterations, status=inner.status, **points
+    def record(self, loop: Loop, inner: Results) -> tuple[Iterate, Tensor]:
+        """Write down the part's results. Returns the parent's point, and whether a column that
+        is not in the part violates its condition."""
+        parent, tolerances, misfit = self.parent, loop.tolerances, self.fit.misfit(inner.x)
+        if inner.misfit is not None:
+            misfit = torch.where(inner.misfit.isnan(), misfit, inner.misfit)
+        point = self.whole(inner.x, misfit)
+        least = parent.g.least_subgradient(point.x, point.gradient, parent.scaling.metric)
+        violation = least / parent.scaling.root
+        # A copy of a column in the part has the same violation.
+        excess = inf_norm(violation.scatter(1, self.index, 0)) - 2 * inf_norm(
+            gather(violation, self.index)
         )
+        excess *= (
+            DUAL_WEIGHT / Sizes.at(self.problem, inner.x, self.fit.norm(inner.x, misfit)).misfit
+        )
+        outside = residual(
+            parent, point.replace(r=point.r.scatter(1, self.index, 0)), tolerances.tol
+        )
+        found = torch.maximum(outside, inner.residual)
+        loop.results.update(
+            parent.rows,
+            x=point.x,
+            latest=point.x,
+            residual=found,
+            latest_residual=found,
+            iterations=inner.iterations,
+            status=inner.status,
+            certified=(excess <= tolerances.strict.acceptable_tol) & inner.certified,
+        )
+        return point, (outside > tolerances.tol) | (excess > tolerances.strict.tol)

@@ -1,0 +1,116 @@
+"""Newton systems of least squares by QR, whose error grows with cond(A) and not with its square."""
+
+import torch
+from torch import Tensor
+
+from .. import memory
+from ..batch import take
+from ..operators import DenseStack, Gram, Hessian, Stack
+from .blocks import Packing, inverse_root
+from .cholesky import Cholesky
+from .reduced import Reduced, by_rows
+
+
+class Orthogonal(Gram):
+    """`A' A` for a dense `design`, to be factorised through `A` itself."""
+
+    @staticmethod
+    def of(design: Stack, like: Tensor, largest: int) -> "Orthogonal | None":
+        """From any design, unless a sparse or matrix-free one would exceed `largest` entries
+        when reduced to at most `n` rows. `like` is `(problems, n)`."""
+        m, n = design.shape
+        if not isinstance(design, DenseStack):
+            count = 1 if design.shared else len(like)
+            if n * min(m, n) > largest or count * m * n * like.itemsize > memory.BUDGET_BYTES:
+                return None
+            design = read_off(design, like)
+        if m > n:
+            design = DenseStack(
+                torch.linalg.qr(design.data, mode="r").R, design.slots, design.group
+            )
+        return Orthogonal(design)
+
+
+def read_off(stack: Stack, like: Tensor) -> DenseStack:
+    """The entries, from products with unit vectors along the shorter side."""
+    (m, n), count = stack.shape, len(like)
+    product = stack.rmv if m < n else stack.mv
+    units = torch.eye(min(m, n), dtype=like.dtype, device=like.device)
+    if stack.shared:
+        images = product(units)[None]
+    else:
+        images = torch.stack([product(unit.expand(count, -1)) for unit in units], 1)
+    return DenseStack(images if m < n else images.mT)
+
+
+def newton_root(
+    hessian: Hessian, rows: Tensor | None, packing: Packing, reduced: Reduced, diagonal: bool = True
+) -> Tensor:
+    """Matrices `C` for which `C' C` is the packed Newton matrix, with or without its `diagonal`."""
+    assert isinstance(hessian.design, DenseStack)
+    valid, columns = packing.valid, hessian.design.columns(packing.index, rows).mT
+    columns = columns * valid[:, None]
+    if not diagonal:
+        return columns
+    if reduced.coupling is None:
+        extra = torch.lerp(reduced.metric, reduced.extra, valid).sqrt()
+        return torch.cat([columns, torch.diag_embed(extra)], 1)
+    ridge = torch.diag_embed(reduced.extra.sqrt().expand_as(valid))
+    stiffness = by_rows(
+        reduced.stiffness().map_eigenvalues(torch.sqrt), torch.diag_embed(valid * 0 + 1)
+    )
+    return torch.cat([*(by_rows(reduced.root(), v) for v in (columns, ridge)), stiffness], 1)
+
+
+class Triangular(Cholesky):
+    """The Cholesky factor of `C' C`, as the `R` of `C = Q R`."""
+
+    def __init__(self, C: Tensor) -> None:
+        self.factor = torch.linalg.qr(C, mode="r").R.mT
+        pivots = self.factor.diagonal(dim1=1, dim2=2) / torch.linalg.vector_norm(C, dim=1)
+        self.pivot = pivots.square().amin(1, keepdim=True).nan_to_num_(-1)
+
+
+class QRBlock:
+    """Solves with a triangular factor of order `k`, the size of the free set."""
+
+    def __init__(self, hessian: Hessian, reduced: Reduced, rows: Tensor | None, k: int) -> None:
+        reduced = take(reduced, rows)
+        self.packing = Packing.of(reduced, k)
+        reduced = self.packing.restrict(reduced)
+        self.root = (lambda v: v) if reduced.coupling is None else reduced.root()
+        self.triangular = Triangular(newton_root(hessian, rows, self.packing, reduced))
+        self.pivot = self.triangular.pivot
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """The solution `y`, which is zero off the free set."""
+        z = self.triangular.solve(self.root(self.packing.pack(rhs)))
+        return self.packing.unpack(self.root(z))
+
+
+class WideQR:
+    """Solves with factors of order `m`, for a damped system with many more free coordinates.
+
+    With `S = (H + diag(extra))^(-1/2)` and `(A S)' = U R`, the inverse is
+    `S (U inverse(I + R R') U' + I - U U') S`.
+    """
+
+    def __init__(self, hessian: Hessian, reduced: Reduced, rows: Tensor | None, k: int) -> None:
+        assert isinstance(hessian.design, DenseStack)
+        reduced = take(reduced, rows)
+        self.packing = Packing.of(reduced, k)
+        reduced = self.packing.restrict(reduced)
+        self.scale = inverse_root(reduced, reduced.extra, self.packing.valid)
+        C = by_rows(self.scale, hessian.design.columns(self.packing.index, rows).mT)
+        self.U, R = torch.linalg.qr(C.mT)
+        self.triangular = Triangular(torch.cat([R.mT, torch.diag_embed(R[:, 0] * 0 + 1)], 1))
+        self.pivot = self.triangular.pivot
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """The solution `y`, which is zero off the free set."""
+        z = self.scale(self.packing.pack(rhs)).unsqueeze(1)
+        inside = z @ self.U
+        outside = z - inside @ self.U.mT
+        # What rounding leaves of the range in `outside` would swamp the answer, so it goes too.
+        inside = self.triangular.solve(inside.squeeze(1)).unsqueeze(1) - outside @ self.U
+        return self.packing.unpack(self.scale((outside + inside @ self.U.mT).squeeze(1)))
