@@ -199,10 +199,6 @@ def test_columns_in_different_units(make, digits):
     A, weak = normal(20, N) * units, units[-1] ** 2
     b = A @ x + torch.linalg.pinv((A / units).T) @ (weak * subgradient / units)
     found = tc.solve(tc.LeastSquares(A / units[-1], b / units[-1]), g, on_failure="ignore")
-    if digits == 6 and not (g.separable or hasattr(tc, type(g).__name__)):
-        # A user's prox with one step for all coordinates cannot certify the smallest column.
-        assert (found.status == tc.Status.STALLED).all()
-        return
     assert found.converged.all()
     assert_near(found.x, x, 1e-6)
     assert found.iterations <= 120

@@ -20,9 +20,9 @@ PACKAGE = ROOT / "torch_coderiv"
 
 # From the top down. A module may import its own package, and those that come after it.
 LAYERS = [
-    "__init__", "moved", "nn", "distributed", "functional", "inputs", "autograd", "solver", "refine",
-    "auto", "methods", "termination", "problem", "linalg", "losses", "operators", "penalties", "solution",
-    "memory", "batch", "tolerances",
+    "__init__", "moved", "nn", "distributed", "functional", "inputs", "autograd", "solver",
+    "refine", "auto", "methods", "termination", "problem", "linalg", "losses", "operators",
+    "penalties", "solution", "memory", "batch", "tolerances",
 ]  # fmt: skip
 
 
@@ -57,7 +57,10 @@ def test_no_part_reaches_into_the_private_members_of_another():
             if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) != "self"
         }
         used |= {names[-1] for names in imports(path)}
-        private = {name for name in used - own if re.match("_[a-zA-Z]", name)} - {"_replace"}
+        private = {name for name in used - own if re.match("_[a-zA-Z]", name)} - {
+            "_replace",
+            "_asdict",
+        }
         assert not private or path.name == "internals.py", f"{path} uses {private}"
 
 

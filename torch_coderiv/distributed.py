@@ -5,16 +5,22 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.nn.functional import pad
 
+from . import memory
 from .autograd.guards import full_precision
+from .batch import inf_norm, probe
 from .functional import solve
 from .inputs import check_problem
 from .losses import LeastSquares, Quadratic
 from .operators import Dense
 from .penalties import L1
-from .tolerances import widest_dtype
+from .tolerances import MOST_MAGNIFICATION, widest_dtype
 
 __all__ = ["lasso"]
+
+# Rows this much smaller than the columns change no digit of a solution.
+_NEGLIGIBLE = 1e-25
 
 
 def lasso(
@@ -31,7 +37,8 @@ def lasso(
     """`torch_coderiv.lasso` for the problem whose rows are those of all ranks together.
 
     Every rank calls it, and every rank calls backward. The ranks exchange `A'A` and `A'b` once,
-    and in backward one vector for each problem, whatever the number of rows. Gradients are those
+    and in backward one vector for each problem, whatever the number of rows. If `A'A` is
+    ill-conditioned they also exchange the triangular factors of their rows. Gradients are those
     of the mean of the ranks' losses: with the same loss everywhere, those of a single process.
 
     Args:
@@ -46,26 +53,61 @@ def lasso(
     """
     if not (dist.is_available() and dist.is_initialized()):
         raise RuntimeError("Call torch.distributed.init_process_group before distributed.lasso")
-    loss, (mu, lower, upper), _ = check_problem(LeastSquares(A, b, l2), L1(mu, lower, upper), None)
+    loss, (mu, lower, upper), _, dtype = check_problem(
+        LeastSquares(A, b, l2), L1(mu, lower, upper), None
+    )
     if not isinstance(loss.matrix, Dense):
         raise TypeError(f"A must be dense, got {type(A).__name__}")
-    dtype, device = loss.vector.dtype, loss.vector.device
-    loss = loss.cast(widest_dtype(device))  # A'A squares the condition number.
-    with full_precision(device):
-        Q, q = (_Sum.apply(v, group) for v in _moments(loss.matrix.leaves[0], loss.vector))
-    if loss.l2 is not None:
-        ridge = torch.where(loss.l2 < 0, -1 - Q.detach().diagonal(dim1=-2, dim2=-1), loss.l2)
-        Q = Q + torch.diag_embed(ridge)  # A negative l2 is reported, whatever A'A adds to it.
-    x = solve(Quadratic(Q, q), L1(mu, lower, upper), **options).x
-    return _Replicated.apply(x.to(dtype), group)
-
-
-def _moments(A: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    """`A'A` and `-A'b`. Values that are not finite bypass the products, as a NaN in `A'b`, or
-    they would reach the gradient of whatever their problem shares with others."""
-    valid = A.isfinite().flatten(-2).all(-1) & b.isfinite().all(-1)
+    loss = loss.cast(widest_dtype(loss.vector.device))
+    (A,), b, g = loss.matrix.leaves, loss.vector, L1(mu, lower, upper)
+    # Values that are not finite bypass the products, as a NaN in the vector that is exchanged, or
+    # they would reach the gradient of whatever their problem shares with others.
+    valid = (A.isfinite().flatten(-2).all(-1) & b.isfinite().all(-1))[..., None]
     A, b = A.nan_to_num(0, 0, 0), b.nan_to_num(0, 0, 0)
-    return A.mT @ A, torch.where(valid[..., None], -Dense([A]).rmv(b), torch.nan)
+    with full_precision(A.device):
+        Q = _Sum.apply(A.mT @ A, group)
+        norms = Q.detach().diagonal(dim1=-2, dim2=-1).sqrt()
+        if loss.l2 is not None:  # A negative l2 is reported, whatever A'A adds to it.
+            Q = Q + torch.diag_embed(torch.where(loss.l2 < 0, -1 - norms**2, loss.l2))
+        f: Quadratic | LeastSquares
+        if _is_well_conditioned(Q.detach(), group):
+            f = Quadratic(Q, _Sum.apply(torch.where(valid, -Dense([A]).rmv(b), torch.nan), group))
+        else:
+            R, c = _compressed(A, b, norms, group)
+            valid = _Sum.apply(~valid * 1.0, group) == 0
+            f = LeastSquares(R, torch.where(valid, c, torch.nan), loss.l2)
+    return _Replicated.apply(solve(f, g, **options).x.to(dtype), group)
+
+
+def _is_well_conditioned(Q: Tensor, group: Any) -> bool:
+    """Whether `A'A` keeps enough digits, as judged by the first rank for all."""
+    root = Q.diagonal(dim1=-2, dim2=-1).sqrt()
+    factor, info = torch.linalg.cholesky_ex(Q / root[..., None] / root[..., None, :])
+    y = torch.cholesky_solve(probe(2, Q.shape[-1], Q).T, factor).flatten(-2)
+    verdict = (info == 0).all() & (
+        not y.numel() or (inf_norm(y) <= MOST_MAGNIFICATION[Q.dtype]).all()
+    )
+    dist.broadcast(verdict := verdict.int().view(1), group=group, group_src=0)
+    return bool(verdict)
+
+
+def _compressed(A: Tensor, b: Tensor, norms: Tensor, group: Any) -> tuple[Tensor, Tensor]:
+    """At most `n` rows from each rank, and `n` more, with the solution and derivative of all."""
+    basis, ranks = torch.linalg.qr(A.detach()).Q, dist.get_world_size(group)
+    dist.all_reduce(
+        most := torch.tensor([basis.shape[-1]], device=A.device), dist.ReduceOp.MAX, group
+    )
+    rows, before = ranks * int(most), dist.get_rank(group) * int(most)
+    what = f"The factors of an ill-conditioned A from {ranks} ranks"
+    memory.require(rows * norms.nbytes, A.device, what, "Add a ridge, or use fewer ranks.")
+    padding, c = (before, rows - before - basis.shape[-1]), Dense([basis]).rmv(b)
+    R, total = (_Sum.apply(pad(v, padding), group) for v in (A.mT @ basis, c))
+    # The part of b outside the basis does not move the solution, but A's gradient needs it. It
+    # enters as a linear term whose value is zero, through rows that are too small to matter.
+    linear = Dense([A]).rmv((b - Dense([basis]).mv(c)).detach())
+    small = _NEGLIGIBLE * norms
+    target = (linear - linear.detach()) / torch.where(small > 0, small, 1)
+    return torch.cat([R.mT, torch.diag_embed(small)], -2), torch.cat([total, target], -1)
 
 
 class _Sum(torch.autograd.Function):

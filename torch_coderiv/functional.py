@@ -136,10 +136,10 @@ def lasso_path(
     if not isinstance(weights, Tensor) or weights.dim() == 0:
         raise ValueError(f"mus must have at least one dimension, got the scalar {mus}")
     penalty = L1(mus, lower, upper)
-    loss, values, start = check_problem(LeastSquares(A, b, l2), penalty, x0, path=True)
+    loss, values, start, dtype = check_problem(LeastSquares(A, b, l2), penalty, x0, path=True)
     path = Path(1 - values[0].dim(), bool(progress))
     spec, leaves = Spec.split(loss, penalty, values, start, check_options(**options), path)
-    return solve_layer(spec, False, leaves)[0]
+    return solve_layer(spec, False, leaves)[0].to(dtype)
 
 
 def minimize(
@@ -198,10 +198,13 @@ def _minimiser(f: Quadratic | LeastSquares, g: Penalty, x0: Any = None, **option
 
 
 def _solve(f: Any, g: Any, x0: Any, options: Options, *, complete: bool) -> tuple[Tensor, ...]:
-    loss, values, start = check_problem(f, g, x0)
+    loss, values, start, dtype = check_problem(f, g, x0)
     if options.smoothing and not isinstance(g, Polyhedral):
         raise ValueError(f"smoothing applies to L1 and Box only, got {type(g).__name__}")
     if options.smoothing and all(v is None for v in values):
         options = dataclasses.replace(options, smoothing=0.0)
     spec, leaves = Spec.split(loss, g, values, start, options)
-    return solve_layer(spec, complete, leaves)
+    fields = solve_layer(spec, complete, leaves)
+    if dtype == loss.vector.dtype:
+        return fields
+    return tuple([v.to(dtype) if v.is_floating_point() else v for v in fields])

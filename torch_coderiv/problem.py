@@ -57,6 +57,13 @@ class Scaling(Batched):
         """The largest entry of `x` in these units."""
         return inf_norm(x * self.x_weight)
 
+    def unpooled(self) -> "Scaling":
+        """The units of each column's own norm, where pooling has hidden them."""
+        if self.diagonal is None:
+            return self
+        metric = torch.where(self.diagonal > 0, self.diagonal, self.metric)
+        return self.replace(metric=metric, root=metric.sqrt(), x_weight=self.diagonal.sqrt())
+
     def restrict(self, index: Tensor) -> "Scaling":
         """The scales of the coordinates `index`, within the norms of the whole."""
         names = "metric", "root", "x_weight", "q_size", "step"
@@ -105,10 +112,15 @@ class Problem(Batched):
 
     def least_subgradient(self, point: Iterate) -> Tensor | None:
         """Of the objective at a feasible point, where a pooled step keeps `r` from showing it."""
-        if (diagonal := self.scaling.diagonal) is None:
+        if self.scaling.diagonal is None:
             return None
-        diagonal = torch.where(diagonal > 0, diagonal, self.scaling.metric)
-        return self.g.least_subgradient(point.x, point.gradient, diagonal)
+        return self.g.least_subgradient(point.x, point.gradient, self.scaling.unpooled().metric)
+
+    def unpooled(self) -> "Problem":
+        """The same problems in each column's own units, for norms only: the prox needs pooling."""
+        return (
+            self if self.scaling.diagonal is None else self.replace(scaling=self.scaling.unpooled())
+        )
 
     def with_hessian(self, hessian: Hessian) -> "Problem":
         """The same problems with another form of `Q`."""

@@ -80,7 +80,8 @@ _EXPLANATIONS = {
     ),
     Status.STALLED: (
         "stalled short of convergence (worst residual {worst:.1e}, tolerance {tol:.1e}). "
-        "Raise tol, use float64, bring the columns to one scale, or add a small ridge."
+        'Raise tol, or add a small ridge. Ill-conditioned data need method="auto", float64 '
+        "arithmetic (a LinearOperator must accept it) and, if large, a dense matrix."
     ),
     Status.SINGULAR: (
         "met a singular Newton system, which GDNM cannot solve. "

@@ -75,6 +75,15 @@ class Tolerances(NamedTuple):
         return Tolerances(tol if result == work else tol / 2, tol, stall_tol, True, eps)
 
     @property
+    def for_quadratic(self) -> "Tolerances":
+        """Where no certificate follows, a stalled problem must have come a hundred times closer."""
+        if self.chosen or self.eps > 1e-10:
+            return self
+        return self._replace(
+            acceptable_tol=self.acceptable_tol / 100, stall_tol=self.stall_tol / 100
+        )
+
+    @property
     def strict(self) -> "Tolerances":
         """Those of the certificate of least squares, which float32 data need in full too."""
         tol = max(self.tol * self.chosen, 96 * self.eps)
@@ -93,8 +102,9 @@ def indefiniteness(data_eps: float) -> float:
 # A prox with one step for all coordinates leaves small columns two digits short of the others.
 POOLED_SLACK = 100.0
 # A diagonal with a wider spread than the first is not fairly represented by its pooled value. At
-# the second, the prox leaves the smallest column's coordinate about six good digits.
-UNEVEN_DIAGONAL, WIDEST_DIAGONAL = 100.0, 1e10
+# the second, without and with the certificate of least squares, a user's prox leaves the smallest
+# column's coordinate about six good digits.
+UNEVEN_DIAGONAL, WIDEST_DIAGONAL = 100.0, (1e10, 1e14)
 # The weights of the certificate's two errors. The dual one is magnified by cond(A) squared, so at
 # the default tolerance it may be 12 roundings, and the primal one 192.
 PRIMAL_WEIGHT, DUAL_WEIGHT = 0.5, 8.0

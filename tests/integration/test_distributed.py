@@ -54,6 +54,13 @@ def test_spread_rows_give_the_solution_and_gradients_of_one_process(ranks, name)
     assert_same(ranks[0][name][0], ranks[1][name][0], 0)
 
 
+def test_ill_conditioned_rows_are_as_accurate_as_in_one_process(ranks):
+    expected = value_and_gradients(single, two_ranks.ill_conditioned())
+    for rank, results in enumerate(ranks):
+        for found, wanted in zip(results["flat"][:3], share_of(rank, 11, *expected), strict=False):
+            assert (found - wanted).abs().max() <= 1e-6 * wanted.abs().max()
+
+
 def test_traffic_does_not_grow_with_the_rows(ranks):
     assert ranks[0]["tall traffic"] == ranks[0]["uneven traffic"]
     assert sum(ranks[0]["tall traffic"]) == 5 * 5 + 2 * 5 + 2 * 5

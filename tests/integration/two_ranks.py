@@ -44,6 +44,13 @@ def _data_parallel(rank):
     return {"gradients": [p.grad for p in model.parameters()], "steps": len(steps)}
 
 
+def ill_conditioned():
+    """Two columns that differ by 1e-7, and a misfit outside the range of each rank's rows."""
+    A, b, *shared = problem(30)
+    A[:, 1] = A[:, 0] + 1e-7 * A[:, 1]
+    return A, A.sum(1) / 20 + 1e-9 * b, *(0 * v for v in shared[:2]), *shared[2:]
+
+
 def _sharded(rank, rows, split, dtype=torch.float64):
     A, b, *shared = (v.to(dtype) for v in problem(rows))
     mine = local_rows(rank, split)
@@ -67,6 +74,9 @@ def main(rank, folder):
         with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
             results[name] = value_and_gradients(layer, _sharded(rank, *sizes))
         results[f"{name} traffic"] = [call.args[0].numel() for call in spy.call_args_list]
+    A, b, *shared = ill_conditioned()
+    mine = local_rows(rank, 11)
+    results["flat"] = value_and_gradients(layer, [A[mine], b[:, mine], *shared])
     inputs = _sharded(rank, *SPLITS["uneven"])
     results["own loss"] = value_and_gradients(lambda *v: (1 + rank) * layer(*v), inputs)
     with torch.autocast("cpu"):

@@ -2,14 +2,19 @@
 
 from collections.abc import Callable
 
+import torch
+from torch import Tensor
+
 from ..linalg import factorisable, is_direct
 from ..methods.composite import SemismoothNewton
 from ..methods.envelope import Envelope
 from ..methods.loop import Loop
+from ..methods.results import Results
 from ..problem import Problem
 from ..solution import Status
 from ..termination.convexity import convexified
 from ..termination.rays import lies_on_ray
+from ..tolerances import precision
 from .interior_point import InteriorPoint
 from .projected_newton import ProjectedNewton
 from .proximal_point import GDNM, ProximalPoint
@@ -42,8 +47,7 @@ def factorise(problem: Problem, loop: Loop) -> Problem:
             return newton(problem, loop, steps=30)
         problem = newton(problem.with_hessian(hessian), loop, steps=6)
     if problem.f.hessian.matrix.dense and not problem.f.convex:
-        problem, concave = convexified(problem)
-        loop.results.fail(problem.rows, concave, Status.NOT_CONVEX)
+        problem = made_convex(problem, loop.results)
     return problem
 
 
@@ -64,7 +68,7 @@ def proximal_point(problem: Problem, loop: Loop) -> Problem:
     enough = loop.tolerances.acceptable_tol if refined else 0.0  # Refinement finds the last digits.
     if unsolved := loop.pending(problem, above=enough):
         state = ProximalPoint.start(unsolved, tol, loop.latest(unsolved))
-        loop.run(state, steps=400, patience=50, near_patience=3 if refined else 12)
+        loop.run(state, steps=400, patience=50, near_patience=3 if refined else 25)
     if unsolved := loop.pending(problem, above=enough):  # Its damping held back small columns.
         newton(unsolved, loop, steps=8)
     return problem
@@ -97,4 +101,15 @@ def newton(problem: Problem, loop: Loop, steps: int = 20, resumed: bool = False)
         envelope = Envelope(problem, problem.scaling.metric)
         state = SemismoothNewton.start(problem, tol, x, envelope, GDNM, Status.STALLED)
         loop.run(state, steps, patience=4)
+    return problem
+
+
+def made_convex(problem: Problem, results: Results) -> Problem:
+    """Fail the problems that are not convex, and mend those that rounding left indefinite."""
+    problem, concave = convexified(problem)
+    results.fail(problem.rows, concave, Status.NOT_CONVEX)
+    if isinstance(problem.f.uncertainty, Tensor):
+        if results.uncertainty is None:
+            results.uncertainty = torch.full_like(results.residual, precision(results.x.dtype).eps)
+        results.update(problem.rows, uncertainty=problem.f.uncertainty.expand(len(problem.rows), 1))
     return problem

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..autograd.spec import other_attributes
 from ..losses import LeastSquares, LeastSquaresLoss, Loss, Quadratic, QuadraticLoss
-from ..operators import Operator
+from ..operators import MatrixFree, Operator
 from ..penalties import Ball, GroupL1, Max, Penalty, Simplex
 from ..penalties.base import parameters_of
 from .matrices import build_matrix, read_matrix
@@ -16,8 +16,8 @@ from .values import as_vector, common_type, read
 
 def check_problem(
     f: Any, g: Any, x0: Any, path: bool = False
-) -> tuple[Loss, list[Any], Tensor | None]:
-    """The loss, the penalty's parameters and the start.
+) -> tuple[Loss, list[Any], Tensor | None, torch.dtype]:
+    """The loss, the penalty's parameters, the start, and the dtype of the result.
 
     With `path`, the first dimension of `mu` becomes a new first batch dimension.
     """
@@ -35,11 +35,16 @@ def check_problem(
     present = [(name, v) for (name, _), v in zip(named, given, strict=True) if v is not None]
     voters = [(name, v.dtype_neutral() if name == "x0" else v) for name, v in present]
     dtype, device = common_type([*[(label, part) for part in parts], *voters])
+    result, operator = dtype, build_matrix(label, kind, layout, parts, dtype, device)
+    # Integers, lists and arrays do not widen the result, but they are solved with all their digits.
+    data = [given[0]] if kind is MatrixFree else [given[0], parts[0]]
+    if dtype != torch.float64 and _has_more_digits(data, dtype):
+        dtype = operator.working_dtype(torch.empty(0, dtype=dtype, device=device))
+        operator = build_matrix(label, kind, layout, parts, dtype, device)
     tensors = [
         None if v is None else _convert(name, v.value, name in g.integer_parameters, dtype, device)
         for (name, _), v in zip(named, given, strict=True)
     ]
-    operator = build_matrix(label, kind, layout, parts, dtype, device)
     vector, l2, start, *values = tensors
     assert vector is not None
     values = g.conform_parameters(values, operator.shape[1])
@@ -49,7 +54,12 @@ def check_problem(
         names = ["mus" if name == "mu" else name for name in names]
     _check_shapes(label, operator, names, [vector, l2, start, *values], g.scalar_parameters)
     loss = LeastSquaresLoss if label == "A" else QuadraticLoss
-    return loss(operator, vector, l2), values, start
+    return loss(operator, vector, l2), values, start, result
+
+
+def _has_more_digits(data: list[Any], dtype: torch.dtype) -> bool:
+    arrays = [v.value for v in data if isinstance(v.value, Tensor) and v.value.dim()]
+    return any(v.element_size() > dtype.itemsize - (not v.is_floating_point()) for v in arrays)
 
 
 def _path_first(mus: Tensor, matrix: Operator, others: list[Tensor | None]) -> Tensor:

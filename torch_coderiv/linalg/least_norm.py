@@ -74,10 +74,11 @@ class ExactSolver:
             solved = (pivot > least) & (_magnification(reduced, rhs, part) < 1 / least)
         else:
             part, solved = y[rows], solved[rows]
+        failures = 0
         if len(singular := rows_where(~solved)):
             chosen = (by_qr or hessian).take(singular), reduced.take(singular), rhs[singular]
-            part[singular], solved[singular] = self._least_norm(*chosen)
-        return y.index_copy_(0, rows, part), int((~solved).sum())
+            part[singular], failures = self._least_norm(*chosen)
+        return y.index_copy_(0, rows, part), failures
 
     def _as_if_regular(
         self, hessian: Hessian, reduced: Reduced, rhs: Tensor
@@ -94,12 +95,12 @@ class ExactSolver:
         # A long chain is regular with far smaller pivots than a dense matrix has.
         return hessian, y, pivot > self._safe_pivot(rhs) ** (1 if hessian.matrix.dense else 1.5)
 
-    def _least_norm(self, hessian: Hessian, reduced: Reduced, rhs: Tensor) -> tuple[Tensor, Tensor]:
+    def _least_norm(self, hessian: Hessian, reduced: Reduced, rhs: Tensor) -> tuple[Tensor, int]:
         k = max(1, int(reduced.free.sum(1).max()))
         if k <= EXPLICIT_ORDER or hessian.matrix.dense:
-            y = solve_singular(hessian, reduced, rhs, k, self.data_eps)
-            return y, torch.ones_like(y[:, :1], dtype=torch.bool)
-        return self._iterate(hessian, reduced, rhs, _MOST_PRODUCTS, least_norm=True)
+            return solve_singular(hessian, reduced, rhs, k, self.data_eps), 0
+        y, solved = self._iterate(hessian, reduced, rhs, _MOST_PRODUCTS, least_norm=True)
+        return y, int((~solved).sum())
 
     def _safe_pivot(self, like: Tensor) -> float:
         return max(precision(like.dtype).half, 1000 * self.data_eps)

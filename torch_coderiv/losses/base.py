@@ -24,6 +24,8 @@ class QuadraticForm(Batched):
         q: `(problems, n)`.
         data_eps: How far the rounding of the data may have moved a zero eigenvalue of `Q`.
         convex: Whether `Q` is known to be positive semidefinite.
+        uncertainty: How far off a zero eigenvalue may be: by the arithmetic's rounding, or for a
+            problem that was not convex as it was given, by `data_eps`.
         b_norm: If the loss is `|A x - b|^2 / 2`, the norm of `b`, whose rounding is in `q`.
         fit: In that case, gives `A` and `b` for some rows of the batch. Few problems need them.
     """
@@ -32,13 +34,14 @@ class QuadraticForm(Batched):
     q: Tensor
     data_eps: float
     convex: bool
-    b_norm: Tensor | None = None
+    uncertainty: Tensor | float
+    b_norm: Tensor | float = 0.0
     fit: Callable[[Tensor], Fit] | None = None
 
     @property
     def bounded_below(self) -> bool:
         """Whether the loss is known to have a minimum."""
-        return self.b_norm is not None
+        return self.fit is not None
 
     def value(self, x: Tensor) -> Tensor:
         """The loss, less any constant."""

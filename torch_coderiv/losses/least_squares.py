@@ -64,7 +64,8 @@ class LeastSquaresLoss(Loss):
         b, ridge = flatten(self.vector, batch).to(dtype), self._ridge(batch, dtype)
         q = -design.rmv(b if design.shared else b.expand(count, -1)).expand(count, -1)
         hessian, fit = Hessian(design.gram(count), ridge), Fit(design, b.expand(count, -1), ridge)
-        return QuadraticForm(hessian, q, precision(dtype).eps, True, safe_norm(b), fit.select)
+        eps = precision(dtype).eps
+        return QuadraticForm(hessian, q, eps, True, eps, safe_norm(b), fit.select)
 
     def _ridge(self, batch: Shape, dtype: torch.dtype) -> Tensor | None:
         return None if self.l2 is None else flatten(self.l2, batch).to(dtype)

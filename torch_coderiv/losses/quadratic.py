@@ -51,4 +51,4 @@ class QuadraticLoss(Loss):
     def quadratic_form(self, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
         q = flatten(self.vector, batch).to(dtype).expand(math.prod(batch), self.matrix.shape[1])
         data_eps = max(self.data_eps, precision(dtype).eps)
-        return QuadraticForm(self.hessian(batch, dtype), q, data_eps, convex=False)
+        return QuadraticForm(self.hessian(batch, dtype), q, data_eps, False, precision(dtype).eps)

@@ -24,6 +24,7 @@ class Results:
         iterations: Newton steps taken.
         status: `OPEN` or `STALLED` until the solve ends, unless a failure has been proved.
         definite: Coordinates on which a step has shown `Q` to be semidefinite, if that is needed.
+        uncertainty: That of `QuadraticForm`, once a problem has had to be made convex.
         certified: For least squares, whether `x` has the certificate.
         misfit: The certificate's `rho`, or NaN where the misfit of `x` itself serves.
         u: With `step`, the argument of the prox that gives the final `x`, if that is needed.
@@ -36,6 +37,7 @@ class Results:
     iterations: Tensor
     status: Tensor
     definite: Tensor | None = None
+    uncertainty: Tensor | None = None
     certified: Tensor | None = None
     misfit: Tensor | None = None
     u: Tensor | None = None

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..solution import Status
 from .base import Penalty
 from .jacobian import ProxJacobian
-from .simplex import unit_on, water_level
+from .simplex import following, unit_on, water_level
 
 
 class Max(Penalty):
@@ -28,11 +28,12 @@ class Max(Penalty):
         return (self.weight * x).amax(-1)
 
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
-        top, level, cut = water_level(u, step[..., :1] * self.weight)
-        return torch.where(cut, top + level, u)
+        level = self._level(u, step)
+        cut = u >= level
+        return torch.where(cut, following(level, u, cut, step[..., :1] * self.weight), u)
 
     def jacobian(self, u: Tensor, step: Tensor) -> ProxJacobian:
-        cut = water_level(u, step[..., :1] * self.weight)[2]
+        cut = u >= self._level(u, step)
         return ProxJacobian(~cut, unit_on(cut, u.dtype), torch.ones_like(u[..., :1]))
 
     def faults(self) -> dict[Status, Tensor]:
@@ -43,3 +44,7 @@ class Max(Penalty):
         shares, weights = (-gradient).clamp(min=0) * top, diagonal * top
         missing = self.weight - shares.sum(-1, keepdim=True)
         return gradient + shares + missing * weights / weights.sum(-1, keepdim=True)
+
+    def _level(self, u: Tensor, step: Tensor) -> Tensor:
+        top = u.detach().amax(-1, keepdim=True)
+        return top + water_level(u - top, step[..., :1] * self.weight)

@@ -28,11 +28,14 @@ class Simplex(Penalty):
         return x.new_zeros(x.shape[:-1])
 
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
-        top, level, support = water_level(u, self.total)
-        return torch.where(support, u - top - level, 0).clamp(min=0)
+        depth = u - u.detach().amax(-1, keepdim=True)  # So the sum is accurate however large u is.
+        level = water_level(depth, self.total)
+        support = (depth > level) | (depth == 0)
+        return torch.where(support, depth - following(level, depth, support, self.total), 0)
 
     def jacobian(self, u: Tensor, step: Tensor) -> ProxJacobian:
-        support = water_level(u, self.total)[2]
+        depth = u - u.amax(-1, keepdim=True)
+        support = (depth > water_level(depth, self.total)) | (depth == 0)
         return ProxJacobian(support, unit_on(support, u.dtype))
 
     def faults(self) -> dict[Status, Tensor]:
@@ -44,20 +47,17 @@ class Simplex(Penalty):
         return torch.where(x > 0, excess, excess.clamp(max=0)).masked_fill(self.total == 0, 0)
 
 
-def water_level(u: Tensor, total: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """`top = max(u)`, the `level` with `sum(relu(u - top - level)) = total`, and who is above it.
-
-    Measuring from the top keeps the sum accurate however large `u` is.
-    """
-    top = u.detach().amax(-1, keepdim=True)
-    depth = u - top
+def water_level(u: Tensor, total: Tensor) -> Tensor:
+    """The `level` with `sum(relu(u - level)) = total`, without a derivative."""
     ranks = torch.arange(1, u.shape[-1] + 1, dtype=u.dtype, device=u.device)
-    sums = depth.detach().sort(descending=True).values.cumsum(-1)
-    threshold = ((sums - total.detach()) / ranks).amax(-1, keepdim=True)
-    support = (depth > threshold) | (depth == 0)
-    # Stated again on the support alone, so that autograd and the Jacobian agree at ties.
-    level = (torch.where(support, depth, 0).sum(-1, True) - total) / support.sum(-1, True)
-    return top, threshold + (level - level.detach()), support
+    sums = u.detach().sort(descending=True).values.cumsum(-1)
+    return ((sums - total.detach()) / ranks).amax(-1, keepdim=True)
+
+
+def following(level: Tensor, u: Tensor, support: Tensor, total: Tensor) -> Tensor:
+    """`level`, with the derivative that it has on `support`, as the Jacobian does at a tie."""
+    live = (torch.where(support, u, 0).sum(-1, True) - total) / support.sum(-1, True)
+    return level + (live - live.detach())
 
 
 def unit_on(support: Tensor, dtype: torch.dtype) -> Tensor:

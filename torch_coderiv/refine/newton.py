@@ -53,6 +53,8 @@ class Refining(State):
         """The direction for a step `r` of the `long` problem, as little damped as it can be."""
         # With less, the gradient's rounding would move the point far along a null direction.
         shift = self.shift.maximum(precision(r.dtype).noise * sizes.misfit / sizes.data)
+        if long.scaling.diagonal is not None:
+            shift = shift * long.scaling.unpooled().metric / long.scaling.metric
         return direction(long, self.fit, P, r, shift, self.tol / DUAL_WEIGHT / 8 * sizes.misfit)
 
 
@@ -65,9 +67,14 @@ class FullSteps(Refining):
     def advance(self) -> "FullSteps":
         point, sizes = self.point, self.sizes()
         long = magnified(self.problem, sizes)
-        least = long.g.least_subgradient(point.z, point.gradient, long.scaling.metric)
-        if self.first and least is not None:
-            # The long step would magnify the rounding of the first rho, so z gives the face.
+        uneven = long.scaling.diagonal is not None
+        if uneven and not self.first:
+            point = point.moved(long, self.fit, Point.change(self.fit, self.x - point.z)).replace(
+                z=self.x
+            )
+        least = long.g.least_subgradient(point.z, point.gradient, long.scaling.unpooled().metric)
+        if (self.first or uneven) and least is not None:
+            # The prox would magnify the rounding of the first rho, or lose small columns.
             P = long.jacobian(long.iterate(point.z, point.gradient - least))
             r = -long.scaling.step * P(least)
         else:

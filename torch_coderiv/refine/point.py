@@ -46,7 +46,7 @@ class Point(Batched):
         fresh rounding would be a new error for the next step to chase."""
         z, rho = self.z + tau * d.z, self.rho + tau * d.rho
         fresh, kept = fit.gradient(z, rho), self.gradient + tau * d.gradient
-        rounding = 3 * precision(z.dtype).eps * fit.norm(z, rho) * problem.scaling.root
+        rounding = 3 * precision(z.dtype).eps * fit.norm(z, rho) * problem.scaling.unpooled().root
         return Point(z, rho, kept.clamp(fresh - rounding, fresh + rounding))
 
 
@@ -90,7 +90,7 @@ class RefinedSolver:
         return d
 
     def _norm(self, v: Tensor) -> Tensor:
-        return inf_norm(self.onto_face(v) / self.problem.scaling.root)
+        return inf_norm(self.onto_face(v) / self.problem.scaling.unpooled().root)
 
 
 def direction(
@@ -101,7 +101,8 @@ def direction(
     shift: Tensor,
     goal: Tensor | float = 0.0,
 ) -> Point:
-    """Newton's direction for the forward-backward step `r`, damped by `shift`."""
+    """Newton's direction for the forward-backward step `r`, damped by `shift`, which may
+    differ between coordinates."""
     step, metric, held = problem.scaling.step, problem.scaling.metric, r - P(r)
     reduced = Reduced.of(P, step, metric, shift)
     solver = RefinedSolver(problem, fit, reduced.replace(free=reduced.free.expand_as(r)), goal)

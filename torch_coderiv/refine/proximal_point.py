@@ -49,7 +49,7 @@ class ProximalSteps(Refining):
         end, state = sub.iterate(point.z, point.gradient), self.judged(point)
         travel, sizes = safe_norm((end.v - self.centre) * root), state.sizes()
         solved = fit.norm(end.r, fit.design.mv(end.r)) <= travel * self.shift.sqrt() / 2
-        solved |= inf_norm(end.r * root) <= noise
+        solved |= (inf_norm(end.r * root) <= noise) & (self.inner >= _TRUSTED_STEPS // 2)
         growth = (
             (_TRAVEL * safe_norm(point.z * root) / travel).nan_to_num(_GROWTH[1]).clamp(*_GROWTH)
         )

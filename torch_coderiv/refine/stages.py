@@ -79,8 +79,8 @@ def _refine(problem: Problem, loop: Loop, persist: bool) -> None:
     if not (left := run(damped, problem, given, 2, counted=False)):
         return
     if hessian := orthogonal(left.fit().design, left.f.hessian.ridge, left.f.q):
-        left = run(_newton, left.with_hessian(hessian), given, 3, counted=False)
-    left = left and persist and loop.pending(left)
+        left = run(_newton, left.with_hessian(hessian), given, 4, counted=False)
+    left = loop.pending(left) if left and persist else None
     ways = (
         _POLYHEDRAL if problem.polyhedral and problem.polyhedral.has_kinks_or_bounds else _GENERAL
     )
@@ -108,6 +108,6 @@ def _proximal_point(base: Refining) -> Refining:
     return state.judged(point, feasible=True, shift=shift)
 
 
-# Each method and its steps. rho drifts from the misfit on a long way, so a second run starts afresh.
+# Each method and its steps. On a long way rho drifts from the misfit, hence a second run.
 _GENERAL = ((_proximal_point, 250), (_proximal_point, 250))
 _POLYHEDRAL = ((_newton, 10), (_interior_point, 50), (_newton, 100), *_GENERAL)

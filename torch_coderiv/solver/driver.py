@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import memory
 from ..auto.interior_point import InteriorPoint
-from ..auto.stages import COLD, WARM, solve_auto
+from ..auto.stages import COLD, WARM, made_convex, solve_auto
 from ..batch import Shape, flatten, take
 from ..linalg import FactorCache
 from ..losses import Loss
@@ -22,7 +22,6 @@ from ..penalties.held import barrier_derivatives
 from ..problem import Problem
 from ..refine import certify
 from ..solution import Status, has_answer
-from ..termination.convexity import convexified
 from ..tolerances import Tolerances, precision
 from .finish import finish
 from .path import Path, levels
@@ -64,9 +63,11 @@ def solve_batch(
     tolerances = Tolerances.of(options.tol, loss.working_dtype, result)
     x0 = None if x0 is None else flatten(x0, batch).to(loss.working_dtype).expand(count, n)
     given, results = set_up(loss, g, x0, batch, tolerances)
-    loop = Loop(results, tolerances, options.step_limit)
-    if given.f.fit is not None:
+    if given.f.fit is None:
+        tolerances = tolerances.for_quadratic
+    else:
         results.require_certificates()
+    loop = Loop(results, tolerances, options.step_limit)
     if options.callback is not None:
         loop.callback = functools.partial(show_progress, loss, g, batch, options, tolerances.tol)
     if x0 is not None:
@@ -89,7 +90,8 @@ def solve_batch(
     step = given.scaling.step if results.step is None else results.step
     outcome, failed = _outcome(results, step, batch, result)
     if failed:
-        report_failures(loss, g, outcome.x, *outcome[2:5], options, tolerances)
+        shown = tolerances if given.f.fit is None or tolerances.chosen else tolerances.strict
+        report_failures(loss, g, outcome.x, *outcome[2:5], options, shown)
     return outcome
 
 
@@ -150,8 +152,7 @@ def _checked_for_convexity(problem: Problem, results: Results) -> Problem:
         return problem
     results.fail(problem.rows, ~problem.scaling.lipschitz.isfinite(), Status.NOT_FINITE)
     if (1 if f.hessian.shared else count) * n * n <= _CHEAP_TO_CHECK:
-        problem, concave = convexified(problem)
-        results.fail(problem.rows, concave, Status.NOT_CONVEX)
+        problem = made_convex(problem, results)
     elif f.hessian.matrix.dense:
         results.definite = torch.zeros_like(results.x, dtype=torch.bool)
     return problem

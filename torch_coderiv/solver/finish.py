@@ -19,6 +19,10 @@ from ..tolerances import WIDEST_DIAGONAL, precision
 def finish(problem: Problem, loop: Loop, result: torch.dtype) -> None:
     """Check the answers against the problem as it was given, and round them to `result`."""
     rows, results, work = problem.rows, loop.results, problem.f.q.dtype
+    if results.uncertainty is not None:
+        problem = problem.replace(
+            f=problem.f.replace(uncertainty=select(results.uncertainty, rows))
+        )
     if results.certified is None:
         results.fail(rows, lies_on_ray(problem, loop.latest(problem)), Status.UNBOUNDED)
     if problem.polyhedral:
@@ -26,14 +30,12 @@ def finish(problem: Problem, loop: Loop, result: torch.dtype) -> None:
     x, diagonal = select(results.x, rows), problem.scaling.diagonal
     if results.definite is not None and not problem.f.convex:
         results.fail(rows, is_saddle(problem, x, select(results.definite, rows)), Status.NOT_CONVEX)
-    if (
-        diagonal is not None
-        and results.certified is None
-        and problem.least_subgradient(problem.iterate(x)) is None
-    ):
+    if diagonal is not None and problem.least_subgradient(problem.iterate(x)) is None:
         # A prox with one step cannot tell the error in columns that are far below the others.
         spread = torch.where(diagonal > 0, problem.scaling.metric / diagonal, 1).amax(1, True)
-        unseen = (spread > WIDEST_DIAGONAL) * spread * precision(work).eps
+        unseen = (
+            (spread > WIDEST_DIAGONAL[results.certified is not None]) * spread * precision(work).eps
+        )
         results.update(rows, residual=select(results.residual, rows).maximum(unseen))
     loop.conclude(rows)
     if results.u is not None:
@@ -88,5 +90,8 @@ def _round(problem: Problem, loop: Loop, x: Tensor, eps: float) -> None:
     found = residual(problem, problem.iterate(x), max(tol, 8 * eps), eps)
     solved = status == Status.CONVERGED
     status = mark(solved & ~(found <= tol), Status.STALLED, status)
+    if not loop.tolerances.chosen:  # The ridge that made it convex has changed the answer.
+        mended = problem.f.uncertainty > precision(x.dtype).eps
+        status = mark(solved & ~(found <= tol) & mended, Status.NOT_CONVEX, status)
     status = mark(solved & ~found.isfinite(), Status.NOT_FINITE, status)
     loop.results.update(problem.rows, x=x, residual=found, status=status)

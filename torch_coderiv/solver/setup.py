@@ -49,7 +49,7 @@ def set_up(
         g = pinned if pin else g
         status = _first_fault([*finite, *faults, (Status.NOT_CONVEX, diagonal < 0), *flat], f.q)
     q_size /= (root := metric.sqrt())
-    if f.b_norm is not None:  # q = -A'b is no more accurate than b is large.
+    if f.fit is not None:  # q = -A'b is no more accurate than b is large.
         q_size += f.b_norm * (levels.eps / max(tolerances.acceptable_tol, tolerances.stall_tol))
     q_norm, step = q_size.add_(levels.tiny).amax(1, True), metric.reciprocal()
     origin, x_weight = (
@@ -63,7 +63,9 @@ def set_up(
         x_weight=x_weight,
         q_size=q_size,
         q_norm=q_norm,
-        divergence_bound=torch.maximum(q_norm, inf_norm(origin * x_weight)).mul_(levels.growth),
+        divergence_bound=torch.maximum(q_norm + f.b_norm, inf_norm(origin * x_weight)).mul_(
+            levels.growth
+        ),
         lipschitz=f.q.new_ones(1, 1),
         step=step,
         fits_float32=all(1 / _FLOAT32_RANGE < size < _FLOAT32_RANGE for size in sizes),
@@ -77,7 +79,7 @@ def set_up(
 def _parameter_faults(f: QuadraticForm, g: Penalty, x0: Tensor | None) -> Faults:
     faults = [(Status.NOT_FINITE, v != v) for v in parameters_of(g) if v is not None]
     # A sparse design's empty row would keep a NaN in b out of q.
-    faults += [(Status.NOT_FINITE, ~v.isfinite()) for v in (x0, f.b_norm) if v is not None]
+    faults += [(Status.NOT_FINITE, ~v.isfinite()) for v in (x0, f.b_norm) if isinstance(v, Tensor)]
     if f.hessian.ridge is not None:
         faults.append((Status.NOT_CONVEX, f.hessian.ridge < 0))
     return [*faults, *g.faults().items()]

@@ -204,7 +204,8 @@ class _Part:
         if inner.misfit is not None:
             misfit = torch.where(inner.misfit.isnan(), misfit, inner.misfit)
         point = self.whole(inner.x, misfit)
-        least = parent.g.least_subgradient(point.x, point.gradient, parent.scaling.metric)
+        assert parent.polyhedral and inner.certified is not None
+        least = parent.polyhedral.least_subgradient(point.x, point.gradient, parent.scaling.metric)
         violation = least / parent.scaling.root
         # A copy of a column in the part has the same violation.
         excess = inf_norm(violation.scatter(1, self.index, 0)) - 2 * inf_norm(

@@ -20,7 +20,14 @@ from ..batch import any_entry, dot, inf_norm, probe, safe_norm
 from ..linalg import factor
 from ..losses import Fit
 from ..problem import Iterate, Problem
-from ..tolerances import DEFINITE_SLACK, DUAL_WEIGHT, OBJECTIVE_TOL, PRIMAL_WEIGHT, precision
+from ..tolerances import (
+    DEFINITE_SLACK,
+    DUAL_WEIGHT,
+    OBJECTIVE_TOL,
+    POOLED_SLACK,
+    PRIMAL_WEIGHT,
+    precision,
+)
 
 
 class Sizes(NamedTuple):
@@ -30,7 +37,7 @@ class Sizes(NamedTuple):
     misfit: Tensor
 
     @staticmethod
-    def at(problem: Problem, x: Tensor, misfit_norm: Tensor) -> "Sizes":
+    def at(problem: Problem, x: Tensor, misfit_norm: Tensor | float) -> "Sizes":
         """The sizes at `x`."""
         scaling, levels = problem.scaling, precision(x.dtype)
         data = scaling.lipschitz.sqrt() * safe_norm(x * scaling.x_weight) + problem.f.b_norm
@@ -68,11 +75,18 @@ def certificate(
     misfit = fit.misfit(x)
     primal, dual = safe_norm(misfit - rho), inf_norm(point.r * root)
     found = torch.maximum(PRIMAL_WEIGHT * primal, DUAL_WEIGHT * dual) / sizes.data
+    own = sizes.data
+    if (least := problem.least_subgradient(point.replace(x=x))) is not None:
+        # Pooling hides small columns from `r`, so each is also judged in its own units.
+        own, own_root = Sizes.at(problem.unpooled(), z, 0.0).data, problem.unpooled().scaling.root
+        dual = inf_norm(least / own_root * (POOLED_SLACK * own_root < root)) / sizes.misfit
+        primal = safe_norm(fit.misfit(z) - rho) / own
+        found = found.maximum(PRIMAL_WEIGHT * primal).maximum(DUAL_WEIGHT * dual / POOLED_SLACK)
     # An exact fit has zero for rho. Its rounding would free every coordinate that is on a tie.
     exact = long.iterate(z, torch.zeros_like(z))
     fitted_x, misfit = (z, misfit) if feasible else (exact.v, fit.misfit(exact.v))
     primal, dual = fit.norm(fitted_x, misfit), inf_norm(exact.r * root)
-    fitted = torch.maximum(PRIMAL_WEIGHT * primal, DUAL_WEIGHT * dual) / sizes.data
+    fitted = torch.maximum(PRIMAL_WEIGHT * primal / own, DUAL_WEIGHT * dual / sizes.data)
     better = fitted <= found.clamp(min=precision(z.dtype).noise)
     return Certificate(
         torch.where(better, fitted_x, x), rho * ~better, torch.where(better, fitted, found)
@@ -90,7 +104,7 @@ def relative_objective(problem: Problem, fit: Fit, x: Tensor) -> Tensor:
 def objective_ceiling(problem: Problem, fit: Fit, x: Tensor) -> Tensor:
     """The relative objective at `x`, and what rounding may add to that of a better point."""
     value, unit = relative_objective(problem, fit, x), problem.scaling.q_norm + problem.f.b_norm
-    noise = 16 * precision(x.dtype).noise * Sizes.at(problem, x, value).data / unit
+    noise = 16 * precision(x.dtype).noise * Sizes.at(problem, x, 0.0).data / unit
     return value + OBJECTIVE_TOL * value.abs() + noise * (noise + value.abs().sqrt())
 
 
@@ -100,11 +114,12 @@ def bound_on_residual(problem: Problem, x: Tensor, definite: Tensor) -> Tensor:
     It is small enough unless the misfit is far below `b`, so most problems need nothing more.
     """
     f, scaling, levels = problem.f, problem.scaling, precision(x.dtype)
-    assert f.b_norm is not None
-    point, size = problem.iterate(x), Sizes.at(problem, x, f.b_norm).data
+    point, size = problem.iterate(x), Sizes.at(problem, x, 0.0).data
     share = (f.b_norm / size).square() + dot(x / size, (point.gradient + f.q) / size)
     misfit = (share - levels.noise).clamp_(min=levels.tiny).sqrt_() * size
     violation = (point.r / (scaling.step * scaling.root)).abs_()
+    if (least := problem.least_subgradient(point)) is not None:
+        violation = violation.maximum((least / scaling.unpooled().root).abs_() / POOLED_SLACK)
     # A free block that was factorised is not flat enough for the last few roundings to matter.
     inside, slack = inf_norm(violation * definite), DEFINITE_SLACK
     rounding = levels.eps * size / torch.where(any_entry(definite) | ~any_entry(x != 0), slack, 1)
@@ -115,7 +130,6 @@ def bound_on_residual(problem: Problem, x: Tensor, definite: Tensor) -> Tensor:
 
 def is_fit_ray(problem: Problem, fit: Fit, d: Tensor) -> Tensor:
     """Whether `A d` is zero to rounding for the unit direction `d`, and the penalty falls."""
-    assert problem.f.b_norm is not None
     flat = 4 * precision(d.dtype).noise * problem.scaling.lipschitz.sqrt()
     return (fit.norm(d, fit.design.mv(d)) <= flat) & (
         problem.g.value(d)[:, None] < -flat * problem.f.b_norm

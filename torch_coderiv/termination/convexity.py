@@ -29,7 +29,13 @@ def convexified(problem: Problem) -> tuple[Problem, Tensor]:
         shift = torch.minimum(3 * shift, most)
         ridge = torch.where(definite, ridge, 1.5 * shift)
         definite = definite | _is_definite(matrix, shift * scaling.metric)
-    return problem.with_hessian(f.hessian.with_ridge(ridge * scaling.metric)), ~definite
+    uncertainty = torch.full_like(ridge, precision(ridge.dtype).eps).masked_fill_(
+        ridge > 0, f.data_eps
+    )
+    f = problem.f.replace(
+        hessian=f.hessian.with_ridge(ridge * scaling.metric), uncertainty=uncertainty
+    )
+    return problem.replace(f=f), ~definite
 
 
 def is_saddle(problem: Problem, x: Tensor, definite: Tensor) -> Tensor:

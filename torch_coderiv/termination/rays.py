@@ -20,7 +20,7 @@ def is_ray(problem: Problem, x: Tensor, rest: Tensor | float = 0.0) -> Tensor:
     `q`, plus `rest`, stands in for the solution's.
     """
     f, scaling, d = problem.f, problem.scaling, recession(problem, x)
-    Qd, rounding = f.hessian(d), f.data_eps * scaling.lipschitz
+    Qd, rounding = f.hessian(d), f.uncertainty * scaling.lipschitz
     slope, curvature = dot(d, f.q) + problem.g.value(d)[:, None], dot(d, Qd)
     leak = torch.minimum(two_norm(Qd / scaling.root), (curvature.abs() / RAY_MARGIN).sqrt())
     explained = (leak + rounding) * (two_norm(scaling.q_size * (d != 0)) + rest)
@@ -38,7 +38,7 @@ def lies_on_ray(problem: Problem, x: Tensor) -> Tensor | None:
     found, scaling = is_ray(problem, x), problem.scaling
     if is_direct(problem.f.hessian) and problem.g.separable:
         # Inverse iteration filters the null direction out, which reveals the gentlest slopes.
-        moving, shift = recession(problem, x) != 0, 16 * problem.f.data_eps / scaling.step
+        moving, shift = recession(problem, x) != 0, 16 * problem.f.uncertainty / scaling.step
         system = factor(problem.f.hessian, Reduced(moving, shift, scaling.metric), reuse=True)
         rest = x
         for _ in range(4):

@@ -33,9 +33,7 @@ def residual(problem: Problem, point: Iterate, tol: float, eps: float | None = N
     if (least := problem.least_subgradient(point)) is None:
         return found
     # Pooling hides small columns from `r`, so each is also judged in its own units.
-    assert scaling.diagonal is not None
-    root = torch.where(scaling.diagonal > 0, scaling.diagonal, scaling.metric).sqrt()
-    x_norm = inf_norm(point.x * scaling.diagonal.sqrt())
+    root, x_norm = scaling.unpooled().root, scaling.unpooled().x_norm(point.x)
     q_size = problem.f.q.abs() / root + levels.tiny
     own = relative_violation(least / root, q_size, x_norm, x_norm, scaling.lipschitz * x_norm)
     return torch.maximum(found, own / POOLED_SLACK)
