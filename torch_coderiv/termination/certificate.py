@@ -71,9 +71,16 @@ def certificate(
     sizes, root = Sizes.at(problem, z, fit.norm(z, rho)), problem.scaling.root
     long = magnified(problem, sizes)
     point = long.iterate(z, gradient)
-    x = z if feasible else on_face(long, point)[1]
+    dual = inf_norm(point.r * root)
+    if not feasible:
+        x = on_face(long, point)[1]
+    elif problem.polyhedral:  # What only rounding keeps off a kink goes on it.
+        close = dual <= sizes.data / precision(z.dtype).growth
+        x = torch.where(close & ~long.jacobian(point).diagonal, point.v, z)
+    else:
+        x = z
     misfit = fit.misfit(x)
-    primal, dual = safe_norm(misfit - rho), inf_norm(point.r * root)
+    primal = safe_norm(misfit - rho)
     found = torch.maximum(PRIMAL_WEIGHT * primal, DUAL_WEIGHT * dual) / sizes.data
     own = sizes.data
     if (least := problem.least_subgradient(point.replace(x=x))) is not None:
@@ -84,7 +91,7 @@ def certificate(
         found = found.maximum(PRIMAL_WEIGHT * primal).maximum(DUAL_WEIGHT * dual / POOLED_SLACK)
     # An exact fit has zero for rho. Its rounding would free every coordinate that is on a tie.
     exact = long.iterate(z, torch.zeros_like(z))
-    fitted_x, misfit = (z, misfit) if feasible else (exact.v, fit.misfit(exact.v))
+    fitted_x, misfit = (x, misfit) if feasible else (exact.v, fit.misfit(exact.v))
     primal, dual = fit.norm(fitted_x, misfit), inf_norm(exact.r * root)
     fitted = torch.maximum(PRIMAL_WEIGHT * primal / own, DUAL_WEIGHT * dual / sizes.data)
     better = fitted <= found.clamp(min=precision(z.dtype).noise)
