@@ -25,12 +25,13 @@ WARM_UP_SECONDS = 120  # For imports, building the inputs and compiling.
 
 @dataclass(frozen=True)
 class Job:
-    """A solver and a picklable recipe for its problem."""
+    """A solver and picklable recipes for its problem and, if `miniature` has none, a tiny one."""
 
     solver: Solver
     build: Callable[[], Problem]
     device: str = "cpu"
     dtype: torch.dtype = torch.float64
+    build_tiny: Callable[[], Problem] | None = None
 
     @property
     def where(self) -> str:
@@ -105,8 +106,8 @@ class _Trial:
     def load(cls, job: Job) -> None:
         cls.job, cls.reference = job, job.build()
         cls.problem = cls.reference.to(job.where, job.dtype)
-        small = miniature(cls.reference).to(job.where, job.dtype)
-        job.solver.prepare(small, job.solver.tolerances[-1])()
+        small = job.build_tiny() if job.build_tiny else miniature(cls.reference)
+        job.solver.prepare(small.to(job.where, job.dtype), job.solver.tolerances[-1])()
 
     @classmethod
     def prepare(cls, tol: float | None) -> None:
@@ -138,10 +139,11 @@ class _Trial:
 
 
 class Bench:
-    """Times jobs, repeating each accurate call for about `budget` seconds."""
+    """Times jobs, repeating each accurate call for about `budget` seconds, then resting."""
 
-    def __init__(self, budget: float) -> None:
+    def __init__(self, budget: float, settle: float = SETTLE_SECONDS) -> None:
         self._budget = budget
+        self._settle = settle
         self._workers: dict[str, Worker] = defaultdict(Worker)
 
     def time(self, job: Job, limit: float) -> Result:
@@ -155,11 +157,12 @@ class Bench:
         except WorkerError as error:
             return Result(note=f"failed ({error})")
         finally:
-            time.sleep(SETTLE_SECONDS)
+            time.sleep(self._settle)
 
     def _search(self, job: Job, limit: float) -> Result:
         worker = self._workers[job.solver.module]
-        accuracy = OUR_ACCURACY if job.solver == OURS else PEER_ACCURACY
+        ours = job.solver.module == OURS.module
+        accuracy = OUR_ACCURACY if ours else PEER_ACCURACY
         worker.call(_Trial.load, job, timeout=WARM_UP_SECONDS)
         for tol in job.solver.tolerances:
             worker.call(_Trial.prepare, tol, timeout=limit + 2)
@@ -176,7 +179,7 @@ class Bench:
             accurate = residual <= accuracy or job.solver.inexact
             if accurate:
                 break
-        if accurate or job.solver == OURS:
+        if accurate or ours:
             seconds = worker.call(_Trial.repeat, seconds, self._budget)
         return Result(seconds, residual, tol, accurate)
 
