@@ -106,13 +106,16 @@ def _least_norm(factor: Factor, scale: Array, w: Array) -> Array:
 
 
 def _face_error(g: faces.Penalty, x: Array, accuracy: Accuracy, factor: Factor) -> float:
-    """The relative error that the allowance in ``x`` leaves in a curved penalty's Hessian."""
+    """The relative error that the allowance in ``x`` leaves in the Hessian on the face."""
     best = accuracy.solution
     if isinstance(g, faces.GroupL1):
         norms = g.norms(best.x)
         if not accuracy.established or ((norms > 0) != (g.norms(x) > 0)).any():
             return inf
         return accuracy.allowed_error / g.scale / float(norms[norms > 0].min(initial=inf))
+    if isinstance(g, faces.Max) and accuracy.established:
+        # Rounding to float32 can tie coordinates that the solution keeps apart.
+        return inf if (x == x.max()).sum() > (best.x == best.x.max()).sum() else 0.0
     if isinstance(g, faces.Ball):
         if not accuracy.established:
             return inf
