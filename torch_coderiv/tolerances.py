@@ -76,12 +76,11 @@ class Tolerances(NamedTuple):
 
     @property
     def for_quadratic(self) -> "Tolerances":
-        """Where no certificate follows, a stalled problem must have come a hundred times closer."""
+        """Where no certificate follows, a problem must come a hundred times closer, if it can."""
         if self.chosen or self.eps > 1e-10:
             return self
-        return self._replace(
-            acceptable_tol=self.acceptable_tol / 100, stall_tol=self.stall_tol / 100
-        )
+        tol, stall_tol = max(self.tol / 100, precision(torch.float64).finest), self.stall_tol / 100
+        return self._replace(tol=tol, acceptable_tol=stall_tol, stall_tol=stall_tol)
 
     @property
     def strict(self) -> "Tolerances":
@@ -106,8 +105,8 @@ POOLED_SLACK = 100.0
 # column's coordinate about six good digits.
 UNEVEN_DIAGONAL, WIDEST_DIAGONAL = 100.0, (1e10, 1e14)
 # The weights of the certificate's two errors. The dual one is magnified by cond(A) squared, so at
-# the default tolerance it may be 12 roundings, and the primal one 192.
-PRIMAL_WEIGHT, DUAL_WEIGHT = 0.5, 8.0
+# the default tolerance it may be 12 roundings, and the primal one 64.
+PRIMAL_WEIGHT, DUAL_WEIGHT = 1.5, 8.0
 # Where the free block has a Cholesky factor, cond(A) is under 1e8 and the dual one may be larger.
 DEFINITE_SLACK = 32.0
 # The relative error in the objective beyond which no answer counts, whatever its residual.
