@@ -96,7 +96,7 @@ def test_only_the_ill_conditioned_problems_of_a_batch_are_factorised_by_qr(monke
     assert set(counts) == {1}
 
 
-def test_a_noisy_well_conditioned_problem_costs_no_further_factorisation(monkeypatch):
+def test_a_noisy_well_conditioned_problem_costs_no_further_factorisation(monkeypatch, torch_path):
     counts, cholesky = [], torch.linalg.cholesky_ex
     monkeypatch.setattr(
         torch.linalg, "cholesky_ex", lambda M, **k: counts.append(1) or cholesky(M, **k)

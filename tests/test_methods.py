@@ -97,7 +97,7 @@ def test_step_ceilings_on_easy_problems(method, ceiling):
 
 @pytest.mark.parametrize("method", METHODS)
 class TestOptions:
-    def test_a_loose_tolerance_saves_steps_and_is_met(self, method):
+    def test_a_loose_tolerance_saves_steps_and_is_met(self, method, torch_path):
         problem = hard_problem(8)
         tight, loose = (tc.solve(*problem, method=method, tol=tol) for tol in (1e-12, 0.1))
         assert loose.iterations.sum() < tight.iterations.sum()

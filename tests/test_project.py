@@ -22,7 +22,7 @@ PACKAGE = ROOT / "torch_coderiv"
 LAYERS = [
     "__init__", "moved", "nn", "distributed", "functional", "inputs", "autograd", "solver",
     "refine", "auto", "methods", "termination", "problem", "linalg", "losses", "operators",
-    "penalties", "solution", "memory", "batch", "tolerances",
+    "penalties", "solution", "kernels", "memory", "batch", "tolerances",
 ]  # fmt: skip
 
 
@@ -44,7 +44,9 @@ def test_imports_run_one_way_and_need_only_torch_and_numpy():
             if top == PACKAGE.name:
                 assert LAYERS.index(rest[0]) >= layer, f"{path} imports {rest[0]}"
             else:
-                assert top in {"torch", "numpy", *sys.stdlib_module_names}, f"{path} imports {top}"
+                optional = {"numba", "scipy", "qdldl"} if path.parent.name == "kernels" else set()
+                allowed = {"torch", "numpy", *optional, *sys.stdlib_module_names}
+                assert top in allowed, f"{path} imports {top}"
 
 
 def test_no_part_reaches_into_the_private_members_of_another():

@@ -9,6 +9,8 @@ from support import F64, apply, assert_near, definite, normal, tracked
 
 import torch_coderiv as tc
 
+pytestmark = pytest.mark.usefixtures("torch_path")
+
 
 @pytest.fixture
 def factorisations(monkeypatch):

@@ -66,7 +66,8 @@ class Scaling(Batched):
 
     def restrict(self, index: Tensor) -> "Scaling":
         """The scales of the coordinates `index`, within the norms of the whole."""
-        names = "metric", "root", "x_weight", "q_size", "step"
+        names: tuple[str, ...] = "metric", "root", "x_weight", "q_size", "step"
+        names += () if self.diagonal is None else ("diagonal",)
         return self.replace(**{name: gather(getattr(self, name), index) for name in names})
 
 

@@ -13,18 +13,24 @@ import torch
 from torch import Tensor
 
 from ..batch import any_entry, dot, rows_where, take
-from ..linalg import FactorCache, Reduced, factor, is_direct
+from ..linalg import FactorCache, Reduced, factor, is_direct, step_time
+from ..linalg.cg import ConjugateGradients
 from ..methods.loop import Loop, State, mark
+from ..methods.results import OPEN
 from ..operators import Hessian
-from ..problem import Problem
+from ..problem import Iterate, Problem
 from ..solution import Status
 from ..termination.rule import residual
 from ..tolerances import indefiniteness, precision
 from .face import Face
 
-# A cut step drops one coordinate. If this many steps each leave more than that many to drop,
-# the next stage is quicker.
-_MOST_SLOW_STEPS, _MOST_DROPS = 3, 12
+# The method gives up once it has cost as much as this many steps with every coordinate free,
+# which is about what the next stage takes. The first few steps are not worth pricing.
+_BUDGET, _UNPRICED_STEPS = 12, 3
+# A cut step drops one coordinate. One that leaves more than this many to drop counts four times.
+_MOST_DROPS = 12
+# A greedy step frees one coordinate, and one more for each so many that are free.
+_FREE_PER_ENTRY = 6
 # How far conjugate gradients go with a direction while the free set is still changing.
 _ROUGH = 0.1
 # From a start with a larger residual, a warm-up is cheaper than the factorisations it saves.
@@ -38,7 +44,9 @@ class ProjectedNewton(State):
     Attributes:
         shift: The damping, with a unit diagonal. It is zero until a factorisation fails.
         released: The forward-backward step from `x`, where it may free coordinates.
-        slow_steps: How many steps have left too many coordinates to drop.
+        spent: The cost so far, in steps with every coordinate free.
+        greedy: Whether only the worst violators are freed, which keeps the free set small.
+        max_products: What conjugate gradients may spend on a step before the method gives up.
         settled: Whether the last iterated step left the free set as it was.
     """
 
@@ -50,7 +58,10 @@ class ProjectedNewton(State):
     residual: Tensor
     shift: Tensor
     released: Tensor | None = None
-    slow_steps: Tensor | int = 0
+    steps: int = 0
+    spent: Tensor | float = 0.0
+    greedy: bool = False
+    max_products: int = 2000
     settled: Tensor | None = None
 
     @staticmethod
@@ -79,26 +90,35 @@ class ProjectedNewton(State):
         return state.replace(status=status)
 
     def advance(self) -> "ProjectedNewton":
-        problem, metric = self.problem, self.problem.scaling.metric
+        problem, hessian, metric = self.problem, self.problem.f.hessian, self.problem.scaling.metric
         assert problem.polyhedral
         face = Face.at(problem.polyhedral, self.x, self.gradient, self.released)
-        reduced = Reduced(face.free, self.shift * metric, metric)
-        y, pivot = factor(problem.f.hessian, reduced, **self._settings(face)).solve(face.descent)
+        system = factor(
+            hessian, Reduced(face.free, self.shift * metric, metric), **self._settings(face)
+        )
+        y, pivot = system.solve(face.descent)
         target, singular = self.x + y, ~(pivot > precision(y.dtype).noise / 2)
         x = face.project(target)
         unblocked = x == target
         short = any_entry(~unblocked) | singular
-        rows, state = rows_where(short), self
+        rows, state, weight = rows_where(short), self, None
         if len(rows):
-            hessian, part = take(problem.f.hessian, rows), take(face, rows)
-            shorter, drops = _shortened(part, hessian, take(y, rows), take(x, rows))
+            part = take(face, rows)
+            shorter, drops = _shortened(part, take(hessian, rows), take(y, rows), take(x, rows))
             x = x.index_copy(0, rows, torch.where(take(singular, rows), part.x, shorter))
-            slow = torch.zeros_like(short).index_copy_(0, rows, drops > _MOST_DROPS)
-            state = self._after_trouble(pivot, singular, slow)
+            slow = torch.zeros_like(short).index_copy_(0, rows, drops > _MOST_DROPS) & ~singular
+            # A nearly singular step blocks many coordinates even where one drop would do.
+            state, weight = (
+                self._damped(singular),
+                slow * torch.where(pivot > precision(y.dtype).half, 3, 1),
+            )
         point = problem.iterate(x)
-        released, settled = point.r, None
-        if not is_direct(problem.f.hessian):
+        released, settled = self._worst(point, face) if self.greedy else point.r, None
+        if isinstance(system, ConjugateGradients):
             settled = ~(short | any_entry(point.r.bool() & ~face.free))
+            state = state.replace(
+                status=mark(~system.solved & ~singular, Status.STALLED, state.status)
+            )
         elif len(rows):
             # Nothing new is freed before the face's minimiser, which rules out cycles. An iterated
             # step is inexact anyway, and too dear to spend on drops alone.
@@ -107,41 +127,56 @@ class ProjectedNewton(State):
             )
             released = released.index_copy(0, rows, waiting * take(unblocked, rows))
         undamped = self.shift <= (0 if problem.f.convex else indefiniteness(problem.f.data_eps))
-        definite = face.free & (undamped & (pivot > precision(y.dtype).noise))
-        return state.replace(
+        return state._charged(face, weight).replace(
             x=x,
             gradient=point.gradient,
             residual=residual(problem, point, self.tol),
             released=released,
             settled=settled,
-            definite=definite,
+            definite=face.free & (undamped & (pivot > precision(y.dtype).noise)),
             moved=any_entry(y.bool()),
         )
 
-    def _after_trouble(self, pivot: Tensor, singular: Tensor, slow: Tensor) -> "ProjectedNewton":
-        """Damp the `singular` problems more, and give up on those that are too often `slow`."""
-        f, levels = self.problem.f, precision(pivot.dtype)
-        # A nearly singular step blocks many coordinates even where one drop would do: count half.
-        slow_steps = self.slow_steps + torch.where(pivot > levels.half, 1.0, 0.5) * (
-            slow & ~singular
-        )
-        status = mark(slow_steps >= _MOST_SLOW_STEPS, Status.STALLED)
+    def _damped(self, singular: Tensor) -> "ProjectedNewton":
+        """More damping for the `singular` problems, unless they have shown to be not convex."""
+        f, status = self.problem.f, None
         if not f.convex:
             excused = 4 * indefiniteness(f.data_eps) * self.problem.scaling.lipschitz
-            status = mark(singular & (self.shift > excused), Status.NOT_CONVEX, status)
-        shift = torch.where(singular, (1e3 * self.shift).clamp_(min=levels.finest), self.shift)
-        return self.replace(shift=shift, slow_steps=slow_steps, status=status)
+            status = mark(singular & (self.shift > excused), Status.NOT_CONVEX)
+        raised = (1e3 * self.shift).clamp_(min=precision(self.x.dtype).finest)
+        return self.replace(shift=torch.where(singular, raised, self.shift), status=status)
+
+    def _charged(self, face: Face, weight: Tensor | None) -> "ProjectedNewton":
+        """Add a step's cost, and `weight` times as much again. Give up if the budget is spent."""
+        if self.steps < _UNPRICED_STEPS and weight is None:
+            return self.replace(steps=self.steps + 1)
+        hessian, (count, n) = self.problem.f.hessian, self.x.shape
+        share = torch.ones_like(self.residual)
+        if hessian.matrix.dense:
+            share *= step_time(hessian, face.free.sum(1, True) * share, count)
+            share /= step_time(hessian, n, count)
+        spent = self.spent + (share if weight is None else share * (1 + weight))
+        status = mark(spent >= _BUDGET, Status.STALLED)
+        if self.status is not None:
+            status = torch.where(self.status == OPEN, status, self.status)
+        return self.replace(steps=self.steps + 1, spent=spent, status=status)
+
+    def _worst(self, point: Iterate, face: Face) -> Tensor:
+        """The step `r` on the few held coordinates where it is longest."""
+        size = (point.r * self.problem.scaling.root).abs_().masked_fill_(face.free, 0)
+        longest = size.topk(min(size.shape[1], 8)).values
+        extra = (face.free.sum(1, keepdim=True) // _FREE_PER_ENTRY).clamp_(max=longest.shape[1] - 1)
+        return point.r * (size >= longest.gather(1, extra))
 
     def _settings(self, face: Face) -> dict:
-        if self.settled is not None:
+        if not is_direct(self.problem.f.hessian):
             enough = (0.3 * self.tol / self.residual).clamp_(max=_ROUGH)
-            return {"tol": torch.where(self.settled, enough, _ROUGH)}
+            tol = _ROUGH if self.settled is None else torch.where(self.settled, enough, _ROUGH)
+            return {"tol": tol, "max_products": self.max_products}
         if self.cache is None:
-            return {"tol": _ROUGH}
-        undamped = self.shift == 0
-        return {
-            "watcher": functools.partial(self.cache.offer, self.problem.rows, face.free, undamped)
-        }
+            return {}
+        offer = functools.partial(self.cache.offer, self.problem.rows, face.free, self.shift == 0)
+        return {"watcher": offer}
 
 
 def _shortened(face: Face, hessian: Hessian, y: Tensor, projected: Tensor) -> tuple[Tensor, Tensor]:

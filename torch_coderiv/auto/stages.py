@@ -1,11 +1,12 @@
 """The stages of `method="auto"`, the cheap ones first. A problem leaves once it is solved."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ..linalg import factorisable, is_direct
+from ..linalg import factorisable, is_direct, step_time
 from ..methods.composite import SemismoothNewton
 from ..methods.envelope import Envelope
 from ..methods.loop import Loop
@@ -15,6 +16,7 @@ from ..solution import Status
 from ..termination.convexity import convexified
 from ..termination.rays import lies_on_ray
 from ..tolerances import precision
+from .compiled import improve
 from .interior_point import InteriorPoint
 from .projected_newton import ProjectedNewton
 from .proximal_point import GDNM, ProximalPoint
@@ -23,29 +25,70 @@ from .warm_up import warm_up
 # Takes the problems from their latest points, and returns them in the form that it left them in.
 Stage = Callable[[Problem, Loop], Problem]
 
+# Conjugate gradients take about the first number of products for a Newton step on an easy problem.
+# One that needs the second is hard.
+_FEW_PRODUCTS, _MANY_PRODUCTS = 40, 400
+# The kernel's factor beats LAPACK's up to the first order, and an interior-point method up to the
+# second.
+_SMALL_ORDER, _LARGE_ORDER = 256, 1024
+
 
 def resume(problem: Problem, loop: Loop) -> Problem:
     """From a start near the solution, a few Newton steps cost less than a warm-up."""
+    problem = _factorised(problem, _FEW_PRODUCTS)
+    if improve(problem, loop, _SMALL_ORDER):
+        return problem
     return newton(problem, loop, steps=12, resumed=True)
+
+
+def grow_support(problem: Problem, loop: Loop) -> Problem:
+    """Nearly parallel columns defeat first-order steps, but their solutions are sparse: free a
+    few coordinates at a time, where a step on all of them would be dear."""
+    if improve(problem, loop, _SMALL_ORDER):
+        return problem
+    hessian, (count, n) = problem.f.hessian, problem.f.q.shape
+    dear = hessian.matrix.dense and step_time(hessian, n, count) > 10 * step_time(hessian, 0, 1)
+    if dear and problem.polyhedral and loop.max_iter and (problem.scaling.lipschitz > n / 2).all():
+        x = problem.polyhedral.project(torch.zeros_like(problem.f.q))
+        if not problem.polyhedral.free_at(x).sum(1).max() > n // 8:
+            loop.run(ProjectedNewton.start(problem, loop, x).replace(greedy=True), 45, patience=45)
+    return problem
 
 
 def warm_up_and_newton(problem: Problem, loop: Loop) -> Problem:
     """First-order steps find most of the free set cheaply. Most problems then need one step."""
-    problem, x, _ = warm_up(problem, loop.latest(problem), 200)
+    problem, x, _ = warm_up(_factorised(problem, _FEW_PRODUCTS), loop.latest(problem), 200)
     loop.results.update(problem.rows, latest=x)
-    return newton(problem, loop, steps=20 if is_direct(problem.f.hessian) else 12)
+    return newton(problem, loop, max_products=_MANY_PRODUCTS)
+
+
+def newton_at_once(problem: Problem, loop: Loop) -> Problem:
+    """For a start that comes with its warm-up done."""
+    problem = _factorised(problem, _FEW_PRODUCTS)
+    unsolved = loop.pending(problem) if improve(problem, loop, _SMALL_ORDER) else problem
+    if unsolved:
+        newton(unsolved, loop, max_products=_MANY_PRODUCTS)
+    return problem
+
+
+def many_small_steps(problem: Problem, loop: Loop) -> Problem:
+    """Where a free set settles only a few coordinates at a time, the kernel's steps are cheap."""
+    if problem.f.q.shape[1] > _SMALL_ORDER:
+        improve(problem, loop, _LARGE_ORDER)
+    return problem
 
 
 def factorise(problem: Problem, loop: Loop) -> Problem:
     """The later stages need a convex `Q` and accurate solves, which iteration has not given."""
     loop.cache = None  # Q may get a ridge, which the derivative must not see.
     if not is_direct(problem.f.hessian):
-        hessian = factorisable(problem.f.hessian, problem.f.q, problem.g.separable)
-        if hessian is None:
+        if not is_direct((problem := _factorised(problem, _MANY_PRODUCTS)).f.hessian):
             problem, x, _ = warm_up(problem, loop.latest(problem), 1500)
             loop.results.update(problem.rows, latest=x)
-            return newton(problem, loop, steps=30)
-        problem = newton(problem.with_hessian(hessian), loop, steps=6)
+        newton(problem, loop, steps=6 if is_direct(problem.f.hessian) else 30)
+        if not (unsolved := loop.pending(problem)):
+            return problem
+        problem = _factorised(unsolved, math.inf)
     if problem.f.hessian.matrix.dense and not problem.f.convex:
         problem = made_convex(problem, loop.results)
     return problem
@@ -74,34 +117,57 @@ def proximal_point(problem: Problem, loop: Loop) -> Problem:
     return problem
 
 
-COLD: tuple[Stage, ...] = (warm_up_and_newton, factorise, interior_point, proximal_point)
-WARM = (resume, *COLD)
+FALLBACKS: tuple[Stage, ...] = (factorise, many_small_steps, interior_point, proximal_point)
+COLD = (grow_support, warm_up_and_newton, *FALLBACKS)
+WARM = (resume, warm_up_and_newton, *FALLBACKS)
+WARMED_UP = (newton_at_once, *FALLBACKS)
 
 
-def solve_auto(problem: Problem, loop: Loop, stages: tuple[Stage, ...]) -> None:
-    """Run the stages on the problems that are neither solved nor proved unbounded."""
+def solve_auto(problem: Problem, loop: Loop, stages: tuple[Stage, ...]) -> Problem:
+    """Run the stages. Returns all the problems, with the form of their matrix that was chosen."""
+    matrix = _run(problem, loop, stages).f.hessian.matrix
+    if matrix is problem.f.hessian.matrix or not problem.f.hessian.matrix.shared:
+        return problem
+    return problem.with_hessian(problem.f.hessian.replace(matrix=matrix))
+
+
+def _run(problem: Problem, loop: Loop, stages: tuple[Stage, ...]) -> Problem:
+    """Each stage takes the problems that are neither solved nor proved unbounded."""
     for stage in stages:
-        if (unsolved := loop.pending(stage(problem, loop))) is None:
-            return
+        before, status = loop.results.latest, loop.results.status
+        problem = stage(problem, loop)
+        if loop.results.latest is before and loop.results.status is status:
+            continue  # The stage did not apply.
+        if (unsolved := loop.pending(problem)) is None:
+            break
         problem = unsolved
         if (ray := lies_on_ray(problem, loop.latest(problem))) is not None:
             loop.results.fail(problem.rows, ray, Status.UNBOUNDED)
             if (unsolved := loop.pending(problem)) is None:
-                return
+                break
             problem = unsolved
+    return problem
 
 
-def newton(problem: Problem, loop: Loop, steps: int = 20, resumed: bool = False) -> Problem:
+def newton(
+    problem: Problem, loop: Loop, steps: int = 30, resumed: bool = False, max_products: int = 2000
+) -> Problem:
     """GDNM's steps from the latest points, at most about as many as the next stage would cost."""
     x, tol = loop.latest(problem), loop.tolerances.tol
     if problem.polyhedral:
         start = ProjectedNewton.resume if resumed else ProjectedNewton.start
-        loop.run(start(problem, loop, x), steps, patience=steps)
+        loop.run(start(problem, loop, x).replace(max_products=max_products), steps, patience=steps)
     else:
         envelope = Envelope(problem, problem.scaling.metric)
         state = SemismoothNewton.start(problem, tol, x, envelope, GDNM, Status.STALLED)
         loop.run(state, steps, patience=4)
     return problem
+
+
+def _factorised(problem: Problem, products: float) -> Problem:
+    """The problem with a direct solver, if a step with that costs at most so many products."""
+    hessian = factorisable(problem.f.hessian, problem.f.q, problem.g.separable, products)
+    return problem if hessian in (None, problem.f.hessian) else problem.with_hessian(hessian)
 
 
 def made_convex(problem: Problem, results: Results) -> Problem:

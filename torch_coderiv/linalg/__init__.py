@@ -1,9 +1,10 @@
 """The Newton system on the free set, for the forward and the backward pass."""
 
 from .cache import FactorCache
-from .choice import Factor, factor, factorisable, is_direct, orthogonal
+from .choice import Factor, factor, factorisable, is_direct, orthogonal, step_time
 from .least_norm import ExactSolver
 from .reduced import Reduced
+from .shared import inverse_if_mostly_free
 
 __all__ = [
     "ExactSolver",
@@ -12,6 +13,8 @@ __all__ = [
     "Reduced",
     "factor",
     "factorisable",
+    "inverse_if_mostly_free",
     "is_direct",
     "orthogonal",
+    "step_time",
 ]

@@ -29,16 +29,20 @@ class Banded(SparseStack):
     blocks: Tensor
 
     @staticmethod
-    def around(stack: Stack, count: int) -> "Banded | None":
-        """The matrix with its blocks, if their factors for `count` problems fit the budget."""
+    def flops(stack: Stack, count: int) -> float | None:
+        """The operations of one factor, if `count` of them fit the budget."""
         if not isinstance(stack, SparseStack):
             return None
-        values, rows, columns = stack.entries()
-        width = max(_LEAST_WIDTH, int((rows - columns).max()) if len(values) else 0)
-        length = -(-stack.shape[0] // width)
-        nbytes = _COPIES * count * length * width**2 * values.itemsize
-        if length < 4 or nbytes > memory.BUDGET_BYTES:
-            return None
+        length, width = _shape(stack)
+        nbytes = _COPIES * count * length * width**2 * stack.compressed()[2].itemsize
+        # Small blocks cost their calls, and not their arithmetic.
+        return None if length < 4 or nbytes > memory.BUDGET_BYTES else length * (8 * width**3 + 1e5)
+
+    @staticmethod
+    def around(stack: Stack) -> "Banded":
+        """The matrix with its blocks."""
+        assert isinstance(stack, SparseStack)
+        (values, rows, columns), (length, width) = stack.entries(), _shape(stack)
         blocks = values.new_zeros(3, length, width, width)  # The third takes the upper triangle.
         where = (rows // width - columns // width) % 3, rows // width, rows % width, columns % width
         blocks.index_put_(where, values, accumulate=True)
@@ -92,6 +96,13 @@ class CyclicReduction:
     def _blocked(self, v: Tensor, fill: float) -> Tensor:
         padded = pad(v, (0, self.length * self.width - v.shape[1]), value=fill)
         return padded.view(len(v), self.length, self.width, 1)
+
+
+def _shape(stack: SparseStack) -> tuple[int, int]:
+    """The number of blocks, and their order."""
+    values, rows, columns = stack.entries()
+    width = max(_LEAST_WIDTH, int((rows - columns).max()) if len(values) else 0)
+    return -(-stack.shape[0] // width), width
 
 
 def _lower(factor: Tensor, rhs: Tensor) -> Tensor:

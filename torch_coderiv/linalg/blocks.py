@@ -93,7 +93,7 @@ class FreeBlock:
         reduced = self.packing.restrict(reduced)
         self.root = None if reduced.coupling is None else reduced.root()
         self.cholesky = factorise(newton_matrix(hessian, rows, self.packing, reduced))
-        self.pivot = self.cholesky.pivot
+        self.pivot, self.nbytes = self.cholesky.pivot, self.cholesky.factor.nbytes
 
     def solve(self, rhs: Tensor) -> Tensor:
         """The solution `y`, which is zero off the free set."""

@@ -6,22 +6,23 @@ from torch import Tensor
 from .. import memory
 from ..batch import any_entry, take
 from .blocks import Block, FreeBlock
+from .shared import SchurBlock
 
 
 class FactorCache:
     """Factors, each with its problems' rows in the batch, their free sets, and which are usable."""
 
     def __init__(self) -> None:
-        self.entries: list[tuple[Tensor, Tensor, Tensor, FreeBlock]] = []
+        self.entries: list[tuple[Tensor, Tensor, Tensor, Block]] = []
         self.bytes_left = memory.FACTOR_CACHE_BYTES
 
     def offer(
         self, rows: Tensor, free: Tensor, undamped: Tensor, chunk: Tensor | None, block: Block
     ) -> None:
         """Keep the factor of the problems `chunk` of `rows`, if there is room for it."""
-        if not isinstance(block, FreeBlock):
+        if not isinstance(block, FreeBlock | SchurBlock):
             return
-        size = block.cholesky.factor.nbytes + len(block.pivot) * free.shape[1]
+        size = block.nbytes + len(block.pivot) * free.shape[1]
         if size <= self.bytes_left:
             rows, free, undamped = (take(v, chunk) for v in (rows, free, undamped))
             self.entries.append((rows, free, undamped, block))

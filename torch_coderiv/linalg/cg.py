@@ -33,12 +33,14 @@ class ConjugateGradients:
         return self.root(self.hessian(self.root(z))) + self.stiffness(z)
 
     def solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
-        """The solutions, and the least curvature that each problem met."""
+        """The solutions, and the least curvature that each problem met. Sets `solved`."""
         product: Callable[[Tensor], Tensor] = self.product
         weights = 1 / self.diagonal
         if self.stiffness is None:  # The preconditioner can do the masking, and save a pass.
             product, weights = self.hessian, self.root(weights)
-        z, pivot, _ = conjugate_gradients(product, self.root(rhs), weights, self.tol, self.limit)
+        z, pivot, self.solved = conjugate_gradients(
+            product, self.root(rhs), weights, self.tol, self.limit
+        )
         return self.root(z), pivot
 
 

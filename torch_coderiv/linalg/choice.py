@@ -1,5 +1,7 @@
 """The one interface to the linear solvers, and the choice among them."""
 
+import math
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 from torch import Tensor
@@ -7,12 +9,20 @@ from torch import Tensor
 from ..operators import Gram, Hessian, Stack
 from .banded import Banded, CyclicReduction
 from .cg import ConjugateGradients
+from .compiled import CompiledFactor
+from .convolution import BandedGram, ThroughImage, banded_convolution, with_band
 from .direct import Direct, Watcher
 from .qr import Orthogonal, read_off
 from .reduced import Reduced
+from .sparse import AnalysedGram, AnalysedMatrix, SparseFactor, analysed
 
 # The largest Newton matrix that is ever formed from sparse or matrix-free data: one chunk.
 EXPLICIT_ORDER = 2048
+# The cost model, in microseconds on a small CPU; only the ratios matter. The torch calls of a
+# Newton step and of an iteration of conjugate gradients, and the latter's work on each entry.
+_STEP, _ITERATION, _PER_ENTRY = 600.0, 40.0, 5e-3
+# Dense operations in a microsecond, and how many of them it takes to gather one entry.
+_FLOPS, _GATHER = 4e4, 100
 
 
 class Factor(Protocol):
@@ -31,39 +41,76 @@ def factor(
     reuse: bool = False,
     watcher: Watcher | None = None,
 ) -> Factor:
-    """Factorise dense or banded data. Iterate on the rest, to `tol` or for `max_products`.
+    """Factorise what `factorisable` gives. Iterate on the rest, to `tol` or for `max_products`.
 
     With `reuse`, dense factors are kept between solves if they fit. A `watcher` sees each of them,
     with the rows that it is for.
     """
     reduced = reduced.with_ridge(hessian.ridge)
     if hessian.matrix.dense:
-        return Direct(hessian, reduced, reuse, watcher)
+        compiled = CompiledFactor.of(hessian.matrix, reduced)
+        return compiled or Direct(hessian, reduced, reuse, watcher)
     if isinstance(hessian.matrix, Banded):
         return CyclicReduction(hessian.matrix, reduced)
+    if isinstance(hessian.matrix, AnalysedMatrix | AnalysedGram):
+        return SparseFactor(hessian.matrix.analysis, reduced, reuse)
+    if isinstance(hessian.matrix, BandedGram):
+        return ThroughImage(hessian.matrix, reduced, tol, reuse)
     return ConjugateGradients(hessian.matrix, reduced, tol, max_products)
 
 
 def is_direct(hessian: Hessian) -> bool:
     """Whether `factor` factorises, and does not iterate."""
-    return hessian.matrix.dense or isinstance(hessian.matrix, Banded)
+    forms = Banded | AnalysedMatrix | AnalysedGram | BandedGram
+    return hessian.matrix.dense or isinstance(hessian.matrix, forms)
 
 
-def factorisable(hessian: Hessian, like: Tensor, separable: bool) -> Hessian | None:
-    """The Hessian in a form that `factor` factorises, if it has a narrow band or is small.
-
-    `like` is `(problems, n)`. A band serves only a `separable` penalty.
-    """
+def factorisable(
+    hessian: Hessian, like: Tensor, separable: bool, products: float = math.inf
+) -> Hessian | None:
+    """The Hessian in the form that `factor` factorises quickest, if a Newton step then costs no
+    more than so many `products` in conjugate gradients. `like` is `(problems, n)`."""
     if is_direct(hessian):
         return hessian
-    if separable and (banded := Banded.around(hessian.matrix, len(like))) is not None:
-        return Hessian(banded, hessian.ridge)
-    n, rank = like.shape[1], hessian.rank
-    if not hessian.matrix.shared or n * rank > EXPLICIT_ORDER**2:
-        return None
-    if hessian.design is None or rank == n:
-        return hessian.explicit(like)
-    return Hessian(Gram(read_off(hessian.design, like)), hessian.ridge)
+    count, n = like.shape
+    budget = products * (hessian.matrix.product_time(count) + _ITERATION + _PER_ENTRY * count * n)
+    time, build = min(
+        _forms(hessian, like, separable, budget), key=lambda form: form[0], default=(0, None)
+    )
+    return Hessian(build(), hessian.ridge) if build and time <= budget else None
+
+
+def step_time(hessian: Hessian, free: Tensor | int, count: int) -> Tensor | float:
+    """The microseconds of a Newton step, if each of `count` dense problems had so many `free`."""
+    n, rank = hessian.matrix.shape[1], hessian.rank
+    order = free.clamp(max=rank) if isinstance(free, Tensor) else min(free, rank)
+    forming = _GATHER * order**2 if rank == n else free * order * rank
+    return _STEP + count * (10 * _PER_ENTRY * n + (order**3 / 3 + forming) / _FLOPS)
+
+
+def _forms(
+    hessian: Hessian, like: Tensor, separable: bool, budget: float
+) -> Iterator[tuple[float, Callable[[], Stack]]]:
+    """Each form that fits in memory: the microseconds of a step, and how to make it."""
+    (count, n), matrix, design = like.shape, hessian.matrix, hessian.design
+    if matrix.shared and n * hessian.rank <= EXPLICIT_ORDER**2:
+        # Half of the coordinates are free, say. Several steps share the cost of reading it off.
+        time = (
+            float(step_time(hessian, min(n, hessian.rank) // 2, count))
+            + matrix.product_time(hessian.rank) / 5
+        )
+        if design is None or hessian.rank == n:
+            yield time, lambda: hessian.explicit(like).matrix
+        else:
+            yield time, lambda: Gram(read_off(design, like))
+    if not separable:
+        return
+    if sparse := analysed(hessian, like, budget):
+        yield sparse[0], lambda: sparse[1]
+    elif flops := Banded.flops(matrix, count):
+        yield 3 * _STEP + count * flops / _FLOPS, lambda: Banded.around(matrix)
+    if design and (image := banded_convolution(hessian, like)):
+        yield 5 * _STEP + count * image[0] / _FLOPS, lambda: with_band(design, image[1])
 
 
 def orthogonal(design: Stack, ridge: Tensor | None, like: Tensor) -> Hessian | None:

@@ -1,5 +1,6 @@
 """Dense factors for a whole batch, in buckets of like size and in chunks that fit in memory."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from ..operators import Hessian
 from .blocks import Block, FreeBlock, Woodbury
 from .qr import Orthogonal, QRBlock, WideQR
 from .reduced import Reduced
+from .shared import SchurBlock, shared_inverse
 
 # A bucket of its own pays once it saves this many block entries, the worth of its torch calls.
 _ENTRIES_PER_BUCKET = 50_000
@@ -26,6 +28,7 @@ _MASKED_ORDER, _MASKED_ENTRIES = 12, 8192
 _COUPLED_ORDER = 512
 
 Watcher = Callable[[Tensor | None, Block], None]
+Form = Callable[[Hessian, Reduced, Tensor | None, int], Block]
 
 
 class Bucket(NamedTuple):
@@ -42,8 +45,15 @@ class Direct:
         self, hessian: Hessian, reduced: Reduced, reuse: bool, watcher: Watcher | None
     ) -> None:
         self.hessian, self.reduced, self.watcher = hessian, reduced, watcher
-        self.plain_order = _plain_order(hessian, reduced)
-        self.buckets, self.kept = _buckets(reduced.free, self.plain_order), None
+        self.plain_order, self.kept = _plain_order(hessian, reduced), None
+        self.plain: Form = FreeBlock
+        self.wide: Form = Woodbury
+        counted = reduced.free
+        if isinstance(hessian.matrix, Orthogonal):
+            self.plain, self.wide = QRBlock, WideQR
+        elif shared := shared_inverse(hessian, reduced):
+            self.plain, counted = functools.partial(SchurBlock, shared), ~reduced.free
+        self.buckets = _buckets(counted, self.plain_order)
         if reuse and len(reduced.free) * self._bytes(self.buckets[-1].k) <= memory.BUDGET_BYTES:
             self.kept = list(self._blocks())
 
@@ -58,31 +68,31 @@ class Direct:
         return y, pivot
 
     def _blocks(self) -> Iterator[tuple[Tensor | None, Block]]:
-        free, by_qr = self.reduced.free, isinstance(self.hessian.matrix, Orthogonal)
-        plain, wide = (QRBlock, WideQR) if by_qr else (FreeBlock, Woodbury)
+        free = self.reduced.free
         for bucket, k in self.buckets:
             what = f"A dense Newton system on {k:,} free variables"
             remedy = "Pass the matrix as a sparse tensor or a LinearOperator."
             memory.require(self._bytes(k), free.device, what, remedy)
             for rows in chunks(bucket, free, self._bytes(k)):
-                block = (plain if k <= self.plain_order else wide)(
-                    self.hessian, self.reduced, rows, k
-                )
+                form = self.plain if k <= self.plain_order else self.wide
+                block = form(self.hessian, self.reduced, rows, k)
                 if self.watcher is not None:
                     self.watcher(rows, block)
                 yield rows, block
 
     def _bytes(self, k: int) -> int:
         """One problem's block, its factor, and the indices or columns that they come from."""
-        m = 0 if self.hessian.design is None else self.hessian.rank
+        m = 0 if self.hessian.design is None else self.hessian.design.shape[0]
         entries = k * (2 * k + m) if k <= self.plain_order else 2 * m * (k + m)
         return entries * self.reduced.metric.element_size()
 
 
-def chunks(rows: Tensor | None, like: Tensor, bytes_each: int) -> tuple[Tensor | None, ...]:
+def chunks(
+    rows: Tensor | None, like: Tensor, bytes_each: int, budget: int = 0
+) -> tuple[Tensor | None, ...]:
     """`rows` (all of `like`'s, if `None`) in runs that fit in one chunk of memory."""
     count = len(like if rows is None else rows)
-    budget = memory.CACHE_BYTES if like.is_cpu else memory.CHUNK_BYTES
+    budget = budget or (memory.CACHE_BYTES if like.is_cpu else memory.CHUNK_BYTES)
     parts = -(-count // memory.chunk_length(bytes_each, budget))
     if parts == 1:
         return (rows,)
@@ -118,7 +128,6 @@ def _plain_order(hessian: Hessian, reduced: Reduced) -> int:
     if reduced.coupling is None and not isinstance(hessian.matrix, Orthogonal):
         return max(hessian.rank, 1)
     if reduced.coupling and hessian.ridge is not None and hessian.ridge.shape[1] > 1:
-        return reduced.free.shape[
-            1
-        ]  # Woodbury's form needs a ridge that commutes with the coupling.
+        # Woodbury's form needs a ridge that commutes with the coupling.
+        return reduced.free.shape[1]
     return max(2 * hessian.rank, _COUPLED_ORDER)

@@ -17,8 +17,9 @@ from .spectral import solve_singular
 
 # Products that conjugate gradients may spend: enough for a chain of any length up to the cap.
 _PRODUCTS_PER_VARIABLE, _MOST_PRODUCTS = 4, 50_000
-# About what a factorisation of sparse data costs.
-_PRODUCTS_BEFORE_FACTORISING = 1000
+# A factorisation that costs as much as the first number of products is made at once, and any
+# other after the second.
+_PRODUCTS_AT_ONCE, _PRODUCTS_BEFORE_FACTORISING = 100, 1000
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class ExactSolver:
             least = (32 * precision(rhs.dtype).noise) ** 2
             solved = (pivot > least) & (_magnification(reduced, rhs, part) < 1 / least)
         else:
-            part, solved = y[rows], solved[rows]
+            part, solved = y[rows], solved[rows] & (not hessian.matrix.dense or bool(design))
         failures = 0
         if len(singular := rows_where(~solved)):
             chosen = (by_qr or hessian).take(singular), reduced.take(singular), rhs[singular]
@@ -84,14 +85,16 @@ class ExactSolver:
         self, hessian: Hessian, reduced: Reduced, rhs: Tensor
     ) -> tuple[Hessian, Tensor, Tensor]:
         """The Hessian in the form that was used, the solutions, and which of them hold."""
+        separable = reduced.coupling is None
+        hessian = factorisable(hessian, rhs, separable, _PRODUCTS_AT_ONCE) or hessian
         if not is_direct(hessian):
             y, solved = self._iterate(hessian, reduced, rhs, _PRODUCTS_BEFORE_FACTORISING)
             if solved.all():
                 return hessian, y, solved
-            hessian = factorisable(hessian, rhs, reduced.coupling is None) or hessian
+            hessian = factorisable(hessian, rhs, separable) or hessian
         if not is_direct(hessian):
             return hessian, *self._iterate(hessian, reduced, rhs, _MOST_PRODUCTS)
-        y, pivot = factor(hessian, reduced).solve(rhs)
+        y, pivot = factor(hessian, reduced, tol=self.tol).solve(rhs)
         # A long chain is regular with far smaller pivots than a dense matrix has.
         return hessian, y, pivot > self._safe_pivot(rhs) ** (1 if hessian.matrix.dense else 1.5)
 
@@ -106,9 +109,9 @@ class ExactSolver:
         return max(precision(like.dtype).half, 1000 * self.data_eps)
 
     def _is_accurate(self, reduced: Reduced, rhs: Tensor, y: Tensor) -> Tensor:
-        """Whether `A' A` was good enough for `y`. Its error is the magnification, in roundings."""
-        if self.design is None:
-            return torch.ones_like(y[:, :1], dtype=torch.bool)
+        """Whether the factor was good enough: the magnification is `y`'s error, in roundings."""
+        if self.design is None:  # Pivots can miss that `Q` is singular but for its rounding.
+            return ~(_magnification(reduced, rhs, y) * self.data_eps > 1e-3)
         roundings = max(self.tol, self.result_eps / 8) / precision(y.dtype).eps
         return ~(_magnification(reduced, rhs, y) > max(roundings, MOST_MAGNIFICATION[y.dtype]))
 

@@ -86,8 +86,8 @@ class Loss(Batched, ABC):
         """The Hessian for the flat batch."""
 
     @abstractmethod
-    def quadratic_form(self, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
-        """The whole loss for the flat batch."""
+    def quadratic_form(self, batch: Shape, dtype: torch.dtype, formed: bool) -> QuadraticForm:
+        """The whole loss for the flat batch. Unless `formed`, `Q` is never multiplied out."""
 
     @property
     @abstractmethod

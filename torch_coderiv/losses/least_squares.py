@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from ..batch import Shape, dot, flatten, safe_norm
-from ..operators import Hessian, Stack
+from ..operators import Gram, Hessian, Stack
 from ..tolerances import precision
 from .base import Loss, QuadraticForm
 from .fit import Fit
+
+# About how many coordinates of a sparse solution are free.
+_TYPICAL_SUPPORT = 250
 
 
 class LeastSquares:
@@ -55,15 +58,21 @@ class LeastSquaresLoss(Loss):
         return lambda: self.matrix.stack(batch, dtype, symmetric=False)
 
     def hessian(self, batch: Shape, dtype: torch.dtype) -> Hessian:
+        design = self.design_builder(batch, dtype)()
+        # Unless many problems share the design, their free blocks cost less than its Gram matrix.
+        formed = design.shared and math.prod(batch) * _TYPICAL_SUPPORT > design.shape[1]
         return Hessian(
-            self.design_builder(batch, dtype)().gram(math.prod(batch)), self._ridge(batch, dtype)
+            design.gram(math.prod(batch)) if formed else Gram(design), self._ridge(batch, dtype)
         )
 
-    def quadratic_form(self, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
+    def quadratic_form(self, batch: Shape, dtype: torch.dtype, formed: bool) -> QuadraticForm:
         design, count = self.design_builder(batch, dtype)(), math.prod(batch)
         b, ridge = flatten(self.vector, batch).to(dtype), self._ridge(batch, dtype)
         q = -design.rmv(b if design.shared else b.expand(count, -1)).expand(count, -1)
-        hessian, fit = Hessian(design.gram(count), ridge), Fit(design, b.expand(count, -1), ridge)
+        hessian, fit = (
+            Hessian(design.gram(count) if formed else Gram(design), ridge),
+            Fit(design, b.expand(count, -1), ridge),
+        )
         eps = precision(dtype).eps
         return QuadraticForm(hessian, q, eps, True, eps, safe_norm(b), fit.select)
 

@@ -48,7 +48,7 @@ class QuadraticLoss(Loss):
     def hessian(self, batch: Shape, dtype: torch.dtype) -> Hessian:
         return Hessian(self.matrix.stack(batch, dtype, symmetric=True))
 
-    def quadratic_form(self, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
+    def quadratic_form(self, batch: Shape, dtype: torch.dtype, formed: bool) -> QuadraticForm:
         q = flatten(self.vector, batch).to(dtype).expand(math.prod(batch), self.matrix.shape[1])
         data_eps = max(self.data_eps, precision(dtype).eps)
         return QuadraticForm(self.hessian(batch, dtype), q, data_eps, False, precision(dtype).eps)

@@ -127,6 +127,8 @@ class OperatorStack(Stack):
         return take(flatten(self.operator.column_squares(like), self.batch), self.rows)
 
     def take(self, rows: Tensor) -> "OperatorStack":
+        if self.shared:
+            return self
         return self.replace(rows=rows if self.rows is None else self.rows[rows])
 
     def _apply(self, product: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

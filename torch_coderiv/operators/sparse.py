@@ -110,6 +110,13 @@ class SparseStack(Stack):
     def float32(self) -> "SparseStack":
         return SparseStack(self.matrix.float(), self.transposed.float())
 
+    def product_time(self, count: int) -> float:
+        return 15 + 1e-3 * count * len(self.compressed()[2])
+
+    def compressed(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The row starts, the columns and the values."""
+        return _parts(self.matrix)
+
     def entries(self) -> tuple[Tensor, Tensor, Tensor]:
         """The values, rows and columns."""
         starts, columns, values = _parts(self.matrix)

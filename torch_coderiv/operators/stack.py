@@ -54,6 +54,10 @@ class Stack(Batched, ABC):
         """Rows and columns `index` (all, if `None`) of the problems `rows`, if `dense`."""
         raise TypeError(f"A {type(self).__name__} has no entries to read")
 
+    def product_time(self, count: int) -> float:
+        """A guess at the microseconds of a product for `count` problems."""
+        return 40 + 1e-2 * count * sum(self.shape)
+
     def gram(self, count: int) -> "Stack":
         """`M' M`, in the form that suits `count` problems."""
         return Gram(self)
@@ -92,6 +96,9 @@ class Gram(Stack):
         if self.entries is not None:
             return self.entries.block(index, rows)
         return outer_square(self.design.columns(index, rows))  # type: ignore[attr-defined]
+
+    def product_time(self, count: int) -> float:
+        return 2 * self.design.product_time(count)
 
     def float32(self) -> "Gram | None":
         design = self.design.float32()

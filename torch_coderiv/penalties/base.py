@@ -33,10 +33,11 @@ class Penalty(Batched, ABC):
 
     parameters: ClassVar[tuple[str, ...]] = ()
     separable: ClassVar[bool] = False
-    # The members that follow, and the last three methods, serve the built-in penalties only.
+    # The members that follow, and the last four methods, serve the built-in penalties only.
     integer_parameters: ClassVar[tuple[str, ...]] = ()
     scalar_parameters: ClassVar[tuple[str, ...]] = ()  # One value for each problem.
     never_negative: ClassVar[bool] = False
+    sparse_solutions: ClassVar[bool] = False  # Whether it has an `entry_gain`.
     fixed_faces: ClassVar[bool] = False  # Whether no parameter moves a kink or a bound.
     registry_key: ClassVar[str]
 
@@ -75,6 +76,11 @@ class Penalty(Batched, ABC):
         A prox with one step for columns of very different size rounds this away in the small ones.
         """
         return None
+
+    def entry_gain(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """For working sets: by how much each held coordinate's condition is violated (negative
+        if it holds), and the support of `x`. A coordinate at zero must have no effect on `g`."""
+        raise TypeError(f"{type(self).__name__} does not give sparse solutions")
 
     def conform_parameters(self, values: list[Any], n: int) -> list[Any]:
         """Bring freshly converted parameters to the form that the methods expect."""

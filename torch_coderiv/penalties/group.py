@@ -20,7 +20,7 @@ class GroupL1(Penalty):
 
     parameters = ("mu", "groups")
     integer_parameters = ("groups",)
-    never_negative = True
+    never_negative = sparse_solutions = True
 
     def __init__(self, mu: Any, groups: Any) -> None:
         self.mu, self.groups = mu, groups
@@ -42,6 +42,9 @@ class GroupL1(Penalty):
         norms = self._norms(x)
         at_zero = self.prox(gradient, gradient.new_ones(()))
         return torch.where(norms > 0, gradient + self.mu * x / norms, at_zero)
+
+    def entry_gain(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        return self._norms(gradient) - self.mu, self._norms(x) > 0
 
     def _contraction(self, u: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         """The factor by which each group shrinks, and its direction (zero if it vanishes)."""

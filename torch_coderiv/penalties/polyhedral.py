@@ -18,7 +18,7 @@ class Polyhedral(Penalty):
     """`sum(mu |x|)` on `lower <= x <= upper`, where any of the three may be `None`."""
 
     parameters = ("mu", "lower", "upper")
-    separable = never_negative = True
+    separable = never_negative = sparse_solutions = True
     mu: Any
     lower: Any
     upper: Any
@@ -61,6 +61,15 @@ class Polyhedral(Penalty):
         least = torch.where(x > 0, mu, -mu).masked_fill_(x <= lower, -torch.inf)
         most = torch.where(x < 0, -mu, mu).masked_fill_(x >= upper, torch.inf)
         return gradient + (-gradient).clamp(least, most)
+
+    def entry_gain(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        support = self.free_at(x) & (x != 0)
+        if self.lower is None and self.upper is None and self.mu is not None:
+            return gradient.abs() - self.mu, support
+        (lower, upper), mu = self.bounds(), x.new_zeros(1, 1) if self.mu is None else self.mu
+        up = (-gradient - torch.where(x < 0, -mu, mu)).masked_fill_(x >= upper, -torch.inf)
+        down = (gradient - torch.where(x > 0, -mu, mu)).masked_fill_(x <= lower, -torch.inf)
+        return torch.maximum(up, down), support
 
     @property
     def has_kinks_or_bounds(self) -> bool:

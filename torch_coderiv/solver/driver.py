@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import memory
 from ..auto.interior_point import InteriorPoint
-from ..auto.stages import COLD, WARM, made_convex, solve_auto
+from ..auto.stages import COLD, WARM, WARMED_UP, made_convex, solve_auto
 from ..batch import Shape, flatten, take
 from ..linalg import FactorCache
 from ..losses import Loss
@@ -23,6 +23,7 @@ from ..problem import Problem
 from ..refine import certify
 from ..solution import Status, has_answer
 from ..tolerances import Tolerances, precision
+from .dual import start_from_dual
 from .finish import finish
 from .path import Path, levels
 from .reporting import report_failures, show_progress
@@ -62,7 +63,8 @@ def solve_batch(
     memory.require(48 * count * n, loss.vector.device, what, "Solve it in parts.")
     tolerances = Tolerances.of(options.tol, loss.working_dtype, result)
     x0 = None if x0 is None else flatten(x0, batch).to(loss.working_dtype).expand(count, n)
-    given, results = set_up(loss, g, x0, batch, tolerances)
+    wide = options.method is None and suits_working_sets(loss, g, count)
+    given, results = set_up(loss, g, x0, batch, tolerances, formed=not wide)
     if given.f.fit is None:
         tolerances = tolerances.for_quadratic
     else:
@@ -72,7 +74,6 @@ def solve_batch(
         loop.callback = functools.partial(show_progress, loss, g, batch, options, tolerances.tol)
     if x0 is not None:
         results.latest = x0 if options.method else _sensible_start(given, x0, results.latest)
-    wide = options.method is None and suits_working_sets(given)
     given = given if wide else given.calibrated()
     problem = _checked_for_convexity(given, results)
     loop.cache = cache if problem.f.hessian is given.f.hessian else None
@@ -141,8 +142,8 @@ def _solve(problem: Problem, loop: Loop, options: Options, wide: bool, warm: boo
     elif wide:
         solve_by_working_sets(problem, loop, warm)
     else:
-        solve_auto(problem, loop, WARM if warm else COLD)
-        certify(problem, loop)
+        stages = WARM if warm else WARMED_UP if start_from_dual(problem, loop) else COLD
+        certify(solve_auto(problem, loop, stages), loop)
 
 
 def _checked_for_convexity(problem: Problem, results: Results) -> Problem:

@@ -27,13 +27,15 @@ def set_up(
     batch: Shape,
     tolerances: Tolerances,
     pin: bool = True,
+    formed: bool = True,
 ) -> tuple[Problem, Results]:
     """The flat problems with a unit step, and a cold start. Valid data cost one synchronisation.
 
-    With `pin`, coordinates without curvature are solved at once and pinned.
+    With `pin`, coordinates without curvature are solved at once and pinned. `formed` is as in
+    `Loss.quadratic_form`.
     """
     dtype = loss.working_dtype
-    f, levels = loss.quadratic_form(batch, dtype), precision(dtype)
+    f, levels = loss.quadratic_form(batch, dtype, formed), precision(dtype)
     g = cast_parameters(map_parameters(g, lambda v: flatten(v, batch)), dtype)
     diagonal, q_size, faults = f.hessian.diagonal(f.q), f.q.abs(), _parameter_faults(f, g, x0)
     faulty = (

@@ -1,22 +1,25 @@
-"""Wide `L1` and `Box` problems, solved on a few columns at a time and checked on all of them."""
+"""Least squares with a sparse solution, solved on a few columns and checked on all of them."""
 
 import dataclasses
 import itertools
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .. import memory
-from ..auto.stages import COLD, WARM, Stage, newton, solve_auto
+from ..auto.stages import WARM, WARMED_UP, Stage, solve_auto
 from ..auto.warm_up import warm_up
 from ..batch import gather, inf_norm, rows_where, safe_norm, select
 from ..linalg.choice import EXPLICIT_ORDER
-from ..losses import Fit
+from ..losses import Fit, LeastSquaresLoss, Loss
 from ..methods.loop import Loop
 from ..methods.results import Results
-from ..operators import SparseStack
+from ..operators import Dense, Sparse
+from ..penalties import Penalty
 from ..penalties.base import map_parameters
+from ..penalties.jacobian import compact_labels
 from ..problem import Iterate, Problem
 from ..refine import certify
 from ..solution import has_answer
@@ -34,24 +37,28 @@ _EXACT_STEPS = 300
 _STEPS_TO_DOUBLE = 15
 # Problems share a working set if their supports together are at most this many times the largest.
 _MOST_UNION = 4
-# The fewest columns on which working sets pay.
-_LEAST_COLUMNS = 2000
+# The fewest columns on which working sets pay: four times the smallest set.
+_LEAST_COLUMNS = 4 * (_KEPT + _ADDED)
 
 
-def suits_working_sets(problem: Problem) -> bool:
-    """Whether a product with every column costs much more than solving on a few."""
-    design = problem.f.hessian.design
-    if design is None or not problem.polyhedral or design.shape[1] < _LEAST_COLUMNS:
+def suits_working_sets(loss: Loss, g: Penalty, count: int) -> bool:
+    """Whether work on every column costs much more than solving on a few.
+
+    A batch that shares a dense design shares that work too, unless the design is very wide.
+    """
+    (m, n), matrix = loss.matrix.shape, loss.matrix
+    if not (isinstance(loss, LeastSquaresLoss) and g.sparse_solutions and n >= _LEAST_COLUMNS):
         return False
-    return isinstance(design, SparseStack) or (
-        design.dense and design.shape[1] >= 4 * design.shape[0]
-    )
+    if isinstance(matrix, Dense):
+        sharing = count // math.prod(matrix.batch)
+        return sharing * (_KEPT + _ADDED) <= n or n >= max(2 * _LEAST_COLUMNS, 4 * m)
+    return isinstance(matrix, Sparse) and not matrix.batch and n >= 2 * _LEAST_COLUMNS
 
 
 def working_set_bytes(problem: Problem) -> int:
     """What one problem's copy of its columns may take."""
-    m = _dense_rows(problem)
-    return 2 * m * max(3 * m, _KEPT + _ADDED) * problem.f.q.element_size()
+    m, n = _dense_rows(problem), problem.f.q.shape[1]
+    return 2 * m * min(n, max(3 * m, _KEPT + _ADDED)) * problem.f.q.element_size()
 
 
 def solve_by_working_sets(problem: Problem, loop: Loop, warm: bool) -> None:
@@ -59,8 +66,11 @@ def solve_by_working_sets(problem: Problem, loop: Loop, warm: bool) -> None:
 
     While the set is far from right, a round takes only first-order steps.
     """
-    assert problem.polyhedral
-    x = problem.polyhedral.project(loop.latest(problem))
+    x = (
+        problem.polyhedral.project(loop.latest(problem))
+        if problem.polyhedral
+        else loop.latest(problem)
+    )
     point, members = (
         problem.iterate(x, None if x.any() else problem.f.q),
         torch.zeros_like(x).bool(),
@@ -78,7 +88,7 @@ def solve_by_working_sets(problem: Problem, loop: Loop, warm: bool) -> None:
             if unsettled:
                 point = part.whole(x, part.fit.misfit(smooth))
                 continue
-        inner = part.solve(x, loop, (newton, *COLD[1:]) if rough else WARM)
+        inner = part.solve(x, loop, WARMED_UP if rough else WARM)
         rough, exact_rounds = False, exact_rounds + 1
         # Exact rounds that keep coming, or that cost many steps, call for a larger set.
         growth = 2 ** min(20, exact_rounds // 3 + int(inner.iterations.max()) // _STEPS_TO_DOUBLE)
@@ -99,17 +109,8 @@ def _choose(
     fetch them back a round later. A sparse design has one set for all problems, and so does a
     shared one whose problems have much the same support, as on a path, if they `may_share`.
     """
-    penalty, x, n = problem.polyhedral, point.x, point.x.shape[1]
-    assert penalty is not None
-    if penalty.lower is None and penalty.upper is None and penalty.mu is not None:
-        gain = point.gradient.abs() - penalty.mu
-    else:
-        lower, upper = penalty.bounds()
-        mu = x.new_zeros(1, 1) if penalty.mu is None else penalty.mu
-        up = (-point.gradient - torch.where(x < 0, -mu, mu)).masked_fill_(x >= upper, -torch.inf)
-        down = (point.gradient - torch.where(x > 0, -mu, mu)).masked_fill_(x <= lower, -torch.inf)
-        gain = torch.maximum(up, down)
-    free = penalty.free_at(x) & (x != 0)
+    x, n = point.x, point.x.shape[1]
+    gain, free = problem.g.entry_gain(x, point.gradient)
     gain = gain.div_(problem.scaling.root).masked_fill_(free, torch.inf)
     members = members | free
     if not _dense_rows(problem) or (may_share and _overlap(problem, free)):
@@ -119,7 +120,8 @@ def _choose(
     kept = min(old, growth * max(_KEPT, 3 * support // 2))
     # A round costs a pass over the matrix and the cube of its width: keep the two alike.
     added = growth * max(_ADDED, support, round(((_dense_rows(problem) or 1) * n) ** (1 / 3)))
-    if 2 * (kept + added) > n:
+    # Fewer sparse columns save only in proportion, and a wrong set costs a second solve.
+    if (2 if _dense_rows(problem) else 4) * (kept + added) > n:
         return torch.arange(n, device=x.device)[None], False
     staying = gain.masked_fill(~members, -torch.inf).topk(kept, sorted=False).indices
     gain = gain.masked_fill_(members, -torch.inf).scatter_(1, staying, torch.inf)
@@ -127,7 +129,8 @@ def _choose(
 
 
 def _dense_rows(problem: Problem) -> int:
-    return problem.f.hessian.rank if problem.f.hessian.matrix.dense else 0
+    design = problem.f.hessian.design
+    return design.shape[0] if design and design.dense else 0
 
 
 def _overlap(problem: Problem, free: Tensor) -> bool:
@@ -158,16 +161,23 @@ class _Part:
             pooled = len(index) == 1 < count and width <= EXPLICIT_ORDER
             hessian, columns = hessian.restrict(index, width if pooled else count)
         assert columns is not None
+        if width == n:
+            hessian = hessian.replace(matrix=columns.gram(count))
         held = x.scatter(1, index.expand(count, -1), 0)
         b, q = parent.fit().b, f.q
         if held.any():
             b = b - parent.fit().design.mv(held)
             q = f.gradient(held)
         fit = Fit(columns, b, hessian.ridge)
+
+        def restricted(values: Tensor) -> Tensor:
+            values = gather(values, index)
+            return values if values.is_floating_point() else compact_labels(values)
+
         problem = Problem(
             torch.arange(count, device=x.device),
             f.replace(hessian=hessian, q=gather(q, index), b_norm=safe_norm(b), fit=fit.select),
-            map_parameters(parent.g, lambda v: gather(v, index)),
+            map_parameters(parent.g, restricted),
             parent.scaling.restrict(index),
         )
         return _Part(parent, problem.calibrated(), index.expand(count, -1), fit, held)
@@ -193,8 +203,7 @@ class _Part:
         )
         inner.results.iterations = select(loop.results.iterations, self.parent.rows)
         inner.results.require_certificates()
-        solve_auto(self.problem, inner, stages)
-        certify(self.problem, inner)
+        certify(solve_auto(self.problem, inner, stages), inner)
         return inner.results
 
     def record(self, loop: Loop, inner: Results) -> tuple[Iterate, Tensor]:
@@ -204,9 +213,10 @@ class _Part:
         if inner.misfit is not None:
             misfit = torch.where(inner.misfit.isnan(), misfit, inner.misfit)
         point = self.whole(inner.x, misfit)
-        assert parent.polyhedral and inner.certified is not None
-        least = parent.polyhedral.least_subgradient(point.x, point.gradient, parent.scaling.metric)
-        violation = least / parent.scaling.root
+        assert inner.certified is not None
+        least = parent.g.least_subgradient(point.x, point.gradient, parent.scaling.metric)
+        assert least is not None
+        violation = least / parent.scaling.unpooled().root
         # A copy of a column in the part has the same violation.
         excess = inf_norm(violation.scatter(1, self.index, 0)) - 2 * inf_norm(
             gather(violation, self.index)
@@ -214,9 +224,12 @@ class _Part:
         excess *= (
             DUAL_WEIGHT / Sizes.at(self.problem, inner.x, self.fit.norm(inner.x, misfit)).misfit
         )
+        pooled = parent.replace(scaling=parent.scaling.replace(diagonal=None))
         outside = residual(
-            parent, point.replace(r=point.r.scatter(1, self.index, 0)), tolerances.tol
+            pooled, point.replace(r=point.r.scatter(1, self.index, 0)), tolerances.tol
         )
+        if inner.misfit is not None and loop.results.misfit is None:
+            loop.results.misfit = misfit.new_full((len(loop.results.x), misfit.shape[1]), torch.nan)
         found = torch.maximum(outside, inner.residual)
         loop.results.update(
             parent.rows,
@@ -226,6 +239,9 @@ class _Part:
             latest_residual=found,
             iterations=inner.iterations,
             status=inner.status,
+            misfit=None
+            if loop.results.misfit is None
+            else misfit + (torch.nan if inner.misfit is None else 0 * inner.misfit),
             certified=(excess <= tolerances.strict.acceptable_tol) & inner.certified,
         )
         return point, (outside > tolerances.tol) | (excess > tolerances.strict.tol)

@@ -1,0 +1,157 @@
+"""The extra `fast` changes the speed and nothing else."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import scipy.sparse
+import torch
+from support import (
+    F64,
+    assert_lasso_optimal,
+    assert_near,
+    assert_qp_optimal,
+    definite,
+    inf,
+    nan,
+    normal,
+    planted_box_qp,
+    tracked,
+    uniform,
+)
+
+import torch_coderiv as tc
+from torch_coderiv import kernels
+
+
+def box_qps():
+    return tc.Quadratic, definite(30, 9, digits=4), normal(9, 30) / 4, tc.Box(-1, uniform(30))
+
+
+def groups_of_box_qps():
+    return tc.Quadratic, definite(12, 3, 1), normal(3, 7, 12), tc.Box(upper=0.5)
+
+
+def codes():
+    return tc.LeastSquares, normal(20, 50), normal(60, 20), tc.L1(0.2 + uniform(60, 1))
+
+
+def weights_and_bounds():
+    mu = torch.tensor([0, inf, 0.5, 2.0] * 5, dtype=F64)
+    lower = torch.tensor([0.1, -inf, -0.2, 0.0, -1.0] * 4, dtype=F64).masked_fill(mu.isinf(), -1)
+    return tc.LeastSquares, normal(8, 40, 20), 3 * normal(8, 40), tc.L1(mu, lower, 0.4)
+
+
+def failures():
+    Q, q = definite(6, 4), normal(4, 6)
+    q[1, 2], Q[2] = nan, Q[2] - 0.5 * torch.eye(6)
+    Q[3, :2], Q[3, :, :2], q[3, :2] = 0, 0, -1
+    Q[3, :2, :2] = torch.tensor([[1.0, -1.0], [-1.0, 1.0]])
+    return tc.Quadratic, Q, q, tc.Box(0)
+
+
+def sparse_grid():
+    chain = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (70, 70))
+    return tc.Quadratic, scipy.sparse.kronsum(chain, chain), normal(2, 4900), tc.Box(-3, 3)
+
+
+def sparse_design():
+    A = scipy.sparse.diags([0.5, 0.9, 1.0, 0.9, 0.5], range(-2, 3), (2500, 2500))
+    return tc.LeastSquares, A, normal(2500), tc.L1(0.3, lower=0)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [box_qps, groups_of_box_qps, codes, weights_and_bounds, failures, sparse_grid, sparse_design],
+)
+def test_both_paths_agree(build, monkeypatch):
+    loss, matrix, vector, g = build()
+    (vector,), found = tracked(vector), []
+    for switch in "10":
+        monkeypatch.setenv("TORCH_CODERIV_FAST", switch)
+        solution = tc.solve(loss(matrix, vector), g, on_failure="ignore")
+        (gradient,) = torch.autograd.grad(solution.x[solution.converged].sin().sum(), vector)
+        found.append((solution.status, solution.x.nan_to_num(), gradient))
+    (status, x, gradient), (torch_status, torch_x, torch_gradient) = found
+    assert torch.equal(status, torch_status)
+    assert torch.equal(x == 0, torch_x == 0)
+    assert_near(x, torch_x)
+    assert_near(gradient, torch_gradient, 1e-7)
+
+
+@pytest.fixture
+def no_torch_factors(monkeypatch):
+    monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", None)
+
+
+def test_the_kernels_do_forward_and_backward_alone(no_torch_factors):
+    Q = definite(60, 20, digits=3)
+    q, expected = planted_box_qp(Q, 20)
+    (q,) = tracked(q)
+    x = tc.box_qp(Q, q, -1, 1)
+    assert_near(x, expected)
+    x.sum().backward()
+    free = expected.abs() < 1
+    assert_near((Q @ q.grad[..., None])[..., 0] * free, -1.0 * free)
+
+
+def test_a_column_that_depends_on_the_free_ones_is_exchanged(no_torch_factors):
+    A, b = normal(6, 80), normal(100, 6)
+    x = tc.lasso(A, b, 1e-2)
+    assert_lasso_optimal(A, b, 1e-2, x)
+    assert (x != 0).sum(1).max() == 6
+
+
+def test_max_iter_binds_the_kernel():
+    f = tc.LeastSquares(normal(80, 60), normal(80))
+    found = tc.solve(f, tc.L1(0.01), max_iter=2, on_failure="ignore")
+    assert found.iterations <= 2
+
+
+def test_threads_of_the_caller_and_of_the_kernel_give_the_same_bits():
+    Q, q = definite(40), normal(2000, 40)
+    expected = tc.box_qp(Q, q, -1, 1)
+    assert_qp_optimal(Q, q, expected, -1, 1)
+    with ThreadPoolExecutor(3) as pool:
+        for x in pool.map(lambda _: tc.box_qp(Q, q, -1, 1), range(3)):
+            assert torch.equal(x, expected)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 1000])
+def test_pieces_cover_a_batch_once(count):
+    seen = []
+    assert kernels.in_pieces(lambda *piece: seen.extend(range(*piece)) or True, count)
+    assert sorted(seen) == list(range(count))
+
+
+SOLVE = "assert tc.lasso(torch.eye(2), torch.tensor([3.0, 0.5]), 1).tolist() == [2, 0]"
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "assert not {'numba', 'scipy', 'qdldl'} & set(sys.modules)",
+        f"sys.modules['numba'] = None; {SOLVE}",
+        f"{SOLVE}; assert 'torch_coderiv.kernels.active_set' in sys.modules",
+        f"""
+        import multiprocessing
+        def solve():
+            {SOLVE}
+        solve()
+        child = multiprocessing.get_context("fork").Process(target=solve)
+        child.start()
+        child.join()
+        assert child.exitcode == 0
+        """,
+    ],
+    ids=["import", "broken numba", "loaded", "fork"],
+)
+def test_in_a_fresh_process(script):
+    code = "import sys, torch, torch_coderiv as tc\n" + textwrap.dedent(script)
+    environment = os.environ | {"TORCH_CODERIV_FAST": "1", "OMP_NUM_THREADS": "1"}
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()

@@ -1,0 +1,138 @@
+"""Each kind of structure gets the linear algebra that suits it, and the right answer."""
+
+import pytest
+import scipy.sparse
+import torch
+from support import (
+    F64,
+    Watch,
+    assert_lasso_optimal,
+    assert_near,
+    assert_qp_optimal,
+    decades,
+    definite,
+    inf,
+    normal,
+    tracked,
+    uniform,
+)
+
+import torch_coderiv as tc
+from torch_coderiv.linalg import cg
+
+
+@pytest.fixture(params=["1", "0"], ids=["fast", "torch"])
+def either_path(request, monkeypatch):
+    monkeypatch.setenv("TORCH_CODERIV_FAST", request.param)
+
+
+@pytest.fixture
+def orders(monkeypatch):
+    """The order of every matrix that torch factorises."""
+    found, original = [], torch.linalg.cholesky_ex
+
+    def counted(matrices, **options):
+        found.extend([matrices.shape[-1]] * len(matrices))
+        return original(matrices, **options)
+
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", counted)
+    return found
+
+
+@pytest.fixture
+def no_iteration(monkeypatch):
+    monkeypatch.setattr(cg.ConjugateGradients, "__init__", None)
+
+
+@pytest.mark.parametrize(("lower", "upper"), [(-2.5, 2.5), (-inf, 2.2), (-2.2, inf), (None, None)])
+def test_a_mostly_free_batch_shares_one_factorisation(lower, upper, orders, either_path):
+    Q = definite(400, digits=2)
+    (q,), cotangent = tracked(-normal(24, 400) @ Q), normal(24, 400)
+    orders.clear()
+    x = tc.box_qp(Q, q, lower, upper)
+    x.backward(cotangent)
+    assert [order for order in orders if order > 100] == [400]
+    lower, upper = (-inf, inf) if lower is None else (lower, upper)
+    assert_qp_optimal(Q, q, x, lower, upper, 1e-13)
+    free = (x > lower) & (x < upper)
+    assert_near((q.grad @ Q) * free, -cotangent * free)
+    assert not q.grad[~free].any()
+
+
+def test_the_dual_start_takes_bounds_of_every_kind_at_once(either_path):
+    Q, q = definite(400), normal(12, 400) / 4
+    lower, upper = -2 - uniform(12, 400), 2 + uniform(400)
+    lower[:, :50], upper[30:80], lower[:, 90:95], upper[90:95] = -inf, inf, 0.3, 0.3
+    lower[:, 100], upper[101] = -1e30, 1e30
+    assert_qp_optimal(Q, q, tc.box_qp(Q, q, lower, upper), lower, upper, 1e-13)
+
+
+@pytest.mark.parametrize("shape", [(1500, 1200), (300, 1150), (300, 1250)])
+def test_a_sparse_solution_needs_no_large_system(shape, orders, either_path):
+    A = normal(*shape) + 2 * normal(shape[0], 1)
+    b = A[:, ::100].sum(1) + normal(shape[0])
+    mu = 0.01 * (b @ A).abs().max()
+    assert_lasso_optimal(A, b, mu, tc.lasso(A, b, mu))
+    assert max(orders) < 600
+
+
+def test_a_wide_group_lasso_on_scattered_groups():
+    A, groups = normal(100, 3000), torch.randperm(3000) // 6
+    b = A[:, groups < 4].sum(1)
+    found = tc.solve(tc.LeastSquares(A, b), tc.GroupL1(60.0, groups))
+    x, dual = (v[groups.argsort()].view(-1, 6) for v in (found.x, (b - A @ found.x) @ A))
+    on = x.any(1)
+    assert 0 < on.sum() < 100
+    assert_near(dual[on], 60 * x[on] / x[on].norm(dim=1, keepdim=True))
+    assert dual[~on].norm(dim=1).max() <= 60
+
+
+def test_nnls_on_nearly_parallel_columns_takes_small_steps(orders, torch_path):
+    A = torch.exp(-torch.linspace(0.01, 0.3, 32, dtype=F64)[:, None] / decades(-2, 0.3, 60))
+    b = A[:, 10] + uniform(2000, 1) * A[:, 30] + 0.01 * normal(2000, 32)
+    assert_lasso_optimal(A, b, 0.0, tc.nnls(A, b), lower=0)
+    assert torch.tensor(orders).median() <= 16
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_a_stiff_sparse_quadratic_is_factorised_at_once(shuffled, no_iteration, monkeypatch):
+    monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
+    n = 3000
+    D = scipy.sparse.diags([1.0, -2.0, 1.0], range(3), (n - 2, n), format="csc")
+    order = torch.randperm(n) if shuffled else torch.arange(n)
+    Q = (scipy.sparse.eye(n) + 1e5 * D[:, order.numpy()].T @ D[:, order.numpy()]).tocsr()
+    (q,) = tracked(-torch.sin(6 * order.double() / n))
+    x = tc.box_qp(Q, q, 0)
+    x.sum().backward()
+    dense = torch.tensor(Q.toarray())
+    assert_qp_optimal(dense, q, x, 0, tol=1e-13)
+    assert_near((dense @ q.grad) * (x > 0), -1.0 * (x > 0), 1e-7)
+
+
+def test_a_singular_backward_pass_works_in_the_rows_of_a_wide_design():
+    A, (b,) = uniform(20, 900), tracked(uniform(20) / 20 + 1)
+    A[:, 450:] = A[:, :450]
+    x = tc.solve(tc.LeastSquares(A, b)).x
+    with Watch() as watch:
+        (x @ A.T).sum().backward()
+    assert watch.largest < 900**2 / 8
+    assert_near(b.grad, torch.ones(20))
+
+
+@pytest.mark.parametrize(
+    ("channels", "kernel", "size", "scale"),
+    [(1, 5, (24, 26), 1), (1, (3, 4), (31, 20), 255), (2, (2, 3), (19, 17), 1)],
+)
+def test_raw_images_are_coded_exactly_without_iteration(
+    channels, kernel, size, scale, no_iteration
+):
+    layer = tc.nn.ConvLasso2d(channels, 12, kernel, dtype=F64)
+    (image,) = tracked(scale * (0.5 + uniform(2, channels, *size) / 2))
+    codes = layer(image)
+    (point,) = tracked(codes)
+    (gradient,) = torch.autograd.grad((layer.decode(point) - image).square().sum() / 2, point)
+    assert gradient.abs().max() <= 0.1 + 1e-9
+    assert_near(gradient * (codes != 0), -0.1 * codes.sign())
+    # The fit moves with the image, along any direction that the chosen filters span.
+    direction = layer.decode(normal(*codes.shape) * (codes != 0)).detach()
+    assert_near(torch.autograd.grad(layer.decode(codes), image, direction)[0], direction, 1e-6)

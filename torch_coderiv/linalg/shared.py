@@ -1,0 +1,111 @@
+"""One inverse for a batch that shares its matrix, and a small Schur complement for each problem.
+
+With `K` the inverse of the whole matrix and `H` a problem's held coordinates, the inverse of its
+free block is `K - K[:, H] inverse(K[H, H]) K[H, :]`.
+"""
+
+import weakref
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..batch import take
+from ..operators import DenseStack, Hessian, Stack
+from ..penalties import Polyhedral
+from ..tolerances import precision
+from .blocks import FreeBlock
+from .cholesky import Cholesky
+from .reduced import Reduced
+
+# Under this many operations for all free blocks together, the saving is not worth looking for.
+_LEAST_FLOPS = 1e8
+# This many problems are a sample, and are enough to be worth a factor of the whole matrix.
+_SAMPLE = 8
+# The least share of free coordinates at which the held ones are few.
+_MOSTLY = 0.8
+
+
+class SharedInverse(NamedTuple):
+    """`K` for the matrix plus `ridge`, and its least pivot. It is `None` if that is not safe."""
+
+    ridge: Tensor | None
+    K: Hessian | None
+    pivot: float
+
+
+_INVERSES: weakref.WeakKeyDictionary[Stack, SharedInverse] = weakref.WeakKeyDictionary()
+
+
+def shared_inverse(hessian: Hessian, reduced: Reduced) -> SharedInverse | None:
+    """The inverse, if solving through it is cheaper than a factor of each free block."""
+    count, n = reduced.free.shape
+    if reduced.coupling or not _is_large_and_shared(hessian, count):
+        return None
+    known = _INVERSES.get(hessian.matrix)
+    known = known if known and known.ridge is hessian.ridge else None
+    sizes = reduced.free.sum(1).to(reduced.metric.dtype)
+    damped = reduced.extra != (0 if hessian.ridge is None else hessian.ridge)
+    summary = torch.stack([sizes.pow(3).sum(), (n - sizes).pow(3).sum(), damped.any()])
+    direct, schur, is_damped = summary.tolist()
+    # A Newton method comes back for more, so the inverse need not pay for itself at once.
+    if is_damped or 2 * (schur + 24 * count * n**2) + (0 if known else 2 * n**3) > direct:
+        return None
+    known = known or _invert(hessian, _whole_factor(hessian))
+    return known if known.K else None
+
+
+def inverse_if_mostly_free(hessian: Hessian, q: Tensor, g: Polyhedral) -> Tensor | None:
+    """`K`, if the minimisers without bounds, `-K q`, are within most bounds of `g`."""
+    if len(q) < _SAMPLE or not _is_large_and_shared(hessian, len(q)):
+        return None
+    cholesky = _whole_factor(hessian)
+    sample, factor = torch.arange(0, len(q), len(q) // _SAMPLE, device=q.device), cholesky.factor[0]
+    half = torch.linalg.solve_triangular(factor, -q[sample].T, upper=False)
+    z = torch.linalg.solve_triangular(factor.T, half, upper=True).T
+    if not g.take(sample).free_at(z).sum() > _MOSTLY * z.numel():
+        return None
+    K = _invert(hessian, cholesky).K
+    return None if K is None else K.block(None, None, q)[0]
+
+
+def _is_large_and_shared(hessian: Hessian, count: int) -> bool:
+    large = count * hessian.matrix.shape[1] ** 3 / 3 >= _LEAST_FLOPS
+    return large and isinstance(hessian.matrix, DenseStack) and hessian.shared
+
+
+def _whole_factor(hessian: Hessian) -> Cholesky:
+    data, ridge = hessian.matrix.block(None, None), hessian.ridge
+    return Cholesky(data if ridge is None else data + torch.diag_embed(ridge.expand_as(data[:, 0])))
+
+
+def _invert(hessian: Hessian, cholesky: Cholesky) -> SharedInverse:
+    K, pivot = None, float(cholesky.pivot)
+    if pivot > precision(cholesky.factor.dtype).half:
+        K = Hessian(DenseStack(torch.cholesky_inverse(cholesky.factor).mT.contiguous()))
+    _INVERSES[hessian.matrix] = SharedInverse(hessian.ridge, K, pivot)
+    return _INVERSES[hessian.matrix]
+
+
+class SchurBlock:
+    """Solves with a factor of order `k`, the number of held coordinates."""
+
+    def __init__(
+        self, shared: SharedInverse, hessian: Hessian, reduced: Reduced, rows: Tensor | None, k: int
+    ) -> None:
+        assert shared.K is not None
+        self.K, self.hessian, self.free = shared.K, hessian, take(reduced.free, rows)
+        ones = reduced.metric.new_ones(1, 1)
+        self.held = FreeBlock(shared.K, Reduced(~self.free, 0 * ones, ones), None, k)
+        self.pivot = self.held.pivot.clamp(max=shared.pivot)
+        self.nbytes = self.held.nbytes + 2 * self.free.shape[1] ** 2 * ones.itemsize
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """The solution `y`, which is zero off the free set."""
+        y = self._inverse(rhs)
+        # The whole matrix may be worse conditioned than the block. One refinement makes up for it.
+        return y + self._inverse(rhs - self.hessian(y))
+
+    def _inverse(self, rhs: Tensor) -> Tensor:
+        y = self.K(rhs * self.free)
+        return (y - self.K(self.held.solve(y))).mul_(self.free)

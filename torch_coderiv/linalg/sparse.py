@@ -1,0 +1,91 @@
+"""The Newton system of sparse data by a sparse factorisation, on the CPU with the extra `fast`."""
+
+import weakref
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import kernels, memory
+from ..operators import Gram, Hessian, SparseStack, Stack
+from .reduced import Reduced
+
+# Microseconds for each multiplication in forming A'A, each entry in the analysis and in a
+# factor, and each operation in a factorisation; and for each problem, whatever its size.
+_PER_PRODUCT, _PER_ANALYSED, _PER_ENTRY, _PER_FLOP, _PER_PROBLEM = 4e-3, 4e-2, 8e-3, 7e-4, 60.0
+# A sparse factor's entries, their indices and their work space.
+_BYTES_PER_ENTRY = 24
+
+_ANALYSES: weakref.WeakKeyDictionary[Stack, Any] = weakref.WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class AnalysedMatrix(SparseStack):
+    """A symmetric sparse matrix, with the `analysis` that factorises it."""
+
+    analysis: Any
+
+
+@dataclass(frozen=True, eq=False)
+class AnalysedGram(Gram):
+    """`A' A` for a sparse `A`, with the `analysis` that factorises it."""
+
+    analysis: Any = None
+
+
+def analysed(hessian: Hessian, like: Tensor, budget: float) -> tuple[float, Stack] | None:
+    """The microseconds of a Newton step, and the analysed matrix; `None` if that cannot be had,
+    or if the analysis alone would take five times the `budget` of a step."""
+    stack, module = hessian.design or hessian.matrix, None
+    if not isinstance(stack, SparseStack) or not (module := kernels.load("sparse_cholesky", like)):
+        return None
+    if stack not in _ANALYSES:
+        starts, columns, values = (v.numpy() for v in stack.compressed())
+        entries = float(len(values))
+        products = (
+            0.0
+            if hessian.design is None
+            else float((torch.diff(stack.compressed()[0]).double() ** 2).sum())
+        )
+        too_large = (
+            min(products, float(like.shape[1]) ** 2) * _BYTES_PER_ENTRY > memory.BUDGET_BYTES
+        )
+        if too_large or _PER_PRODUCT * products + _PER_ANALYSED * entries > 5 * budget:
+            return None
+        matrix = module.from_parts(starts, columns, values, stack.shape)
+        _ANALYSES[stack] = module.SparseCholesky(
+            matrix if hessian.design is None else (matrix.T @ matrix).tocsr()
+        )
+    analysis = _ANALYSES[stack]
+    if analysis.entries * _BYTES_PER_ENTRY > 4 * memory.BUDGET_BYTES:
+        return None
+    cost = len(like) * (_PER_PROBLEM + _PER_ENTRY * analysis.entries + _PER_FLOP * analysis.flops)
+    if hessian.design is None:
+        return cost, AnalysedMatrix(stack.matrix, stack.transposed, analysis)
+    return cost, AnalysedGram(stack, None, analysis)
+
+
+class SparseFactor:
+    """One factor for each problem. With `reuse`, they are kept between solves if they fit."""
+
+    def __init__(self, analysis: Any, reduced: Reduced, reuse: bool) -> None:
+        self.analysis = analysis
+        self.free, self.extra = (
+            v.expand_as(reduced.free).numpy() for v in (reduced.free, reduced.extra)
+        )
+        self.kept: list[Any] = []
+        fits = len(self.free) * analysis.entries * _BYTES_PER_ENTRY <= memory.BUDGET_BYTES
+        if len(self.free) == 1 or (reuse and fits):
+            self.kept = [
+                analysis.factor(*pair, i)
+                for i, pair in enumerate(zip(self.free, self.extra, strict=True))
+            ]
+
+    def solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        """The solutions, and each problem's least relative pivot."""
+        y, pivot, given = torch.empty_like(rhs), rhs.new_empty(len(rhs), 1), rhs.detach().numpy()
+        for i, pair in enumerate(zip(self.free, self.extra, strict=True)):
+            solve, pivot[i] = self.kept[i] if self.kept else self.analysis.factor(*pair, 0)
+            y[i] = torch.from_numpy(solve(given[i]))
+        return y, pivot
