@@ -54,17 +54,14 @@ class InteriorPoint(State):
         x, free, slacks = start_inside(problem, x, weight, depth)
         zero = torch.zeros_like(x[:, :1])
         shift = zero + 2 * precision(x.dtype).finest
-        return InteriorPoint(problem, tol, weight, free, slacks, shift, zero, x, x, x, zero)._at(
-            x, slacks
-        )
+        state = InteriorPoint(problem, tol, weight, free, slacks, shift, zero, x, x, x, zero)
+        return state._at(x, slacks)
 
     def advance(self) -> "InteriorPoint":
-        problem, slacks, x, metric = (
-            self.problem,
-            self.slacks,
-            self.interior,
-            self.problem.scaling.metric,
-        )
+        problem = self.problem
+        slacks = self.slacks
+        x = self.interior
+        metric = self.problem.scaling.metric
         reduced = Reduced(self.free, torch.addcmul(slacks.curvature(), self.shift, metric), metric)
         tol = precision(x.dtype).half
         system = factor(problem.f.hessian, reduced, tol=tol, max_products=_PRODUCTS, reuse=True)
@@ -88,10 +85,8 @@ class InteriorPoint(State):
             imbalance = (point.gradient + slacks.force()) * self.free
             r = imbalance * scaling.step * scaling.metric / (scaling.metric + slacks.curvature())
             off_centre = inf_norm(((slacks.s * slacks.z / self.weight - 1) * slacks.on).flatten(1))
-            x, found = (
-                interior,
-                residual(problem, point.replace(r=r), self.tol).maximum(off_centre / 100),
-            )
+            x = interior
+            found = residual(problem, point.replace(r=r), self.tol).maximum(off_centre / 100)
         else:
             x, found = point.v, residual(problem, problem.iterate(point.v), self.tol)
         return self.replace(

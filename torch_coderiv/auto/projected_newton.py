@@ -108,10 +108,8 @@ class ProjectedNewton(State):
             x = x.index_copy(0, rows, torch.where(take(singular, rows), part.x, shorter))
             slow = torch.zeros_like(short).index_copy_(0, rows, drops > _MOST_DROPS) & ~singular
             # A nearly singular step blocks many coordinates even where one drop would do.
-            state, weight = (
-                self._damped(singular),
-                slow * torch.where(pivot > precision(y.dtype).half, 3, 1),
-            )
+            state = self._damped(singular)
+            weight = slow * torch.where(pivot > precision(y.dtype).half, 3, 1)
         point = problem.iterate(x)
         released, settled = self._worst(point, face) if self.greedy else point.r, None
         if isinstance(system, ConjugateGradients):

@@ -145,11 +145,8 @@ def start_inside(
     force = (point.r / scaling.step).abs()
     if penalty.mu is not None:
         force = force + torch.minimum(penalty.mu, point.gradient.abs())
-    level = (
-        (force * margin)
-        .mean(1, keepdim=True)
-        .clamp_(min=max(weight, precision(x.dtype).tiny ** 0.5))
-    )
+    floor = max(weight, precision(x.dtype).tiny ** 0.5)
+    level = (force * margin).mean(1, keepdim=True).clamp_(min=floor)
     s, on, signs, y = [], [], [], None
     if penalty.mu is not None:
         kinked = free & (penalty.mu > 0)

@@ -49,10 +49,8 @@ def warm_up(
         if gradient is None and x.any():
             gradient = problem.f.gradient(x)
         length = splitting_length(problem, None if gradient is None else x)
-        step, points = (
-            length / problem.scaling.metric,
-            douglas_rachford(problem, x, gradient, length),
-        )
+        step = length / problem.scaling.metric
+        points = douglas_rachford(problem, x, gradient, length)
         if (last := _settle(problem, points, step, most)) is not None:
             u = last.to(x.dtype)
             x = problem.g.prox(u, step)

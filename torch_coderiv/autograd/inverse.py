@@ -172,11 +172,9 @@ def _pullback(
     needs: Sequence[bool],
 ) -> Gradients:
     """The leaves' gradients, given the cotangent of `y` and `z = K cotangent`."""
-    wanted, step, loss = (
-        InverseLeaves.named(spec, needs),
-        leaves.step,
-        leaves.loss(spec).cast(y.dtype),
-    )
+    wanted = InverseLeaves.named(spec, needs)
+    step = leaves.step
+    loss = leaves.loss(spec).cast(y.dtype)
     gradients = wanted._replace(rhs=z, step=None, l2=-z * y if wanted.l2 else None)
     if any(wanted.jacobian):
         pairs = (cotangent, z), (leaves.rhs, y)

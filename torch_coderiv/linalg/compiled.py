@@ -19,7 +19,8 @@ class CompiledFactor:
     """Each solve factorises afresh, which at these orders costs less than keeping the factors."""
 
     def __init__(self, module: ModuleType, stack: DenseStack, reduced: Reduced, order: int) -> None:
-        self.module, self.order, (count, n) = module, order, reduced.free.shape
+        self.module, self.order, self.shape = module, order, reduced.free.shape
+        count, n = self.shape
         self.arrays = *matrices(stack, count), *(rows(v, n) for v in (reduced.free, reduced.extra))
 
     @staticmethod
@@ -37,7 +38,7 @@ class CompiledFactor:
 
     def solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         """The solutions, and each problem's least relative pivot."""
-        y = rhs.detach().clone(memory_format=torch.contiguous_format)
+        y = rhs.detach().expand(self.shape).clone(memory_format=torch.contiguous_format)
         pivot = y.new_empty(len(y), 1)
         given = *self.arrays, y.numpy(), pivot.numpy()[:, 0]
         kernels.in_pieces(functools.partial(self.module.solve_rows, given, self.order), len(y))

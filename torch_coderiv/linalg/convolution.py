@@ -164,11 +164,8 @@ class ThroughImage:
         self, reduced: Reduced, D: Tensor, blocks: Tensor, rhs: Tensor
     ) -> tuple[Tensor, Tensor]:
         levels, y = precision(rhs.dtype), self._inverse(D, blocks, rhs)
-        tol = (
-            levels.half
-            if isinstance(self.tol, Tensor)
-            else max(min(self.tol, levels.half), levels.flat)
-        )
+        asked = levels.half if isinstance(self.tol, Tensor) else min(self.tol, levels.half)
+        tol = max(asked, levels.flat)
         for _ in range(_MOST_REFINEMENTS):
             correction = self._inverse(
                 D, blocks, rhs - torch.addcmul(self.gram.mv(y), reduced.extra, y)

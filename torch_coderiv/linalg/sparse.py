@@ -42,16 +42,11 @@ def analysed(hessian: Hessian, like: Tensor, budget: float) -> tuple[float, Stac
         return None
     if stack not in _ANALYSES:
         starts, columns, values = (v.numpy() for v in stack.compressed())
-        entries = float(len(values))
-        products = (
-            0.0
-            if hessian.design is None
-            else float((torch.diff(stack.compressed()[0]).double() ** 2).sum())
-        )
-        too_large = (
-            min(products, float(like.shape[1]) ** 2) * _BYTES_PER_ENTRY > memory.BUDGET_BYTES
-        )
-        if too_large or _PER_PRODUCT * products + _PER_ANALYSED * entries > 5 * budget:
+        lengths = torch.diff(stack.compressed()[0]).double()
+        products = 0.0 if hessian.design is None else float(lengths @ lengths)
+        nbytes = min(products, like.shape[1] ** 2) * _BYTES_PER_ENTRY
+        time = _PER_PRODUCT * products + _PER_ANALYSED * len(values)
+        if nbytes > memory.BUDGET_BYTES or time > 5 * budget:
             return None
         matrix = module.from_parts(starts, columns, values, stack.shape)
         _ANALYSES[stack] = module.SparseCholesky(

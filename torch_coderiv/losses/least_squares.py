@@ -69,10 +69,8 @@ class LeastSquaresLoss(Loss):
         design, count = self.design_builder(batch, dtype)(), math.prod(batch)
         b, ridge = flatten(self.vector, batch).to(dtype), self._ridge(batch, dtype)
         q = -design.rmv(b if design.shared else b.expand(count, -1)).expand(count, -1)
-        hessian, fit = (
-            Hessian(design.gram(count) if formed else Gram(design), ridge),
-            Fit(design, b.expand(count, -1), ridge),
-        )
+        hessian = Hessian(design.gram(count) if formed else Gram(design), ridge)
+        fit = Fit(design, b.expand(count, -1), ridge)
         eps = precision(dtype).eps
         return QuadraticForm(hessian, q, eps, True, eps, safe_norm(b), fit.select)
 

@@ -102,9 +102,8 @@ class Loop:
         )
         unknown = torch.full_like(residual, torch.inf)
         misfit = None if results.misfit is None else select(results.misfit, rows)
-        best = BestIterate(x, residual, taken, unknown, torch.full_like(taken, -1), misfit).after(
-            state, 0
-        )
+        best = BestIterate(x, residual, taken, unknown, torch.full_like(taken, -1), misfit)
+        best = best.after(state, 0)
         for step in range(steps):
             going = (state.residual > self.tolerances.tol) & (best.iterations < self.max_iter)
             if step >= near_patience:

@@ -145,10 +145,8 @@ def minimize_batch(
     """Solve from the loop's points, and return an estimate of the Hessian's norm at each answer."""
     x, status = loop.results.x, loop.results.status
     zero, rows = torch.zeros_like(x[:, :1]), torch.arange(len(x), device=x.device)
-    phi, method = (
-        SmoothFunction(jet, direction, torch.ones_like(x), zero),
-        Method(given.sigma, given.beta),
-    )
+    phi = SmoothFunction(jet, direction, torch.ones_like(x), zero)
+    method = Method(given.sigma, given.beta)
     relaxes, point = isinstance(given, GRNM) and given.c is None, jet(x)
     state = UnconstrainedNewton(
         phi, method, relaxes, loop.tolerances, x, point, zero, zero, _Running(rows), x, zero, status

@@ -63,12 +63,10 @@ class RefinedSolver:
 
     def solve(self, rhs: Tensor, held: Tensor | None = None) -> Point:
         """The solution, which is `held` off the free set."""
-        problem, fit, scaling, levels = (
-            self.problem,
-            self.fit,
-            self.problem.scaling,
-            precision(rhs.dtype),
-        )
+        problem = self.problem
+        fit = self.fit
+        scaling = self.problem.scaling
+        levels = precision(rhs.dtype)
         held = torch.zeros_like(rhs) if held is None else held
         d = Point.change(fit, held)
         left = rhs - d.gradient

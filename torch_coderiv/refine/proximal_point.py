@@ -35,11 +35,9 @@ class ProximalSteps(Refining):
 
     def advance(self) -> "ProximalSteps":
         problem, fit, root = self.problem, self.fit, self.problem.scaling.root
-        sub, sizes, eps = (
-            Subproblem(problem.with_lipschitz(self.shift), self.centre),
-            self.sizes(),
-            precision(root.dtype).eps,
-        )
+        sub = Subproblem(problem.with_lipschitz(self.shift), self.centre)
+        sizes = self.sizes()
+        eps = precision(root.dtype).eps
         start = sub.iterate(self.point.z, self.point.gradient)
         d = direction(sub.problem, fit, sub.problem.jacobian(start), start.r, self.shift)
         rounding = 4 * eps * sizes.misfit  # Of the gradient, and then of the prox.

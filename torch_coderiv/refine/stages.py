@@ -59,10 +59,8 @@ def _refine(problem: Problem, loop: Loop, persist: bool) -> None:
         results.misfit = given.new_full((len(given), fit.b.shape[1]), torch.nan)
     results.update(problem.rows, residual=unknown, status=torch.full_like(unknown, OPEN).long())
     ceiling = objective_ceiling(problem, fit, select(given, problem.rows))
-    ceiling, uncounted = (
-        put(results.residual, problem.rows, ceiling),
-        Loop(results, loop.tolerances, sys.maxsize),
-    )
+    ceiling = put(results.residual, problem.rows, ceiling)
+    uncounted = Loop(results, loop.tolerances, sys.maxsize)
 
     def run(
         start: Start, problem: Problem, x: Tensor, steps: int, counted: bool = True

@@ -29,14 +29,10 @@ def start_from_dual(problem: Problem, loop: Loop) -> bool:
     # A missing bound takes the other one's place, and forbids its multiplier's sign.
     low = torch.where(lower.isfinite(), lower, upper).nan_to_num_(0, 0, 0)
     high = torch.where(upper.isfinite(), upper, low)
-    signs = (
-        torch.where(bound.isfinite(), side * torch.inf, 0 * low)
-        for bound, side in ((lower, -1), (upper, 1))
-    )
-    loss, penalty = (
-        QuadraticLoss(Dense([K], ()), (low + high) / 2 - z),
-        L1((high - low) / 2, *signs),
-    )
+    least = torch.zeros_like(lower).masked_fill_(lower.isfinite(), -torch.inf)
+    most = torch.zeros_like(upper).masked_fill_(upper.isfinite(), torch.inf)
+    loss = QuadraticLoss(Dense([K], ()), (low + high) / 2 - z)
+    penalty = L1((high - low) / 2, least, most)
     dual, inner = set_up(loss, penalty, None, (len(q),), loop.tolerances)
     inner.iterations = select(results.iterations, problem.rows)
     dual = dual.replace(f=dual.f.replace(convex=True)).calibrated()

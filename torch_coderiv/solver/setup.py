@@ -54,10 +54,8 @@ def set_up(
     if f.fit is not None:  # q = -A'b is no more accurate than b is large.
         q_size += f.b_norm * (levels.eps / max(tolerances.acceptable_tol, tolerances.stall_tol))
     q_norm, step = q_size.add_(levels.tiny).amax(1, True), metric.reciprocal()
-    origin, x_weight = (
-        g.prox(torch.zeros_like(f.q), step),
-        root if pooled is metric else pooled.sqrt(),
-    )
+    origin = g.prox(torch.zeros_like(f.q), step)
+    x_weight = root if pooled is metric else pooled.sqrt()
     sizes = most, largest_q or 1, least if least > 0 else 1
     scaling = Scaling(
         metric=metric,

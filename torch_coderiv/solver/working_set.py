@@ -66,15 +66,10 @@ def solve_by_working_sets(problem: Problem, loop: Loop, warm: bool) -> None:
 
     While the set is far from right, a round takes only first-order steps.
     """
-    x = (
-        problem.polyhedral.project(loop.latest(problem))
-        if problem.polyhedral
-        else loop.latest(problem)
-    )
-    point, members = (
-        problem.iterate(x, None if x.any() else problem.f.q),
-        torch.zeros_like(x).bool(),
-    )
+    x = loop.latest(problem)
+    x = problem.polyhedral.project(x) if problem.polyhedral else x
+    point = problem.iterate(x, None if x.any() else problem.f.q)
+    members = torch.zeros_like(x).bool()
     rough, exact_rounds, growth = not warm, 0, 1
     for round_ in itertools.count():
         index, crowded = _choose(problem, point, members, growth, may_share=not rough)
@@ -218,16 +213,13 @@ class _Part:
         assert least is not None
         violation = least / parent.scaling.unpooled().root
         # A copy of a column in the part has the same violation.
-        excess = inf_norm(violation.scatter(1, self.index, 0)) - 2 * inf_norm(
-            gather(violation, self.index)
-        )
-        excess *= (
-            DUAL_WEIGHT / Sizes.at(self.problem, inner.x, self.fit.norm(inner.x, misfit)).misfit
-        )
+        inside = inf_norm(gather(violation, self.index))
+        excess = inf_norm(violation.scatter(1, self.index, 0)) - 2 * inside
+        sizes = Sizes.at(self.problem, inner.x, self.fit.norm(inner.x, misfit))
+        excess *= DUAL_WEIGHT / sizes.misfit
         pooled = parent.replace(scaling=parent.scaling.replace(diagonal=None))
-        outside = residual(
-            pooled, point.replace(r=point.r.scatter(1, self.index, 0)), tolerances.tol
-        )
+        others = point.replace(r=point.r.scatter(1, self.index, 0))
+        outside = residual(pooled, others, tolerances.tol)
         if inner.misfit is not None and loop.results.misfit is None:
             loop.results.misfit = misfit.new_full((len(loop.results.x), misfit.shape[1]), torch.nan)
         found = torch.maximum(outside, inner.residual)
@@ -239,9 +231,7 @@ class _Part:
             latest_residual=found,
             iterations=inner.iterations,
             status=inner.status,
-            misfit=None
-            if loop.results.misfit is None
-            else misfit + (torch.nan if inner.misfit is None else 0 * inner.misfit),
+            misfit=torch.full_like(misfit, torch.nan) if inner.misfit is None else inner.misfit,
             certified=(excess <= tolerances.strict.acceptable_tol) & inner.certified,
         )
         return point, (outside > tolerances.tol) | (excess > tolerances.strict.tol)

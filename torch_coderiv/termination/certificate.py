@@ -103,9 +103,8 @@ def certificate(
 def relative_objective(problem: Problem, fit: Fit, x: Tensor) -> Tensor:
     """`f + g` at a feasible point, in units of about `|b|^2`."""
     unit = problem.scaling.q_norm + problem.f.b_norm
-    return (fit.norm(x, fit.misfit(x)) / unit).square() / 2 + problem.g.value(x)[
-        :, None
-    ] / unit / unit
+    penalty = problem.g.value(x)[:, None] / unit / unit
+    return (fit.norm(x, fit.misfit(x)) / unit).square() / 2 + penalty
 
 
 def objective_ceiling(problem: Problem, fit: Fit, x: Tensor) -> Tensor:
@@ -152,22 +151,19 @@ def is_determined(problem: Problem, x: Tensor) -> Tensor:
     fit, scaling, levels = problem.fit(), problem.scaling, precision(x.dtype)
     misfit, point = fit.norm(x, fit.misfit(x)), problem.iterate(x)
     size = Sizes.at(problem, x, misfit).data
-    error, reduced = (
-        levels.noise * (misfit + size / DEFINITE_SLACK) * scaling.root,
-        problem.reduced(point),
-    )
-    determined = (misfit <= 8 * levels.noise * problem.f.b_norm) & (
-        problem.g.value(x)[:, None] == 0
-    )
+    error = levels.noise * (misfit + size / DEFINITE_SLACK) * scaling.root
+    reduced = problem.reduced(point)
+    unpenalised = problem.g.value(x)[:, None] == 0
+    determined = (misfit <= 8 * levels.noise * problem.f.b_norm) & unpenalised
     if g := problem.polyhedral:
         lower, upper = g.bounds()
         if g.mu is not None:
             determined |= inf_norm(error / g.mu) <= OBJECTIVE_TOL
         determined |= (error / misfit * (upper - lower) / misfit).sum(1, True) <= OBJECTIVE_TOL
-        nearly = (
-            g.least_subgradient(x, point.gradient + e, scaling.metric) != 0 for e in (error, -error)
-        )
-        reduced = reduced.replace(free=g.free_at(x) | next(nearly) | next(nearly))
+        free = g.free_at(x)
+        for gradient in (point.gradient + error, point.gradient - error):
+            free = free | (g.least_subgradient(x, gradient, scaling.metric) != 0)
+        reduced = reduced.replace(free=free)
     if determined.all():
         return determined
     test = reduced.root()(probe(1, x.shape[1], x).sign() * scaling.root)
