@@ -69,6 +69,8 @@ def differentiate(
         # The least norm is taken in the given units, and only a dense matrix promises which.
         relative *= (scale[face.free].max() / scale[face.free].min()) ** 2 if is_dense else inf
     is_ambiguous = not matrix.is_sparse and AMBIGUOUS_ROUNDINGS * matrix.data_eps * cond > 1
+    # Rounding the whole matrix may explain an eigenvalue that rounding the block alone does not.
+    is_ambiguous |= dtype != torch.float64 and factor.dropped > 2 * matrix.data_eps
     if is_ambiguous or not relative <= LOOSEST:
         return None
 

@@ -1,7 +1,7 @@
 """Solve with the Hessian on a face, in float64 and without forming ``A'A``."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
@@ -30,11 +30,13 @@ class Factor:
         solve: Applies its pseudo-inverse.
         lowest: Its least eigenvalue that is not zero.
         null: An orthonormal basis of the directions in the face without curvature.
+        dropped: The largest eigenvalue that counts as zero, relative to the largest of all.
     """
 
     solve: Solve
     lowest: float
     null: Array
+    dropped: float = 0.0
 
     @property
     def is_singular(self) -> bool:
@@ -75,7 +77,9 @@ def _factorise(matrix: Matrix, face: Face) -> Factor:
     factor, basis = _factorise_dense(matrix, block), face.basis
     if basis is None:
         return factor
-    return Factor(lambda v: basis @ factor.solve(v @ basis), factor.lowest, basis @ factor.null)
+    return replace(
+        factor, solve=lambda v: basis @ factor.solve(v @ basis), null=basis @ factor.null
+    )
 
 
 def _factorise_dense(matrix: Matrix, block: Array) -> Factor:
@@ -96,7 +100,8 @@ def _factorise_dense(matrix: Matrix, block: Array) -> Factor:
     values, vectors = spectrum(block, matrix.is_fit)
     kept = values > zero_level(matrix)
     root, lowest = vectors[:, kept] / np.sqrt(values[kept]), float(values[kept].min(initial=inf))
-    return Factor(lambda v: root @ (v @ root), lowest, vectors[:, ~kept])
+    dropped = float(values[~kept].max(initial=0) / values.max()) if kept.any() else 0.0
+    return Factor(lambda v: root @ (v @ root), lowest, vectors[:, ~kept], dropped)
 
 
 def _lowest(solve: Solve, k: int) -> float:
