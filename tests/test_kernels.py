@@ -155,3 +155,10 @@ def test_in_a_fresh_process(script):
     environment = os.environ | {"TORCH_CODERIV_FAST": "1", "OMP_NUM_THREADS": "1"}
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
+
+
+def test_a_small_sparse_design_goes_to_the_kernel(no_torch_factors, monkeypatch):
+    monkeypatch.setattr("torch_coderiv.auto.stages.warm_up", None)
+    levels = [scipy.sparse.eye(k, format="csr")[torch.randint(k, (500,)).numpy()] for k in (4, 60)]
+    A, b = scipy.sparse.hstack(levels), normal(500)
+    assert_lasso_optimal(torch.tensor(A.toarray()), b, 1.0, tc.lasso(A, b, 1.0))

@@ -9,6 +9,7 @@ from torch import Tensor
 from .. import kernels, memory
 from ..batch import select
 from ..linalg.compiled import matrices, rows
+from ..linalg.sparse import AnalysedGram, AnalysedMatrix
 from ..methods.loop import Loop, State
 from ..operators import DenseStack, Gram
 from ..operators.stack import outer_square
@@ -67,8 +68,12 @@ def improve(problem: Problem, loop: Loop, most_free: int) -> bool:
 
 
 def _entries(problem: Problem) -> DenseStack | None:
-    """The matrix as it is held, or `A' A` if that fits in memory."""
+    """The matrix as it is held, or made dense if that is cheap."""
     matrix = problem.f.hessian.matrix
+    if isinstance(matrix, AnalysedMatrix | AnalysedGram):
+        if matrix.shape[1] ** 2 * problem.f.q.itemsize > memory.CACHE_BYTES:
+            return None
+        return DenseStack(torch.from_numpy(matrix.analysis.matrix.toarray())[None])
     if isinstance(matrix, Gram) and isinstance(design := matrix.design, DenseStack):
         if matrix.entries is not None:
             matrix = matrix.entries

@@ -44,6 +44,7 @@ def resume(problem: Problem, loop: Loop) -> Problem:
 def grow_support(problem: Problem, loop: Loop) -> Problem:
     """Nearly parallel columns defeat first-order steps, but their solutions are sparse: free a
     few coordinates at a time, where a step on all of them would be dear."""
+    problem = _factorised(problem, _FEW_PRODUCTS)
     if improve(problem, loop, _SMALL_ORDER):
         return problem
     hessian, (count, n) = problem.f.hessian, problem.f.q.shape

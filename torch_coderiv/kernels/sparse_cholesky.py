@@ -31,7 +31,7 @@ class SparseCholesky:
     """`flops` and `entries` estimate the work and the size of one factor."""
 
     def __init__(self, matrix: Any) -> None:
-        self.n, self.diagonal = matrix.shape[0], matrix.diagonal()
+        self.matrix, self.n, self.diagonal = matrix, matrix.shape[0], matrix.diagonal()
         upper = scipy.sparse.triu(matrix, 1, format="coo")
         self.rows, self.columns, self.values = upper.row, upper.col, upper.data
         self.order, self.solvers = np.arange(self.n), []  # type: ignore[var-annotated]
