@@ -162,3 +162,9 @@ def test_a_small_sparse_design_goes_to_the_kernel(no_torch_factors, monkeypatch)
     levels = [scipy.sparse.eye(k, format="csr")[torch.randint(k, (500,)).numpy()] for k in (4, 60)]
     A, b = scipy.sparse.hstack(levels), normal(500)
     assert_lasso_optimal(torch.tensor(A.toarray()), b, 1.0, tc.lasso(A, b, 1.0))
+
+
+def test_an_answer_from_an_unbounded_set_of_solutions_is_not_huge():
+    A, lower = normal(200, 16, 30), normal(200, 30)
+    x = tc.lasso(A, torch.zeros(16), 0.0, lower=lower)
+    assert x.abs().max() < 1e4

@@ -21,6 +21,8 @@ from ..termination.rule import residual
 _BUDGET, _LEAST_BUDGET = 2.0, 2e6
 # A problem that has had this many steps is degenerate, and better left to that method.
 _MOST_STEPS = 50
+# How many times larger than its start and `q` the answer for a wide design may be.
+_WIDE_REACH = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +62,20 @@ def improve(problem: Problem, loop: Loop, most_free: int) -> bool:
     work = functools.partial(module.solve_rows, arrays, n, most_free)
     if not kernels.in_pieces(work, count):
         return False
-    x = torch.where(problem.scaling.x_norm(x) <= problem.scaling.divergence_bound, x, given)
+    sensible = problem.scaling.x_norm(x) <= _reach(problem, given)
+    x, definite = torch.where(sensible, x, given), definite & sensible
     results.update(problem.rows, iterations=taken + steps)
     found = residual(problem, problem.iterate(x), tol)
     loop.run(Improved(problem, x, found, definite), steps=0, patience=0)
     return True
+
+
+def _reach(problem: Problem, start: Tensor) -> Tensor:
+    """The largest answer to accept. Of a wide design's many solutions, a vertex can be huge."""
+    scaling = problem.scaling
+    if problem.f.hessian.rank == start.shape[1]:
+        return scaling.divergence_bound
+    return _WIDE_REACH * (scaling.x_norm(start) + scaling.q_norm)
 
 
 def _entries(problem: Problem) -> DenseStack | None:

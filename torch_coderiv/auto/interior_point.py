@@ -32,6 +32,7 @@ class InteriorPoint(State):
     Attributes:
         weight: Where the barrier stops: 0 to solve the problem itself.
         shift: The damping, with a unit diagonal, which grows when a factorisation fails.
+        size: That of the start, in the same units.
     """
 
     problem: Problem
@@ -40,6 +41,7 @@ class InteriorPoint(State):
     free: Tensor
     slacks: Slacks
     shift: Tensor
+    size: Tensor
     short_steps: Tensor
     interior: Tensor
     gradient: Tensor
@@ -54,7 +56,8 @@ class InteriorPoint(State):
         x, free, slacks = start_inside(problem, x, weight, depth)
         zero = torch.zeros_like(x[:, :1])
         shift = zero + 2 * precision(x.dtype).finest
-        state = InteriorPoint(problem, tol, weight, free, slacks, shift, zero, x, x, x, zero)
+        size = problem.scaling.x_norm(x) + problem.scaling.q_norm
+        state = InteriorPoint(problem, tol, weight, free, slacks, shift, size, zero, x, x, x, zero)
         return state._at(x, slacks)
 
     def advance(self) -> "InteriorPoint":
@@ -62,7 +65,11 @@ class InteriorPoint(State):
         slacks = self.slacks
         x = self.interior
         metric = self.problem.scaling.metric
-        reduced = Reduced(self.free, torch.addcmul(slacks.curvature(), self.shift, metric), metric)
+        shift = self.shift
+        if problem.f.hessian.rank < x.shape[1] and not self.weight:
+            # The barrier would push x out along a wide design's solutions, if they have no end.
+            shift = shift + slacks.mean(slacks.s * slacks.z) / self.size / self.size
+        reduced = Reduced(self.free, torch.addcmul(slacks.curvature(), shift, metric), metric)
         tol = precision(x.dtype).half
         system = factor(problem.f.hessian, reduced, tol=tol, max_products=_PRODUCTS, reuse=True)
 

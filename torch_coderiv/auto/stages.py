@@ -31,6 +31,8 @@ _FEW_PRODUCTS, _MANY_PRODUCTS = 40, 400
 # The kernel's factor beats LAPACK's up to the first order, and an interior-point method up to the
 # second.
 _SMALL_ORDER, _LARGE_ORDER = 256, 1024
+# Least squares that stalls under this residual is ill-conditioned, and better finished on A itself.
+_REFINABLE = 1e-8
 
 
 def resume(problem: Problem, loop: Loop) -> Problem:
@@ -97,9 +99,9 @@ def factorise(problem: Problem, loop: Loop) -> Problem:
 
 def interior_point(problem: Problem, loop: Loop) -> Problem:
     """Moves all bounds and kinks at once, where an active set would change one at a time."""
-    if problem.polyhedral and problem.polyhedral.has_kinks_or_bounds:
-        tol = loop.tolerances.tol
-        loop.run(InteriorPoint.start(problem, tol, loop.latest(problem)), steps=50, patience=15)
+    g, tol = problem.polyhedral, loop.tolerances.tol
+    if g and g.has_kinks_or_bounds and (unsolved := _beyond_refinement(problem, loop)):
+        loop.run(InteriorPoint.start(unsolved, tol, loop.latest(unsolved)), steps=50, patience=15)
         # One that is still far from solved started too near the boundary, and crawled.
         if far := loop.pending(problem, above=100 * loop.tolerances.stall_tol):
             loop.run(InteriorPoint.start(far, tol, loop.latest(far), depth=1e4), 50, patience=15)
@@ -109,11 +111,10 @@ def interior_point(problem: Problem, loop: Loop) -> Problem:
 def proximal_point(problem: Problem, loop: Loop) -> Problem:
     """Slower, but it takes any penalty, and its Newton systems are never singular."""
     tol, refined = loop.tolerances.tol, loop.results.certified is not None
-    enough = loop.tolerances.acceptable_tol if refined else 0.0  # Refinement finds the last digits.
-    if unsolved := loop.pending(problem, above=enough):
+    if unsolved := _beyond_refinement(problem, loop):
         state = ProximalPoint.start(unsolved, tol, loop.latest(unsolved))
         loop.run(state, steps=400, patience=50, near_patience=3 if refined else 25)
-    if unsolved := loop.pending(problem, above=enough):  # Its damping held back small columns.
+    if unsolved := _beyond_refinement(problem, loop):  # Its damping held back small columns.
         newton(unsolved, loop, steps=8)
     return problem
 
@@ -163,6 +164,13 @@ def newton(
         state = SemismoothNewton.start(problem, tol, x, envelope, GDNM, Status.STALLED)
         loop.run(state, steps, patience=4)
     return problem
+
+
+def _beyond_refinement(problem: Problem, loop: Loop) -> Problem | None:
+    """The unsolved problems, but for least squares that lack only their last digits."""
+    if loop.results.certified is None:
+        return loop.pending(problem)
+    return loop.pending(problem, above=max(loop.tolerances.acceptable_tol, _REFINABLE))
 
 
 def _factorised(problem: Problem, products: float) -> Problem:

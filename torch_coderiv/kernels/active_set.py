@@ -107,6 +107,14 @@ def _violations(
 
 
 @routine
+def _is_sound(data: Data, R: Array, free: Array, k: int) -> bool:
+    sound = True
+    for a in range(k):
+        sound &= (R[a, a] * data.scale[free[a]]) ** 2 > _WEAK
+    return sound
+
+
+@routine
 def _solve(
     data: Data, x: Array, R: Array, work: Array, sets: Array, tol: float, budget: float, most: int
 ) -> tuple[int, int]:
@@ -156,7 +164,8 @@ def _solve(
         if inside and not count:
             inside = 0
             continue
-        if steps == most or budget < 0:
+        # To build on a weak pivot that no kink has removed would send x far along a null direction.
+        if steps == most or budget < 0 or not _is_sound(data, R, free, k):
             return steps, 0
         if k + count > len(R) and k > len(R) // 4 + _GROWTH_PER_DROP * drops:
             return steps, -1
@@ -175,6 +184,9 @@ def _solve(
             low[j] = max(data.lower[j], 0.0) if data.mu[j] and rising else data.lower[j]
             high[j] = min(data.upper[j], 0.0) if data.mu[j] and not rising else data.upper[j]
             k, budget = k + 1, budget - k * k - n
+            # Nothing may limit the size of this one's answer. A damped method finds a small one.
+            if pivot < _WEAK and inside and data.mu[j] == 0 and high[j] - low[j] == np.inf:
+                return steps, 0
             if pivot < _WEAK:
                 break
         for a in range(k):
@@ -220,9 +232,7 @@ def _solve_rows(
             scale[i % len(scale)],
         )
         steps[i], k = _solve(data, x[i], R, work, sets, tol, budget, steps[i])
-        sound = True
-        for a in range(k):
-            sound &= (R[a, a] * data.scale[sets[0, a]]) ** 2 > _WEAK
+        sound = _is_sound(data, R, sets[0], k)
         for a in range(k):
             definite[i, sets[0, a]] = sound
     return k >= 0
