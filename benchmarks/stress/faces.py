@@ -4,6 +4,7 @@ Points are in extended precision. A point determines its face, so a held coordin
 moving it a negligible distance. Bounds, zeros and ties are exact.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from math import inf
 
@@ -39,8 +40,8 @@ class Face:
         return all(a is b or np.array_equal(a, b) for a, b in pairs)
 
 
-class Penalty:
-    """What the active-set method needs. ``gradient`` is that of the smooth part."""
+class Penalty(ABC):
+    """What the judge needs of any penalty. ``gradient`` is that of the smooth part."""
 
     def value(self, x: Array) -> float:
         return 0.0
@@ -49,26 +50,32 @@ class Penalty:
         """A feasible point near ``x``."""
         return x
 
+    @abstractmethod
     def face(self, x: Array, gradient: Array) -> Face:
-        raise NotImplementedError
+        """The face on which ``x`` lies."""
 
     def common_face(self, x: Array, gradient: Array, other: Array) -> Face:
         """A face that holds both the solution ``x`` and another point."""
         return self.face((x + other) / 2, gradient)
 
+    @abstractmethod
     def optimality(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         """The objective's gradient on the face, and the rate of descent from each release."""
-        raise NotImplementedError
 
+
+class Kinked(Penalty):
+    """A penalty whose solution the active-set method finds by going from face to face."""
+
+    @abstractmethod
     def release(self, x: Array, gradient: Array, index: int) -> Array:
-        raise NotImplementedError
+        """``x``, nudged off the kink that ``optimality`` lists at ``index``."""
 
+    @abstractmethod
     def move(self, x: Array, d: Array, length: float) -> tuple[Array | None, int | None]:
         """Go to ``x + length d`` or to the first kink, and name the coordinate that met one.
 
         The point is ``None`` if the move never ends.
         """
-        raise NotImplementedError
 
 
 def _first_kink(gaps: Array, rates: Array, length: float) -> tuple[float, int | None]:
@@ -86,7 +93,7 @@ def _complement(normal: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Separable(Penalty):
+class Separable(Kinked):
     mu: Array
     lower: Array
     upper: Array
@@ -134,7 +141,7 @@ class Separable(Penalty):
 
 
 @dataclass(frozen=True)
-class Simplex(Penalty):
+class Simplex(Kinked):
     total: float
 
     def feasible(self, x: Array) -> Array:
@@ -163,7 +170,7 @@ class Simplex(Penalty):
 
 
 @dataclass(frozen=True)
-class Max(Penalty):
+class Max(Kinked):
     weight: float
 
     def value(self, x: Array) -> float:
@@ -196,7 +203,7 @@ class Max(Penalty):
 
 
 @dataclass(frozen=True)
-class GroupL1(Penalty):
+class GroupL1(Kinked):
     """``same`` tells which pairs of coordinates share a group. ``scale`` is the columns' norm."""
 
     mu: float
