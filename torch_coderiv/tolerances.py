@@ -109,6 +109,8 @@ UNEVEN_DIAGONAL, WIDEST_DIAGONAL = 100.0, (1e10, 1e14)
 PRIMAL_WEIGHT, DUAL_WEIGHT = 1.5, 8.0
 # Where the free block has a Cholesky factor, cond(A) is under 1e8 and the dual one may be larger.
 DEFINITE_SLACK = 32.0
+# Least squares that stalls under this residual is ill-conditioned, and better finished on A itself.
+REFINABLE = 1e-8
 # The relative error in the objective beyond which no answer counts, whatever its residual.
 OBJECTIVE_TOL = 1e-3
 # A solve with A'A that magnifies by no more than this is as accurate as one by QR need be.

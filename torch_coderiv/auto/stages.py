@@ -15,7 +15,7 @@ from ..problem import Problem
 from ..solution import Status
 from ..termination.convexity import convexified
 from ..termination.rays import lies_on_ray
-from ..tolerances import precision
+from ..tolerances import REFINABLE, precision
 from .compiled import improve
 from .interior_point import InteriorPoint
 from .projected_newton import ProjectedNewton
@@ -31,8 +31,6 @@ _FEW_PRODUCTS, _MANY_PRODUCTS = 40, 400
 # The kernel's factor beats LAPACK's up to the first order, and an interior-point method up to the
 # second.
 _SMALL_ORDER, _LARGE_ORDER = 256, 1024
-# Least squares that stalls under this residual is ill-conditioned, and better finished on A itself.
-_REFINABLE = 1e-8
 
 
 def resume(problem: Problem, loop: Loop) -> Problem:
@@ -170,7 +168,7 @@ def _beyond_refinement(problem: Problem, loop: Loop) -> Problem | None:
     """The unsolved problems, but for least squares that lack only their last digits."""
     if loop.results.certified is None:
         return loop.pending(problem)
-    return loop.pending(problem, above=max(loop.tolerances.acceptable_tol, _REFINABLE))
+    return loop.pending(problem, above=max(loop.tolerances.acceptable_tol, REFINABLE))
 
 
 def _factorised(problem: Problem, products: float) -> Problem:
