@@ -1,10 +1,13 @@
 """The extra `fast` changes the speed and nothing else."""
 
 import os
+import shutil
+import signal
 import subprocess
 import sys
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import scipy.sparse
@@ -136,7 +139,7 @@ SOLVE = "assert tc.lasso(torch.eye(2), torch.tensor([3.0, 0.5]), 1).tolist() == 
     [
         "assert not {'numba', 'scipy', 'qdldl'} & set(sys.modules)",
         f"sys.modules['numba'] = None; {SOLVE}",
-        f"{SOLVE}; assert 'torch_coderiv.kernels.active_set' in sys.modules",
+        f"{SOLVE}; assert 'torch_coderiv.kernels.dense' in sys.modules",
         f"""
         import multiprocessing
         def solve():
@@ -155,6 +158,129 @@ def test_in_a_fresh_process(script):
     environment = os.environ | {"TORCH_CODERIV_FAST": "1", "OMP_NUM_THREADS": "1"}
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
+
+
+def run_script(script, *arguments, **environment):
+    environment = os.environ | {"TORCH_CODERIV_FAST": "1", "OMP_NUM_THREADS": "2"} | environment
+    command = [sys.executable, "-c", textwrap.dedent(script), *map(str, arguments)]
+    return subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True)
+
+
+BANDED = """
+    import sys; sys.path.insert(0, sys.argv[1])
+    import numpy as np
+    from torch_coderiv.kernels import banded
+    assert banded.__file__.startswith(sys.argv[1])
+    R = np.full(banded.shape(2, 0), 4.0)
+    assert banded.factorise(R, 0) == 1 and R[0, banded.LEFT] == 0.5
+"""
+
+
+def test_ranks_compile_at_once_and_with_nowhere_to_write(tmp_path):
+    for name in ("shared", "locked"):
+        copy = tmp_path / name / "torch_coderiv"
+        shutil.copytree(
+            Path(tc.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__")
+        )
+    # A file in the way of each folder binds the superuser too.
+    (copy / "kernels" / "__pycache__").touch()
+    nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), f"{copy}/py.typed")
+    ranks = [run_script(BANDED, tmp_path / "shared") for _ in range(2)]
+    for process in (*ranks, run_script(BANDED, tmp_path / "locked", **nowhere)):
+        errors = process.communicate()[1]
+        assert process.returncode == 0, errors
+    assert list((tmp_path / "shared").rglob("banded*.nbi"))
+    assert not list((tmp_path / "locked").rglob("*.nbi"))
+
+
+def test_a_child_that_was_forked_after_threads_ran_can_use_threads():
+    process = run_script("""
+        import multiprocessing, time
+        from torch_coderiv import kernels
+        def work():
+            seen = set()
+            kernels.for_each(lambda i: time.sleep(1e-3) or seen.add(i), 40)
+            assert len(seen) == 40
+        work()
+        child = multiprocessing.get_context("fork").Process(target=work, daemon=True)
+        child.start()
+        child.join(60)
+        assert child.exitcode == 0
+    """)
+    errors = process.communicate()[1]
+    assert process.returncode == 0, errors
+
+
+def test_ctrl_c_stops_a_long_batch(monkeypatch):
+    monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
+    module, solved = kernels.load("dense", normal(1)), []
+    original = module.solve_rows
+
+    def interrupted(*arguments):
+        solved.append(arguments[-1] - arguments[-2])
+        if len(solved) == 2:
+            signal.raise_signal(signal.SIGINT)
+        return original(*arguments)
+
+    monkeypatch.setattr(module, "solve_rows", interrupted)
+    monkeypatch.setattr("torch_coderiv.kernels.threads._PIECE_SECONDS", 1e-3)
+    with pytest.raises(KeyboardInterrupt):
+        tc.box_qp(definite(100), normal(20_000, 100), -1, 1)
+    assert sum(solved) < 10_000
+
+
+@pytest.mark.parametrize("dtype", [F64, torch.float32])
+def test_an_ordinary_solve_does_not_enter_the_torch_path(dtype, monkeypatch):
+    monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
+    monkeypatch.setattr("torch_coderiv.solver.job.set_up", None)
+    monkeypatch.setattr("torch_coderiv.autograd.implicit.solve_newton", None)
+    Q, q = tracked(
+        (definite(30, 5) + normal(30, 30).triu() / 1e3).to(dtype), normal(5, 30).to(dtype)
+    )
+    x = tc.box_qp(Q, q, -1, 1)
+    x.sum().backward()
+    tol = 1e-13 if dtype == F64 else 1e-6
+    assert_qp_optimal((Q + Q.mT).double() / 2, q.double(), x.double(), -1, 1, tol)
+    assert_near(Q.grad, Q.grad.mT)
+
+
+@pytest.mark.parametrize("place", ["Q", "q", "lower", "x0"])
+@pytest.mark.parametrize("value", [nan, inf])
+def test_a_value_that_is_not_finite_is_seen_wherever_it_hides(place, value):
+    given = {"Q": definite(6, 3), "q": 5 + uniform(3, 6), "lower": 0 * normal(3, 6)}
+    given["x0"] = given["lower"].clone()
+    given[place][1].view(-1)[4] = value  # The solution is zero, so no product would meet it.
+    f, x0 = tc.Quadratic(given["Q"], given["q"]), given["x0"]
+    found = tc.solve(f, tc.Box(given["lower"]), x0=x0, on_failure="ignore")
+    assert found.converged.tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize(("n", "width"), [(1, 0), (9, 2), (50, 11), (50, 12), (31, 30), (70, 17)])
+def test_the_banded_factor_solves(n, width):
+    banded = pytest.importorskip("torch_coderiv.kernels.banded")
+    upper = normal(n, n).triu().tril(width)
+    matrix, rhs = upper.T @ upper + torch.eye(n), normal(n)
+    R, y = torch.zeros(banded.shape(n, width), dtype=F64), rhs.clone()
+    for d in range(width + 1):
+        R[: n - d, banded.LEFT + d] = matrix.diagonal(d)
+    assert banded.factorise(R.numpy(), width) > 0
+    banded.solve(R.numpy(), width, y.numpy())
+    assert_near(matrix @ y, rhs)
+
+
+@pytest.mark.parametrize(
+    ("mu", "lower", "upper"), [(0, 0, inf), (0.05, -inf, inf), (0.02, -0.3, 1)]
+)
+def test_a_stiff_band_is_solved_without_a_torch_stage(mu, lower, upper, monkeypatch):
+    monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
+    monkeypatch.setattr("torch_coderiv.auto.stages.warm_up", None)
+    D = scipy.sparse.diags([1.0, -2.0, 1.0], range(3), (1498, 1500))
+    Q, s = scipy.sparse.eye(1500) + 1e4 * D.T @ D, torch.arange(1500, dtype=F64) / 1500
+    q = -torch.stack([(9 * s).sin(), (20 * s).cos() * s])
+    found = tc.solve(tc.Quadratic(Q, q), tc.L1(mu, lower, upper))
+    u = found.x + found.dual
+    assert_near(found.x, (u - u.clamp(-mu, mu)).clamp(lower, upper), 1e-8)
+    assert found.iterations.max() < 40
 
 
 def test_a_small_sparse_design_goes_to_the_kernel(no_torch_factors, monkeypatch):

@@ -30,7 +30,7 @@ def largest_tensor(solve):
     return watch.largest
 
 
-def test_the_watch_sees_inside_the_solver():
+def test_the_watch_sees_inside_the_solver(torch_path):
     Q, q = definite(50), normal(50)
     with Watch() as watch:
         tc.box_qp(Q, q)

@@ -73,7 +73,7 @@ def test_a_sparse_solution_needs_no_large_system(shape, orders, either_path):
     b = A[:, ::100].sum(1) + normal(shape[0])
     mu = 0.01 * (b @ A).abs().max()
     assert_lasso_optimal(A, b, mu, tc.lasso(A, b, mu))
-    assert max(orders) < 600
+    assert max(orders, default=0) < 600
 
 
 def test_a_wide_group_lasso_on_scattered_groups():

@@ -79,10 +79,17 @@ def unexpand(tensor: Tensor, event_dims: int) -> Tensor:
 
 def flatten(tensor: Tensor, batch: Shape) -> Tensor:
     """Reshape `(..., n)` to one row for each problem of `batch`, or to one shared row."""
-    width = tensor.shape[-1]
-    if math.prod(tensor.shape[:-1]) == 1:
+    *own, width = tensor.shape
+    if len(own) == 1 and (own[0] == 1 or len(batch) == 1):
+        return tensor
+    if math.prod(own) == 1:
         return tensor.reshape(1, width)
     return tensor.expand(*batch, width).reshape(math.prod(batch), width)
+
+
+def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """`tensor.to(dtype)`, without the cost of that call where it has nothing to do."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -92,12 +99,14 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 def any_entry(mask: Tensor) -> Tensor:
     """`any` along the last dimension, which is kept. On the CPU a sum is several times quicker."""
-    return mask.sum(-1, keepdim=True).bool()
+    return mask.sum(-1, keepdim=True).bool() if mask.is_cpu else mask.any(-1, keepdim=True)
 
 
 def inf_norm(a: Tensor) -> Tensor:
-    """The largest magnitude along the last dimension, which is kept."""
-    return a.abs().amax(-1, keepdim=True)
+    """The largest magnitude along the last dimension, which is kept. The CPU's norm is slow."""
+    if a.is_cpu:
+        return a.abs().amax(-1, keepdim=True)
+    return torch.linalg.vector_norm(a, torch.inf, -1, keepdim=True)
 
 
 def two_norm(a: Tensor) -> Tensor:
@@ -114,6 +123,9 @@ def safe_norm(a: Tensor) -> Tensor:
 
 
 def probe(count: int, n: int, like: Tensor) -> Tensor:
-    """Fixed Gaussian test vectors, drawn without touching the global random stream."""
+    """Fixed test vectors of unit variance, made without touching the global random stream."""
+    if not like.is_cpu:  # A chirp, as a copy from the host would wait for the device.
+        k = torch.arange(1, count * n + 1, dtype=like.dtype, device=like.device)
+        return torch.addcmul(k, k, k, value=math.e).sin_().mul_(2**0.5).view(count, n)
     generator = torch.Generator().manual_seed(n)
     return torch.randn(count, n, generator=generator, dtype=torch.float32, device="cpu").to(like)

@@ -64,7 +64,7 @@ def lasso(
     # they would reach the gradient of whatever their problem shares with others.
     valid = (A.isfinite().flatten(-2).all(-1) & b.isfinite().all(-1))[..., None]
     A, b = A.nan_to_num(0, 0, 0), b.nan_to_num(0, 0, 0)
-    with full_precision(A.device):
+    with full_precision(A.device, A.dtype):
         Q = _Sum.apply(A.mT @ A, group)
         norms = Q.detach().diagonal(dim1=-2, dim2=-1).sqrt()
         if loss.l2 is not None:  # A negative l2 is reported, whatever A'A adds to it.

@@ -8,9 +8,12 @@ from torch import Tensor
 from .batch import Batched, gather, inf_norm, probe, two_norm
 from .linalg import Reduced
 from .losses import Fit, QuadraticForm
-from .operators import Hessian
+from .operators import DenseStack, Gram, Hessian
 from .penalties import Penalty, Polyhedral, ProxJacobian
 from .penalties.jacobian import as_jacobian
+
+# Up to this order two matrix products cost a device less than ten products with a vector.
+_SQUARED_ORDER = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +146,8 @@ class Problem(Batched):
         They fall short of the norm, hence the margin. The methods notice when even that is too
         little. The estimate is not finite if `Q` is not.
         """
+        if (bound := self._norm_bound()) is not None:
+            return self.with_lipschitz(bound)
         hessian, dtype = self.quick_hessian()
         metric = self.scaling.metric.to(dtype)
         root, inverse = metric.sqrt(), metric.reciprocal()
@@ -153,3 +158,16 @@ class Problem(Batched):
                 x = x / two_norm(x * root).clamp_(min=1e-30)
             x = hessian(x) * inverse
         return self.with_lipschitz(margin * two_norm(x * root).clamp_(min=1).to(self.f.q.dtype))
+
+    def _norm_bound(self) -> Tensor | None:
+        """Where launches are the cost, a small matrix's fourth power bounds its norm in a few."""
+        hessian, metric = self.f.hessian, self.scaling.metric
+        stack = hessian.matrix.entries if isinstance(hessian.matrix, Gram) else hessian.matrix
+        if metric.is_cpu or hessian.ridge is not None or not isinstance(stack, DenseStack):
+            return None
+        if stack.slots is not None or metric.shape[1] > _SQUARED_ORDER:
+            return None
+        root = metric.rsqrt()
+        unit = stack.data * root[:, None] * root[:, :, None]
+        square = unit @ unit
+        return two_norm((square @ square).flatten(1)).pow_(0.25).clamp_(min=1)

@@ -75,6 +75,16 @@ class Tolerances(NamedTuple):
         return Tolerances(tol if result == work else tol / 2, tol, stall_tol, True, eps)
 
     @property
+    def enough(self) -> float:
+        """A default tolerance that is missed by a hair is not worth another stage."""
+        return min(self.acceptable_tol, 2 * self.tol)
+
+    @property
+    def b_share(self) -> float:
+        """`q = -A'b` is no more accurate than `b` is large, so this much of `|b|` counts in it."""
+        return self.eps / max(self.acceptable_tol, self.stall_tol)
+
+    @property
     def for_quadratic(self) -> "Tolerances":
         """Where no certificate follows, a problem must come a hundred times closer, if it can."""
         if self.chosen or self.eps > 1e-10:
@@ -115,6 +125,10 @@ REFINABLE = 1e-8
 OBJECTIVE_TOL = 1e-3
 # A solve with A'A that magnifies by no more than this is as accurate as one by QR need be.
 MOST_MAGNIFICATION = {torch.float64: 1e5, torch.float32: 1e3}
+# The share of the way to the boundary that an interior-point step may go.
+INTERIOR_CAUTION = 0.995
+# A point this many times larger than q is examined for lying on a ray.
+FAR_OUT = 100.0
 # The slope along a ray must be this many times what rounding could explain.
 RAY_MARGIN = 100.0
 

@@ -7,6 +7,7 @@ import os
 import sys
 import traceback
 import warnings
+from pathlib import Path
 
 import torch
 from layer_cases import CASES, assert_same, definite, draw, loss_of, tracked, value_and_gradients
@@ -93,7 +94,8 @@ WORKLOADS = [(kind, batch) for kind in ("box_qp", "lasso") for batch in (1, 16, 
 
 
 def main(dtype):
-    from pretend_accelerator import install, meter
+    sys.path.append(str(Path(__file__).resolve().parents[2]))
+    from benchmarks.pretend_accelerator import install, meter
 
     _registrations = install(float64=dtype == torch.float64)
     warnings.simplefilter("error", tc.ConvergenceWarning)

@@ -121,11 +121,11 @@ def test_an_error_leaves_no_trace(name, reduced_products):
 
 
 def test_products_have_full_precision_in_both_passes(reduced_products):
-    A, b, mu = CASES["lasso"].inputs
+    A, b, mu = (v.float() for v in CASES["lasso"].inputs)
     seen = []
 
     def matvec(x):
-        if x.any():  # The shapes are checked with zeros, before the solve.
+        if x.any() and x.dtype == A.dtype:  # The products are tried out before the solve.
             seen.append(reduced_products.fp32_precision)
         return x @ A.mT
 
@@ -138,7 +138,7 @@ def test_products_have_full_precision_in_both_passes(reduced_products):
 def test_tf32_is_turned_off_for_cuda_and_restored():
     with precision(torch.backends.cuda.matmul, "tf32"):
         before = settings()
-        with full_precision(torch.device("cuda")):
+        with full_precision(torch.device("cuda"), torch.float32):
             assert torch.backends.cuda.matmul.fp32_precision == "ieee"
             assert torch.backends.cudnn.conv.fp32_precision == "ieee"
         assert settings() == before
@@ -153,7 +153,7 @@ def test_an_inherited_precision_is_still_inherited_afterwards():
 
 
 def test_the_last_thread_to_finish_restores_the_precision(reduced_products):
-    layer, inputs = CASES["lasso"]
+    layer, inputs = CASES["minimize"].layer, [v.float() for v in CASES["minimize"].inputs]
     entered, released = threading.Event(), threading.Event()
 
     def hold(_):

@@ -6,6 +6,7 @@ import json
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import device_scenarios
 import pytest
@@ -59,6 +60,15 @@ def test_waits_and_copies_on_the_pretend_device(kind, batch, dtype):
     counts = pretend_report(dtype)[f"{kind}-{batch}"]
     assert_few_waits(counts)
     assert counts["largest"] <= 16  # Fewer numbers than one vector of one problem.
+
+
+@needs_python_backends
+def test_launches_on_the_pretend_device():
+    most = {"box 1x50": 360, "box 128x50": 460, "box 4096x10": 600, "codes gaussian": 950}
+    command = [sys.executable, "-m", "benchmarks.launches", "--json", "--only", *most]
+    run = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
+    counts = json.loads(run.stdout)
+    assert all(0 < counts[name][0] <= limit for name, limit in most.items()), counts
 
 
 @needs_cuda

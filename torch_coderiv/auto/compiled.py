@@ -1,93 +1,135 @@
-"""Hands dense `L1` and `Box` problems to the CPU's kernel, and judges what comes back."""
+"""Hands dense `L1` and `Box` problems to the CPU's kernel."""
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import kernels, memory
 from ..batch import select
-from ..linalg.compiled import matrices, rows
-from ..linalg.sparse import AnalysedGram, AnalysedMatrix
+from ..linalg.compiled import matrices, vectors
+from ..linalg.sparse import gram_entries
+from ..losses import QuadraticForm
 from ..methods.loop import Loop, State
-from ..operators import DenseStack, Gram
+from ..operators import DenseStack, Gram, Stack
 from ..operators.stack import outer_square
+from ..penalties import Polyhedral
 from ..problem import Problem
 from ..termination.rule import residual
 
-# The kernel gives up after about the operations of the interior-point method, in units of the
-# order cubed, or after the second number if that is more.
-_BUDGET, _LEAST_BUDGET = 2.0, 2e6
-# A problem that has had this many steps is degenerate, and better left to that method.
+# A problem that has had this many steps is degenerate, and left to the interior-point method.
 _MOST_STEPS = 50
-# How many times larger than its start and `q` the answer for a wide design may be.
-_WIDE_REACH = 4.0
+# In place of a warm-up it gets this many.
+_ROUGH_STEPS = 25
+# A design with more than this many columns for each row is not worth multiplying out.
+_WIDEST = 16
+# The kernel's factor beats that method's up to the second order. Where so many problems share the
+# matrix that their first-order steps are matrix products, it is first tried up to the first.
+SHARED_ORDER, LARGEST_ORDER, _MANY = 256, 1024, 16
+
+
+class Attempt(NamedTuple):
+    """What the kernel returns, in the shapes of `Results`. See `kernels/dense.py`."""
+
+    x: np.ndarray
+    step: np.ndarray
+    steps: np.ndarray
+    residual: np.ndarray
+    definite: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Improved(State):
-    """The kernel's point, which is measured and goes no further."""
+    """A kernel's point, which is measured and goes no further."""
 
     problem: Problem
     x: Tensor
     residual: Tensor
-    definite: Tensor
+    definite: Tensor | None
 
     def advance(self) -> "Improved":
         return self
 
 
-def improve(problem: Problem, loop: Loop, most_free: int) -> bool:
-    """Run the kernel from the latest points, while at most `most_free` coordinates are free.
+def step_allowance(max_iter: int) -> int:
+    """Half of the steps are left for the stages that may have to follow."""
+    return min((max_iter + 1) // 2, _MOST_STEPS)
 
-    Returns whether it applies. It cannot show its steps to a callback.
+
+def run_kernel(
+    f: QuadraticForm,
+    g: Polyhedral,
+    start: Tensor | None,
+    steps: np.ndarray,
+    rule: tuple[float, ...],
+    *,
+    patient: bool = False,
+    check_convexity: bool = False,
+    single: bool = False,
+) -> Attempt | None:
+    """The kernel's answers, unless it is absent or the first problem has too many free."""
+    count, n = f.q.shape
+    if not (module := kernels.load("dense", f.q)) or not (stack := _entries(f.hessian.matrix, f.q)):
+        return None
+    most_free = SHARED_ORDER if stack.shared and count >= _MANY and not patient else LARGEST_ORDER
+    given = (
+        *map(vectors, (f.hessian.ridge, f.q, g.mu)),
+        vectors(g.lower, -np.inf),
+        vectors(g.upper, np.inf),
+        *map(vectors, (start, f.b_norm)),
+    )
+    shape, flags = (count, n), (f.hessian.rank < n, check_convexity, single, f.fit is not None)
+    step = np.empty((1 if f.hessian.shared else count, n))
+    found = Attempt(np.zeros(shape), step, steps, np.empty(count), np.zeros(shape, bool))
+    arrays = *matrices(stack, count), given, rule, flags, *found
+    fitted = kernels.in_pieces(functools.partial(module.solve_rows, arrays, n, most_free), count)
+    return found if fitted else None
+
+
+def improve(problem: Problem, loop: Loop, patient: bool = False) -> bool:
+    """Run the kernel from the latest points. Returns whether it applies.
+
+    It cannot show its steps to a callback.
     """
-    g, q, results = problem.polyhedral, problem.f.q, loop.results
-    if g is None or loop.callback is not None or not loop.max_iter:
+    g, results, tol = problem.polyhedral, loop.results, loop.tolerances.tol
+    if g is None or loop.callback is not None or not kernels.load("dense", problem.f.q):
         return False
-    if not ((taken := select(results.iterations, problem.rows)) < _MOST_STEPS).any():
+    taken = select(results.iterations, problem.rows)
+    if not (steps := (step_allowance(loop.max_iter) - taken[:, 0]).clamp_(min=0).numpy()).any():
         return False
-    if not (module := kernels.load("active_set", q)) or not (stack := _entries(problem)):
+    rule = tol, 0.0, 0.0, 0.0, 0.0, 0.0
+    if not (found := run_kernel(problem.f, g, loop.latest(problem), steps, rule, patient=patient)):
         return False
-    (count, n), given, tol = q.shape, g.project(loop.latest(problem)), loop.tolerances.tol
-    fields = problem.f.hessian.ridge, q, g.mu, *g.bounds(), problem.scaling.root.reciprocal()
-    vectors = tuple(rows(0.0 if v is None else v, n) for v in fields)
-    # Half of the steps are left for the stages that may have to follow.
-    steps = (min((loop.max_iter + 1) // 2, _MOST_STEPS) - taken).clamp_(min=0)
-    x = given.clone(memory_format=torch.contiguous_format)
-    definite, budget = torch.zeros_like(x, dtype=torch.bool), max(_BUDGET * n**3, _LEAST_BUDGET)
-    outputs = x.numpy(), steps.numpy()[:, 0], definite.numpy()
-    arrays = *matrices(stack, count), vectors, tol / 4, budget, *outputs
-    work = functools.partial(module.solve_rows, arrays, n, most_free)
-    if not kernels.in_pieces(work, count):
-        return False
-    sensible = problem.scaling.x_norm(x) <= _reach(problem, given)
-    x, definite = torch.where(sensible, x, given), definite & sensible
-    results.update(problem.rows, iterations=taken + steps)
-    found = residual(problem, problem.iterate(x), tol)
-    loop.run(Improved(problem, x, found, definite), steps=0, patience=0)
+    x, definite = torch.from_numpy(found.x), torch.from_numpy(found.definite)
+    results.update(problem.rows, iterations=taken + torch.from_numpy(found.steps)[:, None])
+    loop.run(Improved(problem, x, residual(problem, problem.iterate(x), tol), definite), 0, 0)
     return True
 
 
-def _reach(problem: Problem, start: Tensor) -> Tensor:
-    """The largest answer to accept. Of a wide design's many solutions, a vertex can be huge."""
-    scaling = problem.scaling
-    if problem.f.hessian.rank == start.shape[1]:
-        return scaling.divergence_bound
-    return _WIDE_REACH * (scaling.x_norm(start) + scaling.q_norm)
+def rough_solution(problem: Problem, loop: Loop, x: Tensor) -> Tensor | None:
+    """The kernel's point in place of a warm-up's, if it soon solves most of the problems."""
+    steps, rule = np.full(len(x), _ROUGH_STEPS), (loop.tolerances.tol, 0.0, 0.0, 0.0, 0.0, 0.0)
+    if not (g := problem.polyhedral) or not (found := run_kernel(problem.f, g, x, steps, rule)):
+        return None
+    return torch.from_numpy(found.x) if np.median(found.steps) < _ROUGH_STEPS else None
 
 
-def _entries(problem: Problem) -> DenseStack | None:
+def _entries(matrix: Stack, like: Tensor) -> DenseStack | None:
     """The matrix as it is held, or made dense if that is cheap."""
-    matrix = problem.f.hessian.matrix
-    if isinstance(matrix, AnalysedMatrix | AnalysedGram):
-        if matrix.shape[1] ** 2 * problem.f.q.itemsize > memory.CACHE_BYTES:
-            return None
-        return DenseStack(torch.from_numpy(matrix.analysis.matrix.toarray())[None])
-    if isinstance(matrix, Gram) and isinstance(design := matrix.design, DenseStack):
-        if matrix.entries is not None:
-            matrix = matrix.entries
-        elif len(design.data) * design.shape[1] ** 2 * design.data.itemsize <= memory.CHUNK_BYTES:
-            matrix = DenseStack(outer_square(design.data.mT), design.slots, design.group)
-    return matrix if isinstance(matrix, DenseStack) else None
+    if isinstance(matrix, DenseStack):
+        return matrix
+    if not isinstance(matrix, Gram):  # A sparse design's solutions are sparse, and a Q's are not.
+        return None
+    if isinstance(matrix.entries, DenseStack):
+        return matrix.entries
+    if (nbytes := matrix.shape[1] ** 2 * like.itemsize) > memory.CACHE_BYTES:
+        return None
+    if not isinstance(design := matrix.design, DenseStack):
+        return gram_entries(design, like)
+    m, n = design.shape
+    if len(design.data) * nbytes > memory.CHUNK_BYTES or n > max(SHARED_ORDER, _WIDEST * m):
+        return None
+    return DenseStack(outer_square(design.data.mT), design.slots, design.group)

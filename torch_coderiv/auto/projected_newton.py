@@ -27,6 +27,8 @@ from .face import Face
 # The method gives up once it has cost as much as this many steps with every coordinate free,
 # which is about what the next stage takes. The first few steps are not worth pricing.
 _BUDGET, _UNPRICED_STEPS = 12, 3
+# Where launches are the cost, a step takes about this share of that stage's.
+_LAUNCH_SHARE = 0.5
 # A cut step drops one coordinate. One that leaves more than this many to drop counts four times.
 _MOST_DROPS = 12
 # A greedy step frees one coordinate, and one more for each so many that are free.
@@ -150,7 +152,9 @@ class ProjectedNewton(State):
             return self.replace(steps=self.steps + 1)
         hessian, (count, n) = self.problem.f.hessian, self.x.shape
         share = torch.ones_like(self.residual)
-        if hessian.matrix.dense:
+        if hessian.matrix.dense and not share.is_cpu:
+            share = share * _LAUNCH_SHARE
+        elif hessian.matrix.dense:
             share *= step_time(hessian, face.free.sum(1, True) * share, count)
             share /= step_time(hessian, n, count)
         spent = self.spent + (share if weight is None else share * (1 + weight))

@@ -13,10 +13,7 @@ from torch import Tensor
 
 from ..batch import Batched, inf_norm
 from ..problem import Problem
-from ..tolerances import precision
-
-# The share of the way to the boundary that a step may go.
-_CAUTION = 0.995
+from ..tolerances import INTERIOR_CAUTION, precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +117,7 @@ def mehrotra(
     # The corrector is scaled by the predictor's step, or a blocked one would mislead it.
     wanted = target.clamp(min=weight)[:, None] - products
     dx, ds, dz = direction(wanted - ds * dz * (t * (target > weight)[:, None]))
-    return (_CAUTION * slacks.max_step(ds, dz)).clamp_(max=1), dx, ds, dz
+    return (INTERIOR_CAUTION * slacks.max_step(ds, dz)).clamp_(max=1), dx, ds, dz
 
 
 def start_inside(

@@ -31,10 +31,11 @@ def accelerated(problem: Problem, x: Tensor, step: Tensor) -> Iterator[Tensor]:
     hessian, dtype = problem.quick_hessian()
     q, step, g = problem.f.q.to(dtype), step.to(dtype), cast_parameters(problem.g, dtype)
     x = y = x.to(dtype)
+    prox = g.prox_with(step)
     for k in itertools.count(1):
         u = torch.addcmul(y, step, hessian(y, q), value=-1)
         yield u
-        previous, x = x, g.prox(u, step)
+        previous, x = x, prox(u)
         late = max(0, k - _NESTEROV_DELAY)
         y = torch.lerp(previous, x, 1 + max(min(k / (k + 1), _EARLY_MOMENTUM), late / (late + 3)))
 
@@ -55,10 +56,10 @@ def douglas_rachford(
     if gradient is not None:  # At a fixed point, u - prox(u) is the step times the dual.
         forward = u - step * gradient.to(dtype)
         u = u + forward - g.prox(forward, step)
+    prox = g.prox_with(step)
     while True:
-        # With z = prox(u) and y = 2 z - u, the step is u += RELAXATION * (prox_f(y) - z).
-        z = g.prox(u, step)
-        u = resolvent.subtract_from(torch.lerp(u, z, RELAXATION), torch.lerp(u, z, 2), RELAXATION)
+        # Reflect in the prox of g, then in that of f, and go most of the way there.
+        u = torch.lerp(u, resolvent.reflect(torch.lerp(u, prox(u), 2)), RELAXATION / 2)
         yield u
 
 

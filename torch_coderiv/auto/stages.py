@@ -16,7 +16,8 @@ from ..solution import Status
 from ..termination.convexity import convexified
 from ..termination.rays import lies_on_ray
 from ..tolerances import REFINABLE, precision
-from .compiled import improve
+from .compiled import SHARED_ORDER, improve
+from .compiled_sparse import full_steps, has_sparse_kernels, interior_steps
 from .interior_point import InteriorPoint
 from .projected_newton import ProjectedNewton
 from .proximal_point import GDNM, ProximalPoint
@@ -28,15 +29,12 @@ Stage = Callable[[Problem, Loop], Problem]
 # Conjugate gradients take about the first number of products for a Newton step on an easy problem.
 # One that needs the second is hard.
 _FEW_PRODUCTS, _MANY_PRODUCTS = 40, 400
-# The kernel's factor beats LAPACK's up to the first order, and an interior-point method up to the
-# second.
-_SMALL_ORDER, _LARGE_ORDER = 256, 1024
 
 
 def resume(problem: Problem, loop: Loop) -> Problem:
     """From a start near the solution, a few Newton steps cost less than a warm-up."""
     problem = _factorised(problem, _FEW_PRODUCTS)
-    if improve(problem, loop, _SMALL_ORDER):
+    if improve(problem, loop):
         return problem
     return newton(problem, loop, steps=12, resumed=True)
 
@@ -45,14 +43,29 @@ def grow_support(problem: Problem, loop: Loop) -> Problem:
     """Nearly parallel columns defeat first-order steps, but their solutions are sparse: free a
     few coordinates at a time, where a step on all of them would be dear."""
     problem = _factorised(problem, _FEW_PRODUCTS)
-    if improve(problem, loop, _SMALL_ORDER):
+    if improve(problem, loop):
         return problem
     hessian, (count, n) = problem.f.hessian, problem.f.q.shape
     dear = hessian.matrix.dense and step_time(hessian, n, count) > 10 * step_time(hessian, 0, 1)
-    if dear and problem.polyhedral and loop.max_iter and (problem.scaling.lipschitz > n / 2).all():
+    if (
+        dear
+        and problem.f.q.is_cpu
+        and problem.polyhedral
+        and loop.max_iter
+        and (problem.scaling.lipschitz > n / 2).all()
+    ):
         x = problem.polyhedral.project(torch.zeros_like(problem.f.q))
         if not problem.polyhedral.free_at(x).sum(1).max() > n // 8:
             loop.run(ProjectedNewton.start(problem, loop, x).replace(greedy=True), 45, patience=45)
+    return problem
+
+
+def sparse_kernels(problem: Problem, loop: Loop) -> Problem:
+    """With a sparse factor at hand, compiled steps cost less than a warm-up's torch calls."""
+    if has_sparse_kernels(problem, loop):
+        full_steps(problem, loop)
+        if unsolved := _beyond_refinement(problem, loop):
+            interior_steps(unsolved, loop)
     return problem
 
 
@@ -66,16 +79,18 @@ def warm_up_and_newton(problem: Problem, loop: Loop) -> Problem:
 def newton_at_once(problem: Problem, loop: Loop) -> Problem:
     """For a start that comes with its warm-up done."""
     problem = _factorised(problem, _FEW_PRODUCTS)
-    unsolved = loop.pending(problem) if improve(problem, loop, _SMALL_ORDER) else problem
-    if unsolved:
+    unsolved = loop.pending(problem) if improve(problem, loop) else problem
+    if unsolved and has_sparse_kernels(unsolved, loop):
+        sparse_kernels(unsolved, loop)
+    elif unsolved:
         newton(unsolved, loop, max_products=_MANY_PRODUCTS)
     return problem
 
 
 def many_small_steps(problem: Problem, loop: Loop) -> Problem:
     """Where a free set settles only a few coordinates at a time, the kernel's steps are cheap."""
-    if problem.f.q.shape[1] > _SMALL_ORDER:
-        improve(problem, loop, _LARGE_ORDER)
+    if problem.f.q.shape[1] > SHARED_ORDER:
+        improve(problem, loop, patient=True)
     return problem
 
 
@@ -86,7 +101,10 @@ def factorise(problem: Problem, loop: Loop) -> Problem:
         if not is_direct((problem := _factorised(problem, _MANY_PRODUCTS)).f.hessian):
             problem, x, _ = warm_up(problem, loop.latest(problem), 1500)
             loop.results.update(problem.rows, latest=x)
-        newton(problem, loop, steps=6 if is_direct(problem.f.hessian) else 30)
+        if has_sparse_kernels(problem, loop):
+            sparse_kernels(problem, loop)
+        else:
+            newton(problem, loop, steps=6 if is_direct(problem.f.hessian) else 30)
         if not (unsolved := loop.pending(problem)):
             return problem
         problem = _factorised(unsolved, math.inf)
@@ -118,8 +136,8 @@ def proximal_point(problem: Problem, loop: Loop) -> Problem:
 
 
 FALLBACKS: tuple[Stage, ...] = (factorise, many_small_steps, interior_point, proximal_point)
-COLD = (grow_support, warm_up_and_newton, *FALLBACKS)
-WARM = (resume, warm_up_and_newton, *FALLBACKS)
+COLD = (grow_support, sparse_kernels, warm_up_and_newton, *FALLBACKS)
+WARM = (resume, sparse_kernels, warm_up_and_newton, *FALLBACKS)
 WARMED_UP = (newton_at_once, *FALLBACKS)
 
 

@@ -22,6 +22,10 @@ _ROUND, _FEW_ROUND, _ITERATIVE_ROUND = 15, 10, 50
 # problems is still changing its free set, or moving by this share of its size. Up to the order
 # that follows, it costs half as much.
 _UNSETTLED, _TINY_ORDER = 0.2, 14
+# Where launches are the cost, a Newton step for one straggler costs as much as one for all.
+_UNSETTLED_ELSEWHERE = 0.03
+# There, looking costs as much as these steps, so it is first done after so many; for a few, never.
+_UNSEEN_STEPS = 12
 # Gradient steps are stable up to 4/3 of the step that the envelope allows.
 _BOLDNESS = 1.2
 # An inverse of this order costs a few Newton steps at most, even for one problem.
@@ -51,7 +55,7 @@ def warm_up(
         length = splitting_length(problem, None if gradient is None else x)
         step = length / problem.scaling.metric
         points = douglas_rachford(problem, x, gradient, length)
-        if (last := _settle(problem, points, step, most)) is not None:
+        if (last := _settle(problem, points, step, most, quick=not x.is_cpu)) is not None:
             u = last.to(x.dtype)
             x = problem.g.prox(u, step)
             return Warm(problem, x, x + (next(points) - u) / RELAXATION if part else x)
@@ -73,17 +77,28 @@ def _inverse_pays(problem: Problem, part: bool) -> bool:
         return False
     if hessian.shared and len(problem.rows) >= _FEW:
         return True
+    if not matrix.data.is_cpu:  # There a batch of inverses takes no more launches than one.
+        return hessian.rank <= _CHEAP_ORDER
     if not (part or hessian.shared) or hessian.rank > _CHEAP_ORDER:
         return False
     return part or hessian.design is not None or bool((problem.scaling.lipschitz > _DOMINANT).any())
 
 
-def _settle(problem: Problem, points: Iterator[Tensor], step: Tensor, most: int) -> Tensor | None:
-    """Follow `points`, with one synchronisation a round. Returns the last, unless they diverge."""
-    scaling, u = problem.scaling, next(points)
+def _settle(
+    problem: Problem, points: Iterator[Tensor], step: Tensor, most: int, quick: bool = False
+) -> Tensor | None:
+    """Follow `points`, with one synchronisation a round. Returns the last, unless they diverge.
+
+    With `quick`, they are known to converge in a few dozen steps, and launches are the cost.
+    """
+    scaling, u = problem.scaling, _after(points, _UNSEEN_STEPS if quick else 1)
     count, n = u.shape
+    if quick and count < _FEW and l1_weights(problem) is None:
+        return u if u.sum().isfinite() else None
     sample = (
-        torch.arange(0, count, count // _SAMPLE, device=u.device) if count >= 2 * _SAMPLE else None
+        torch.arange(0, count, count // _SAMPLE, device=u.device)
+        if count >= 2 * _SAMPLE and u.is_cpu
+        else None
     )
     g, step, weight = take(problem.g, sample), take(step, sample), take(scaling.x_weight, sample)
 
@@ -96,6 +111,7 @@ def _settle(problem: Problem, points: Iterator[Tensor], step: Tensor, most: int)
     # Neither method's points can grow faster than this unless they diverge.
     bound = (scaling.x_norm(u) + scaling.q_norm).mul_(100.0 * most**2)
     few, now = count < _FEW, None
+    share = _UNSETTLED * (2 if n <= _TINY_ORDER else 1) if u.is_cpu else _UNSETTLED_ELSEWHERE
     length = (_FEW_ROUND if few else _ROUND) if problem.f.hessian.matrix.dense else _ITERATIVE_ROUND
     window = length // 2 if few else _WINDOW
     if few:  # Looking costs them as much as a round, and after one they have never settled.
@@ -106,7 +122,7 @@ def _settle(problem: Problem, points: Iterator[Tensor], step: Tensor, most: int)
         now = look(u := _after(points, window))
         changing = any_entry(now[1] != before[1])
         changing |= inf_norm(now[0] - before[0]) > _UNSETTLED * inf_norm(now[0])
-        if int(changing.sum()) <= _UNSETTLED * (2 if n <= _TINY_ORDER else 1) * len(changing):
+        if int(changing.sum()) <= share * len(changing):
             break
     return u if (scaling.x_norm(u) <= bound).all() else None
 

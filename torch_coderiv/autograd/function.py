@@ -13,7 +13,7 @@ from ..solver import empty_outcome, solve_barrier_problem, solve_batch
 from ..solver.reporting import complete_solution, with_valid
 from .guards import beyond_autocast, full_precision
 from .implicit import Derivative
-from .internals import are_plain, graph_is_retained, has_saved_tensor_hooks
+from .internals import are_plain, graph_is_retained, has_saved_tensor_hooks, is_tracked
 from .registration import entry_to, load, opaque_operator, save
 from .spec import Spec, batch_shape, fold
 
@@ -29,7 +29,7 @@ def solve_leaves(spec: Spec, complete: bool, *flat: Any) -> tuple[Tensor, ...]:
         return (loss.masked(x, torch.nan),)
     # A user's products see only the dtype that they were given.
     point = x if spec.matrix is MatrixFree else beyond_autocast(x)
-    with full_precision(x.device):
+    with full_precision(x.device, point.dtype):
         solution = complete_solution(loss, g, point, status, *counts)
     return *(v.to(x.dtype) for v in solution[:3]), *solution[3:]
 
@@ -38,14 +38,17 @@ def _cache_for(spec: Spec, flat: tuple[Any, ...]) -> FactorCache | None:
     """A cache, if an ordinary backward pass may follow and use the forward pass's factors."""
     if spec.matrix is not Dense or not spec.opaque or spec.options.smoothing:
         return None
-    tracked = torch.is_grad_enabled() and any(v is not None and v.requires_grad for v in flat)
-    return FactorCache() if tracked and are_plain(flat) and not has_saved_tensor_hooks() else None
+    return (
+        FactorCache()
+        if is_tracked(flat) and are_plain(flat) and not has_saved_tensor_hooks()
+        else None
+    )
 
 
 def _kernel(spec: Spec, cache: FactorCache | None, *flat: Any) -> tuple[Tensor, ...]:
     loss, g = spec.build(leaves := spec.named(flat))
     batch = batch_shape(flat, loss.matrix)
-    with full_precision(loss.vector.device):
+    with full_precision(loss.vector.device, loss.working_dtype):
         if isinstance(loss.matrix, MatrixFree):
             like = loss.vector.new_zeros((), dtype=loss.working_dtype)
             loss.matrix.cast(like.dtype).check_transpose(like)
@@ -88,7 +91,7 @@ class Solve(torch.autograd.Function):
                 None,
                 *(torch.zeros_like(v) if n and v is not None else None for v, n in wanted),
             )
-        with full_precision(x.device):
+        with full_precision(x.device, step.dtype):
             gradients = _derivative(ctx, x, step, status, u, flat).backward(cotangent, needs)
         if ctx.cache is not None and not graph_is_retained():
             ctx.cache.entries.clear()  # As autograd frees what it has saved.
@@ -99,7 +102,7 @@ class Solve(torch.autograd.Function):
         x, step, status, u, *flat = load(ctx)
         if not x.numel():
             return torch.zeros_like(x), *(None,) * 5
-        with full_precision(x.device):
+        with full_precision(x.device, step.dtype):
             tangent = _derivative(ctx, x, step, status, u, flat).forward(tangents[2:])
         return tangent.to(x.dtype), *(None,) * 5
 

@@ -9,7 +9,12 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .internals import forward_mode_depth, resume_saved_tensor_hooks, suspend_saved_tensor_hooks
+from .internals import (
+    forward_mode_depth,
+    has_saved_tensor_hooks,
+    resume_saved_tensor_hooks,
+    suspend_saved_tensor_hooks,
+)
 
 _backends: Any = torch.backends
 _CPU_PRODUCTS = _backends.mkldnn.matmul, _backends.mkldnn.conv
@@ -19,18 +24,26 @@ _GPU_PRODUCTS = _backends.cuda.matmul, _backends.cudnn.conv
 _lock = threading.Lock()
 _entered: list[None] = []
 _changed: list[tuple[Any, str]] = []
+_NOTHING = contextlib.nullcontext()
 
 
-@contextlib.contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """A context without autocast, TF32 or bfloat16 products, or saved-tensor hooks.
+def full_precision(device: torch.device, dtype: torch.dtype) -> contextlib.AbstractContextManager:
+    """A context for work in `dtype`, without autocast, reduced products or saved-tensor hooks.
 
     Hooks, which checkpointing and offloading install, are refused by `torch.func`, and would
     rerun a checkpointed solve from inside itself.
     """
+    if dtype == torch.float64 and not (_autocasts(device.type) or has_saved_tensor_hooks()):
+        return _NOTHING
+    products = _CPU_PRODUCTS if device.type == "cpu" else _GPU_PRODUCTS
+    return _guarded(device, () if dtype == torch.float64 else products)
+
+
+@contextlib.contextmanager
+def _guarded(device: torch.device, products: tuple[Any, ...]) -> Iterator[None]:
     with _lock:
         _entered.append(None)
-        for backend in _CPU_PRODUCTS if device.type == "cpu" else _GPU_PRODUCTS:
+        for backend in products:
             if (setting := backend.fp32_precision) in ("tf32", "bf16"):
                 _changed.append((backend, setting))
                 backend.fp32_precision = "ieee"

@@ -13,7 +13,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ..linalg import FactorCache
+from ..batch import cast
+from ..linalg import Accuracy, FactorCache
 from ..losses import Loss
 from ..operators.base import vjp
 from ..penalties import Polyhedral, ProxJacobian
@@ -21,6 +22,7 @@ from ..penalties.base import cast_parameters, parameters_of, with_parameters
 from ..penalties.held import jacobian_at, sensitivities
 from ..penalties.jacobian import as_jacobian
 from ..solver.reporting import masked_penalty, with_valid
+from .compiled import solve_in_kernel
 from .internals import is_recording
 from .inverse import solve_newton
 from .pullbacks import Gradients, fitted, transpose
@@ -41,7 +43,7 @@ class Derivative:
         u: Tensor,
     ) -> None:
         self.spec, self.cache, self.leaves = spec, cache, leaves
-        self.x, self.step = x.to(step.dtype), step
+        self.x, self.step = cast(x, step.dtype), step
         loss, g = spec.build(leaves)
         self.given = loss if spec.options.on_failure == "raise" else with_valid(loss, status)
         self.g = masked_penalty(self.given, cast_parameters(g, step.dtype))
@@ -65,7 +67,7 @@ class Derivative:
 
     def backward(self, cotangent: Tensor, needs: Sequence[bool]) -> Gradients:
         """The gradient of each leaf that `needs` one."""
-        cotangent = self.given.masked(cotangent.to(self.x.dtype))
+        cotangent = self.given.masked(cast(cotangent, self.x.dtype))
         return self._pullback(cotangent, self._solve(cotangent), needs)
 
     def forward(self, tangents: Sequence[Tensor | None]) -> Tensor:
@@ -74,6 +76,11 @@ class Derivative:
         return self.given.masked(direct) + self._solve(self.given.masked(force))
 
     def _solve(self, rhs: Tensor) -> Tensor:
+        if isinstance(self.g, Polyhedral) and not self.spec.options.smoothing:
+            accuracy = Accuracy.of(self.given, self.spec.options.tol, rhs)
+            y = solve_in_kernel(self.given, self.P.diagonal, self.step, rhs, accuracy, self.cache)
+            if y is not None:
+                return y
         return solve_newton(self.spec, self.cache, self.given, self.P, self.step, rhs)
 
     def _pullback(self, cotangent: Tensor, y: Tensor, needs: Sequence[bool]) -> Gradients:

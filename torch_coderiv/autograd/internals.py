@@ -10,6 +10,9 @@ from torch.autograd import forward_ad
 BEFORE_TRANSFORMS = "FuncTorchDynamicLayerFrontMode"
 
 _C: Any = torch._C
+_PLAIN = torch.Tensor, torch.nn.Parameter
+_is_legacy = _C._functorch.is_legacy_batchedtensor
+_is_wrapped = _C._functorch.is_functorch_wrapped_tensor
 
 
 def below_autograd() -> contextlib.AbstractContextManager:
@@ -24,30 +27,36 @@ def without_bookkeeping() -> contextlib.AbstractContextManager:
 
 def outside_transforms(tensor: torch.Tensor) -> contextlib.AbstractContextManager:
     """A context in which `torch.func` leaves alone a tensor that it does not track."""
-    if torch.compiler.is_dynamo_compiling() or _C._functorch.is_functorch_wrapped_tensor(tensor):
+    if torch.compiler.is_dynamo_compiling() or _is_wrapped(tensor):
         return contextlib.nullcontext()
     return _C._DisableFuncTorch()
 
 
 def is_recording() -> bool:
     """Whether any kind of differentiation or transform could see the next operation."""
-    return (
-        torch.is_grad_enabled()
-        or forward_ad._current_level >= 0
-        or _C._are_functorch_transforms_active()
-    )
+    return torch.is_grad_enabled() or is_transformed()
+
+
+def is_tracked(values: tuple[Any, ...]) -> bool:
+    """Whether a backward pass may reach one of these values."""
+    return torch.is_grad_enabled() and any(getattr(v, "requires_grad", False) for v in values)
+
+
+def is_transformed() -> bool:
+    """Whether forward mode or a transform could see the next operation."""
+    return forward_ad._current_level >= 0 or _C._are_functorch_transforms_active()
 
 
 def are_plain(values: tuple[Any, ...]) -> bool:
     """Whether these tensors hold their own data, and no tracer or transform is watching them."""
     if _C._are_functorch_transforms_active() or _C._len_torch_dispatch_stack():
         return False
-    return all(
-        type(v) in (torch.Tensor, torch.nn.Parameter)
-        and not (v.is_meta or _C._functorch.is_legacy_batchedtensor(v))
-        for v in values
-        if v is not None
-    )
+    for v in values:
+        if v is not None and (
+            type(v) not in _PLAIN or v.is_meta or _is_legacy(v) or _is_wrapped(v)
+        ):
+            return False
+    return True
 
 
 def has_saved_tensor_hooks() -> bool:

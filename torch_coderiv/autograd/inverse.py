@@ -14,13 +14,12 @@ import torch
 from torch import Tensor
 
 from ..batch import flatten
-from ..linalg import ExactSolver, FactorCache, Reduced
+from ..linalg import Accuracy, ExactSolver, FactorCache, Reduced
 from ..losses import Loss
 from ..operators.base import vjp
 from ..penalties import Polyhedral, ProxJacobian
 from ..penalties.jacobian import group_sums
 from ..solution import report
-from ..tolerances import precision
 from .guards import full_precision
 from .pullbacks import Gradients, fitted, transpose
 from .registration import entry_to, load, opaque_operator, save
@@ -71,7 +70,7 @@ def _kernel(spec: Spec, cache: FactorCache | None, *flat: Any) -> Tensor:
     batch = batch_shape(leaves.flat(), loss.matrix)
     if math.prod(batch) * n == 0:
         return _fake(spec, None, *flat)
-    with full_precision(leaves.rhs.device):
+    with full_precision(leaves.rhs.device, leaves.rhs.dtype):
         rhs = flatten(leaves.rhs, batch).expand(math.prod(batch), n)
         step = flatten(leaves.step, batch).expand(-1, n)
         fields: list[Any] = [v if v is None else flatten(v, batch) for v in leaves.jacobian]
@@ -81,14 +80,8 @@ def _kernel(spec: Spec, cache: FactorCache | None, *flat: Any) -> Tensor:
         metric = step.reciprocal() if ordinary else _pooled(hessian().diagonal(rhs), P)
         reduced = Reduced.of(P, step, metric, 0.0)
         free = reduced.free if leaves.valid is None else reduced.free & flatten(leaves.valid, batch)
-        solver = ExactSolver(
-            hessian,
-            loss.design_builder(batch, rhs.dtype),
-            loss.data_eps,
-            # A derivative need not be much more accurate than the solution that it is taken at.
-            tol=0.01 * (spec.options.tol or 0),
-            result_eps=precision(loss.matrix.given_dtype(rhs)).eps,
-        )
+        accuracy = Accuracy.of(loss, spec.options.tol, rhs)
+        solver = ExactSolver(hessian, loss.design_builder(batch, rhs.dtype), accuracy)
         y, failures = solver.solve(reduced.replace(free=free.expand_as(rhs)), rhs, cache)
     if failures:
         # No status can carry this failure, so it is never silent.
@@ -136,7 +129,7 @@ class Inverse(torch.autograd.Function):
         if cotangent is None:
             return (None,) * (2 + len(flat))
         leaves = InverseLeaves.named(ctx.spec, flat)
-        with full_precision(y.device):
+        with full_precision(y.device, y.dtype):
             cotangent = leaves.loss(ctx.spec).masked(cotangent)
             z = _apply(ctx.spec, ctx.cache, *leaves._replace(rhs=cotangent).flat())
             return (
@@ -149,7 +142,7 @@ class Inverse(torch.autograd.Function):
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
         y, *flat = load(ctx)
         leaves = InverseLeaves.named(ctx.spec, flat)
-        with full_precision(y.device):
+        with full_precision(y.device, y.dtype):
             pullback = functools.partial(_pullback, ctx.spec, leaves, y)
             direct, force = transpose(pullback, (y, y), tangents[2:])
             return direct + _apply(ctx.spec, ctx.cache, *leaves._replace(rhs=force).flat())

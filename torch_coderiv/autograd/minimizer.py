@@ -34,7 +34,7 @@ def minimize_leaves(
 ) -> tuple[Tensor, ...]:
     """The fields of the `Solution`."""
     refuse_nested_forward_mode()
-    with full_precision(x0.device):
+    with full_precision(x0.device, x0.dtype):
         objective = Objective.of(fn, direction, x0, args)
         x, _, status, *counts = Minimize.apply(objective, options, x0.reshape(-1), *args)
         valid = has_answer(status)
@@ -76,14 +76,14 @@ class Minimize(torch.autograd.Function):
         needs = ctx.needs_input_grad[_ARGS_START:]
         if cotangent is None or not any(needs):
             return (None,) * len(ctx.needs_input_grad)
-        with full_precision(cotangent.device):
+        with full_precision(cotangent.device, cotangent.dtype):
             point = _Stationary(ctx.objective, ctx.on_failure, *load(ctx))
             return *(None,) * _ARGS_START, *point.pullback(point.solve(cotangent), needs)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         point = _Stationary(ctx.objective, ctx.on_failure, *load(ctx))
-        with full_precision(point.x.device):
+        with full_precision(point.x.device, point.x.dtype):
             (force,) = transpose(point.pullback, [point.x], tangents[_ARGS_START:])
             return point.solve(force), None, None, None, None
 

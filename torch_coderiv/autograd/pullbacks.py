@@ -6,15 +6,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..batch import cast
+
 Gradients = list[Tensor | None]
 
 
 def fitted(gradients: Gradients, leaves: Sequence[Any], needs: Sequence[bool]) -> Gradients:
     """Each wanted gradient, summed over the problems that share its leaf and in its dtype."""
     return [
-        gradient.sum_to_size(leaf.shape).to(leaf.dtype) if need and gradient is not None else None
+        _fitted(gradient, leaf) if need and gradient is not None else None
         for gradient, leaf, need in zip(gradients, leaves, needs, strict=True)
     ]
+
+
+def _fitted(gradient: Tensor, leaf: Tensor) -> Tensor:
+    same = gradient.shape == leaf.shape
+    return cast(gradient if same else gradient.sum_to_size(leaf.shape), leaf.dtype)
 
 
 def transpose(

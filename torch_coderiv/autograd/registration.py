@@ -1,7 +1,6 @@
 """What every `Function` here needs: a way in, saved arguments, and an opaque operator that
 `compile` and `export` keep as one node."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,8 @@ from .internals import (
     are_plain,
     below_autograd,
     is_recording,
+    is_tracked,
+    is_transformed,
     without_bookkeeping,
 )
 from .spec import Spec, parse
@@ -25,12 +26,14 @@ _LIBRARY = torch.library.Library("torch_coderiv", "DEF")
 
 def entry_to(function: Any) -> Kernel:
     """`function.apply`, which is skipped where nothing is being differentiated."""
-    # `apply` asks for this in every call, and working it out is most of what `apply` costs.
-    function.forward.__signature__ = inspect.signature(function.forward)
+    # The method that `Function.apply` ends in, after preparations that only transforms need.
+    apply = super(torch.autograd.Function, function).apply
 
     def enter(*arguments: Any) -> Any:
         if not is_recording():
             return function.forward(*arguments)
+        if not is_transformed() and are_plain(arguments[2:]):
+            return (apply if is_tracked(arguments[2:]) else function.forward)(*arguments)
         refuse_nested_forward_mode()
         return function.apply(*arguments)
 
@@ -56,8 +59,13 @@ def opaque_operator(
         with without_bookkeeping():
             return kernel(*arguments)
 
+    def run_as_promised(*arguments: Any) -> Any:
+        """A graph relies on the strides of the fake kernel."""
+        found = run(*arguments)
+        return found.contiguous() if results == 1 else tuple(v.contiguous() for v in found)
+
     _LIBRARY.define(f"{name}(str spec, {arguments}) -> ({', '.join(['Tensor'] * results)})")
-    _LIBRARY.impl(name, from_text(run), "CompositeExplicitAutograd")
+    _LIBRARY.impl(name, from_text(run_as_promised), "CompositeExplicitAutograd")
     for key in ("Autograd", BEFORE_TRANSFORMS):
         _LIBRARY.impl(name, from_text(differentiable), key)
     torch.library.register_fake(f"torch_coderiv::{name}", from_text(fake), lib=_LIBRARY)
@@ -67,7 +75,7 @@ def opaque_operator(
     def call(spec: Spec, cache: Any, *tensors: Any) -> Any:
         if not spec.opaque:
             return kernel(spec, cache, *tensors)
-        if cache is not None and are_plain(tensors):  # An operator cannot carry it.
+        if are_plain(tensors):  # Quicker, and an operator could not carry the cache.
             return run(spec, cache, *tensors)
         with below_autograd():
             return operator(spec.text, *((tensors,) if listed else tensors))

@@ -69,7 +69,9 @@ def build_matrix(
         return MatrixFree(leaves, _probe_products(name, layout, leaves, dtype, device))
     # A narrower matrix keeps its dtype, which tells the solver how much rounding it has had.
     narrower = leaves[0].is_floating_point() and leaves[0].dtype.itemsize < dtype.itemsize
-    values = leaves[0].to(device, leaves[0].dtype if narrower else dtype)
+    values = leaves[0]
+    if values.device != device or not (narrower or values.dtype == dtype):
+        values = values.to(device, values.dtype if narrower else dtype)
     return kind([values, *[index.to(device) for index in leaves[1:]]], layout)
 
 

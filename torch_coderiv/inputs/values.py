@@ -117,5 +117,6 @@ def as_vector(name: str, value: Any, dtype: torch.dtype, device: torch.device) -
         return torch.full((1,), value * 1.0, dtype=dtype, device=device)
     if value.layout != torch.strided:
         raise TypeError(f"{name} must be dense, got a tensor with layout {value.layout}")
-    value = value.to(device, dtype)
+    if value.dtype != dtype or value.device != device:
+        value = value.to(device, dtype)
     return value if value.dim() else value.unsqueeze(0)

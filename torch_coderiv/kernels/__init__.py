@@ -5,18 +5,19 @@ import importlib
 import os
 from types import ModuleType
 
+import torch
 from torch import Tensor
 
-from .threads import in_pieces
+from .threads import for_each, in_pieces
 
-__all__ = ["in_pieces", "load"]
+__all__ = ["for_each", "in_pieces", "load"]
 
 
-def load(name: str, like: Tensor) -> ModuleType | None:
-    """The module `name` of this package, if it can work on `like` and what it needs is there."""
-    if os.environ.get("TORCH_CODERIV_FAST") == "0" or not like.is_cpu or like.itemsize != 8:
+def load(name: str, like: Tensor, dtype: torch.dtype | None = None) -> ModuleType | None:
+    """The module `name` of this package, if it can work on `like`, or on that in `dtype`."""
+    if not like.is_cpu or (dtype or like.dtype) != torch.float64:
         return None
-    return _import(name)
+    return None if os.environ.get("TORCH_CODERIV_FAST") == "0" else _import(name)
 
 
 @functools.cache

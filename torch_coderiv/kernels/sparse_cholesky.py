@@ -1,4 +1,4 @@
-"""Factors of a sparse symmetric matrix on a free set, by LAPACK's banded routine or by QDLDL.
+"""Factors of a sparse symmetric matrix on a free set, by its band or by QDLDL.
 
 The matrix is analysed once, and its ordering serves every free set and diagonal.
 """
@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 import qdldl
 import scipy.sparse
-from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-Array = np.ndarray
+from . import banded
+from .compiler import Array
+
 Solve = Callable[[Array], Array]
 
-# LAPACK's dense band beats an elimination that skips zeros up to this width, or if at least this
+# A dense band beats an elimination that skips zeros up to this width, or if at least this
 # share of the band is filled.
-_NARROW, _FILLED = 64, 0.04
+_NARROW, _FILLED = 64, 0.01
 # QDLDL's minimum-degree ordering needs about this many times less work than the best profile.
 _ORDERING_GAIN = 4
+# An operation in a band is so many times quicker than one of QDLDL's.
+_BAND_SPEED = 16
 
 
 def from_parts(starts: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Any:
@@ -44,43 +47,53 @@ class SparseCholesky:
         self.banded = self._width() <= max(_NARROW, len(self.values) / self.n / _FILLED)
         front = min(fronts, key=lambda sizes: sizes @ sizes)
         self.flops = float(front @ front) / _ORDERING_GAIN
+        if self.banded:
+            self.flops = self.n * self._width() ** 2 / _BAND_SPEED
         self.entries = self.n * (self._width() + 1) if self.banded else int(front.sum()) + self.n
         self.pattern: Any = None
-        self.last_band: tuple[Array, Array] | None = None
+        self.last_band: tuple[Array, Array | slice, Array, int] | None = None
+        self.bands: dict[int, Array] = {}
 
     def factor(self, free: Array, extra: Array, slot: int) -> tuple[Solve, float]:
         """The solver for the block `free` plus `diag(extra)`, and its least relative pivot.
 
         It is valid until the same `slot` is used again.
         """
-        free, diagonal = free[self.order], (self.diagonal + extra)[self.order]
         if self.banded:
-            return self._by_band(free, diagonal)
-        return self._by_elimination(free, diagonal, slot)
+            return self._by_band(free, self.diagonal + extra, slot)
+        return self._by_elimination(free[self.order], (self.diagonal + extra)[self.order], slot)
 
-    def _band(self, free: Array) -> Array:
-        """The block's band. The interior-point method asks for the same one in every step."""
+    def _band(self, free: Array) -> tuple[Array | slice, Array, int]:
+        """The block's coordinates, band and width. Interior steps all ask for the same."""
         if self.last_band is None or not np.array_equal(free, self.last_band[0]):
-            kept, rank = free[self.rows] & free[self.columns], np.cumsum(free) - 1
+            ordered = free[self.order]
+            kept, rank = ordered[self.rows] & ordered[self.columns], np.cumsum(ordered) - 1
             rows, columns = rank[self.rows[kept]], rank[self.columns[kept]]
-            band = np.zeros(((columns - rows).max(initial=0) + 1, rank[-1] + 1), order="F")
-            band[columns - rows, rows] = self.values[kept]
-            self.last_band = free, band
-        return self.last_band[1].copy(order="F")
+            width = int((columns - rows).max(initial=0))
+            band = np.zeros(banded.shape(rank[-1] + 1, width))
+            band[rows, columns - rows + banded.LEFT] = self.values[kept]
+            places = self.order[ordered]
+            in_place = np.array_equal(places, np.arange(self.n))
+            self.last_band = free.copy(), slice(None) if in_place else places, band, width
+        return self.last_band[1:]
 
-    def _by_band(self, free: Array, diagonal: Array) -> tuple[Solve, float]:
-        if not len(places := self.order[free]):
+    def _by_band(self, free: Array, diagonal: Array, slot: int) -> tuple[Solve, float]:
+        if not free.any():
             return np.zeros_like, 1.0
-        band = self._band(free)
-        band[0] = diagonal[free]
-        band, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        places, entries, width = self._band(free)
+        if slot not in self.bands or self.bands[slot].shape != entries.shape:
+            self.bands[slot] = np.empty_like(entries)  # Fresh memory costs as much as the factor.
+        band, diagonal = self.bands[slot], diagonal[places]
+        band[:], band[: len(diagonal), banded.LEFT] = entries, diagonal
+        pivot = banded.factorise(band, width)
 
         def solve(rhs: Array) -> Array:
-            y = np.zeros_like(rhs)
-            y[places] = lapack.dpbtrs(band, rhs[places], lower=1)[0]
+            y, part = np.zeros_like(rhs), rhs[places].copy()
+            banded.solve(band, width, part)
+            y[places] = part
             return y
 
-        return solve, -1.0 if failed else float((band[0] ** 2 / diagonal[free]).min())
+        return solve, pivot
 
     def _by_elimination(self, free: Array, diagonal: Array, slot: int) -> tuple[Solve, float]:
         """Held coordinates keep their places in the pattern, as rows of the identity."""

@@ -1,32 +1,80 @@
 """Spreads a batch over threads, for kernels that release the interpreter's lock."""
 
+import ctypes
+import functools
+import os
+import sys
+import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import torch
 
-# A piece of a batch takes about the first number of seconds, so that Ctrl-C is soon heard.
-# Threads are started for work that takes more than the second.
-_PIECE_SECONDS, _THREAD_SECONDS = 0.02, 2e-3
+# A piece of a batch takes at most about the first number of seconds, so that Ctrl-C is soon heard.
+# Work that takes more than the second is shared out.
+_PIECE_SECONDS, _THREAD_SECONDS = 0.02, 3e-4
+_PIECES_PER_THREAD = 3
+_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_PARENT = os.getpid()
 
 
 def in_pieces(work: Callable[[int, int], bool], count: int) -> bool:
-    """Call `work(start, stop)` on pieces of `range(count)`, unless it refuses the first item.
+    """Call `work(first, stop)` on pieces of `range(count)`, unless it refuses the first item.
 
-    That item's time sizes the pieces. The threads end with the call, so a fork inherits none.
+    That item's time sizes the pieces.
     """
     began = time.perf_counter()
-    if not work(0, 1):
-        return False
-    each, threads = time.perf_counter() - began + 1e-9, torch.get_num_threads()
-    threads = threads if each * count > _THREAD_SECONDS else 1
-    length = max(1, min(int(_PIECE_SECONDS / each), count // (2 * threads - 1)))
-    pieces = [(start, min(start + length, count)) for start in range(1, count, length)]
-    if threads == 1 or len(pieces) < 2:
-        for piece in pieces:
-            work(*piece)
-    else:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(lambda piece: work(*piece), pieces))
+    if not (accepted := work(0, 1)) or count == 1:
+        return accepted
+    each = time.perf_counter() - began + 1e-9
+    threads = min(torch.get_num_threads(), count - 1) if each * count > _THREAD_SECONDS else 1
+    parts = 1 if threads == 1 else _PIECES_PER_THREAD * threads
+    length = max(1, min(int(_PIECE_SECONDS / each), -(-(count - 1) // parts)))
+    firsts = iter(range(1, count, length))
+    errors: list[BaseException] = []
+
+    def drain(_: Any = None) -> None:
+        try:
+            for first in firsts:
+                if not errors:
+                    work(first, min(first + length, count))
+        except BaseException as error:  # Ctrl-C too, which must reach the caller.
+            errors.append(error)
+
+    _on_threads(drain, threads)
+    if errors:
+        raise errors[0]
     return True
+
+
+def for_each(work: Callable[[int], object], count: int) -> None:
+    """Call `work(i)` for each `i` in `range(count)`."""
+    in_pieces(lambda first, stop: bool([work(i) for i in range(first, stop)]), count)
+
+
+def _on_threads(task: Callable[..., None], count: int) -> None:
+    """Run `task` on the calling thread and on `count - 1` others."""
+    # torch's own threads spin for a while after each operation, and would halve the speed of new
+    # ones. They do not survive a fork.
+    if count > 1 and os.getpid() == _PARENT and (parallel := _openmp()):
+        parallel(_Task(task), None, count, 0)
+        return
+    others = [threading.Thread(target=task) for _ in range(count - 1)]
+    for thread in others:
+        thread.start()
+    task()
+    for thread in others:
+        thread.join()
+
+
+@functools.cache
+def _openmp() -> Any:
+    """The entry to the OpenMP runtime that torch has loaded, if it can be found."""
+    try:
+        parallel = ctypes.CDLL(sys.modules["torch._C"].__file__).GOMP_parallel
+    except (AttributeError, KeyError, OSError):
+        return None
+    parallel.argtypes = _Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint
+    parallel.restype = None
+    return parallel

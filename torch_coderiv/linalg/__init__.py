@@ -2,11 +2,12 @@
 
 from .cache import FactorCache
 from .choice import Factor, factor, factorisable, is_direct, orthogonal, step_time
-from .least_norm import ExactSolver
+from .least_norm import Accuracy, ExactSolver
 from .reduced import Reduced
 from .shared import inverse_if_mostly_free
 
 __all__ = [
+    "Accuracy",
     "ExactSolver",
     "Factor",
     "FactorCache",

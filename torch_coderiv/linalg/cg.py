@@ -62,8 +62,9 @@ def conjugate_gradients(
     scale = inf_norm(rhs).clamp_(min=least)
     residual, y = rhs / scale, torch.zeros_like(rhs)
     direction = residual.clone() if inverse_diagonal is None else residual * inverse_diagonal
-    size = _dot(residual, direction).clamp_(min=least)
-    goal, pivot = (size * tol**2).clamp_(min=least), torch.ones_like(size)
+    floor = rhs.new_full((1, 1, 1), least)  # It keeps 0 / 0 out of a problem that is done.
+    size, zero = _dot(residual, direction, floor), rhs.new_zeros(())
+    goal, pivot = (size * tol**2).clamp_(min=2 * least), torch.ones_like(size)
     for _ in range(0, limit, _BETWEEN_CHECKS):
         bar = goal.masked_fill(~(pivot > flat), torch.inf)
         if not (size > bar).any():
@@ -71,17 +72,19 @@ def conjugate_gradients(
         lengths = []
         for _ in range(_BETWEEN_CHECKS):
             image = product(direction)
-            lengths.append(length := torch.where(size > bar, size / _dot(direction, image), 0))
+            lengths.append(
+                length := torch.where(size > bar, size / _dot(direction, image, floor), zero)
+            )
             y.addcmul_(length, direction)
             residual.addcmul_(length, image, value=-1)
             scaled = residual if inverse_diagonal is None else residual * inverse_diagonal
-            previous, size = size, _dot(residual, scaled).clamp_(min=least)
+            previous, size = size, _dot(residual, scaled, floor)
             direction = torch.addcmul(scaled, size / previous, direction)
         pivot = torch.cat([pivot, torch.cat(lengths, 1).reciprocal_()], 1).amin(1, keepdim=True)
     return y.mul_(scale), pivot, size <= goal
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
+def _dot(a: Tensor, b: Tensor, offset: Tensor) -> Tensor:
     if a.shape[0] == 1:
-        return torch.mv(a, b[0])[None]
-    return torch.bmm(a.unsqueeze(1), b.unsqueeze(2)).squeeze(2)
+        return torch.addmv(offset[0, 0], a, b[0])[None]
+    return torch.baddbmm(offset, a.unsqueeze(1), b.unsqueeze(2)).squeeze(2)

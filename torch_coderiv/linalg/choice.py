@@ -23,6 +23,8 @@ EXPLICIT_ORDER = 2048
 _STEP, _ITERATION, _PER_ENTRY = 600.0, 40.0, 5e-3
 # Dense operations in a microsecond, and how many of them it takes to gather one entry.
 _FLOPS, _GATHER = 4e4, 100
+# The former on another device, where calls cost much the same. It is a guess.
+_DEVICE_FLOPS = 1e6
 
 
 class Factor(Protocol):
@@ -48,8 +50,7 @@ def factor(
     """
     reduced = reduced.with_ridge(hessian.ridge)
     if hessian.matrix.dense:
-        compiled = CompiledFactor.of(hessian.matrix, reduced)
-        return compiled or Direct(hessian, reduced, reuse, watcher)
+        return _compiled(hessian, reduced, reuse) or Direct(hessian, reduced, reuse, watcher)
     if isinstance(hessian.matrix, Banded):
         return CyclicReduction(hessian.matrix, reduced)
     if isinstance(hessian.matrix, AnalysedMatrix | AnalysedGram):
@@ -57,6 +58,13 @@ def factor(
     if isinstance(hessian.matrix, BandedGram):
         return ThroughImage(hessian.matrix, reduced, tol, reuse)
     return ConjugateGradients(hessian.matrix, reduced, tol, max_products)
+
+
+def _compiled(hessian: Hessian, reduced: Reduced, reuse: bool) -> CompiledFactor | None:
+    if reduced.coupling or not reduced.free.is_cpu:
+        return None
+    system = hessian.matrix, reduced.free, reduced.extra, reduced.metric.reciprocal()
+    return CompiledFactor.of(*system, len(reduced.free), reuse)
 
 
 def is_direct(hessian: Hessian) -> bool:
@@ -105,12 +113,13 @@ def _forms(
             yield time, lambda: Gram(read_off(design, like))
     if not separable:
         return
+    speed = _FLOPS if like.is_cpu else _DEVICE_FLOPS
     if sparse := analysed(hessian, like, budget):
         yield sparse[0], lambda: sparse[1]
     elif flops := Banded.flops(matrix, count):
-        yield 3 * _STEP + count * flops / _FLOPS, lambda: Banded.around(matrix)
+        yield 3 * _STEP + count * flops / speed, lambda: Banded.around(matrix)
     if design and (image := banded_convolution(hessian, like)):
-        yield 5 * _STEP + count * image[0] / _FLOPS, lambda: with_band(design, image[1])
+        yield 5 * _STEP + count * image[0] / speed, lambda: with_band(design, image[1])
 
 
 def orthogonal(design: Stack, ridge: Tensor | None, like: Tensor) -> Hessian | None:

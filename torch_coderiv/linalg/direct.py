@@ -23,6 +23,8 @@ _ENTRIES_TO_SORT = 600_000
 _CUTS = (16, 28, 31, 32)
 # Up to this order, or this many entries in all, masking costs less than gathering.
 _MASKED_ORDER, _MASKED_ENTRIES = 12, 8192
+# The same on a device where launches are the cost. There a batch is not sorted by size either.
+_MASKED_ORDER_ELSEWHERE = 64
 # With a coupling, or by QR, the plain block keeps more digits than the wide form. Up to this order
 # it is little dearer.
 _COUPLED_ORDER = 512
@@ -92,7 +94,7 @@ def chunks(
 ) -> tuple[Tensor | None, ...]:
     """`rows` (all of `like`'s, if `None`) in runs that fit in one chunk of memory."""
     count = len(like if rows is None else rows)
-    budget = budget or (memory.CACHE_BYTES if like.is_cpu else memory.CHUNK_BYTES)
+    budget = budget or (memory.CACHE_BYTES if like.is_cpu else memory.DEVICE_CHUNK_BYTES)
     parts = -(-count // memory.chunk_length(bytes_each, budget))
     if parts == 1:
         return (rows,)
@@ -104,9 +106,13 @@ def _buckets(free: Tensor, plain_order: int) -> list[Bucket]:
     count, n = free.shape
     if plain_order >= n and (n <= _MASKED_ORDER or count * n * n <= _MASKED_ENTRIES):
         return [Bucket(None, n)]
+    if plain_order >= n and not free.is_cpu and n <= _MASKED_ORDER_ELSEWHERE:
+        return [Bucket(None, n)]
     sizes = free.sum(1).clamp_(min=1)
-    if count == 1 or (plain_order >= n and count * n * n < _ENTRIES_TO_SORT):
-        return [Bucket(None, int(sizes.max()))]
+    if count == 1 or not free.is_cpu or (plain_order >= n and count * n * n < _ENTRIES_TO_SORT):
+        largest = int(sizes.max())
+        if count == 1 or largest <= plain_order:
+            return [Bucket(None, largest)]
     sizes, order = sizes.sort(stable=True)
     plain = (sizes <= plain_order).sum()
     ends = torch.stack([plain * cut // 32 for cut in _CUTS])
@@ -115,7 +121,9 @@ def _buckets(free: Tensor, plain_order: int) -> list[Bucket]:
     for end, k in reversed(list(zip(listed[: len(_CUTS)], listed[len(_CUTS) :], strict=True))):
         next_end, next_k = cuts[0]
         saving = end * (next_k**2 - k**2)
-        if 0 < end < next_end and (next_k > plain_order or saving > _ENTRIES_PER_BUCKET):
+        if 0 < end < next_end and (
+            next_k > plain_order or (free.is_cpu and saving > _ENTRIES_PER_BUCKET)
+        ):
             cuts.insert(0, (end, k))
     if len(cuts) == 1:
         return [Bucket(None, largest)]

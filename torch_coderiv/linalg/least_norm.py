@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..batch import gather, inf_norm, rows_where, take
+from ..losses import Loss
 from ..operators import Hessian, SparseStack, Stack
 from ..tolerances import MOST_MAGNIFICATION, precision
 from .cache import FactorCache
@@ -22,6 +24,33 @@ _PRODUCTS_PER_VARIABLE, _MOST_PRODUCTS = 4, 50_000
 _PRODUCTS_AT_ONCE, _PRODUCTS_BEFORE_FACTORISING = 100, 1000
 
 
+class Accuracy(NamedTuple):
+    """What a derivative asks of its solve.
+
+    Attributes:
+        data_eps: Eigenvalues that rounding `Q` to this could have made count as zero.
+        tol: The relative error that is good enough, if that is above the rounding level.
+        safe_pivot: A dense factor with no smaller pivot is that of a regular matrix.
+        most_magnification: Nor may it magnify by more, which is the error in roundings.
+    """
+
+    data_eps: float
+    tol: float
+    safe_pivot: float
+    most_magnification: float
+
+    @staticmethod
+    def of(loss: Loss, tol: float | None, like: Tensor) -> "Accuracy":
+        """For a solution of `loss` to `tol`, than which its derivative need not be much better."""
+        tol, data_eps, levels = 0.01 * (tol or 0), loss.data_eps, precision(like.dtype)
+        if data_eps:  # Pivots can miss that `Q` is singular but for its rounding.
+            most = 1e-3 / data_eps
+        else:
+            result_eps = precision(loss.matrix.given_dtype(like)).eps
+            most = max(max(tol, result_eps / 8) / levels.eps, MOST_MAGNIFICATION[like.dtype])
+        return Accuracy(data_eps, tol, max(levels.half, 1000 * data_eps), most)
+
+
 @dataclass(frozen=True)
 class ExactSolver:
     """Tries ever dearer ways, each on the problems for which the last one cannot be trusted.
@@ -29,22 +58,17 @@ class ExactSolver:
     Attributes:
         hessian: Builds `Q`, which is not needed if cached factors cover every problem.
         design: Builds `A`, if `Q` is `A' A`. Only an ill-conditioned problem needs it.
-        data_eps: Eigenvalues that rounding `Q` to this could have made count as zero.
-        tol: The relative error that is good enough, if that is above the rounding level.
-        result_eps: The rounding unit of the gradients that will be made from the solution.
     """
 
     hessian: Callable[[], Hessian]
     design: Callable[[], Stack] | None
-    data_eps: float
-    tol: float
-    result_eps: float
+    accuracy: Accuracy
 
     def solve(self, reduced: Reduced, rhs: Tensor, cache: FactorCache | None) -> tuple[Tensor, int]:
         """The pseudo-inverse's solution, and the number of problems for which it was not found."""
         if cache is None or not cache.entries:
             return self._solve(self.hessian(), self.design, reduced, rhs)
-        y, missing = cache.solve(reduced.free, rhs, self._safe_pivot(rhs))
+        y, missing = cache.solve(reduced.free, rhs, self.accuracy.safe_pivot)
         if not len(rows := rows_where(missing | ~self._is_accurate(reduced, rhs, y))):
             return y, 0
         design = self.design and (lambda: take(self.design(), rows))  # type: ignore[misc]
@@ -94,26 +118,19 @@ class ExactSolver:
             hessian = factorisable(hessian, rhs, separable) or hessian
         if not is_direct(hessian):
             return hessian, *self._iterate(hessian, reduced, rhs, _MOST_PRODUCTS)
-        y, pivot = factor(hessian, reduced, tol=self.tol).solve(rhs)
+        y, pivot = factor(hessian, reduced, tol=self.accuracy.tol).solve(rhs)
         # A long chain is regular with far smaller pivots than a dense matrix has.
-        return hessian, y, pivot > self._safe_pivot(rhs) ** (1 if hessian.matrix.dense else 1.5)
+        return hessian, y, pivot > self.accuracy.safe_pivot ** (1 if hessian.matrix.dense else 1.5)
 
     def _least_norm(self, hessian: Hessian, reduced: Reduced, rhs: Tensor) -> tuple[Tensor, int]:
         k = max(1, int(reduced.free.sum(1).max()))
         if k <= EXPLICIT_ORDER or hessian.matrix.dense:
-            return solve_singular(hessian, reduced, rhs, k, self.data_eps), 0
+            return solve_singular(hessian, reduced, rhs, k, self.accuracy.data_eps), 0
         y, solved = self._iterate(hessian, reduced, rhs, _MOST_PRODUCTS, least_norm=True)
         return y, int((~solved).sum())
 
-    def _safe_pivot(self, like: Tensor) -> float:
-        return max(precision(like.dtype).half, 1000 * self.data_eps)
-
     def _is_accurate(self, reduced: Reduced, rhs: Tensor, y: Tensor) -> Tensor:
-        """Whether the factor was good enough: the magnification is `y`'s error, in roundings."""
-        if self.design is None:  # Pivots can miss that `Q` is singular but for its rounding.
-            return ~(_magnification(reduced, rhs, y) * self.data_eps > 1e-3)
-        roundings = max(self.tol, self.result_eps / 8) / precision(y.dtype).eps
-        return ~(_magnification(reduced, rhs, y) > max(roundings, MOST_MAGNIFICATION[y.dtype]))
+        return ~(_magnification(reduced, rhs, y) > self.accuracy.most_magnification)
 
     def _iterate(
         self, hessian: Hessian, reduced: Reduced, rhs: Tensor, limit: int, least_norm: bool = False
@@ -133,7 +150,7 @@ class ExactSolver:
             rhs, _, projected = conjugate_gradients(
                 system.product, image, None, levels.finest, limit
             )
-        tol = max(self.tol, levels.damping if least_norm else levels.flat)
+        tol = max(self.accuracy.tol, levels.damping if least_norm else levels.flat)
         z, pivot, _ = conjugate_gradients(system.product, rhs, weights, tol, limit, levels.flat)
         scale = system.diagonal.rsqrt()
         error = inf_norm((system.product(z) - rhs) * scale)

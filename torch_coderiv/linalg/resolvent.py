@@ -10,8 +10,8 @@ from ..operators.stack import outer_square
 class Resolvent:
     """`prox(y) = y - (y Q + q) K` for rows `y`, with `K = inverse(Q + 1 / step)`.
 
-    `Q K` is held as one matrix, or for a wide design as two thin ones. A Hessian that is not
-    convex gives values that are not finite.
+    The reflection `2 prox(y) - y` is held as an offset and one matrix, or for a wide design on the
+    CPU as two thin ones. A Hessian that is not convex gives values that are not finite.
     """
 
     def __init__(self, hessian: Hessian, q: Tensor, step: Tensor) -> None:
@@ -21,33 +21,39 @@ class Resolvent:
         if hessian.ridge is not None:  # A ridge shrinks the argument and the step alike.
             self.shrink = 1 / (1 + step * hessian.ridge)
             step = step * self.shrink
-        steps = step.unsqueeze(1)
-        if hessian.design is not None:
+        steps, n = step.unsqueeze(1), step.shape[1]
+        if hessian.design is None:
+            identity = torch.eye(n, dtype=step.dtype, device=step.device)
+            root = _whiten(torch.addcdiv(matrix, identity, steps), identity)
+            self.matrix = torch.addcdiv(-identity, outer_square(root.mT), steps.mT, value=2)
+        else:
             # Woodbury: Q K = C' C step, with C = inverse(chol(I + A step A')) A.
             core = outer_square(matrix * steps.sqrt())
             core.diagonal(dim1=1, dim2=2).add_(1)
             thin = _whiten(core, matrix)
-            self.thin, self.factor = thin.mT, thin * steps
-        else:
-            identity = torch.eye(step.shape[1], dtype=step.dtype, device=step.device)
-            root = _whiten(torch.addcdiv(matrix, identity, steps), identity)
-            self.factor = torch.addcdiv(identity, outer_square(root.mT), steps.mT, value=-1)
-        self.offset = q * step
-        self._subtract_product(self.offset, self.offset.clone(), 1.0)
+            self.thin, self.matrix = thin.mT, thin * (-2 * steps)
+            if not q.is_cpu and len(thin) * n <= len(q):  # One launch for two.
+                self.thin, self.matrix = None, thin.mT @ self.matrix
+                self.matrix.diagonal(dim1=1, dim2=2).add_(1)
+        force = -q * step
+        self.offset = self._affine(force, force)
 
-    def subtract_from(self, u: Tensor, y: Tensor, scale: float) -> Tensor:
-        """`u - scale (y - prox(y))`, in place."""
-        if self.shrink is not None:
-            u.addcmul_(y, 1 - self.shrink, value=-scale)
-            y = y * self.shrink
-        return self._subtract_product(u.sub_(self.offset, alpha=scale), y, scale)
+    def reflect(self, y: Tensor) -> Tensor:
+        """`2 prox(y) - y`."""
+        if self.shrink is None:
+            return self._affine(y, self.offset)
+        return self._affine(y * self.shrink, torch.addcmul(self.offset, y, self.shrink - 1))
 
-    def _subtract_product(self, u: Tensor, y: Tensor, scale: float) -> Tensor:
-        if self.factor.shape[0] == 1:
-            y = y if self.thin is None else torch.mm(y, self.thin[0])
-            return u.addmm_(y, self.factor[0], alpha=-scale)
-        y = y.unsqueeze(1) if self.thin is None else torch.bmm(y.unsqueeze(1), self.thin)
-        return u.sub_(torch.bmm(y, self.factor).squeeze(1), alpha=scale)
+    def _affine(self, y: Tensor, offset: Tensor) -> Tensor:
+        if self.thin is not None:
+            offset, y = offset + y, _times(y, self.thin)
+        if len(self.matrix) == 1:
+            return torch.addmm(offset, y, self.matrix[0])
+        return torch.baddbmm(offset.unsqueeze(1), y.unsqueeze(1), self.matrix).squeeze(1)
+
+
+def _times(y: Tensor, matrices: Tensor) -> Tensor:
+    return y @ matrices[0] if len(matrices) == 1 else (y.unsqueeze(1) @ matrices).squeeze(1)
 
 
 def _whiten(matrix: Tensor, other: Tensor) -> Tensor:

@@ -57,8 +57,10 @@ def shared_inverse(hessian: Hessian, reduced: Reduced) -> SharedInverse | None:
 
 def inverse_if_mostly_free(hessian: Hessian, q: Tensor, g: Polyhedral) -> Tensor | None:
     """`K`, if the minimisers without bounds, `-K q`, are within most bounds of `g`."""
-    if len(q) < _SAMPLE or not _is_large_and_shared(hessian, len(q)):
+    if g.mu is not None or len(q) < _SAMPLE or not _is_large_and_shared(hessian, len(q)):
         return None
+    if (known := _INVERSES.get(hessian.matrix)) and known.ridge is hessian.ridge:
+        return None if known.K is None else known.K.block(None, None, q)[0]
     cholesky = _whole_factor(hessian)
     sample, factor = torch.arange(0, len(q), len(q) // _SAMPLE, device=q.device), cholesky.factor[0]
     half = torch.linalg.solve_triangular(factor, -q[sample].T, upper=False)
@@ -67,6 +69,11 @@ def inverse_if_mostly_free(hessian: Hessian, q: Tensor, g: Polyhedral) -> Tensor
         return None
     K = _invert(hessian, cholesky).K
     return None if K is None else K.block(None, None, q)[0]
+
+
+def may_share_inverse(matrix: Stack, count: int, free: int) -> bool:
+    """Whether `count` problems with up to so many `free` coordinates may hold only a few."""
+    return free > _MOSTLY * matrix.shape[1] and _is_large_and_shared(Hessian(matrix), count)
 
 
 def _is_large_and_shared(hessian: Hessian, count: int) -> bool:

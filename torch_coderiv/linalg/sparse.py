@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .. import kernels, memory
-from ..operators import Gram, Hessian, SparseStack, Stack
+from ..operators import DenseStack, Gram, Hessian, SparseStack, Stack
 from .reduced import Reduced
 
 # Microseconds for each multiplication in forming A'A, each entry in the analysis and in a
 # factor, and each operation in a factorisation; and for each problem, whatever its size.
-_PER_PRODUCT, _PER_ANALYSED, _PER_ENTRY, _PER_FLOP, _PER_PROBLEM = 4e-3, 4e-2, 8e-3, 7e-4, 60.0
+_PER_PRODUCT, _PER_ANALYSED, _PER_ENTRY, _PER_FLOP, _PER_PROBLEM = 4e-3, 4e-2, 4e-3, 7e-4, 60.0
 # A sparse factor's entries, their indices and their work space.
 _BYTES_PER_ENTRY = 24
 
@@ -59,6 +59,16 @@ def analysed(hessian: Hessian, like: Tensor, budget: float) -> tuple[float, Stac
     if hessian.design is None:
         return cost, AnalysedMatrix(stack.matrix, stack.transposed, analysis)
     return cost, AnalysedGram(stack, None, analysis)
+
+
+def gram_entries(design: Stack, like: Tensor) -> DenseStack | None:
+    """`A' A` as a dense matrix, if `A` is sparse."""
+    if not isinstance(design, SparseStack) or not (module := kernels.load("sparse_cholesky", like)):
+        return None
+    if design in _ANALYSES:
+        return DenseStack(torch.from_numpy(_ANALYSES[design].matrix.toarray())[None])
+    sparse = module.from_parts(*(v.numpy() for v in design.compressed()), design.shape)
+    return DenseStack(torch.from_numpy((sparse.T @ sparse).toarray(order="C"))[None])
 
 
 class SparseFactor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..batch import take
+from ..batch import take, two_norm
 from ..operators import Hessian
 from ..tolerances import precision
 from .blocks import Packing, newton_matrix
@@ -66,7 +66,8 @@ def solve_singular(
         packing = Packing.of(part := take(reduced, rows), k)
         part, right = packing.restrict(part), packing.pack(take(rhs, rows))
         if by_svd:
-            spectrum = _by_svd(newton_root(hessian, rows, packing, part, diagonal=not thin))
+            C = newton_root(hessian, rows, packing, part, diagonal=not thin)
+            spectrum = _by_svd(C, _lost_by_projection(hessian, rows, packing, part, C))
         else:
             spectrum = _by_eigenvalues(newton_matrix(hessian, rows, packing, part), data_eps)
         root = (lambda v: v) if part.coupling is None else part.root()
@@ -74,13 +75,24 @@ def solve_singular(
     return torch.cat(parts)
 
 
-def _by_svd(C: Tensor) -> Spectrum:
+def _lost_by_projection(
+    hessian: Hessian, rows: Tensor | None, packing: Packing, part: Reduced, C: Tensor
+) -> Tensor | float:
+    """The norm of `A` over the columns of `C`: a face may cancel `A`, but not its rounding."""
+    if part.coupling is None:
+        return 0.0
+    columns = newton_root(hessian, rows, packing, part, diagonal=False)
+    before, after = (torch.linalg.vector_norm(v, dim=1) for v in (columns, C))
+    return two_norm(torch.where(after > 0, before / after, 0))
+
+
+def _by_svd(C: Tensor, rounded: Tensor | float) -> Spectrum:
     norms = torch.linalg.vector_norm(C, dim=1)
     scale = torch.where(norms > 0, norms, 1).reciprocal()
     V, values, _ = torch.linalg.svd(
         (C * scale[:, None]).nan_to_num(0, 0, 0).mT, full_matrices=False
     )
-    level = (16 + C.shape[2] ** 0.5) * precision(C.dtype).eps * values[:, :1]
+    level = (16 + C.shape[2] ** 0.5) * precision(C.dtype).eps * values[:, :1].clamp(min=rounded)
     return Spectrum(values.square() * (values > level), V, scale)
 
 

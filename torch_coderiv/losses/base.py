@@ -82,12 +82,16 @@ class Loss(Batched, ABC):
         """The gradients of `w . grad f(x)` in the matrix's leaves."""
 
     @abstractmethod
-    def hessian(self, batch: Shape, dtype: torch.dtype) -> Hessian:
-        """The Hessian for the flat batch."""
+    def hessian(self, batch: Shape, dtype: torch.dtype, as_given: bool = False) -> Hessian:
+        """The Hessian for the flat batch. A kernel takes it `as_given`, not made symmetric."""
 
     @abstractmethod
     def quadratic_form(self, batch: Shape, dtype: torch.dtype, formed: bool) -> QuadraticForm:
         """The whole loss for the flat batch. Unless `formed`, `Q` is never multiplied out."""
+
+    def form_for_kernel(self, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
+        """The same, but its Hessian may be `as_given`."""
+        return self.quadratic_form(batch, dtype, formed=True)
 
     @property
     @abstractmethod
@@ -105,6 +109,8 @@ class Loss(Batched, ABC):
 
     def cast(self: L, dtype: torch.dtype) -> L:
         """The same loss in another dtype."""
+        if self.vector.dtype == dtype == self.matrix.given_dtype(self.vector):
+            return self
         l2 = None if self.l2 is None else self.l2.to(dtype)
         return self.replace(matrix=self.matrix.cast(dtype), vector=self.vector.to(dtype), l2=l2)
 

@@ -57,7 +57,7 @@ class LeastSquaresLoss(Loss):
     def design_builder(self, batch: Shape, dtype: torch.dtype) -> Callable[[], Stack]:
         return lambda: self.matrix.stack(batch, dtype, symmetric=False)
 
-    def hessian(self, batch: Shape, dtype: torch.dtype) -> Hessian:
+    def hessian(self, batch: Shape, dtype: torch.dtype, as_given: bool = False) -> Hessian:
         design = self.design_builder(batch, dtype)()
         # Unless many problems share the design, their free blocks cost less than its Gram matrix.
         formed = design.shared and math.prod(batch) * _TYPICAL_SUPPORT > design.shape[1]

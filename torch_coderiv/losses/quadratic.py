@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import Shape, dot, flatten
+from ..batch import Shape, cast, dot, flatten
 from ..operators import Hessian
 from ..tolerances import precision
 from .base import Loss, QuadraticForm
@@ -43,12 +43,23 @@ class QuadraticLoss(Loss):
         return w
 
     def matrix_pullback(self, w: Tensor, x: Tensor) -> list[Tensor | None]:
-        return self.matrix.pullback(torch.stack([w / 2, x]), torch.stack([x, w / 2]))
+        half = w / 2
+        return self.matrix.pullback(torch.stack([half, x]), torch.stack([x, half]))
 
-    def hessian(self, batch: Shape, dtype: torch.dtype) -> Hessian:
-        return Hessian(self.matrix.stack(batch, dtype, symmetric=True))
+    def hessian(self, batch: Shape, dtype: torch.dtype, as_given: bool = False) -> Hessian:
+        return Hessian(self.matrix.stack(batch, dtype, symmetric=not as_given))
 
     def quadratic_form(self, batch: Shape, dtype: torch.dtype, formed: bool) -> QuadraticForm:
-        q = flatten(self.vector, batch).to(dtype).expand(math.prod(batch), self.matrix.shape[1])
-        data_eps = max(self.data_eps, precision(dtype).eps)
-        return QuadraticForm(self.hessian(batch, dtype), q, data_eps, False, precision(dtype).eps)
+        return self._form(self.hessian(batch, dtype), batch, dtype)
+
+    def form_for_kernel(self, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
+        return self._form(self.hessian(batch, dtype, as_given=True), batch, dtype)
+
+    def _form(self, hessian: Hessian, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
+        q, shape = (
+            cast(flatten(self.vector, batch), dtype),
+            (math.prod(batch), self.matrix.shape[1]),
+        )
+        eps = precision(dtype).eps
+        q = q if q.shape == shape else q.expand(shape)
+        return QuadraticForm(hessian, q, max(self.data_eps, eps), False, eps)

@@ -49,7 +49,9 @@ class State(Batched, ABC):
 
 def mark(mask: Tensor, status: Status, known: Tensor | None = None) -> Tensor:
     """A state's status: `status` where `mask` holds, and elsewhere `known` or `OPEN`."""
-    return torch.where(mask, int(status), OPEN if known is None else known)
+    if known is None:
+        return torch.full_like(mask, OPEN, dtype=torch.int64).masked_fill_(mask, status)
+    return known.masked_fill(mask, status)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,9 +128,7 @@ class Loop:
     def pending(self, problem: Problem, above: float = 0.0) -> Problem | None:
         """The unsolved problems, with a residual `above` this, that have steps left; if any."""
         results = self.results
-        # A default tolerance that is missed by a hair is not worth another stage.
-        wanted = min(self.tolerances.acceptable_tol, 2 * self.tolerances.tol)
-        mask = (results.residual > max(wanted, above)) & has_answer(results.status)
+        mask = (results.residual > max(self.tolerances.enough, above)) & has_answer(results.status)
         # Even with no steps left, a start must be made feasible and measured.
         mask &= (results.iterations < self.max_iter) if self.max_iter else results.residual.isinf()
         keep = rows_where(select(mask, problem.rows))

@@ -27,7 +27,8 @@ class Results:
         uncertainty: That of `QuadraticForm`, once a problem has had to be made convex.
         certified: For least squares, whether `x` has the certificate.
         misfit: The certificate's `rho`, or NaN where the misfit of `x` itself serves.
-        u: With `step`, the argument of the prox that gives the final `x`, if that is needed.
+        u: The argument of the prox that gives the final `x`, if the derivative needs it.
+        step: The step of that prox, once the solve has ended.
     """
 
     x: Tensor

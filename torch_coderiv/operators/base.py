@@ -9,7 +9,7 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor
 
-from ..batch import Shape, flatten, probe, take
+from ..batch import Shape, cast, flatten, probe, take
 from ..tolerances import widest_dtype
 from .equilibration import equilibrate
 from .stack import Stack
@@ -76,7 +76,7 @@ class Operator(ABC):
 
     def cast(self: M, dtype: torch.dtype) -> M:
         """The same matrices in another dtype."""
-        return type(self)([v.to(dtype) if is_real(v) else v for v in self.leaves], self.layout)
+        return type(self)([cast(v, dtype) if is_real(v) else v for v in self.leaves], self.layout)
 
     def stack(self, batch: Shape, dtype: torch.dtype, symmetric: bool) -> Stack:
         """The solver's view of `M`, or of its `symmetric` part."""
@@ -155,6 +155,8 @@ def vjp(function: Callable[..., Any], leaves: Sequence[Any], cotangent: Any) -> 
         chosen = dict(zip(places, reals, strict=True))
         return function(*(chosen.get(i, leaf) for i, leaf in enumerate(leaves)))
 
-    gradients = torch.func.vjp(of_reals, *(leaves[i] for i in places))[1](cotangent)
+    # A view sheds the wrapper of a transform that has ended, on which `vjp` would fail.
+    reals = [leaves[i].view_as(leaves[i]) for i in places]
+    gradients = torch.func.vjp(of_reals, *reals)[1](cotangent)
     found = dict(zip(places, gradients, strict=True))
     return [found.get(i) for i in range(len(leaves))]

@@ -40,6 +40,16 @@ class Convolution(Operator):
         squares = Convolution([self.leaves[0].square()], self.layout)
         return squares.rmv(like.new_ones(self.shape[0]))
 
+    def pullback(self, left: Tensor, right: Tensor) -> list[Tensor | None]:
+        if self.batch:
+            return super().pullback(left, right)
+        (codes, channels, rows, columns), (height, width) = self.leaves[0].shape, self.layout
+        batch = broadcast([left.shape[:-1], right.shape[:-1]])
+        images = left.expand(*batch, -1).reshape(-1, channels, height, width)
+        planes = right.expand(*batch, -1).reshape(-1, codes, height * width)
+        patches = functional.unfold(_padded(images, self.leaves[0]), (rows, columns))
+        return [(planes @ patches.mT).sum(0).view(self.leaves[0].shape)]
+
     def stack(self, batch: Shape, dtype: torch.dtype, symmetric: bool) -> Stack:
         return _ConvolutionStack(self.cast(dtype), batch, symmetric)
 
@@ -76,6 +86,9 @@ def synthesise(codes: Tensor, filters: Tensor, groups: int = 1) -> Tensor:
 
 def analyse(images: Tensor, filters: Tensor, groups: int = 1) -> Tensor:
     """The transpose of `synthesise`."""
+    return functional.conv2d(_padded(images, filters), filters, groups=groups)
+
+
+def _padded(images: Tensor, filters: Tensor) -> Tensor:
     rows, columns = filters.shape[-2:]
-    margins = columns // 2, (columns - 1) // 2, rows // 2, (rows - 1) // 2
-    return functional.conv2d(functional.pad(images, margins), filters, groups=groups)
+    return functional.pad(images, (columns // 2, (columns - 1) // 2, rows // 2, (rows - 1) // 2))

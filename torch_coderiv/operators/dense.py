@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..batch import Shape, broadcast, inf_norm, probe, take, unexpand
+from ..batch import Shape, broadcast, cast, inf_norm, probe, rows_where, take, unexpand
 from ..tolerances import precision
 from .base import Operator
 from .stack import Gram, Stack, outer_square
@@ -35,6 +35,11 @@ class Dense(Operator):
         return _times(y, self.leaves[0])
 
     def pullback(self, left: Tensor, right: Tensor) -> list[Tensor | None]:
+        if (
+            left.shape[:-1] == right.shape[:-1] == (2, *self.batch)
+            and max(self.shape) >= _BLAS_ORDER
+        ):
+            return [left.movedim(0, -1) @ right.movedim(0, -2)]  # Only the first dimension sums.
         batch = broadcast([left.shape[:-1], right.shape[:-1], self.batch])
         own = (1,) * (len(batch) - len(self.batch)) + self.batch
         # Bring the dimensions that share a matrix together, for the product to sum over them.
@@ -45,7 +50,9 @@ class Dense(Operator):
             v.expand(*batch, -1).permute(*kept, *summed, -1).reshape(*sizes, v.shape[-1])
             for v in (left, right)
         )
-        if sizes[1] == 2 and max(self.shape) < _BLAS_ORDER:  # Quicker than torch's loop.
+        if (
+            sizes[1] == 2 and max(self.shape) < _BLAS_ORDER and left.is_cpu
+        ):  # Quicker than torch's loop.
             first, second = ((left[:, i, :, None], right[:, i, None, :]) for i in range(2))
             return [torch.addcmul(torch.mul(*first), *second).reshape(self.leaves[0].shape)]
         return [(left.mT @ right).reshape(self.leaves[0].shape)]
@@ -57,8 +64,8 @@ class Dense(Operator):
             what = f"A working copy of the {self.shape[0]:,} x {self.shape[1]:,} matrix"
             remedy = "Pass it as a sparse matrix or a LinearOperator."
             memory.require(data.numel() * dtype.itemsize, data.device, what, remedy)
-        data = data.to(dtype).reshape(count, *self.shape)
-        if symmetric and data.numel() >= _CACHED_ENTRIES and _is_symmetric(data):
+        data = cast(data, dtype) if len(own) == 1 else cast(data, dtype).reshape(count, *self.shape)
+        if symmetric and data.is_cpu and data.numel() >= _CACHED_ENTRIES and _is_symmetric(data):
             data = data.contiguous()  # Two products cost less than a copy.
         elif symmetric:
             data = torch.add(data, data.mT).contiguous().mul_(0.5)
@@ -100,6 +107,8 @@ class DenseStack(Stack):
     def symmetric_mv(self, x: Tensor, offset: Tensor | None = None) -> Tensor:
         if offset is not None and self.shared:
             return torch.addmm(offset, x, self.data[0])
+        if offset is not None and self.slots is None and not x.is_cpu:
+            return torch.baddbmm(offset.unsqueeze(1), x.unsqueeze(1), self.data).squeeze(1)
         # BLAS is quicker along rows, and torch's own loop along columns.
         product = self._times(x, self.data if x.shape[1] >= _BLAS_ORDER else self.data.mT)
         return product if offset is None else product.add_(offset)
@@ -108,6 +117,8 @@ class DenseStack(Stack):
         return self.spread(self.data.diagonal(dim1=1, dim2=2).contiguous())
 
     def column_squares(self, like: Tensor) -> Tensor:
+        if not self.data.is_cpu:
+            return self.spread(torch.linalg.vector_norm(self.data, dim=1).square_())
         # A few rows at a time stay in the cache, and need no second copy of the matrix.
         rows = memory.chunk_length(len(self.data) * self.shape[1], _CACHED_ENTRIES)
         total = torch.zeros_like(self.data[:, :rows])
@@ -146,6 +157,19 @@ class DenseStack(Stack):
             return Gram(self)
         entries = DenseStack(outer_square(self.data.mT), self.slots, self.group)
         return entries if n <= m else Gram(self, entries)
+
+    def gram_from(self, index: Tensor, others: Tensor, gram: "DenseStack") -> "DenseStack | None":
+        """`M' M` for the columns `index` of a tall matrix, if most are among those of `gram`."""
+        (m, n), index, others = self.shape, index[0], others[0]
+        if not gram.shared or not self.shared or n > m:
+            return None
+        places = torch.searchsorted(others, index).clamp_(max=len(others) - 1)
+        if 2 * len(new := rows_where(others[places] != index)) > n:
+            return None
+        entries, columns = gram.data[0][places][:, places], self.data[0]
+        entries[new] = products = columns.index_select(1, new).T @ columns
+        entries[:, new] = products.T
+        return DenseStack(entries[None])
 
     def float32(self) -> "DenseStack":
         return self._float32

@@ -53,12 +53,20 @@ class Hessian(Batched):
             return None
         return Hessian(matrix, None if self.ridge is None else self.ridge.float())
 
-    def restrict(self, index: Tensor, count: int) -> tuple["Hessian", Stack]:
-        """The Hessian of the design's columns `index` for `count` problems, and those columns."""
+    def restrict(
+        self, index: Tensor, count: int, known: tuple[Tensor, Stack] | None = None
+    ) -> tuple["Hessian", Stack]:
+        """The Hessian of the design's columns `index` for `count` problems, and those columns.
+
+        `known` are other columns and their `A' A`, whose entries need not be computed again.
+        """
         assert self.design is not None
         columns = self.design.select_columns(index)
         ridge = None if self.ridge is None else gather(self.ridge, index)
-        return Hessian(columns.gram(count), ridge), columns
+        gram = None
+        if known and isinstance(columns, DenseStack) and isinstance(known[1], DenseStack):
+            gram = columns.gram_from(index, known[0], known[1])
+        return Hessian(gram or columns.gram(count), ridge), columns
 
     def block(self, index: Tensor | None, rows: Tensor | None, like: Tensor) -> Tensor:
         """Rows and columns `index` (all, if `None`) of `M` for the problems `rows`.

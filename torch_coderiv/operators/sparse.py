@@ -1,5 +1,6 @@
 """Sparse matrices, held as coordinates and values."""
 
+import functools
 import warnings
 from dataclasses import dataclass
 
@@ -112,6 +113,16 @@ class SparseStack(Stack):
 
     def product_time(self, count: int) -> float:
         return 15 + 1e-3 * count * len(self.compressed()[2])
+
+    @functools.cached_property
+    def span(self) -> int:
+        """The largest distance between the first and the last column of a row."""
+        starts, columns, _ = _parts(self.matrix)
+        first, last = (starts[:-1], starts[1:] - 1)
+        filled = last >= first
+        return (
+            int((columns[last[filled]] - columns[first[filled]]).abs().max()) if len(columns) else 0
+        )
 
     def compressed(self) -> tuple[Tensor, Tensor, Tensor]:
         """The row starts, the columns and the values."""

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor
 
-from ..batch import Batched
+from ..batch import Batched, cast
 from ..solution import Status
 from .jacobian import ProxJacobian
 
@@ -33,7 +33,7 @@ class Penalty(Batched, ABC):
 
     parameters: ClassVar[tuple[str, ...]] = ()
     separable: ClassVar[bool] = False
-    # The members that follow, and the last four methods, serve the built-in penalties only.
+    # The members that follow, and the last five methods, serve the built-in penalties only.
     integer_parameters: ClassVar[tuple[str, ...]] = ()
     scalar_parameters: ClassVar[tuple[str, ...]] = ()  # One value for each problem.
     never_negative: ClassVar[bool] = False
@@ -65,6 +65,10 @@ class Penalty(Batched, ABC):
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in self.parameters)
         return f"{type(self).__name__}({fields})"
+
+    def prox_with(self, step: Tensor) -> Callable[[Tensor], Tensor]:
+        """The prox for many calls with one step."""
+        return lambda u: self.prox(u, step)
 
     def pooled_diagonal(self, diagonal: Tensor) -> Tensor:
         """The Hessian's diagonal, made constant wherever the prox needs one step."""
@@ -99,12 +103,13 @@ def with_parameters(g: P, values: Sequence[Tensor | None]) -> P:
 
 def map_parameters(g: P, function: Callable[[Tensor], Tensor]) -> P:
     """The penalty with `function` applied to each parameter that it has."""
-    return with_parameters(g, [None if v is None else function(v) for v in parameters_of(g)])
+    given = [(name, getattr(g, name)) for name in g.parameters]
+    return g.replace(**{name: None if v is None else function(v) for name, v in given})
 
 
 def cast_parameters(g: P, dtype: torch.dtype) -> P:
     """The penalty in another dtype."""
-    return map_parameters(g, lambda v: v.to(dtype) if v.is_floating_point() else v)
+    return map_parameters(g, lambda v: cast(v, dtype) if v.is_floating_point() else v)
 
 
 def not_negative(name: str, value: Any) -> Any:

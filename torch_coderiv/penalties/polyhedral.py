@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -30,6 +31,13 @@ class Polyhedral(Penalty):
 
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
         return self.clip(self._shrink(u, step))
+
+    def prox_with(self, step: Tensor) -> Callable[[Tensor], Tensor]:
+        if self.mu is None:
+            return self.clip
+        above = step * self.mu
+        below = -above
+        return lambda u: self.clip(u - u.clamp(below, above))
 
     def jacobian(self, u: Tensor, step: Tensor) -> Tensor:
         free = None if self.mu is None else u.abs() >= step * self.mu
@@ -107,7 +115,11 @@ class Polyhedral(Penalty):
     def clip(self, x: Tensor) -> Tensor:
         """The nearest point within the bounds."""
         # Two one-sided operations are vectorised on the CPU, and one two-sided clamp is not.
-        if self.lower is not None and self.upper is not None and x.numel() < _VECTORISED:
+        if (
+            self.lower is not None
+            and self.upper is not None
+            and not (x.is_cpu and x.numel() >= _VECTORISED)
+        ):
             return x.clamp(self.lower, self.upper)
         x = x if self.lower is None else torch.maximum(x, self.lower)
         return x if self.upper is None else torch.minimum(x, self.upper)

@@ -20,7 +20,7 @@ from .setup import set_up
 def start_from_dual(problem: Problem, loop: Loop) -> bool:
     """Make the dual's answer the latest point, if this is such a batch. Returns whether it is."""
     g, q, results = problem.polyhedral, problem.f.q, loop.results
-    if g is None or g.mu is not None or loop.callback is not None or not loop.max_iter:
+    if g is None or loop.callback is not None or not loop.max_iter:
         return False
     if (K := inverse_if_mostly_free(problem.f.hessian, q, g)) is None:
         return False
@@ -33,7 +33,8 @@ def start_from_dual(problem: Problem, loop: Loop) -> bool:
     most = torch.zeros_like(upper).masked_fill_(upper.isfinite(), torch.inf)
     loss = QuadraticLoss(Dense([K], ()), (low + high) / 2 - z)
     penalty = L1((high - low) / 2, least, most)
-    dual, inner = set_up(loss, penalty, None, (len(q),), loop.tolerances)
+    f = loss.quadratic_form((len(q),), q.dtype, formed=True)
+    dual, inner = set_up(f, penalty, None, loop.tolerances)
     inner.iterations = select(results.iterations, problem.rows)
     dual = dual.replace(f=dual.f.replace(convex=True)).calibrated()
     solve_auto(dual, Loop(inner, loop.tolerances, loop.max_iter // 2), WARMED_UP)

@@ -88,10 +88,10 @@ def _round(problem: Problem, loop: Loop, x: Tensor, eps: float) -> None:
     # Rounding takes x off a curved boundary, which only the prox's residual forgives.
     problem = problem.replace(scaling=problem.scaling.replace(diagonal=None))
     found = residual(problem, problem.iterate(x), max(tol, 8 * eps), eps)
-    solved = status == Status.CONVERGED
-    status = mark(solved & ~(found <= tol), Status.STALLED, status)
-    if not loop.tolerances.chosen:  # The ridge that made it convex has changed the answer.
-        mended = problem.f.uncertainty > precision(x.dtype).eps
-        status = mark(solved & ~(found <= tol) & mended, Status.NOT_CONVEX, status)
-    status = mark(solved & ~found.isfinite(), Status.NOT_FINITE, status)
+    if (spoilt := (status == Status.CONVERGED) > (found <= tol)).any():
+        status = mark(spoilt, Status.STALLED, status)
+        if not loop.tolerances.chosen:  # The ridge that made it convex has changed the answer.
+            mended = problem.f.uncertainty > precision(x.dtype).eps
+            status = mark(spoilt & mended, Status.NOT_CONVEX, status)
+        status = mark(spoilt & ~found.isfinite(), Status.NOT_FINITE, status)
     loop.results.update(problem.rows, x=x, residual=found, status=status)

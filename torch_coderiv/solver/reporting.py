@@ -31,6 +31,8 @@ def complete_solution(
 
 def masked_penalty(loss: Loss, g: Penalty) -> Penalty:
     """`g`, with harmless parameters for the problems that have no answer."""
+    if loss.valid is None:
+        return g
     return map_parameters(g, lambda v: loss.masked(v, 1.0) if v.is_floating_point() else v)
 
 

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from ..batch import Shape, flatten, inf_norm, probe
-from ..losses import Loss, QuadraticForm
+from ..batch import Shape, cast, flatten, inf_norm, probe
+from ..losses import QuadraticForm
 from ..methods.results import OPEN, Results
 from ..penalties import Penalty, Polyhedral
-from ..penalties.base import cast_parameters, map_parameters, parameters_of
+from ..penalties.base import map_parameters, parameters_of
 from ..problem import Problem, Scaling
 from ..solution import Status
 from ..tolerances import UNEVEN_DIAGONAL, Tolerances, precision
@@ -20,23 +20,21 @@ Faults = list[tuple[Status, Tensor]]
 _FLOAT32_RANGE = 1e12
 
 
-def set_up(
-    loss: Loss,
-    g: Penalty,
-    x0: Tensor | None,
-    batch: Shape,
-    tolerances: Tolerances,
-    pin: bool = True,
-    formed: bool = True,
-) -> tuple[Problem, Results]:
-    """The flat problems with a unit step, and a cold start. Valid data cost one synchronisation.
+def flat_penalty(g: Penalty, batch: Shape, dtype: torch.dtype) -> Penalty:
+    """The penalty of the flat batch."""
+    return map_parameters(
+        g, lambda v: flatten(cast(v, dtype) if v.is_floating_point() else v, batch)
+    )
 
-    With `pin`, coordinates without curvature are solved at once and pinned. `formed` is as in
-    `Loss.quadratic_form`.
+
+def set_up(
+    f: QuadraticForm, g: Penalty, x0: Tensor | None, tolerances: Tolerances, pin: bool = True
+) -> tuple[Problem, Results]:
+    """The problems with a unit step, and a cold start. Valid data cost one synchronisation.
+
+    With `pin`, coordinates without curvature are solved at once and pinned.
     """
-    dtype = loss.working_dtype
-    f, levels = loss.quadratic_form(batch, dtype, formed), precision(dtype)
-    g = cast_parameters(map_parameters(g, lambda v: flatten(v, batch)), dtype)
+    dtype, levels = f.q.dtype, precision(f.q.dtype)
     diagonal, q_size, faults = f.hessian.diagonal(f.q), f.q.abs(), _parameter_faults(f, g, x0)
     faulty = (
         torch.cat([mask.reshape(-1) for _, mask in faults]).any() if faults else f.q.new_zeros(())
@@ -51,8 +49,8 @@ def set_up(
         g = pinned if pin else g
         status = _first_fault([*finite, *faults, (Status.NOT_CONVEX, diagonal < 0), *flat], f.q)
     q_size /= (root := metric.sqrt())
-    if f.fit is not None:  # q = -A'b is no more accurate than b is large.
-        q_size += f.b_norm * (levels.eps / max(tolerances.acceptable_tol, tolerances.stall_tol))
+    if f.fit is not None:
+        q_size += f.b_norm * tolerances.b_share
     q_norm, step = q_size.add_(levels.tiny).amax(1, True), metric.reciprocal()
     origin = g.prox(torch.zeros_like(f.q), step)
     x_weight = root if pooled is metric else pooled.sqrt()

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..auto.stages import WARM, WARMED_UP, Stage, solve_auto
+from ..auto.compiled import rough_solution
+from ..auto.stages import COLD, WARM, WARMED_UP, Stage, solve_auto
 from ..auto.warm_up import warm_up
 from ..batch import gather, inf_norm, rows_where, safe_norm, select
 from ..linalg.choice import EXPLICIT_ORDER
 from ..losses import Fit, LeastSquaresLoss, Loss
 from ..methods.loop import Loop
 from ..methods.results import Results
-from ..operators import Dense, Sparse
+from ..operators import Dense, Sparse, SparseStack
 from ..penalties import Penalty
 from ..penalties.base import map_parameters
 from ..penalties.jacobian import compact_labels
@@ -37,6 +38,8 @@ _EXACT_STEPS = 300
 _STEPS_TO_DOUBLE = 15
 # Problems share a working set if their supports together are at most this many times the largest.
 _MOST_UNION = 4
+# The widest span of columns in a row of a narrow design.
+_NARROW = 128
 # The fewest columns on which working sets pay: four times the smallest set.
 _LEAST_COLUMNS = 4 * (_KEPT + _ADDED)
 
@@ -71,19 +74,22 @@ def solve_by_working_sets(problem: Problem, loop: Loop, warm: bool) -> None:
     point = problem.iterate(x, None if x.any() else problem.f.q)
     members = torch.zeros_like(x).bool()
     rough, exact_rounds, growth = not warm, 0, 1
+    part = None
     for round_ in itertools.count():
         index, crowded = _choose(problem, point, members, growth, may_share=not rough)
-        part = _Part.of(problem, point.x, index)
+        part = _Part.of(problem, point.x, index, part)
         members, x = torch.zeros_like(members).scatter_(1, part.index, True), gather(point.x, index)
-        if rough:
-            guess = gather(point.gradient, index) if round_ else None
+        if rough and index.shape[1] == point.x.shape[1] and not _dense_rows(problem):
+            stages = COLD
+        elif rough:
+            stages, guess = WARMED_UP, gather(point.gradient, index) if round_ else None
             unsettled = crowded and round_ < _MOST_ROUGH_ROUNDS
             steps = _ROUGH_STEPS if unsettled else _EXACT_STEPS
-            _, x, smooth = warm_up(part.problem, x, steps, guess, part=True)
+            x, smooth = _first_guess(part.problem, loop, x, steps, guess)
             if unsettled:
                 point = part.whole(x, part.fit.misfit(smooth))
                 continue
-        inner = part.solve(x, loop, WARMED_UP if rough else WARM)
+        inner = part.solve(x, loop, stages if rough else WARM)
         rough, exact_rounds = False, exact_rounds + 1
         # Exact rounds that keep coming, or that cost many steps, call for a larger set.
         growth = 2 ** min(20, exact_rounds // 3 + int(inner.iterations.max()) // _STEPS_TO_DOUBLE)
@@ -93,6 +99,16 @@ def solve_by_working_sets(problem: Problem, loop: Loop, warm: bool) -> None:
             return
         if len(keep) < len(violated):
             problem, point, members = problem.take(keep), point.take(keep), members[keep]
+            part = None
+
+
+def _first_guess(
+    problem: Problem, loop: Loop, x: Tensor, steps: int, gradient: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """A point near a working set's solution, and one whose gradient is near the solution's."""
+    if (solved := rough_solution(problem, loop, x)) is not None:
+        return solved, solved
+    return warm_up(problem, x, steps, gradient, part=True)[1:]
 
 
 def _choose(
@@ -115,8 +131,9 @@ def _choose(
     kept = min(old, growth * max(_KEPT, 3 * support // 2))
     # A round costs a pass over the matrix and the cube of its width: keep the two alike.
     added = growth * max(_ADDED, support, round(((_dense_rows(problem) or 1) * n) ** (1 / 3)))
+    added = max(added, violators) if _is_narrow(problem) else min(added, max(_ADDED, 2 * violators))
     # Fewer sparse columns save only in proportion, and a wrong set costs a second solve.
-    if (2 if _dense_rows(problem) else 4) * (kept + added) > n:
+    if (1.4 if _dense_rows(problem) else 4) * (kept + added) > n:
         return torch.arange(n, device=x.device)[None], False
     staying = gain.masked_fill(~members, -torch.inf).topk(kept, sorted=False).indices
     gain = gain.masked_fill_(members, -torch.inf).scatter_(1, staying, torch.inf)
@@ -126,6 +143,13 @@ def _choose(
 def _dense_rows(problem: Problem) -> int:
     design = problem.f.hessian.design
     return design.shape[0] if design and design.dense else 0
+
+
+def _is_narrow(problem: Problem) -> bool:
+    """Whether each row of a sparse design couples only a few neighbouring columns. A factor then
+    costs little more than a product, so a large set costs less than more rounds."""
+    design = problem.f.hessian.design
+    return isinstance(design, SparseStack) and design.span <= _NARROW
 
 
 def _overlap(problem: Problem, free: Tensor) -> bool:
@@ -145,16 +169,17 @@ class _Part:
     held: Tensor
 
     @staticmethod
-    def of(parent: Problem, x: Tensor, index: Tensor) -> "_Part":
+    def of(parent: Problem, x: Tensor, index: Tensor, last: "_Part | None") -> "_Part":
         f, (count, n), width = parent.f, x.shape, index.shape[1]
         hessian, columns = f.hessian, f.hessian.design
         if width < n:
+            known = None if last is None else (last.index, last.problem.f.hessian.matrix)
             nbytes = _dense_rows(parent) * index.numel() * x.element_size()
             remedy = "Solve fewer problems at a time, or pass A as a sparse matrix."
             memory.require(nbytes, x.device, f"A working set of {width:,} columns", remedy)
             # Problems that share a small set share its Gram matrix, however few they are.
             pooled = len(index) == 1 < count and width <= EXPLICIT_ORDER
-            hessian, columns = hessian.restrict(index, width if pooled else count)
+            hessian, columns = hessian.restrict(index, width if pooled else count, known)
         assert columns is not None
         if width == n:
             hessian = hessian.replace(matrix=columns.gram(count))

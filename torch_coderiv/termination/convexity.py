@@ -5,24 +5,34 @@ from torch import Tensor
 
 from ..batch import any_entry, rows_where, take
 from ..linalg import Reduced, factor
+from ..losses import QuadraticForm
 from ..operators import DenseStack
 from ..problem import Problem
 from ..tolerances import indefiniteness, precision
 
+# Hessians with at most this many entries in all are factorised whole, to prove them convex.
+_CHEAP_TO_CHECK = 2**16
 
-def convexified(problem: Problem) -> tuple[Problem, Tensor]:
-    """Factorise the whole of `Q`. Returns the problems, and which of them are not convex.
+
+def is_cheap_to_check(f: QuadraticForm) -> bool:
+    """Whether to check the whole of `Q`. If not, the steps vouch for the free block."""
+    count, n = f.q.shape
+    return (1 if f.hessian.shared else count) * n * n <= _CHEAP_TO_CHECK
+
+
+def convexified(problem: Problem) -> tuple[Problem, Tensor | None]:
+    """Factorise the whole of `Q`. Returns the problems, and which are not convex, if any.
 
     One that rounding has left slightly indefinite gets the least ridge that makes it convex.
     """
     f, scaling = problem.f, problem.scaling
     matrix = f.hessian.explicit(f.q).matrix
     assert isinstance(matrix, DenseStack)
-    shift = 4 * precision(f.q.dtype).noise * scaling.lipschitz
+    shift = (4 * precision(f.q.dtype).noise) * scaling.lipschitz
     definite = _is_definite(matrix, shift * scaling.metric)
     problem = problem.replace(f=f.replace(convex=True))
     if definite.all():
-        return problem, ~definite
+        return problem, None
     ridge, most = torch.zeros_like(shift), indefiniteness(f.data_eps) * scaling.lipschitz
     shift = shift.clamp(min=f.data_eps / 4)
     while (~definite & (shift < most)).any():

@@ -6,10 +6,7 @@ from torch import Tensor
 from ..batch import dot, inf_norm, rows_where, take, two_norm
 from ..linalg import Reduced, factor, is_direct
 from ..problem import Problem
-from ..tolerances import RAY_MARGIN
-
-# A point this many times larger than q, with a unit diagonal, is examined for lying on a ray.
-_SUSPICIOUS = 100.0
+from ..tolerances import FAR_OUT, RAY_MARGIN
 
 
 def is_ray(problem: Problem, x: Tensor, rest: Tensor | float = 0.0) -> Tensor:
@@ -31,7 +28,7 @@ def lies_on_ray(problem: Problem, x: Tensor) -> Tensor | None:
     """Which points are far out on a ray, or `None` if there is no reason to look."""
     if problem.has_minimum:
         return None
-    far = inf_norm(x * problem.scaling.root) > _SUSPICIOUS * problem.scaling.q_norm
+    far = inf_norm(x * problem.scaling.root) > FAR_OUT * problem.scaling.q_norm
     if not len(rows := rows_where(far)):
         return None
     problem, x = problem.take(rows), take(x, rows)

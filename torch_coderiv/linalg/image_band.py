@@ -1,0 +1,141 @@
+"""The matrix `I + A D A'` of a convolution, and its Cholesky factor.
+
+Two pixels are coupled only if one filter covers both, so by rows of pixels the matrix is banded.
+In blocks of as many image rows as a filter has, less one, it is block tridiagonal.
+"""
+
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .. import kernels
+
+# The order of a block on a device where launches are the cost.
+_DEVICE_ORDER = 512
+
+
+class PixelFactor(Protocol):
+    """The factors of some problems' matrices."""
+
+    def solve(self, pixels: Tensor) -> Tensor:
+        """From `(problems, m)` to the same, by rows of pixels."""
+
+
+@dataclass(frozen=True, eq=False)
+class ImageBand:
+    """Where the entries of `A D A'` come from, and where they go.
+
+    Attributes:
+        products: Filters that map `D` to one plane for each pair of channels and each offset.
+        source: The places in those planes of the entries in the lower triangle.
+        target: Their places in the storage, which has this `shape` for each problem.
+        width: That of the band, if a `kernel` factorises it.
+    """
+
+    size: tuple[int, int]
+    channels: int
+    products: Tensor
+    source: Tensor
+    target: Tensor
+    shape: tuple[int, ...]
+    width: int
+    kernel: ModuleType | None
+
+    @staticmethod
+    def of(filters: Tensor, size: tuple[int, int]) -> "ImageBand":
+        """For `filters` of shape `(codes, channels, rows, columns)`."""
+        (_, channels, rows, columns), (height, line) = filters.shape, size
+        padded = functional.pad(filters, (columns - 1, columns - 1, rows - 1, 0))
+        shifted = padded.unfold(2, rows, 1).unfold(3, columns, 1)
+        products = (filters[:, :, None, None, None] * shifted[:, None]).flatten(1, 4)
+        counts = channels, channels, rows, 2 * columns - 1, height, line
+        axes = [torch.arange(count, device=filters.device) for count in counts]
+        c, other, up, across, i, j = (v.flatten() for v in torch.meshgrid(*axes, indexing="ij"))
+        i2, j2 = i + up - (rows - 1), j + across - (columns - 1)
+        row, column = (i * line + j) * channels + c, (i2 * line + j2) * channels + other
+        source = ((i2 >= 0) & (j2 >= 0) & (j2 < line) & (column <= row)).nonzero()[:, 0]
+        row, column, width = row[source], column[source], ((rows - 1) * line + columns) * channels
+        if kernel := kernels.load("banded", filters):
+            shape = kernel.shape(height * line * channels, width)
+            target = column * shape[1] + (kernel.LEFT + row - column)
+        else:
+            length, order = blocks_of(filters, size)
+            shape, place = (2, length, order, order), (row // order - column // order) * length
+            target = (place * order + row) * order + column % order
+        products = products.flip(2, 3).transpose(0, 1).contiguous()
+        return ImageBand(size, channels, products, source, target, shape, width, kernel)
+
+    def factor(self, D: Tensor) -> PixelFactor:
+        """The factor of `I + A D A'` for each row of `D`."""
+        rows, columns = self.products.shape[2:]
+        margins = (columns - 1) // 2, columns // 2, (rows - 1) // 2, rows // 2
+        padded = functional.pad(D.view(len(D), -1, *self.size), margins)
+        entries = functional.conv2d(padded, self.products).flatten(1).index_select(1, self.source)
+        storage = D.new_zeros(len(D), *self.shape)
+        storage.view(len(D), -1).index_copy_(1, self.target, entries)
+        return _Bands(self.kernel, storage, self.width) if self.kernel else _Blocks(storage)
+
+    def solve(self, factor: PixelFactor, image: Tensor) -> Tensor:
+        """`inverse(I + A D A') image`, with the channels of an image one after the other."""
+        pixels = image.view(len(image), self.channels, -1).mT.flatten(1)
+        return factor.solve(pixels).unflatten(1, (-1, self.channels)).mT.flatten(1)
+
+
+def blocks_of(filters: Tensor, size: tuple[int, int]) -> tuple[int, int]:
+    """The number of blocks, and their order."""
+    depth = max(filters.shape[2] - 1, 1)
+    if not filters.is_cpu:  # Fewer and larger blocks take fewer launches.
+        depth = max(depth, _DEVICE_ORDER // (size[1] * filters.shape[1]))
+    depth = min(depth, size[0])
+    return -(-size[0] // depth), depth * size[1] * filters.shape[1]
+
+
+class _Blocks:
+    """`blocks` is `(problems, 2, length, order, order)`: the diagonal ones, and those left."""
+
+    def __init__(self, blocks: Tensor) -> None:
+        self.diagonal, self.left = diagonal, left = blocks.unbind(1)
+        diagonal.diagonal(dim1=2, dim2=3).add_(1)
+        for j in range(diagonal.shape[1]):
+            if j:
+                left[:, j] = torch.linalg.solve_triangular(
+                    diagonal[:, j - 1].mT, left[:, j], upper=True, left=False
+                )
+                diagonal[:, j].baddbmm_(left[:, j], left[:, j].mT, alpha=-1)
+            diagonal[:, j] = torch.linalg.cholesky_ex(diagonal[:, j].mT, upper=True).L.mT
+
+    def solve(self, pixels: Tensor) -> Tensor:
+        diagonal, left, (length, order) = self.diagonal, self.left, self.left.shape[1:3]
+        padded = functional.pad(pixels, (0, length * order - pixels.shape[1]))
+        parts = list(padded.view(len(pixels), length, order, 1).unbind(1))
+        for j, part in enumerate(parts):
+            part = torch.baddbmm(part, left[:, j], parts[j - 1], alpha=-1) if j else part
+            parts[j] = torch.linalg.solve_triangular(diagonal[:, j], part, upper=False)
+        for j in reversed(range(length)):
+            if j + 1 < length:
+                parts[j] = torch.baddbmm(parts[j], left[:, j + 1].mT, parts[j + 1], alpha=-1)
+            parts[j] = torch.linalg.solve_triangular(diagonal[:, j].mT, parts[j], upper=True)
+        return torch.cat(parts, 1)[:, : pixels.shape[1], 0]
+
+
+class _Bands:
+    """The same matrices as the CPU's kernel stores them."""
+
+    def __init__(self, kernel: ModuleType, storage: Tensor, width: int) -> None:
+        self.kernel, self.bands, self.width = kernel, storage.numpy(), width
+        self.bands[:, :, kernel.LEFT] += 1
+        kernels.for_each(self._factorise, len(storage))
+
+    def solve(self, pixels: Tensor) -> Tensor:
+        y = pixels.numpy().copy()
+        kernels.for_each(lambda i: self.kernel.solve(self.bands[i], self.width, y[i]), len(y))
+        return torch.from_numpy(y)
+
+    def _factorise(self, i: int) -> None:
+        if not self.kernel.factorise(self.bands[i], self.width) > 0:
+            self.bands[i] = np.nan
