@@ -4,7 +4,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: demo test lint docs peers benchmark
+.PHONY: demo test lint docs peers benchmark gpu-report
 
 demo: .venv/examples.done
 	$(BIN)/python examples/dictionary_learning.py
@@ -27,6 +27,10 @@ peers: .venv/torch.done
 
 benchmark: .venv/benchmarks.done peers
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+# For a machine with a GPU. Pass TORCH=torch if the default has no CUDA there.
+gpu-report: .venv/test.done peers
+	$(BIN)/python -m benchmarks.gpu $(ARGS)
 
 .venv/torch.done:
 	$(PYTHON) -m venv .venv

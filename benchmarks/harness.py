@@ -128,10 +128,6 @@ class _Trial:
         return meters.median_time(cls.call, cls.job.where, first, budget)
 
     @classmethod
-    def profile(cls, seconds: float) -> float:
-        return meters.linear_algebra_share(cls.call, cls.job.where, seconds)
-
-    @classmethod
     def memory(cls, job: Job) -> float:
         cls.load(job)
         cls.prepare(job.solver.tolerances[-1])
@@ -192,10 +188,6 @@ class Bench:
             if result.accurate:
                 limit = min(limit, max(ALWAYS_ALLOWED_SECONDS, 2 * result.seconds))
             yield peer, result
-
-    def linear_algebra_share(self, job: Job, seconds: float) -> float:
-        """Profile the job that was timed last."""
-        return self._workers[job.solver.module].call(_Trial.profile, seconds)
 
     def __enter__(self) -> Bench:
         return self

@@ -5,8 +5,6 @@ from __future__ import annotations
 import ctypes
 import gc
 import math
-import os
-import re
 import statistics
 import time
 from collections.abc import Callable
@@ -14,15 +12,10 @@ from pathlib import Path
 from typing import TypeVar
 
 import torch
-from torch.profiler import ProfilerActivity, profile
 
 T = TypeVar("T")
 
 M_MMAP_THRESHOLD = -3  # From glibc's malloc.h.
-LINEAR_ALGEBRA = re.compile(
-    r"aten::_?(sparse_(sampled_)?)?(add|badd)?b?m[mv]_?$|aten::(dot|convolution(_backward)?)$"
-    r"|aten::.*(cholesky|triangular|linalg_(lu|ldl|qr|eig|svd|solve|lstsq|inv))"
-)
 
 
 def synchronize(device: str) -> None:
@@ -89,26 +82,3 @@ def peak_memory(call: Callable[[], object], device: str) -> float:
     before, code = _status("VmRSS"), _status("RssFile")
     call()
     return max(0, _status("VmHWM") - before - (_status("RssFile") - code))
-
-
-def linear_algebra_share(call: Callable[[], object], device: str, seconds: float) -> float:
-    """The share of a call of `seconds` in matrix products, factorisations and triangular solves.
-
-    The profiler slows Python far more than it slows kernels, so the kernels' profiled time is
-    set against the time without it.
-    """
-    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # Or the profiler logs into the table.
-    on_cuda = torch.device(device).type == "cuda"
-    repeats = max(1, min(5, int(0.2 / seconds)))
-    with profile(activities=[ProfilerActivity.CPU] + [ProfilerActivity.CUDA] * on_cuda) as trace:
-        for _ in range(repeats):
-            timed(call, device)
-    microseconds = 0.0
-    pending = [event for event in trace.events() if event.cpu_parent is None]
-    while pending:
-        event = pending.pop()
-        if LINEAR_ALGEBRA.match(event.name):
-            microseconds += event.device_time_total if on_cuda else event.cpu_time_total
-        else:
-            pending.extend(event.cpu_children)
-    return min(1.0, microseconds / 1e6 / repeats / seconds)

@@ -102,6 +102,17 @@ def _cvxpylayers(problem: BoxQP, tol: float) -> Call:
     return partial(problem.run, lambda Q, q: layer(torch.linalg.cholesky(Q).mT, q)[0])
 
 
+def _daqp(problem: BoxQP, tol: None) -> Call:
+    import daqp
+
+    (batch, n), q = problem.q.shape, problem.q.numpy()
+    matrices = [Q.numpy() for Q in problem.Q.expand(batch, n, n)]
+    box = np.zeros((0, n)), np.full(n, problem.upper), np.full(n, problem.lower)
+    kinds = np.zeros(n, dtype=np.intc)
+    pairs = list(zip(matrices, q, strict=True))
+    return lambda: np.stack([daqp.solve(Q, f, *box, kinds)[0] for Q, f in pairs])
+
+
 def _arrays(problem: BoxQP) -> tuple[scipy.sparse.csr_matrix, np.ndarray, np.ndarray, np.ndarray]:
     Q = problem.Q
     parts = tuple(part.numpy() for part in (Q.values(), Q.col_indices(), Q.crow_indices()))
@@ -171,6 +182,7 @@ LAYERS = (
     Solver("qpth", "qpth", _qpth, decades(4, 12), on_device=True),
     Solver("cvxpylayers", "cvxpylayers", _cvxpylayers, decades(6, 11)),
 )
+DAQP = Solver("DAQP in a loop", "daqp", _daqp)
 SPARSE = (
     Solver("PIQP", "piqp", _piqp, decades(6, 14)),
     Solver("OSQP", "osqp", _osqp, decades(4, 12)),

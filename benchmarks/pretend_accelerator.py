@@ -17,6 +17,7 @@ _WAITING = {
     *("_local_scalar_dense", "nonzero", "equal", "masked_select", "bincount", "_unique2"),
     *("_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_pinv", "linalg_lstsq"),
 }
+_FREE = {"empty", "empty_like", "empty_strided", "new_empty", "_unsafe_view", "_local_scalar_dense"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 
 
@@ -24,6 +25,7 @@ _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 class Meter:
     """`largest` is the most entries that one copy has brought to the host."""
 
+    launches: int = 0
     waits: int = 0
     largest: int = 0
     float64: bool = True
@@ -66,6 +68,7 @@ def _run(op, args, kwargs):
     name = op.overloadpacket.__name__
     tensors = [v for v in pytree.tree_leaves((args, kwargs)) if isinstance(v, torch.Tensor)]
     masked = name in _INDEXING and any(v is not None and v.dtype == torch.bool for v in args[1])
+    meter.launches += not (op.is_view or name in _FREE)
     meter.waits += name in _WAITING or masked
     meter.waits += op is aten.repeat_interleave.Tensor and kwargs.get("output_size") is None
     if name != "copy_" and any(v.dim() and not isinstance(v, Remote) for v in tensors):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -15,6 +16,7 @@ from .problems import BoxQP, Problem
 
 Call = Callable[[], Tensor | np.ndarray]
 
+_FAST = os.environ.get("TORCH_CODERIV_FAST", "1")
 PEER_ACCURACY = 1e-6
 OUR_ACCURACY = 1e-7
 
@@ -54,7 +56,14 @@ def solve(problem: Problem, **options: Any) -> Tensor:
 
 
 def _with_defaults(problem: Problem, tol: None) -> Call:
+    os.environ["TORCH_CODERIV_FAST"] = _FAST
+    return partial(solve, problem)
+
+
+def _without_the_extra(problem: Problem, tol: None) -> Call:
+    os.environ["TORCH_CODERIV_FAST"] = "0"
     return partial(solve, problem)
 
 
 OURS = Solver("torch_coderiv", "torch_coderiv", _with_defaults, on_device=True)
+TORCH_PATH = replace(OURS, name="torch_coderiv without fast", prepare=_without_the_extra)

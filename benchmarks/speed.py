@@ -5,7 +5,8 @@ it). Answers are judged by certificates of our own: the relative duality gap of 
 relative projected gradient of a box QP. A peer runs at the loosest tolerance, in powers of ten,
 that brings this residual to 1e-6, and is stopped once a call takes twice as long as an accurate
 peer's (but never under a second). This library must reach 1e-7. Times are medians after a
-warm-up. The ratio is the time of the fastest accurate peer over ours.
+warm-up. The ratio is the time of the fastest accurate peer over ours, with the extra
+`fast` and without it.
 
 The "box" and "training" workloads include the backward pass, to the matrix and the vector.
 With --device, the peers that have no such device stay on the CPU.
@@ -21,8 +22,8 @@ import torch
 
 from . import report
 from .harness import Bench, Job, Result, peak_memory
-from .report import duration, megabytes, scientific
-from .solvers import OURS, Solver
+from .report import duration, megabytes, scientific, times
+from .solvers import OURS, TORCH_PATH, Solver
 from .workloads import WORKLOADS, Workload
 
 REPEAT_SECONDS = 0.5
@@ -32,9 +33,9 @@ LIMIT_SECONDS = 30
 @dataclass(frozen=True)
 class Comparison:
     ours: Result
+    torch_path: Result
     single: Result
     memory: float
-    share: float
     peers: dict[Solver, Result]
     baseline_memory: float
 
@@ -56,9 +57,11 @@ def compare(bench: Bench, name: str, job: Job, peers: tuple[Solver, ...]) -> Com
     """Measure one workload, printing a row for each solver as it finishes."""
     ours = bench.time(job, LIMIT_SECONDS)
     print_result(name, OURS.name, ours)
-    single, memory, share = Result(), math.nan, math.nan
+    single, torch_path, memory = Result(), Result(), math.nan
+    if not ours.note and job.device == "cpu":
+        torch_path = bench.time(replace(job, solver=TORCH_PATH), LIMIT_SECONDS)
+        print_result(name, TORCH_PATH.name, torch_path)
     if not ours.note:
-        share = bench.linear_algebra_share(job, ours.seconds)
         single = bench.time(replace(job, dtype=torch.float32), LIMIT_SECONDS)
         print_result(name, OURS.name, single, "float32")
         memory = peak_memory(job)
@@ -68,13 +71,13 @@ def compare(bench: Bench, name: str, job: Job, peers: tuple[Solver, ...]) -> Com
         print_result(name, peer.name, result, "inexact baseline" if peer.inexact else "")
         if peer.inexact and not result.note:
             baseline_memory = peak_memory(replace(job, solver=peer))
-    return Comparison(ours, single, memory, share, results, baseline_memory)
+    return Comparison(ours, torch_path, single, memory, results, baseline_memory)
 
 
 def print_ratios(comparisons: dict[str, Comparison]) -> None:
     report.header(
         "Workload", "Ours", "Residual", "Fastest accurate peer", "Its time", "Its residual",
-        "Ratio", "Target", "Met",
+        "Ratio", "Without fast", "Its ratio", "Target", "Met",
     )  # fmt: skip
     for name, comparison in comparisons.items():
         ours, (rival, theirs), target = comparison.ours, comparison.rival, WORKLOADS[name].target
@@ -86,27 +89,29 @@ def print_ratios(comparisons: dict[str, Comparison]) -> None:
         report.row(
             name, duration(ours.seconds), scientific(ours.residual),
             rival, duration(theirs.seconds), scientific(theirs.residual),
-            "-" if math.isnan(ratio) else f"{ratio:.2f}x", f"{target:g}x", verdict,
+            times(ratio), duration(comparison.torch_path.seconds),
+            times(theirs.seconds / comparison.torch_path.seconds), f"{target:g}x", verdict,
         )  # fmt: skip
 
 
 def print_costs(comparisons: dict[str, Comparison]) -> None:
     report.header(
-        "Workload", "float64", "float32", "float32 residual", "Products and factorisations",
+        "Workload", "float64", "float32", "float32 residual",
         "Peak extra memory", "Unrolled FISTA's memory",
     )  # fmt: skip
     for name, comparison in comparisons.items():
-        single, share = comparison.single, comparison.share
+        single = comparison.single
         report.row(
             name, duration(comparison.ours.seconds),
             single.note or duration(single.seconds), scientific(single.residual),
-            "-" if math.isnan(share) else f"{share:.0%}",
             megabytes(comparison.memory), megabytes(comparison.baseline_memory),
         )  # fmt: skip
 
 
 def main() -> None:
-    args = report.command_line(__doc__).parse_args()
+    parser = report.command_line(__doc__)
+    parser.add_argument("--peers", nargs="+", default=[""], help="only those whose names hold one")
+    args = parser.parse_args()
     chosen: dict[str, Workload] = {
         name: WORKLOADS[name] for name in report.select(WORKLOADS, args.only)
     }
@@ -117,8 +122,9 @@ def main() -> None:
         for name, workload in chosen.items():
             if workload.has_data(args.data):
                 job = Job(OURS, partial(workload.build, args.data, args.seed), args.device)
+                wanted = [p for p in workload.peers if any(part in p.name for part in args.peers)]
                 comparisons[name] = compare(
-                    bench, name, job, () if args.no_peers else workload.peers
+                    bench, name, job, () if args.no_peers else tuple(wanted)
                 )
     if not args.no_peers:
         print_ratios(comparisons)

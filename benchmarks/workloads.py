@@ -8,7 +8,7 @@ solvers.solve(problem)
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -46,32 +46,43 @@ def _box(batch: int, n: int, target: float, shared: bool = False) -> Workload:
     return Workload(partial(make.box_layer, batch, n, shared), peers_qp.LAYERS, target)
 
 
+def _forward_box(batch: int, n: int) -> Problem:
+    return replace(make.box_layer(batch, n), backward=False)
+
+
+def _forward(batch: int, n: int, target: float) -> Workload:
+    return Workload(partial(_forward_box, batch, n), (peers_qp.DAQP,), target)
+
+
 def _codes(target: float, cosine: bool, backward: bool) -> Workload:
     peer = peers_lasso.UNROLLED_FISTA if backward else peers_lasso.SPAMS
     return Workload(partial(make.photograph_codes, cosine, backward), (peer,), target)
 
 
 def _grid(name: str) -> Workload:
-    return Workload(make.cutest_qp, peers_qp.SPARSE, 2, f"boxqp_{name}.npz")
+    return Workload(make.cutest_qp, peers_qp.SPARSE, 2.5, f"boxqp_{name}.npz")
 
 
 _REGRESSORS = peers_lasso.REGRESSORS
 
 WORKLOADS = {
-    "box 4096x10": _box(4096, 10, target=6),
-    "box 128x50": _box(128, 50, target=8),
-    "box 128x200 shared": _box(128, 200, target=50, shared=True),
-    "box 16x500": _box(16, 500, target=15),
-    "box 1x50": _box(1, 50, target=0.5),
-    "codes gaussian forward": _codes(0.6, cosine=False, backward=False),
-    "codes cosine forward": _codes(0.25, cosine=True, backward=False),
+    "box 4096x10": _box(4096, 10, target=15),
+    "box 128x50": _box(128, 50, target=25),
+    "box 128x200 shared": _box(128, 200, target=80, shared=True),
+    "box 16x500": _box(16, 500, target=30),
+    "box 1x50": _box(1, 50, target=3),
+    "forward 1x50": _forward(1, 50, target=0.5),
+    "forward 4096x10": _forward(4096, 10, target=4),
+    "forward 128x50": _forward(128, 50, target=5),
+    "codes gaussian forward": _codes(3, cosine=False, backward=False),
+    "codes cosine forward": _codes(2, cosine=True, backward=False),
     "codes gaussian training": _codes(20, cosine=False, backward=True),
     "codes cosine training": _codes(20, cosine=True, backward=True),
-    "lasso test1": Workload(partial(make.paper_lasso, 400, 800), _REGRESSORS, 1.5),
+    "lasso test1": Workload(partial(make.paper_lasso, 400, 800), _REGRESSORS, 3),
     "lasso test7": Workload(partial(make.paper_lasso, 800, 400), _REGRESSORS, 1.2),
-    "lasso leukemia": Workload(make.standardized_lasso, _REGRESSORS, 0.5, "lasso_leukemia.npz"),
-    "lasso mpg7": Workload(make.polynomial_lasso, _REGRESSORS, 1.5, "lasso_mpg.npz"),
-    "lasso housing7": Workload(make.polynomial_lasso, _REGRESSORS, 3, "lasso_housing.npz"),
+    "lasso leukemia": Workload(make.standardized_lasso, _REGRESSORS, 1.5, "lasso_leukemia.npz"),
+    "lasso mpg7": Workload(make.polynomial_lasso, _REGRESSORS, 3, "lasso_mpg.npz"),
+    "lasso housing7": Workload(make.polynomial_lasso, _REGRESSORS, 6, "lasso_housing.npz"),
     "sparse TORSIONA": _grid("TORSIONA"),
     "sparse JNLBRNG1": _grid("JNLBRNG1"),
     "sparse JNLBRNG2": _grid("JNLBRNG2"),
