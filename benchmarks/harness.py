@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import torch
 
 from . import generators, meters
+from .constrained import QP, safety_filter
 from .problems import BoxQP, Problem
 from .processes import Worker, WorkerError, in_fresh_process
 from .solvers import OUR_ACCURACY, OURS, PEER_ACCURACY, Call, Solver
@@ -51,6 +52,8 @@ class Result:
 
 def miniature(problem: Problem) -> Problem:
     """A tiny problem of the same kind, to load and compile a solver without filling its caches."""
+    if isinstance(problem, QP):
+        return safety_filter(2)
     if isinstance(problem, BoxQP):
         sparse = problem.Q.layout != torch.strided
         small = generators.chain_qp(20) if sparse else generators.box_layer(2, 5)
@@ -185,7 +188,7 @@ class Bench:
         """Time each peer on the job's problem, stopping those that can no longer be fastest."""
         for peer in peers:
             result = self.time(replace(job, solver=peer), limit)
-            if result.accurate:
+            if result.accurate and peer.rival:
                 limit = min(limit, max(ALWAYS_ALLOWED_SECONDS, 2 * result.seconds))
             yield peer, result
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from .constrained import QP
 from .problems import BoxQP, Problem
 
 Call = Callable[[], Tensor | np.ndarray]
@@ -27,6 +28,7 @@ class Solver:
 
     `tolerances` are tried in order until the answer is accurate. A solver that is not `on_device`
     always gets its inputs on the CPU. An `inexact` one is a baseline at whatever it reaches.
+    One that does less of the job is shown, but is no `rival`.
     """
 
     name: str
@@ -35,6 +37,7 @@ class Solver:
     tolerances: tuple[float | None, ...] = (None,)
     on_device: bool = False
     inexact: bool = False
+    rival: bool = True
 
     @property
     def installed(self) -> bool:
@@ -46,10 +49,12 @@ def decades(loosest: int, tightest: int) -> tuple[float, ...]:
     return tuple(10.0**-power for power in range(loosest, tightest + 1))
 
 
-def solve(problem: Problem, **options: Any) -> Tensor:
+def solve(problem: Problem | QP, **options: Any) -> Tensor:
     """Solve with this library, with the backward pass if the problem asks for it."""
     import torch_coderiv as tc
 
+    if isinstance(problem, QP):
+        return problem.run(partial(tc.qp, **options))
     if isinstance(problem, BoxQP):
         return problem.run(partial(tc.box_qp, lower=problem.lower, upper=problem.upper, **options))
     return problem.run(partial(tc.lasso, mu=problem.mu, **options))

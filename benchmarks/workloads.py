@@ -14,8 +14,8 @@ from pathlib import Path
 
 import torch
 
+from . import constrained, peers_constrained, peers_lasso, peers_qp
 from . import generators as make
-from . import peers_lasso, peers_qp
 from .problems import Problem
 from .solvers import Solver
 
@@ -86,4 +86,10 @@ WORKLOADS = {
     "sparse TORSIONA": _grid("TORSIONA"),
     "sparse JNLBRNG1": _grid("JNLBRNG1"),
     "sparse JNLBRNG2": _grid("JNLBRNG2"),
+    "rows few-shot SVM": Workload(constrained.few_shot_svm, peers_constrained.LAYERS, 2),
+    "rows transport": Workload(constrained.transport, peers_constrained.LAYERS, 1),
+    "rows sudoku": Workload(constrained.sudoku, peers_constrained.LAYERS, 5),
+    "rows battery": Workload(constrained.battery, peers_constrained.LAYERS, 5),
+    "rows safety filter": Workload(constrained.safety_filter, peers_constrained.LAYERS, 3),
+    "rows dense random": Workload(constrained.dense_random, peers_constrained.LAYERS, 20),
 }

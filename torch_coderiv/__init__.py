@@ -1,12 +1,12 @@
 """Exact, differentiable Lasso and box-QP layers for PyTorch, by generalized Newton methods."""
 
 from . import distributed, moved, nn  # noqa: F401
-from .functional import box_qp, lasso, lasso_path, minimize, nnls, solve
+from .functional import box_qp, lasso, lasso_path, minimize, nnls, qp, solve
 from .losses import LeastSquares, Quadratic
 from .methods import GDNM, GRNM
 from .operators import LinearOperator
-from .penalties import L1, Ball, Box, GroupL1, Max, Penalty, ProxJacobian, Simplex
-from .solution import ConvergenceWarning, Solution, SolveError, Status
+from .penalties import L1, Ball, Box, Composed, GroupL1, Max, Penalty, ProxJacobian, Simplex
+from .solution import ConstrainedSolution, ConvergenceWarning, Solution, SolveError, Status
 
 __version__ = "0.1.0"
 
@@ -16,6 +16,8 @@ __all__ = [
     "L1",
     "Ball",
     "Box",
+    "Composed",
+    "ConstrainedSolution",
     "ConvergenceWarning",
     "GroupL1",
     "LeastSquares",
@@ -35,5 +37,6 @@ __all__ = [
     "minimize",
     "nn",
     "nnls",
+    "qp",
     "solve",
 ]

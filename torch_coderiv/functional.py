@@ -7,18 +7,30 @@ from typing import Any
 from torch import Tensor
 
 from .autograd import Spec, minimize_layer, solve_layer
-from .inputs import check_arguments, check_options, check_problem, read
+from .inputs import (
+    Term,
+    check_arguments,
+    check_combination,
+    check_options,
+    check_problem,
+    is_absent,
+    lift,
+    read,
+    read_rows,
+    read_terms,
+)
 from .losses import LeastSquares, Quadratic
 from .methods import GDNM, GRNM, Options
-from .penalties import L1, Box, Penalty, Polyhedral
-from .solution import Solution
+from .penalties import L1, Box, CappedSimplex, Composed, Penalty, Polyhedral, Simplex
+from .penalties.base import parameters_of, with_parameters
+from .solution import Solution, as_solution
 from .solver import Path
 
 
 def solve(
     f: Quadratic | LeastSquares,
     g: Penalty | None = None,
-    *,
+    *terms: Composed,
     method: str | GDNM | GRNM = "auto",
     x0: Any = None,
     tol: float | None = None,
@@ -26,8 +38,8 @@ def solve(
     on_failure: str = "raise",
     smoothing: float = 0,
     callback: Callable[[Solution], Any] | None = None,
-) -> Solution:
-    """Minimise `f(x) + g(x)` for a batch of problems, differentiably in every tensor of both.
+) -> Any:
+    """Minimise `f(x) + g(x) + sum(terms)` for a batch, differentiably in every tensor of each.
 
     Batch dimensions broadcast as in `torch.matmul`. The result has the promoted dtype and the
     device of the inputs. A coordinate on a bound or a kink is differentiated as if held there.
@@ -35,6 +47,8 @@ def solve(
     Args:
         f: The smooth part.
         g: The penalty or constraint, if any.
+        *terms: Penalties on linear images of `x`, such as rows of constraints. With them, `g` is a
+            `Box`, an `L1` or a `Simplex`, and matrices are dense or sparse.
         method: `"auto"`, or the paper's methods as printed: `"gdnm"`, `"grnm"`, or a `GDNM` or
             `GRNM` with its parameters set.
         x0: A start that broadcasts against `(..., n)`. It need not be feasible.
@@ -43,9 +57,12 @@ def solve(
             methods.
         on_failure: If a problem is not solved, `"raise"` a `SolveError`, `"warn"`, or `"ignore"`.
         smoothing: If positive, the derivative is that of the problem in which each bound and kink
-            of `L1` or `Box` is a log barrier of this weight. The value does not change.
+            of `L1`, `Box` or `Simplex` is a log barrier of this weight. The value does not change.
         callback: Called after each Newton step with the batch's current, detached `Solution`.
             It may raise `StopIteration` to end the solve as if the steps had run out.
+
+    Returns:
+        A `Solution`, or with terms a `ConstrainedSolution`.
 
     Example:
         ```python
@@ -56,7 +73,8 @@ def solve(
         ```
     """
     options = check_options(method, tol, max_iter, on_failure, smoothing, callback)
-    return Solution(*_solve(f, Box() if g is None else g, x0, options, complete=True))
+    g = Box() if g is None else g
+    return as_solution(_solve(f, g, read_terms(terms), x0, options, complete=True))
 
 
 def lasso(
@@ -106,6 +124,50 @@ def box_qp(Q: Any, q: Any, lower: Any = None, upper: Any = None, **options: Any)
         The minimiser, `(..., n)`. Its active bounds hold exactly, and it moves with them.
     """
     return _minimiser(Quadratic(Q, q), Box(lower, upper), **options)
+
+
+def qp(
+    Q: Any,
+    q: Any,
+    G: Any = None,
+    h: Any = None,
+    A: Any = None,
+    b: Any = None,
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    **options: Any,
+) -> Tensor:
+    """Minimise `x'Qx / 2 + q'x` subject to `Gx <= h`, `Ax = b` and `lower <= x <= upper`.
+
+    An empty tensor means `None`. For the multipliers or the statuses, use `solve` with `Composed`.
+
+    Args:
+        Q: `(..., n, n)`, dense or sparse. It stands for its symmetric part, which must be positive
+            semidefinite. Zero gives a linear program.
+        q: Broadcasts against `(..., n)`.
+        G: `(..., inequalities, n)`, dense or sparse.
+        h: Broadcasts against `(..., inequalities)`. An infinite entry switches its row off.
+        A: `(..., equalities, n)`, dense or sparse. Its rows may depend on each other.
+        b: Broadcasts against `(..., equalities)`.
+        lower: Lower bounds, as in `box_qp`. They cost less than rows of `G`, and hold exactly.
+        upper: Upper bounds, in the same way.
+        **options: The keywords of `solve`.
+
+    Returns:
+        The minimiser, `(..., n)`. Its active rows hold to rounding.
+
+    Example:
+        ```python
+        import torch
+        import torch_coderiv as tc
+
+        x = tc.qp(torch.eye(2), [-2.0, -1.0], G=[[1.0, 1.0]], h=[2.0], lower=0)
+        assert x.tolist() == [1.5, 0.5]
+        ```
+    """
+    box = Box(None if is_absent(lower) else lower, None if is_absent(upper) else upper)
+    return _minimiser(Quadratic(Q, q), box, read_rows(G, h, A, b), **options)
 
 
 def lasso_path(
@@ -193,18 +255,37 @@ def minimize(
     return Solution(*[v.to(dtype) if v.is_floating_point() else v for v in fields])
 
 
-def _minimiser(f: Quadratic | LeastSquares, g: Penalty, x0: Any = None, **options: Any) -> Tensor:
-    return _solve(f, g, x0, check_options(**options), complete=False)[0]
+def _minimiser(
+    f: Quadratic | LeastSquares,
+    g: Penalty,
+    terms: Sequence[Term] = (),
+    /,
+    x0: Any = None,
+    **options: Any,
+) -> Tensor:
+    return _solve(f, g, terms, x0, check_options(**options), complete=False)[0]
 
 
-def _solve(f: Any, g: Any, x0: Any, options: Options, *, complete: bool) -> tuple[Tensor, ...]:
-    loss, values, start, dtype = check_problem(f, g, x0)
+def _solve(
+    f: Any, g: Any, terms: Sequence[Term], x0: Any, options: Options, *, complete: bool
+) -> Sequence[Tensor]:
+    if type(g) is Simplex and g.upper is not None:
+        g = CappedSimplex(g.total, g.upper)
+    others = [given for term in terms for given in term.inputs()]
+    loss, values, start, dtype = check_problem(f, g, x0, others=others)
+    n, lifted = loss.size, terms or (options.smoothing and type(g) in (Simplex, CappedSimplex))
+    if lifted:
+        check_combination(loss, g, terms, options)
+        loss, g, start = lift(loss, with_parameters(g, values), start, terms)
+        values = parameters_of(g)
     if options.smoothing and not isinstance(g, Polyhedral):
-        raise ValueError(f"smoothing applies to L1 and Box only, got {type(g).__name__}")
+        raise ValueError(f"smoothing applies to L1, Box and Simplex only, got {type(g).__name__}")
     if options.smoothing and all(v is None for v in values):
         options = dataclasses.replace(options, smoothing=0.0)
     spec, leaves = Spec.split(loss, g, values, start, options)
     fields = solve_layer(spec, complete, leaves)
+    if lifted and not complete:
+        fields = (fields[0][..., :n].clone(),)
     if dtype == loss.vector.dtype:
         return fields
-    return tuple([v.to(dtype) if v.is_floating_point() else v for v in fields])
+    return [v.to(dtype) if v.is_floating_point() else v for v in fields]

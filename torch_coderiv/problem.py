@@ -8,7 +8,7 @@ from torch import Tensor
 from .batch import Batched, gather, inf_norm, probe, two_norm
 from .linalg import Reduced
 from .losses import Fit, QuadraticForm
-from .operators import DenseStack, Gram, Hessian
+from .operators import KKT, DenseStack, Gram, Hessian
 from .penalties import Penalty, Polyhedral, ProxJacobian
 from .penalties.jacobian import as_jacobian
 
@@ -87,6 +87,11 @@ class Problem(Batched):
     def polyhedral(self) -> Polyhedral | None:
         """`g`, if it consists of bounds and kinks."""
         return self.g if isinstance(self.g, Polyhedral) else None
+
+    @property
+    def kkt(self) -> KKT | None:
+        """The Hessian, if this is a lifted problem: see `losses/lagrangian.py`."""
+        return self.f.hessian.matrix if isinstance(self.f.hessian.matrix, KKT) else None
 
     @property
     def has_minimum(self) -> bool:

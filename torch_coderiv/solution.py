@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -54,6 +55,32 @@ class Solution(NamedTuple):
     residual: Tensor
 
 
+class ConstrainedSolution(NamedTuple):
+    """The result of `solve` with terms: the fields of a `Solution`, and then the multipliers.
+
+    Attributes:
+        multipliers: One tensor `y` for each term, `(..., rows)`, such that
+            `-grad f(x) - sum(C' y)` is a subgradient of `g`. Under `Box` it is positive at an upper
+            bound, negative at a lower one, and zero between. Differentiable.
+    """
+
+    x: Tensor
+    dual: Tensor
+    objective: Tensor
+    status: Tensor
+    converged: Tensor
+    iterations: Tensor
+    residual: Tensor
+    multipliers: tuple[Tensor, ...]
+
+
+def as_solution(fields: Sequence[Tensor]) -> Any:
+    """From a flat list that ends in the multipliers, if there are any."""
+    x, dual, objective, status, converged, iterations, residual, *multipliers = fields
+    plain = x, dual, objective, status, converged, iterations, residual
+    return ConstrainedSolution(*plain, tuple(multipliers)) if multipliers else Solution(*plain)
+
+
 class SolveError(RuntimeError):
     """A problem was not solved, or its derivative was not found.
 
@@ -92,8 +119,8 @@ _EXPLANATIONS = {
         "curvature. Add bounds or a ridge."
     ),
     Status.INFEASIBLE: (
-        "turned out infeasible. Check that lower <= upper, that a radius or total is not "
-        "negative, and that the bounds admit zero wherever mu is infinite."
+        "turned out infeasible. Check that the rows, bounds and caps have a point in common, that "
+        "a radius or total is not negative, and that the bounds admit zero where mu is infinite."
     ),
     Status.NOT_CONVEX: (
         "turned out not convex. Q (or the Hessian) must be positive semidefinite, and mu, l2 "

@@ -127,6 +127,8 @@ OBJECTIVE_TOL = 1e-3
 MOST_MAGNIFICATION = {torch.float64: 1e5, torch.float32: 1e3}
 # The share of the way to the boundary that an interior-point step may go.
 INTERIOR_CAUTION = 0.995
+# An equation of a lifted problem counts as having at least this share of the largest one's terms.
+KKT_FLOOR = 1e-2
 # A point this many times larger than q is examined for lying on a ray.
 FAR_OUT = 100.0
 # The slope along a ray must be this many times what rounding could explain.

@@ -2,8 +2,8 @@
 
 The run fails on any false status, wrong or non-finite gradient, or crash. With the default method
 and form, it also fails unless 99.9% of the float64 problems are solved, every problem beside one
-without an answer is solved, and only the ill-conditioned kinds take over 120 Newton steps. The
-allowances are in accuracy.py, derivative.py and certificate.py, under benchmarks/stress.
+without an answer is solved, and only the ill-conditioned kinds and those with rows take over 120
+Newton steps. The allowances are in accuracy.py, derivative.py, certificate.py and constrained.py.
 """
 
 import argparse
@@ -16,11 +16,11 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks import report
+from benchmarks.stress import constrained
 from benchmarks.stress.catalog import (
     DTYPES,
     ILL_CONDITIONED,
     INVALID,
-    KINDS,
     SOLVABLE,
     STEP_LIMIT,
     batch_size,
@@ -29,6 +29,7 @@ from benchmarks.stress.catalog import (
 from benchmarks.stress.judge import Setting, Tally, judge
 from benchmarks.stress.smooth import EPS, Extended
 
+KINDS = SOLVABLE | constrained.SOLVABLE | INVALID | constrained.INVALID
 LEAST_SOLVED_SHARE = 0.999
 # The failures that --verbose lists for each batch, and the batches for each kind and dtype.
 LISTED_FAILURES, LISTED_BATCHES = 4, 4
@@ -86,11 +87,17 @@ def run_kind(kind: str, dtype: str, options: argparse.Namespace) -> Tally:
     is_limited = options.setting.is_default and kind not in ILL_CONDITIONED
     total, listings = Tally(), []
     for index in range(math.ceil(options.count / (len(DTYPES) * sum(map(batch_size, SOLVABLE))))):
-        batch = build(kind, dtype, index, options.seed, options.device)
-        tally = judge(batch, options.setting, STEP_LIMIT if is_limited else None)
-        if tally.failures:
+        if kind in constrained.KINDS:
+            call = f"constrained.build({kind!r}, index={index}, seed={options.seed})"
+            planted = constrained.build(kind, index, options.seed)
+            tally, name = constrained.judge(planted, DTYPES[dtype], options.device), dtype
+        else:
             call = f"build({kind!r}, {dtype!r}, index={index}, seed={options.seed})"
-            lines = [f"- `{call}`: {batch}, {len(tally.failures)} failures"]
+            batch = build(kind, dtype, index, options.seed, options.device)
+            tally = judge(batch, options.setting, STEP_LIMIT if is_limited else None)
+            name = str(batch)
+        if tally.failures:
+            lines = [f"- `{call}`: {name}, {len(tally.failures)} failures"]
             lines += [f"  - {failure}" for failure in tally.failures[:LISTED_FAILURES]]
             listings.append("\n".join(lines))
         total += tally
@@ -103,6 +110,8 @@ def run_table(
     kinds: Iterable[str], columns: dict[str, str], options: argparse.Namespace
 ) -> Results:
     kinds = [kind for kind in kinds if kind in options.only]
+    if not options.setting.is_default:  # Rows take only the default method and form.
+        kinds = [kind for kind in kinds if kind not in constrained.KINDS]
     if not kinds:
         return {}
 
@@ -149,8 +158,8 @@ def main() -> int:
         f"{report.hardware(options.device)}; seed {options.seed}; "
         f"method {options.method}; form {options.form}"
     )
-    solvable = run_table(SOLVABLE, SOLVABLE_COLUMNS, options)
-    invalid = run_table(INVALID, INVALID_COLUMNS, options)
+    solvable = run_table(SOLVABLE | constrained.SOLVABLE, SOLVABLE_COLUMNS, options)
+    invalid = run_table(INVALID | constrained.INVALID, INVALID_COLUMNS, options)
     total = total_of(solvable | invalid)
     if options.verbose and total.failures:
         print("\nRebuild a batch with `benchmarks.stress.build`, then call its `solve()`.\n")

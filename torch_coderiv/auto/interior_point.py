@@ -13,7 +13,8 @@ from torch import Tensor
 from ..batch import inf_norm
 from ..linalg import Reduced, factor
 from ..methods.loop import State, mark
-from ..problem import Problem
+from ..penalties import Box
+from ..problem import Iterate, Problem
 from ..solution import Status
 from ..termination.rule import residual
 from ..tolerances import precision
@@ -55,7 +56,8 @@ class InteriorPoint(State):
         """The state at a well-centred point near `x`, `depth` times as far inside as seems due."""
         x, free, slacks = start_inside(problem, x, weight, depth)
         zero = torch.zeros_like(x[:, :1])
-        shift = zero + 2 * precision(x.dtype).finest
+        # The factor of a lifted problem has damping of its own, which it refines away.
+        shift = zero + (2e-4 if problem.kkt else 2) * precision(x.dtype).finest
         size = problem.scaling.x_norm(x) + problem.scaling.q_norm
         state = InteriorPoint(problem, tol, weight, free, slacks, shift, size, zero, x, x, x, zero)
         return state._at(x, slacks)
@@ -86,16 +88,28 @@ class InteriorPoint(State):
         return self.replace(shift=shift, short_steps=short_steps, status=status)._at(x, slacks)
 
     def _at(self, interior: Tensor, slacks: Slacks) -> "InteriorPoint":
-        problem, scaling, point = self.problem, self.problem.scaling, self.problem.iterate(interior)
+        problem, point = self.problem, self.problem.iterate(interior)
         if self.weight:
-            # Stationarity, stated as a forward-backward step, and the distance to the centre.
-            imbalance = (point.gradient + slacks.force()) * self.free
-            r = imbalance * scaling.step * scaling.metric / (scaling.metric + slacks.curvature())
-            off_centre = inf_norm(((slacks.s * slacks.z / self.weight - 1) * slacks.on).flatten(1))
-            x = interior
-            found = residual(problem, point.replace(r=r), self.tol).maximum(off_centre / 100)
+            x, found = interior, self._barrier_residual(point, slacks)
         else:
             x, found = point.v, residual(problem, problem.iterate(point.v), self.tol)
         return self.replace(
             slacks=slacks, interior=interior, gradient=point.gradient, x=x, residual=found
         )
+
+    def _barrier_residual(self, point: Iterate, slacks: Slacks) -> Tensor:
+        """Stationarity, with the barrier's force in the gradient, and the distance to the centre."""
+        scaling, gradient = self.problem.scaling, point.gradient + slacks.force()
+        r = (
+            gradient
+            * self.free
+            * scaling.step
+            * scaling.metric
+            / (scaling.metric + slacks.curvature())
+        )
+        held = Box(*(point.x.masked_fill(self.free, side) for side in (-torch.inf, torch.inf)))
+        found = residual(
+            self.problem.replace(g=held), point.replace(gradient=gradient, r=r), self.tol
+        )
+        off_centre = inf_norm(((slacks.s * slacks.z / self.weight - 1) * slacks.on).flatten(1))
+        return found.maximum(off_centre / 100)

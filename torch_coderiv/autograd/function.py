@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..batch import cast
 from ..linalg import FactorCache
 from ..operators import Dense, MatrixFree
 from ..solver import empty_outcome, solve_barrier_problem, solve_batch
@@ -31,7 +32,7 @@ def solve_leaves(spec: Spec, complete: bool, *flat: Any) -> tuple[Tensor, ...]:
     point = x if spec.matrix is MatrixFree else beyond_autocast(x)
     with full_precision(x.device, point.dtype):
         solution = complete_solution(loss, g, point, status, *counts)
-    return *(v.to(x.dtype) for v in solution[:3]), *solution[3:]
+    return tuple(cast(v, x.dtype) if v.is_floating_point() else v for v in solution)
 
 
 def _cache_for(spec: Spec, flat: tuple[Any, ...]) -> FactorCache | None:
@@ -52,7 +53,7 @@ def _kernel(spec: Spec, cache: FactorCache | None, *flat: Any) -> tuple[Tensor, 
         if isinstance(loss.matrix, MatrixFree):
             like = loss.vector.new_zeros((), dtype=loss.working_dtype)
             loss.matrix.cast(like.dtype).check_transpose(like)
-        if math.prod(batch) * loss.matrix.shape[1] == 0:
+        if math.prod(batch) * loss.size == 0:
             return _fake(spec, None, *flat)
         if spec.barrier:
             return tuple(solve_barrier_problem(loss, g, leaves.x0, batch, spec.options))

@@ -88,11 +88,13 @@ class Derivative:
         gradients = Leaves(
             x0=None,
             vector=self.loss.vector_pullback(w) if wanted.vector else None,
-            l2=w * self.x if wanted.l2 else None,
+            l2=self.loss.ridge_pullback(w, self.x) if wanted.l2 else None,
             penalty=self._penalty_pullback(cotangent, y, wanted.penalty)
             if any(wanted.penalty)
             else wanted.penalty,
-            matrix=self.loss.matrix_pullback(w, self.x) if any(wanted.matrix) else wanted.matrix,
+            matrix=self.loss.matrix_pullback(w, self.x, wanted.matrix)
+            if any(wanted.matrix)
+            else wanted.matrix,
         )
         return fitted(gradients.flat(), self.leaves.flat(), needs)
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..batch import flatten
 from ..linalg import Accuracy, ExactSolver, FactorCache, Reduced
-from ..losses import Loss
+from ..losses import Lagrangian, Loss
 from ..operators.base import vjp
 from ..penalties import Polyhedral, ProxJacobian
 from ..penalties.jacobian import group_sums
@@ -25,8 +25,9 @@ from .pullbacks import Gradients, fitted, transpose
 from .registration import entry_to, load, opaque_operator, save
 from .spec import Spec, batch_shape, fold
 
-# The operator has a fixed number of arguments, as the batching in gradcheck cannot take a list.
-_SLOTS = 11
+# An operator has a fixed number of arguments, as the batching in gradcheck cannot take a list.
+# Stored programs call the first of these two, so a problem with more leaves has its own.
+_SLOTS = {"inverse": 11, "inverse.wide": 16}
 
 
 class InverseLeaves(NamedTuple):
@@ -47,7 +48,7 @@ class InverseLeaves(NamedTuple):
     def named(spec: Spec, flat: Sequence[Any]) -> "InverseLeaves":
         """The inverse of `flat`, without any slots that only fill the operator's arguments."""
         rhs, step, valid, diagonal, direction, along, groups, l2, *matrix = flat
-        matrix = matrix[: len(spec.matrix.event_dims)] if spec.opaque else matrix
+        matrix = matrix[: len(spec.matrix.event_dims_of(spec.layout))] if spec.opaque else matrix
         return InverseLeaves(rhs, step, valid, (diagonal, direction, along, groups), l2, matrix)
 
     def loss(self, spec: Spec) -> Loss:
@@ -76,7 +77,7 @@ def _kernel(spec: Spec, cache: FactorCache | None, *flat: Any) -> Tensor:
         fields: list[Any] = [v if v is None else flatten(v, batch) for v in leaves.jacobian]
         P, hessian = ProxJacobian(*fields), functools.cache(lambda: loss.hessian(batch, rhs.dtype))
         # The step tells the scale of Q, unless it has been lengthened for the prox's sake.
-        ordinary = issubclass(spec.penalty, Polyhedral)
+        ordinary = issubclass(spec.penalty, Polyhedral) or isinstance(loss, Lagrangian)
         metric = step.reciprocal() if ordinary else _pooled(hessian().diagonal(rhs), P)
         reduced = Reduced.of(P, step, metric, 0.0)
         free = reduced.free if leaves.valid is None else reduced.free & flatten(leaves.valid, batch)
@@ -87,8 +88,8 @@ def _kernel(spec: Spec, cache: FactorCache | None, *flat: Any) -> Tensor:
         # No status can carry this failure, so it is never silent.
         report(
             f"The backward solve did not converge for {failures} of {len(rhs)} problems, so their "
-            "gradients are not reliable. The matrix is too ill-conditioned on the free set for "
-            "conjugate gradients: add a small ridge, use float64, or pass a dense matrix.",
+            "gradients are not reliable. The matrix is too ill-conditioned on the free set: "
+            "add a small ridge, use float64, or pass a dense matrix.",
             "raise" if spec.options.on_failure == "raise" else "warn",
         )
     return loss.masked(y.reshape(*batch, n)).contiguous()
@@ -116,7 +117,9 @@ class Inverse(torch.autograd.Function):
 
     @staticmethod
     def forward(spec: Spec, cache: FactorCache | None, *flat: Any) -> Tensor:
-        return _operator(spec, cache, *flat, *(None,) * (spec.opaque * (_SLOTS - len(flat))))
+        name = "inverse" if len(flat) <= _SLOTS["inverse"] else "inverse.wide"
+        padding = (None,) * (spec.opaque * (_SLOTS[name] - len(flat)))
+        return _operators[name](spec, cache, *flat, *padding)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -168,23 +171,27 @@ def _pullback(
     wanted = InverseLeaves.named(spec, needs)
     step = leaves.step
     loss = leaves.loss(spec).cast(y.dtype)
-    gradients = wanted._replace(rhs=z, step=None, l2=-z * y if wanted.l2 else None)
+    ridge = loss.ridge_pullback(-z, y) if wanted.l2 else None
+    gradients = wanted._replace(rhs=z, step=None, l2=ridge)
     if any(wanted.jacobian):
         pairs = (cotangent, z), (leaves.rhs, y)
         left, right = (v + k / step - loss.hessian_product(k) for v, k in pairs)
         found = vjp(lambda *P: ProxJacobian(*P)(right.expand_as(y)), leaves.jacobian, step * left)
         gradients = gradients._replace(jacobian=found)
     if any(wanted.matrix):
-        gradients = gradients._replace(matrix=loss.matrix_pullback(-z, y))
+        gradients = gradients._replace(matrix=loss.matrix_pullback(-z, y, wanted.matrix))
     return fitted(gradients.flat(), leaves.flat(), needs)
 
 
 _apply = entry_to(Inverse)
-_operator = opaque_operator(
-    "inverse",
-    ", ".join(f"Tensor? leaf{i}" for i in range(_SLOTS)),
-    1,
-    _kernel,
-    _fake,
-    lambda spec, cache, *flat: _apply(spec, cache, *InverseLeaves.named(spec, flat).flat()),
-)
+_operators = {
+    name: opaque_operator(
+        name,
+        ", ".join(f"Tensor? leaf{i}" for i in range(slots)),
+        1,
+        _kernel,
+        _fake,
+        lambda spec, cache, *flat: _apply(spec, cache, *InverseLeaves.named(spec, flat).flat()),
+    )
+    for name, slots in _SLOTS.items()
+}

@@ -13,16 +13,27 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..batch import Batched, Shape, broadcast
-from ..losses import LeastSquaresLoss, Loss, QuadraticLoss
+from ..losses import (
+    LeastSquaresLagrangian,
+    LeastSquaresLoss,
+    Loss,
+    QuadraticLagrangian,
+    QuadraticLoss,
+)
 from ..methods import GDNM, GRNM, Options
-from ..operators import Convolution, Dense, MatrixFree, Operator, Sparse
+from ..operators import MatrixFree, Operator
+from ..operators.base import KINDS
 from ..penalties import Penalty
 from ..penalties.base import REGISTRY, with_parameters
 from ..solver import Path
 
-_LOSSES: dict[bool, type[Loss]] = {False: QuadraticLoss, True: LeastSquaresLoss}
-_MATRICES: dict[str, type[Operator]] = {"dense": Dense, "sparse": Sparse, "conv": Convolution}
-_KEYS = {kind: key for table in (_LOSSES, _MATRICES) for key, kind in table.items()}
+_LOSSES: dict[bool | str, type[Loss]] = {
+    False: QuadraticLoss,
+    True: LeastSquaresLoss,
+    "quadratic with terms": QuadraticLagrangian,
+    "least squares with terms": LeastSquaresLagrangian,
+}
+_KEYS = {kind: key for key, kind in _LOSSES.items()}
 _METHODS = {"gdnm": GDNM, "grnm": GRNM}
 
 
@@ -103,14 +114,14 @@ class Spec(Batched):
         elif o.method is not None:
             method = ("gdnm", o.method.sigma, o.method.beta, o.method.gamma)
         options = o.tol, o.max_iter, o.on_failure, o.smoothing, None, self.barrier, axis, progress
-        kinds = _KEYS[self.loss], _KEYS[self.matrix]
+        kinds = _KEYS[self.loss], self.matrix.key
         return *kinds, self.layout, self.penalty.registry_key, method, options
 
     @property
     def text(self) -> str:
         """What `parse` reads. A size that is being traced is fixed at its present value."""
         loss, matrix, layout, *rest = self.plain()
-        return repr((loss, matrix, tuple(map(int, layout)), *rest))
+        return repr((loss, matrix, _fixed(layout), *rest))
 
     @staticmethod
     def from_plain(plain: tuple[Any, ...]) -> "Spec":
@@ -120,8 +131,14 @@ class Spec(Batched):
             names = ("sigma", "beta", "gamma", "c")
             method = _METHODS[method[0]](**dict(zip(names, method[1:], strict=False)))
         path = None if axis is None else Path(axis, progress)
-        kinds = _LOSSES[loss], _MATRICES[matrix]
+        kinds = _LOSSES[loss], KINDS[matrix]
         return Spec(*kinds, layout, REGISTRY[penalty], (), Options(method, *options), path, barrier)
+
+
+def _fixed(layout: Any) -> Any:
+    if isinstance(layout, tuple):
+        return tuple(map(_fixed, layout))
+    return layout if isinstance(layout, str) else int(layout)
 
 
 def other_attributes(g: Penalty) -> tuple[tuple[str, Any], ...]:
@@ -151,7 +168,7 @@ def fold(
     moved = [v if d is None else v.movedim(d, 0) for v, d in zip(flat, in_dims, strict=True)]
     mapped, vectors = [d is not None for d in in_dims], len(flat) - matrix_leaves
     by_function = spec.matrix is MatrixFree
-    events = [1] * vectors + ([] if by_function else list(spec.matrix.event_dims))
+    events = [1] * vectors + ([] if by_function else list(spec.matrix.event_dims_of(spec.layout)))
     ranks = [
         0 if v is None else v.dim() - event - is_mapped
         for v, event, is_mapped in zip(moved, events, mapped, strict=False)

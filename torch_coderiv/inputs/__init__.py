@@ -1,8 +1,22 @@
 """Converts, checks and broadcasts the user's data, once."""
 
 from .arguments import check_arguments
+from .lifting import check_combination, lift
 from .options import check_options
 from .problem import check_problem
+from .terms import Term, is_absent, read_rows, read_terms
 from .values import as_vector, read
 
-__all__ = ["as_vector", "check_arguments", "check_options", "check_problem", "read"]
+__all__ = [
+    "Term",
+    "as_vector",
+    "check_arguments",
+    "check_combination",
+    "check_options",
+    "check_problem",
+    "is_absent",
+    "lift",
+    "read",
+    "read_rows",
+    "read_terms",
+]

@@ -4,6 +4,7 @@ from .cache import FactorCache
 from .choice import Factor, factor, factorisable, is_direct, orthogonal, step_time
 from .least_norm import Accuracy, ExactSolver
 from .reduced import Reduced
+from .saddle import SaddleSystem
 from .shared import inverse_if_mostly_free
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "Factor",
     "FactorCache",
     "Reduced",
+    "SaddleSystem",
     "factor",
     "factorisable",
     "inverse_if_mostly_free",

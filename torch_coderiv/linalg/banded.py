@@ -43,23 +43,24 @@ class Banded(SparseStack):
         """The matrix with its blocks."""
         assert isinstance(stack, SparseStack)
         (values, rows, columns), (length, width) = stack.entries(), _shape(stack)
-        blocks = values.new_zeros(3, length, width, width)  # The third takes the upper triangle.
-        where = (rows // width - columns // width) % 3, rows // width, rows % width, columns % width
-        blocks.index_put_(where, values, accumulate=True)
+        blocks = values.new_zeros(3, length, width, width)
+        blocks.view(-1).index_add_(0, block_places(rows, columns, length, width), values)
         return Banded(stack.matrix, stack.transposed, blocks[:2].clone())
+
+    def factor(self, reduced: Reduced) -> "CyclicReduction":
+        """That of the Newton system, with the held coordinates masked out."""
+        (diagonal, left), mask = self.blocks, reduced.free.to(self.blocks.dtype)
+        free = _blocked(mask, diagonal, 0)
+        extra = _blocked(torch.lerp(reduced.metric, reduced.extra, mask), diagonal, 1)
+        diagonal = diagonal * free * free.mT + torch.diag_embed(extra[..., 0])
+        return CyclicReduction(diagonal, left * free * free.roll(1, 1).mT, mask)
 
 
 class CyclicReduction:
-    """The Newton system of a banded matrix, with the held coordinates masked out."""
+    """The factors of each problem's blocks, which couple no coordinate that is not `free`."""
 
-    def __init__(self, banded: Banded, reduced: Reduced) -> None:
-        diagonal, left = banded.blocks
-        self.length, self.width = diagonal.shape[:2]
-        self.free = reduced.free.to(diagonal.dtype)
-        free = self._blocked(self.free, 0)
-        extra = self._blocked(torch.lerp(reduced.metric, reduced.extra, self.free), 1)
-        diagonal = diagonal * free * free.mT + torch.diag_embed(extra[..., 0])
-        left = left * free * free.roll(1, 1).mT
+    def __init__(self, diagonal: Tensor, left: Tensor, free: Tensor) -> None:
+        self.free, self.like = free, diagonal.new_empty(0, *diagonal.shape[1:3], 0)
         scale = diagonal.diagonal(dim1=2, dim2=3)
         self.levels, pivots = [], []
         while diagonal.shape[1]:
@@ -78,7 +79,7 @@ class CyclicReduction:
 
     def solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         """The solutions, and each problem's least relative pivot."""
-        rest, halves = self._blocked(rhs * self.free, 0), []
+        rest, halves = _blocked(rhs * self.free, self.like, 0), []
         for factor, before, after in self.levels:
             odd = after.shape[1]
             halves.append(half := _lower(factor, rest[:, ::2]))
@@ -93,16 +94,27 @@ class CyclicReduction:
             rest = woven[:, : even + rest.shape[1]]
         return rest.flatten(1)[:, : rhs.shape[1]], self.pivot
 
-    def _blocked(self, v: Tensor, fill: float) -> Tensor:
-        padded = pad(v, (0, self.length * self.width - v.shape[1]), value=fill)
-        return padded.view(len(v), self.length, self.width, 1)
+
+def block_shape(n: int, bandwidth: int) -> tuple[int, int]:
+    """The number of blocks, and their order."""
+    width = max(_LEAST_WIDTH, bandwidth)
+    return -(-n // width), width
+
+
+def block_places(rows: Tensor, columns: Tensor, length: int, width: int) -> Tensor:
+    """Where entries go among the blocks on the diagonal, those to their left, and the rest."""
+    plane = (rows // width - columns // width) % 3
+    return (plane * length * width + rows) * width + columns % width
 
 
 def _shape(stack: SparseStack) -> tuple[int, int]:
-    """The number of blocks, and their order."""
     values, rows, columns = stack.entries()
-    width = max(_LEAST_WIDTH, int((rows - columns).max()) if len(values) else 0)
-    return -(-stack.shape[0] // width), width
+    return block_shape(stack.shape[0], int((rows - columns).max()) if len(values) else 0)
+
+
+def _blocked(v: Tensor, blocks: Tensor, fill: float) -> Tensor:
+    length, width = blocks.shape[-3:-1]
+    return pad(v, (0, length * width - v.shape[1]), value=fill).view(len(v), length, width, 1)
 
 
 def _lower(factor: Tensor, rhs: Tensor) -> Tensor:

@@ -6,14 +6,15 @@ from typing import Protocol
 
 from torch import Tensor
 
-from ..operators import Gram, Hessian, Stack
-from .banded import Banded, CyclicReduction
+from ..operators import KKT, Gram, Hessian, Stack
+from .banded import Banded
 from .cg import ConjugateGradients
 from .compiled import CompiledFactor
 from .convolution import BandedGram, ThroughImage, banded_convolution, with_band
 from .direct import Direct, Watcher
 from .qr import Orthogonal, read_off
 from .reduced import Reduced
+from .saddle import SaddleSystem
 from .sparse import AnalysedGram, AnalysedMatrix, SparseFactor, analysed
 
 # The largest Newton matrix that is ever formed from sparse or matrix-free data: one chunk.
@@ -48,11 +49,13 @@ def factor(
     With `reuse`, dense factors are kept between solves if they fit. A `watcher` sees each of them,
     with the rows that it is for.
     """
+    if isinstance(hessian.matrix, KKT):
+        return SaddleSystem(hessian.matrix, reduced, tol)
     reduced = reduced.with_ridge(hessian.ridge)
     if hessian.matrix.dense:
         return _compiled(hessian, reduced, reuse) or Direct(hessian, reduced, reuse, watcher)
     if isinstance(hessian.matrix, Banded):
-        return CyclicReduction(hessian.matrix, reduced)
+        return hessian.matrix.factor(reduced)
     if isinstance(hessian.matrix, AnalysedMatrix | AnalysedGram):
         return SparseFactor(hessian.matrix.analysis, reduced, reuse)
     if isinstance(hessian.matrix, BandedGram):

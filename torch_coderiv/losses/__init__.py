@@ -2,15 +2,20 @@
 
 from .base import Loss, QuadraticForm
 from .fit import Fit
+from .lagrangian import Lagrangian, LagrangianForm, LeastSquaresLagrangian, QuadraticLagrangian
 from .least_squares import LeastSquares, LeastSquaresLoss
 from .quadratic import Quadratic, QuadraticLoss
 
 __all__ = [
     "Fit",
+    "Lagrangian",
+    "LagrangianForm",
     "LeastSquares",
+    "LeastSquaresLagrangian",
     "LeastSquaresLoss",
     "Loss",
     "Quadratic",
     "QuadraticForm",
+    "QuadraticLagrangian",
     "QuadraticLoss",
 ]

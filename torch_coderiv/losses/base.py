@@ -1,7 +1,7 @@
 """What every loss provides: a value, a gradient, a Hessian and a pullback."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -65,6 +65,11 @@ class Loss(Batched, ABC):
     l2: Tensor | None = None
     valid: Tensor | None = None
 
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return self.matrix.shape[1]
+
     @abstractmethod
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """`f(x)` and its gradient."""
@@ -77,9 +82,13 @@ class Loss(Batched, ABC):
     def vector_pullback(self, w: Tensor) -> Tensor:
         """The gradient of `w . grad f(x)` in `vector`."""
 
+    def ridge_pullback(self, w: Tensor, x: Tensor) -> Tensor:
+        """The gradient of `w . grad f(x)` in `l2`."""
+        return w * x
+
     @abstractmethod
-    def matrix_pullback(self, w: Tensor, x: Tensor) -> list[Tensor | None]:
-        """The gradients of `w . grad f(x)` in the matrix's leaves."""
+    def matrix_pullback(self, w: Tensor, x: Tensor, needs: Sequence[bool]) -> list[Tensor | None]:
+        """The gradients of `w . grad f(x)` in the matrix's leaves, of which some `needs` one."""
 
     @abstractmethod
     def hessian(self, batch: Shape, dtype: torch.dtype, as_given: bool = False) -> Hessian:
@@ -109,7 +118,7 @@ class Loss(Batched, ABC):
 
     def cast(self: L, dtype: torch.dtype) -> L:
         """The same loss in another dtype."""
-        if self.vector.dtype == dtype == self.matrix.given_dtype(self.vector):
+        if self.vector.dtype == dtype and self.matrix.is_in(dtype):
             return self
         l2 = None if self.l2 is None else self.l2.to(dtype)
         return self.replace(matrix=self.matrix.cast(dtype), vector=self.vector.to(dtype), l2=l2)

@@ -1,7 +1,7 @@
 """A sum of squared misfits, with an optional ridge."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -50,7 +50,7 @@ class LeastSquaresLoss(Loss):
     def vector_pullback(self, w: Tensor) -> Tensor:
         return self._image(-w)
 
-    def matrix_pullback(self, w: Tensor, x: Tensor) -> list[Tensor | None]:
+    def matrix_pullback(self, w: Tensor, x: Tensor, needs: Sequence[bool]) -> list[Tensor | None]:
         left = torch.stack([self._misfit(x), self._image(w)])
         return self.matrix.pullback(left, torch.stack([w, x]))
 

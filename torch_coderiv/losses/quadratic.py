@@ -1,6 +1,7 @@
 """A convex quadratic, given by its coefficients."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -42,7 +43,7 @@ class QuadraticLoss(Loss):
     def vector_pullback(self, w: Tensor) -> Tensor:
         return w
 
-    def matrix_pullback(self, w: Tensor, x: Tensor) -> list[Tensor | None]:
+    def matrix_pullback(self, w: Tensor, x: Tensor, needs: Sequence[bool]) -> list[Tensor | None]:
         half = w / 2
         return self.matrix.pullback(torch.stack([half, x]), torch.stack([x, half]))
 

@@ -4,14 +4,18 @@ from .base import Operator
 from .convolution import Convolution
 from .dense import Dense, DenseStack
 from .hessian import Hessian
+from .kkt import KKT
 from .matrix_free import LinearOperator, MatrixFree
 from .sparse import Sparse, SparseStack
-from .stack import Gram, Stack
+from .stack import Diagonal, Gram, Stack
+from .stacked import Stacked
 
 __all__ = [
+    "KKT",
     "Convolution",
     "Dense",
     "DenseStack",
+    "Diagonal",
     "Gram",
     "Hessian",
     "LinearOperator",
@@ -20,4 +24,5 @@ __all__ = [
     "Sparse",
     "SparseStack",
     "Stack",
+    "Stacked",
 ]

@@ -16,6 +16,9 @@ from .stack import Stack
 
 M = TypeVar("M", bound="Operator")
 
+# Compiled and exported graphs name an operator's class by its key here.
+KINDS: dict[str, type["Operator"]] = {}
+
 # Sixteen probes give each squared column norm to about 35%, which is enough for scaling.
 _PROBES = 16
 # Up to this order, the unit vectors cost little more than the probes and are exact.
@@ -30,9 +33,18 @@ class Operator(ABC):
 
     # For each leaf, how many of its last dimensions are not batch dimensions.
     event_dims: ClassVar[tuple[int, ...]]
+    key: ClassVar[str] = ""
+
+    def __init_subclass__(cls) -> None:
+        KINDS[cls.key] = cls
 
     def __init__(self, leaves: Sequence[Any], layout: Any = ()) -> None:
         self.leaves, self.layout = tuple(leaves), layout
+
+    @classmethod
+    def event_dims_of(cls, layout: Any) -> tuple[int, ...]:
+        """`event_dims`, which for an operator made of others depend on its layout."""
+        return cls.event_dims
 
     @property
     @abstractmethod
@@ -77,6 +89,10 @@ class Operator(ABC):
     def cast(self: M, dtype: torch.dtype) -> M:
         """The same matrices in another dtype."""
         return type(self)([cast(v, dtype) if is_real(v) else v for v in self.leaves], self.layout)
+
+    def is_in(self, dtype: torch.dtype) -> bool:
+        """Whether `cast` would have nothing to do."""
+        return all(v.dtype == dtype for v in self.leaves if is_real(v))
 
     def stack(self, batch: Shape, dtype: torch.dtype, symmetric: bool) -> Stack:
         """The solver's view of `M`, or of its `symmetric` part."""

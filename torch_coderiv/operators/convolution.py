@@ -23,7 +23,7 @@ class Convolution(Operator):
     height and width, which the codes keep.
     """
 
-    event_dims = (4,)
+    event_dims, key = (4,), "conv"
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -22,7 +23,7 @@ _CACHED_ENTRIES = 2**17
 class Dense(Operator):
     """One tensor of shape `(..., m, n)`."""
 
-    event_dims = (2,)
+    event_dims, key = (2,), "dense"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -170,6 +171,9 @@ class DenseStack(Stack):
         entries[new] = products = columns.index_select(1, new).T @ columns
         entries[:, new] = products.T
         return DenseStack(entries[None])
+
+    def entrywise(self, function: Callable[[Tensor], Tensor]) -> "DenseStack":
+        return DenseStack(function(self.data), self.slots, self.group)
 
     def float32(self) -> "DenseStack":
         return self._float32

@@ -1,7 +1,9 @@
 """Sparse matrices, held as coordinates and values."""
 
 import functools
+import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -21,7 +23,7 @@ with warnings.catch_warnings():
 class Sparse(Operator):
     """The leaves are values, rows and columns, each `(..., nonzeros)`; the layout is `(m, n)`."""
 
-    event_dims = (1, 1, 1)
+    event_dims, key = (1, 1, 1), "sparse"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -67,6 +69,16 @@ class Sparse(Operator):
             matrix = _compress(halves.values(), rows, columns, self.shape)
         return SparseStack(matrix, matrix)
 
+    def to_dense(self) -> Tensor:
+        """The same matrices as one tensor, differentiably."""
+        (values, rows, columns), (m, n) = self.leaves, self.shape
+        what, remedy = f"A dense copy of the {m:,} x {n:,} matrix", "Solve one problem at a time."
+        memory.require(math.prod(self.batch) * m * n * values.itemsize, values.device, what, remedy)
+        flat = values.new_zeros(*self.batch, m * n)
+        return flat.scatter_add(-1, (rows * n + columns).expand_as(values), values).unflatten(
+            -1, (m, n)
+        )
+
     def _column_sums(self, terms: Tensor) -> Tensor:
         total = terms.new_zeros(*terms.shape[:-1], self.shape[1])
         return total.scatter_add_(-1, self.leaves[2].expand_as(terms), terms)
@@ -107,6 +119,9 @@ class SparseStack(Stack):
 
     def take(self, rows: Tensor) -> "SparseStack":
         return self
+
+    def entrywise(self, function: Callable[[Tensor], Tensor]) -> "SparseStack":
+        return SparseStack(*(_with_values(v, function) for v in (self.matrix, self.transposed)))
 
     def float32(self) -> "SparseStack":
         return SparseStack(self.matrix.float(), self.transposed.float())
@@ -189,6 +204,13 @@ def _compress(values: Tensor, rows: Tensor, columns: Tensor, shape: Shape) -> Te
 
 def _parts(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return matrix.crow_indices(), matrix.col_indices(), matrix.values()
+
+
+def _with_values(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    starts, columns, values = _parts(matrix)
+    return torch.sparse_csr_tensor(
+        starts, columns, function(values), matrix.shape, check_invariants=False
+    )
 
 
 def _csr_product(matrix: Tensor, x: Tensor) -> Tensor:

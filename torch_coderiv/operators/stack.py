@@ -1,11 +1,13 @@
 """A matrix as the solver sees it: one for each row of a flat batch, or one that all share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from ..batch import Batched
+from ..batch import Batched, gather, take
 
 
 class Stack(Batched, ABC):
@@ -52,6 +54,10 @@ class Stack(Batched, ABC):
 
     def block(self, index: Tensor | None, rows: Tensor | None) -> Tensor:
         """Rows and columns `index` (all, if `None`) of the problems `rows`, if `dense`."""
+        raise TypeError(f"A {type(self).__name__} has no entries to read")
+
+    def entrywise(self, function: Callable[[Tensor], Tensor]) -> "Stack":
+        """The matrices with `function`, which keeps zeros, applied to each entry."""
         raise TypeError(f"A {type(self).__name__} has no entries to read")
 
     def product_time(self, count: int) -> float:
@@ -103,6 +109,38 @@ class Gram(Stack):
     def float32(self) -> "Gram | None":
         design = self.design.float32()
         return None if design is None else Gram(design)
+
+
+@dataclass(frozen=True, eq=False)
+class Diagonal(Stack):
+    """`values` has one row, or one for each problem."""
+
+    values: Tensor
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[1], self.values.shape[1]
+
+    @property
+    def shared(self) -> bool:
+        return len(self.values) == 1
+
+    @property
+    def dense(self) -> bool:
+        return True
+
+    def mv(self, x: Tensor) -> Tensor:
+        return self.values * x
+
+    def diagonal(self, like: Tensor) -> Tensor:
+        return self.values
+
+    def block(self, index: Tensor | None, rows: Tensor | None) -> Tensor:
+        values = take(self.values, rows)
+        return torch.diag_embed(values if index is None else gather(values, index))
+
+    def entrywise(self, function: Callable[[Tensor], Tensor]) -> "Diagonal":
+        return Diagonal(function(self.values))
 
 
 def outer_square(C: Tensor) -> Tensor:

@@ -2,16 +2,20 @@
 
 from .ball import Ball
 from .base import Penalty
+from .composed import BoundedGroups, Composed
 from .group import GroupL1
 from .jacobian import ProxJacobian
 from .maximum import Max
 from .polyhedral import L1, Box, Polyhedral
-from .simplex import Simplex
+from .simplex import CappedSimplex, Simplex
 
 __all__ = [
     "L1",
     "Ball",
+    "BoundedGroups",
     "Box",
+    "CappedSimplex",
+    "Composed",
     "GroupL1",
     "Max",
     "Penalty",

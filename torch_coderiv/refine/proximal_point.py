@@ -8,6 +8,7 @@ from torch import Tensor
 from ..auto.proximal_point import Subproblem
 from ..batch import any_entry, dot, inf_norm, safe_norm
 from ..methods.loop import mark
+from ..methods.search import exact_search
 from ..problem import Iterate
 from ..solution import Status
 from ..termination.certificate import is_fit_ray
@@ -15,7 +16,6 @@ from ..termination.rays import recession
 from ..tolerances import precision
 from .newton import Refining
 from .point import Point, direction
-from .search import exact_search
 
 # A subproblem should move the point by about this share of its size, and take few Newton steps.
 _TRAVEL = 0.1

@@ -53,7 +53,7 @@ def solve_batch(
     cache: FactorCache | None = None,
 ) -> Outcome:
     """Solve every problem, and raise or warn about failures as the options say."""
-    count, n, result = math.prod(batch), loss.matrix.shape[1], loss.vector.dtype
+    count, n, result = math.prod(batch), loss.size, loss.vector.dtype
     what = f"A batch of {count:,} problems with {n:,} variables each"
     memory.require(48 * count * n, loss.vector.device, what, "Solve it in parts.")
     work = loss.working_dtype
@@ -92,7 +92,9 @@ def solve_barrier_problem(
     f = loss.quadratic_form(batch, work, formed=True)
     problem, results = set_up(f, flat_penalty(g, batch, work), x, tolerances, pin=False)
     loop, results.latest = Loop(results, tolerances, Options().step_limit), x.expand_as(results.x)
-    problem = checked_for_convexity(problem.calibrated(), results)
+    problem = checked_for_convexity(
+        problem if problem.kkt else problem.calibrated(), results, tolerances
+    )
     for rows in problem.rows.split(chunk_length(problem)):
         if (part := loop.pending(take(problem, rows))) is not None:
             state = InteriorPoint.start(part, tolerances.tol, loop.latest(part), options.smoothing)
@@ -102,6 +104,7 @@ def solve_barrier_problem(
     walls = barrier_derivatives(problem.g, results.x, options.smoothing)[0]
     stiffness = problem.scaling.x_weight.square() + walls
     results.step = torch.where(stiffness > 0, stiffness, problem.scaling.metric).reciprocal_()
+    results.step = problem.scaling.step if problem.kkt else results.step
     outcome, failed = _outcome(results, batch, work)
     # Problems without an answer were reported by the exact solve. The others are never silent.
     raises, status = options.on_failure == "raise", outcome.status
@@ -114,7 +117,7 @@ def solve_barrier_problem(
 
 def empty_outcome(loss: Loss, g: Penalty, batch: Shape, dtype: torch.dtype) -> Outcome:
     """The outcome of a batch with nothing to solve, and the shapes and dtypes of any other."""
-    like, n = loss.vector.new_zeros((), dtype=dtype), loss.matrix.shape[1]
+    like, n = loss.vector.new_zeros((), dtype=dtype), loss.size
     status, iterations = (like.new_zeros(batch, dtype=torch.int64) for _ in range(2))
     step = like.new_ones(*batch, n, dtype=loss.working_dtype)
     u = step.new_zeros(*batch, 0 if isinstance(g, Polyhedral) else n)

@@ -11,6 +11,7 @@ from ..problem import Problem
 from ..solution import Status
 from ..termination.certificate import Sizes, magnified, on_face
 from ..termination.convexity import is_saddle
+from ..termination.kkt import with_subgradient
 from ..termination.rays import lies_on_ray
 from ..termination.rule import residual
 from ..tolerances import WIDEST_DIAGONAL, precision
@@ -27,6 +28,8 @@ def finish(problem: Problem, loop: Loop, result: torch.dtype) -> None:
         results.fail(rows, lies_on_ray(problem, loop.latest(problem)), Status.UNBOUNDED)
     if problem.polyhedral:
         _snap(problem, problem.polyhedral, loop)
+    if problem.kkt:
+        results.update(rows, x=with_subgradient(problem, select(results.x, rows)))
     x, diagonal = select(results.x, rows), problem.scaling.diagonal
     if results.definite is not None and not problem.f.convex:
         results.fail(rows, is_saddle(problem, x, select(results.definite, rows)), Status.NOT_CONVEX)
@@ -49,6 +52,13 @@ def _fix_face(problem: Problem, results: Results) -> Tensor:
     rows = problem.rows
     x, converged = select(results.x, rows), select(results.status, rows) == Status.CONVERGED
     gradient = problem.f.gradient(x)
+    if problem.kkt:
+        least, step = (
+            problem.g.least_subgradient(x, gradient, problem.scaling.metric),
+            problem.scaling.step,
+        )
+        results.update(rows, u=x - step * (gradient - least), step=step.expand_as(x))
+        return x
     if results.misfit is not None:
         fit, rho, scaling = problem.fit(), select(results.misfit, rows), problem.scaling
         refined = ~rho[:, :1].isnan() & converged
@@ -71,6 +81,8 @@ def _snap(problem: Problem, g: Polyhedral, loop: Loop) -> None:
     results, tol = loop.results, loop.tolerances.tol
     x = snapped = select(results.x, problem.rows)
     rounding = torch.addcdiv(x.abs(), problem.f.q.abs(), problem.scaling.metric)
+    if problem.kkt:  # The rows carry the rounding of each coordinate to the others.
+        rounding = rounding + 4 * problem.scaling.x_norm(x) / problem.scaling.root
     rounding *= 4 * precision(x.dtype).eps
     for target in targets:
         snapped = torch.where((x - target).abs_() <= rounding, target, snapped)

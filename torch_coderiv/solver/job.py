@@ -11,6 +11,7 @@ from .. import memory
 from ..auto.stages import COLD, WARM, WARMED_UP, made_convex, solve_auto
 from ..batch import Shape, take
 from ..linalg import FactorCache
+from ..linalg.saddle import factor_bytes
 from ..losses import QuadraticForm
 from ..methods import Options
 from ..methods.composite import SemismoothNewton
@@ -24,6 +25,7 @@ from ..termination.convexity import is_cheap_to_check
 from ..tolerances import Tolerances, precision
 from .dual import start_from_dual
 from .finish import finish
+from .lifted import lifted_start, solve_lifted, with_convex_loss
 from .path import Path, levels
 from .setup import set_up
 from .working_set import solve_by_working_sets, working_set_bytes
@@ -60,8 +62,8 @@ class Job:
         if start is not None:
             sensible = self.options.method is None
             results.latest = _sensible_start(given, start, results.latest) if sensible else start
-        given = given if self.by_working_sets else given.calibrated()
-        problem = checked_for_convexity(given, results)
+        given = given if self.by_working_sets or given.kkt else given.calibrated()
+        problem = checked_for_convexity(given, results, tolerances)
         loop.cache = cache if problem.f.hessian is given.f.hessian else None
         length = chunk_length(problem, working_set_bytes(problem) if self.by_working_sets else 0)
         count, whole = len(problem.rows), [(problem.rows, False)]
@@ -82,6 +84,8 @@ class Job:
             state = SemismoothNewton.as_printed(problem, loop.tolerances.tol, x, method)
             loop.run(state, steps, patience=steps)
             certify(problem, loop, persist=False)
+        elif problem.kkt:
+            solve_lifted(problem, loop, warm)
         elif self.by_working_sets:
             solve_by_working_sets(problem, loop, warm)
         else:
@@ -89,8 +93,10 @@ class Job:
             certify(solve_auto(problem, loop, stages), loop)
 
 
-def checked_for_convexity(problem: Problem, results: Results) -> Problem:
+def checked_for_convexity(problem: Problem, results: Results, tolerances: Tolerances) -> Problem:
     """Check the whole of `Q` if that is cheap. Else have the steps vouch for the free block."""
+    if problem.kkt:
+        return with_convex_loss(problem, results, tolerances)
     if (f := problem.f).convex:
         return problem
     results.fail(problem.rows, ~(problem.scaling.lipschitz < torch.inf), Status.NOT_FINITE)
@@ -104,11 +110,14 @@ def checked_for_convexity(problem: Problem, results: Results) -> Problem:
 def chunk_length(problem: Problem, extra_bytes: int = 0) -> int:
     """How many of the problems are solved together."""
     vectors = memory.VECTORS_PER_PROBLEM * problem.f.q.shape[1] * problem.f.q.element_size()
+    extra_bytes += factor_bytes(problem.kkt, problem.f.q) if problem.kkt else 0
     return memory.chunk_length(vectors + extra_bytes, memory.BUDGET_BYTES)
 
 
 def _sensible_start(problem: Problem, x0: Tensor, origin: Tensor) -> Tensor:
     """Start cold wherever the user's start is far worse: its size would pass for accuracy."""
+    if problem.kkt:  # There a start that is not on the right face is soon dropped.
+        return lifted_start(problem, x0)
     feasible = problem.g.prox(x0, problem.scaling.step * precision(x0.dtype).eps)
     given, cold = (problem.f.value(x) + problem.g.value(x)[:, None] for x in (feasible, origin))
     scale = cold.abs() + problem.scaling.q_size.square().sum(1, keepdim=True)

@@ -4,29 +4,39 @@ import torch
 from torch import Tensor
 
 from ..batch import Shape
-from ..losses import Loss
+from ..losses import Lagrangian, Loss
 from ..methods import Options
 from ..methods.results import Results
 from ..penalties import Penalty
 from ..penalties.base import cast_parameters, map_parameters
-from ..solution import Solution, Status, describe_failures, has_answer, report
+from ..solution import Status, as_solution, describe_failures, has_answer, report
 from ..tolerances import Tolerances
 
 
 def complete_solution(
     loss: Loss, g: Penalty, x: Tensor, status: Tensor, steps: Tensor, residual: Tensor
-) -> Solution:
-    """Add the dual and the objective to a minimiser, and NaN where there is no answer."""
+) -> tuple[Tensor, ...]:
+    """The fields of the `Solution` and then any multipliers, with NaN where there is no answer."""
     dtype = torch.promote_types(x.dtype, torch.float32)
     loss, point = loss.cast(dtype), x.to(dtype)
     value, gradient = loss.evaluate(point)
     if x.shape[-1]:
         value = value + masked_penalty(loss, cast_parameters(g, dtype)).value(point)
-    x, dual, objective = (
-        loss.masked(v.to(x.dtype), torch.nan) for v in (x, -gradient, value.unsqueeze(-1))
+    multipliers: tuple[Tensor, ...] = ()
+    if isinstance(loss, Lagrangian):
+        (x, _, y), sizes = loss.split(x), loss.matrix.sizes
+        gradient = loss.f.evaluate(loss.split(point)[0])[1]
+        multipliers = y[..., : sum(sizes)].split_with_sizes(sizes, -1) if sizes else ()
+        x, multipliers = (
+            x.clone(),
+            tuple(v.clone() for v in multipliers),
+        )  # Not views of each other.
+    x, dual, objective, *others = (
+        loss.masked(v.to(x.dtype), torch.nan)
+        for v in (x, -gradient, value.unsqueeze(-1), *multipliers)
     )
     converged = status == int(Status.CONVERGED)
-    return Solution(x, dual, objective.squeeze(-1), status, converged, steps, residual)
+    return x, dual, objective.squeeze(-1), status, converged, steps, residual, *others
 
 
 def masked_penalty(loss: Loss, g: Penalty) -> Penalty:
@@ -54,7 +64,8 @@ def report_failures(
 ) -> None:
     """Raise, warn or stay silent, as the options say."""
     if options.on_failure != "ignore":
-        solution = complete_solution(with_valid(loss, status), g, x, status, steps, residual)
+        fields = complete_solution(with_valid(loss, status), g, x, status, steps, residual)
+        solution = as_solution(fields)
         message = describe_failures(solution, tolerances.acceptable_tol)
         report(prefix + message, options.on_failure, solution)
 
@@ -68,4 +79,4 @@ def show_progress(
     dtype, status = loss.vector.dtype, status.view(batch)
     columns = status, steps.view(batch), residual.to(dtype).view(batch)
     x = x.to(dtype).reshape(*batch, -1)
-    options.callback(complete_solution(with_valid(loss, status), g, x, *columns))
+    options.callback(as_solution(complete_solution(with_valid(loss, status), g, x, *columns)))

@@ -8,11 +8,13 @@ from torch import Tensor
 from ..batch import Shape, cast, flatten, inf_norm, probe
 from ..losses import QuadraticForm
 from ..methods.results import OPEN, Results
+from ..operators import KKT
 from ..penalties import Penalty, Polyhedral
 from ..penalties.base import map_parameters, parameters_of
 from ..problem import Problem, Scaling
 from ..solution import Status
 from ..tolerances import UNEVEN_DIAGONAL, Tolerances, precision
+from .balance import balanced_metric
 
 Faults = list[tuple[Status, Tensor]]
 
@@ -34,6 +36,8 @@ def set_up(
 
     With `pin`, coordinates without curvature are solved at once and pinned.
     """
+    if isinstance(f.hessian.matrix, KKT):
+        return _set_up_lifted(f, f.hessian.matrix, g, x0, tolerances)
     dtype, levels = f.q.dtype, precision(f.q.dtype)
     diagonal, q_size, faults = f.hessian.diagonal(f.q), f.q.abs(), _parameter_faults(f, g, x0)
     faulty = (
@@ -71,6 +75,26 @@ def set_up(
     )
     results = Results.starting_at(origin)
     results.status = results.status if status is None else status
+    return Problem(torch.arange(len(f.q), device=f.q.device), f, g, scaling), results
+
+
+def _set_up_lifted(
+    f: QuadraticForm, kkt: KKT, g: Penalty, x0: Tensor | None, tolerances: Tolerances
+) -> tuple[Problem, Results]:
+    levels, ones = precision(f.q.dtype), torch.ones_like(f.q)
+    diagonal = kkt.Q.diagonal(kkt.split(ones)[0])
+    faults = [(Status.NOT_FINITE, ~f.gradient(ones).isfinite()), *_parameter_faults(f, g, x0)]
+    faults += [(Status.NOT_CONVEX, v < 0) for v in (diagonal, kkt.Q.ridge) if v is not None]
+    metric = balanced_metric(kkt, f.q, g, diagonal)
+    root, step = metric.sqrt(), metric.reciprocal()
+    origin, q_size = g.prox(torch.zeros_like(f.q), step), f.q.abs() / root
+    q_size += f.b_norm * tolerances.b_share
+    # The bounds can force `x` away from zero, as `q` does.
+    q_norm = (inf_norm(q_size) + inf_norm(origin * root)).add_(levels.tiny)
+    bound = q_norm * levels.growth
+    scaling = Scaling(metric, root, root, q_size, q_norm, bound, ones[:1, :1], step, False)
+    results = Results.starting_at(origin)
+    results.status = _first_fault(faults, f.q)
     return Problem(torch.arange(len(f.q), device=f.q.device), f, g, scaling), results
 
 

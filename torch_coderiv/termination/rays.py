@@ -26,7 +26,7 @@ def is_ray(problem: Problem, x: Tensor, rest: Tensor | float = 0.0) -> Tensor:
 
 def lies_on_ray(problem: Problem, x: Tensor) -> Tensor | None:
     """Which points are far out on a ray, or `None` if there is no reason to look."""
-    if problem.has_minimum:
+    if problem.has_minimum or problem.kkt:  # The latter has the proofs of `farkas.py`.
         return None
     far = inf_norm(x * problem.scaling.root) > FAR_OUT * problem.scaling.q_norm
     if not len(rows := rows_where(far)):

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..batch import inf_norm
 from ..problem import Iterate, Problem
 from ..tolerances import POOLED_SLACK, precision
+from .kkt import kkt_residual
 
 
 def relative_violation(
@@ -24,6 +25,8 @@ def relative_violation(
 
 def residual(problem: Problem, point: Iterate, tol: float, eps: float | None = None) -> Tensor:
     """The residual at a feasible point that is known to `eps`, by default the arithmetic's own."""
+    if problem.kkt:
+        return kkt_residual(problem, point, tol, eps)
     scaling, levels = problem.scaling, precision(point.x.dtype)
     # Q x sums `lipschitz` terms of the size of x, and the step and the prox round a few more.
     per_x = (scaling.lipschitz + 4) * ((eps or levels.eps) / max(tol, levels.finest))

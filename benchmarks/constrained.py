@@ -1,0 +1,139 @@
+"""QPs with rows, in the forms and sizes that users of QP layers bring, with made-up data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .generators import gaussian
+from .problems import differentiate, multiply
+
+NAMES = ("Q", "q", "G", "h", "A", "b", "lower", "upper")
+
+
+@dataclass(frozen=True)
+class QP:
+    """The arguments of `tc.qp`, all present, and the names of those that get a gradient."""
+
+    data: dict[str, Tensor]
+    learned: tuple[str, ...]
+
+    @staticmethod
+    def of(learned: str, **given: Tensor) -> QP:
+        q = given["q"]
+        n, endless = q.shape[-1], torch.full_like(q[0], torch.inf)
+        absent = dict.fromkeys("GA", q.new_zeros(0, n)) | dict.fromkeys("hb", q.new_zeros(0))
+        data = absent | {"lower": -endless, "upper": endless} | given
+        return QP({name: data[name] for name in NAMES}, tuple(learned.split()))
+
+    def to(self, device: str, dtype: torch.dtype = torch.float64) -> QP:
+        return replace(self, data={k: v.to(device, dtype) for k, v in self.data.items()})
+
+    def run(self, layer: Callable[..., Tensor]) -> Tensor:
+        """Call `layer(**data)`, and its backward pass."""
+
+        def of_learned(*values: Tensor) -> Tensor:
+            return layer(**self.data | dict(zip(self.learned, values, strict=True)))
+
+        return differentiate(of_learned, *(self.data[name] for name in self.learned))
+
+    def each(self) -> list[dict[str, np.ndarray]]:
+        """The problems one by one."""
+        return [
+            {k: (v[i] if v.dim() > 1 + (k in "QGA") else v).numpy() for k, v in self.data.items()}
+            for i in range(len(self.data["q"]))
+        ]
+
+    def objective(self, x: Tensor) -> Tensor:
+        return (x * (multiply(self.data["Q"], x) / 2 + self.data["q"])).sum(-1)
+
+    @cached_property
+    def optimum(self) -> Tensor:
+        """PIQP's objective at a tolerance of 1e-11."""
+        import piqp
+
+        answers = []
+        for own in self.each():
+            solver = piqp.DenseSolver()
+            for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
+                setattr(solver.settings, name, 1e-11)
+            Q, q, G, h, A, b, lower, upper = map(np.asfortranarray, own.values())
+            solver.setup(Q, q, A=A, b=b, G=G, h_u=h, x_l=lower, x_u=upper)
+            solver.solve()
+            answers.append(solver.result.x.copy())
+        return self.objective(torch.from_numpy(np.stack(answers)))
+
+    def residual(self, x: Tensor) -> float:
+        """The largest violation of a constraint, or relative error in the objective."""
+        _, _, G, h, A, b, lower, upper = self.data.values()
+        errors = (self.objective(x) - self.optimum).abs() / (1 + self.optimum.abs())
+        outside = lower - x, x - upper, multiply(G, x) - h, (multiply(A, x) - b).abs()
+        return torch.cat([errors[:, None], *outside], 1).max().item()
+
+
+def _uniform(*shape: int) -> Tensor:
+    return torch.rand(shape, dtype=torch.float64)
+
+
+def _eye(n: int) -> Tensor:
+    return torch.eye(n, dtype=torch.float64)
+
+
+def few_shot_svm(tasks: int = 8, examples: int = 25, classes: int = 5) -> QP:
+    """The dual of Crammer and Singer's SVM, on each task's features."""
+    labels = _eye(classes)[torch.arange(examples) % classes]
+    features = gaussian(tasks, examples, 200) / 2 + labels @ gaussian(tasks, classes, 200) / 4
+    kernel, n = features @ features.mT + _eye(examples), labels.numel()
+    Q = torch.einsum("tij,ab->tiajb", kernel, _eye(classes)).reshape(tasks, n, n)
+    sums, q = _eye(examples).repeat_interleave(classes, 1), -labels.view(1, n).repeat(tasks, 1)
+    return QP.of("Q", Q=Q, q=q, A=sums, b=Q.new_zeros(examples), upper=labels.flatten() / 10)
+
+
+def transport(batch: int = 375, sites: int = 9) -> QP:
+    """Earth mover's distances with a tiny ridge. The rows are dependent, and all are active."""
+    ends = torch.nn.functional.normalize(_uniform(2, batch, sites, 8), dim=-1)
+    cost, n = 1 - ends[0] @ ends[1].mT, sites * sites
+    masses = sites * torch.nn.functional.normalize(0.05 + _uniform(batch, 2, sites), p=1, dim=-1)
+    G = torch.cat([_eye(sites).repeat_interleave(sites, 1), _eye(sites).repeat(1, sites)])
+    rows = {"G": G, "h": masses.flatten(1), "A": G.new_ones(1, n), "b": masses.sum(2).amin(1, True)}
+    return QP.of("q", Q=1e-6 * _eye(n), q=cost.flatten(1), lower=G.new_zeros(n), **rows)
+
+
+def sudoku(batch: int = 150, n: int = 64, rules: int = 40) -> QP:
+    """Equalities that are being learned, and that all puzzles share."""
+    A, clues = _uniform(rules, n), 1.0 * (_uniform(batch, n) < 0.12)
+    return QP.of("A b", Q=_eye(n) / 10, q=-clues.double(), A=A, b=A.sum(1), lower=A.new_zeros(n))
+
+
+def battery(days: int = 500, hours: int = 24) -> QP:
+    """What to charge, to discharge and to hold in each hour, given the prices."""
+    price = (
+        0.4 + (2 * torch.pi / hours * torch.arange(hours)).sin() / 5 + gaussian(days, hours) / 10
+    )
+    before = _eye(hours).roll(1, 0).tril()
+    A = torch.cat([-0.9 * before, before, _eye(hours) - before], 1)
+    wear, limits = (
+        torch.tensor([[0.05, 0.05, 0.1], [0.5, 0.2, 1]]).to(A).repeat_interleave(hours, 1)
+    )
+    q = torch.cat([price, -price, torch.full_like(price, -0.1)], 1)
+    return QP.of("q", Q=wear.diag(), q=q, A=A, b=_eye(hours)[0] / 2, lower=0 * limits, upper=limits)
+
+
+def safety_filter(batch: int = 256, barriers: int = 5) -> QP:
+    """Two controls and an expensive slack, under rows that depend on each sample's state."""
+    G = torch.nn.functional.pad(gaussian(batch, barriers, 2), (0, 1), value=-1)
+    costs, limits = torch.tensor([[1, 1e-2, 1e5], [2.5, 2.5, torch.inf]], dtype=torch.float64)
+    h, q = 0.5 + gaussian(batch, barriers), G.new_zeros(batch, 3)
+    return QP.of("G h", Q=costs.diag(), q=q, G=G, h=h, lower=-limits, upper=limits)
+
+
+def dense_random(batch: int = 200, n: int = 100) -> QP:
+    """Shared Gaussian rows. The inequalities leave room for every right-hand side."""
+    G, A = gaussian(2, n // 2, n)
+    h, b = torch.linalg.norm(G @ A.pinverse(), 1, dim=1), 2 * _uniform(batch, n // 2) - 1
+    return QP.of("b", Q=_uniform(n).diag(), q=_uniform(1, n).repeat(batch, 1), G=G, h=h, A=A, b=b)

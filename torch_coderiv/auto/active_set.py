@@ -1,0 +1,58 @@
+"""For lifted problems: Newton steps on the active set, which make a nearly right point exact."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..linalg import Reduced, SaddleSystem
+from ..methods.loop import State
+from ..penalties import ProxJacobian
+from ..problem import Iterate, Problem
+from ..termination.rule import residual
+from ..tolerances import precision
+
+
+@dataclass(frozen=True, eq=False)
+class ActiveSetSteps(State):
+    """GDNM's steps without a search: they converge at once or not at all.
+
+    Attributes:
+        point: The iterate, which need not be feasible. Its prox tells the face.
+        keeps_face: Whether the next step stays on the face of the iterate itself.
+    """
+
+    problem: Problem
+    tol: float
+    point: Iterate
+    x: Tensor
+    residual: Tensor
+    keeps_face: bool = False
+
+    @staticmethod
+    def start(
+        problem: Problem, tol: float, w: Tensor, keeps_face: bool = False
+    ) -> "ActiveSetSteps":
+        """The state at a feasible point."""
+        point = problem.iterate(w)
+        return ActiveSetSteps(problem, tol, point, w, residual(problem, point, tol), keeps_face)
+
+    def advance(self) -> "ActiveSetSteps":
+        problem, point, g = self.problem, self.point, self.problem.polyhedral
+        step, metric = problem.scaling.step, problem.scaling.metric
+        assert problem.kkt
+        v = point.x if g and self.keeps_face else point.v
+        P = ProxJacobian(g.free_at(v)) if g else problem.jacobian(point)
+        reduced = Reduced.of(P, step, metric, 0.0)
+        held = (v - point.x) - P(v - point.x)
+        # On the free set this is `r / step`, without the rounding of a difference of points.
+        least = problem.g.least_subgradient(v, point.gradient, metric)
+        assert least is not None
+        rhs = held / step - least - problem.f.hessian(held)
+        d = SaddleSystem(problem.kkt, reduced).least_norm(rhs, precision(v.dtype).half)[0]
+        point = problem.iterate(
+            torch.where(reduced.free, point.x + held + d.nan_to_num(0, 0, 0), v)
+        )
+        x = torch.where(g.free_at(point.v), g.project(point.x), point.v) if g else point.v
+        found = residual(problem, problem.iterate(x), self.tol)
+        return self.replace(point=point, x=x, residual=found, keeps_face=False)

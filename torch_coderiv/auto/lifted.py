@@ -1,0 +1,86 @@
+"""The stages of `method="auto"` for a lifted problem. Each ends with steps on the active set."""
+
+import dataclasses
+
+import torch
+
+from ..batch import select
+from ..linalg import Reduced, factor
+from ..methods.loop import Loop, State
+from ..problem import Problem
+from ..solution import Status
+from ..termination.farkas import diagnosis
+from ..tolerances import precision
+from .active_set import ActiveSetSteps
+from .interior_point import InteriorPoint
+from .multipliers import Multipliers
+
+
+def resume_on_face(problem: Problem, loop: Loop) -> Problem:
+    """From a start on the right face, one Newton step finds the multipliers too."""
+    state = ActiveSetSteps.start(
+        problem, loop.tolerances.tol, loop.latest(problem), keeps_face=True
+    )
+    loop.run(state, steps=4, patience=2, near_patience=1)
+    return problem
+
+
+def interior_point(problem: Problem, loop: Loop) -> Problem:
+    """It needs no feasible start, and few steps however degenerate the problem is."""
+    if not ((g := problem.polyhedral) and g.has_kinks_or_bounds):
+        return problem
+    for depth in (10.0, 1e4):  # A start too near the boundary crawls.
+        if not (far := loop.pending(problem, above=precision(problem.f.q.dtype).half ** 0.5)):
+            break
+        state = InteriorPoint.start(far, loop.tolerances.tol, damped_solution(far), depth=depth)
+        _run_roughly(state, loop, steps=80, patience=30)
+        if far := loop.pending(far, above=precision(problem.f.q.dtype).half ** 0.5):
+            found = diagnosis(far, loop.latest(far), loop.latest(far))
+            for status in (Status.INFEASIBLE, Status.UNBOUNDED):
+                loop.results.fail(far.rows, found == status, status)
+    return polish(problem, loop)
+
+
+def multipliers(problem: Problem, loop: Loop) -> Problem:
+    """Slower, but it takes groups too, and it finds the proof if there is no solution."""
+    for sigma, share in ((1.0, 1.0), (1e4, 1e-2), (1e6, 0.0)):
+        if unsolved := loop.pending(problem):
+            w = select(loop.results.x, unsolved.rows)
+            _run_roughly(
+                Multipliers.start(unsolved, loop.tolerances.tol, w, sigma), loop, 300, 100, share
+            )
+            polish(unsolved, loop)
+    return problem
+
+
+def polish(problem: Problem, loop: Loop) -> Problem:
+    """Newton steps from the best points."""
+    if unsolved := loop.pending(problem):
+        state = ActiveSetSteps.start(
+            unsolved, loop.tolerances.tol, select(loop.results.x, unsolved.rows)
+        )
+        loop.run(state, steps=8, patience=3, near_patience=2)
+    return problem
+
+
+def damped_solution(problem: Problem) -> torch.Tensor:
+    """A point that nearly meets the rows, as near to the bounds as `q` allows."""
+    metric, origin = problem.scaling.metric, torch.zeros_like(problem.f.q)
+    point = problem.iterate(problem.g.prox(origin, problem.scaling.step))
+    assert problem.kkt and problem.polyhedral
+    lower, upper = problem.polyhedral.bounds()
+    extra = metric.clone()
+    problem.kkt.split(extra)[2].zero_()
+    system = factor(problem.f.hessian, Reduced(origin + lower < upper, extra, metric), tol=1e-3)
+    return point.x - system.solve(point.gradient)[0].nan_to_num(0, 0, 0)
+
+
+def _run_roughly(state: State, loop: Loop, steps: int, patience: int, share: float = 1.0) -> None:
+    """Until the residual is so small that the face is likely to be right."""
+    tol = max(loop.tolerances.tol, share * 0.1 * precision(state.x.dtype).half)
+    rough = dataclasses.replace(loop, tolerances=loop.tolerances._replace(tol=tol))
+    rough.run(state, steps, patience)
+    loop.max_iter = rough.max_iter
+
+
+LIFTED = (interior_point, multipliers)

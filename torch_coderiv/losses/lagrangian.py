@@ -1,0 +1,125 @@
+"""A loss with terms `h(C x)`, lifted so that the terms become part of the penalty.
+
+With `w = (x, z, y)`, the solutions and their multipliers are the stationary points of
+
+    f(x) + y'(C x - z)   +   g(x) + h(z).
+
+That is again a quadratic plus a penalty, so the prox, the Newton system and the implicit
+derivative carry over. Only the Hessian is no longer semidefinite.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ..batch import Shape, dot
+from ..operators import KKT, Hessian, Stacked
+from ..tolerances import precision
+from .base import Loss, QuadraticForm
+from .fit import Fit
+from .least_squares import LeastSquaresLoss
+from .quadratic import QuadraticLoss
+
+
+@dataclass(frozen=True, eq=False)
+class LagrangianForm(QuadraticForm):
+    """The Hessian is a `KKT` matrix, and `convex` is said of its `Q`.
+
+    Attributes:
+        row_eps: The rounding unit of rows that were given in a narrower dtype, and else zero.
+        inner_fit: The `fit` of `f`.
+    """
+
+    row_eps: float = 0.0
+    inner_fit: Callable[[Tensor], Fit] | None = None
+
+
+class Lagrangian(Loss):
+    """`matrix` stacks that of `f`, a loss of the class `inner`, and `C`."""
+
+    inner: ClassVar[type[Loss]]
+    matrix: Stacked
+
+    @property
+    def f(self) -> Loss:
+        """The loss without the terms."""
+        return self.inner(self.matrix.M, self.vector, self.l2, self.valid)
+
+    @property
+    def size(self) -> int:
+        m, n = self.matrix.C.shape
+        return n + 2 * m
+
+    @property
+    def data_eps(self) -> float:
+        return self.f.data_eps
+
+    def split(self, w: Tensor) -> tuple[Tensor, ...]:
+        """`x`, `z` and `y`."""
+        m, n = self.matrix.C.shape
+        return w.split_with_sizes([n, m, m], -1)
+
+    def evaluate(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        x, z, y = self.split(self.masked(w))
+        (value, gradient), gap = self.f.evaluate(x), self._image(x) - z
+        return value + dot(y, gap).squeeze(-1), torch.cat([gradient + self._force(y), -y, gap], -1)
+
+    def hessian_product(self, w: Tensor) -> Tensor:
+        x, z, y = self.split(self.masked(w))
+        return torch.cat([self.f.hessian_product(x) + self._force(y), -y, self._image(x) - z], -1)
+
+    def vector_pullback(self, w: Tensor) -> Tensor:
+        return self.f.vector_pullback(self.split(w)[0])
+
+    def ridge_pullback(self, w: Tensor, x: Tensor) -> Tensor:
+        return self.split(w * x)[0]
+
+    def matrix_pullback(self, w: Tensor, x: Tensor, needs: Sequence[bool]) -> list[Tensor | None]:
+        (w_x, _, w_y), (x, _, y), count = self.split(w), self.split(x), len(self.matrix.M.leaves)
+        found: list[Tensor | None] = [None] * len(needs)
+        if any(needs[:count]):
+            found[:count] = self.f.matrix_pullback(w_x, x, needs[:count])
+        if any(needs[count:]):
+            found[count:] = self.matrix.C.pullback(torch.stack([y, w_y]), torch.stack([w_x, x]))
+        return found
+
+    def hessian(self, batch: Shape, dtype: torch.dtype, as_given: bool = False) -> Hessian:
+        return Hessian(self._kkt(self.f.hessian(batch, dtype), batch, dtype))
+
+    def quadratic_form(self, batch: Shape, dtype: torch.dtype, formed: bool) -> LagrangianForm:
+        f, C = self.f.quadratic_form(batch, dtype, formed), self.matrix.C
+        given = max(precision(v).eps for v in (C.given_dtype(self.vector), self.vector.dtype))
+        return LagrangianForm(
+            Hessian(self._kkt(f.hessian, batch, dtype)),
+            torch.nn.functional.pad(f.q, (0, 2 * C.shape[0])),
+            f.data_eps,
+            f.convex,
+            f.uncertainty,
+            f.b_norm,
+            row_eps=given * (given > precision(dtype).eps),
+            inner_fit=f.fit,
+        )
+
+    def _kkt(self, Q: Hessian, batch: Shape, dtype: torch.dtype) -> KKT:
+        return KKT.of(Q, self.matrix.C.stack(batch, dtype, symmetric=False))
+
+    def _image(self, x: Tensor) -> Tensor:
+        return self.masked(self.matrix.C.mv(x))
+
+    def _force(self, y: Tensor) -> Tensor:
+        return self.masked(self.matrix.C.rmv(y))
+
+
+class QuadraticLagrangian(Lagrangian):
+    """That of a `Quadratic`."""
+
+    inner = QuadraticLoss
+
+
+class LeastSquaresLagrangian(Lagrangian):
+    """That of `LeastSquares`."""
+
+    inner = LeastSquaresLoss

@@ -1,0 +1,79 @@
+"""A penalty on a linear image of `x`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..solution import Status
+from .base import Penalty
+from .group import GroupL1
+from .jacobian import ProxJacobian
+from .polyhedral import L1
+
+
+class Composed:
+    """The term `penalty(C x)`, for `solve`.
+
+    With `Box` it is the rows `lower <= C x <= upper`. With `L1` and a matrix of differences it is
+    total variation, and with `GroupL1` isotropic total variation or convex clustering.
+
+    Args:
+        penalty: A `Box`, an `L1` or a `GroupL1`. Its parameters broadcast against `(..., rows)`.
+        C: `(..., rows, n)`, dense or sparse.
+
+    Example:
+        ```python
+        import torch
+        import torch_coderiv as tc
+
+        signal, differences = torch.tensor([0.0, 1.0, 5.0]), torch.eye(3).diff(dim=0)
+        fit = tc.LeastSquares(torch.eye(3), signal)
+        solution = tc.solve(fit, None, tc.Composed(tc.L1(2), differences))
+        assert solution.x.tolist() == [1.5, 1.5, 3]
+        assert solution.multipliers[0].tolist() == [1.5, 2]
+        ```
+    """
+
+    def __init__(self, penalty: Penalty, C: Any) -> None:
+        self.penalty, self.C = penalty, C
+
+    def __repr__(self) -> str:
+        return f"Composed({self.penalty!r}, {self.C!r})"
+
+
+class BoundedGroups(GroupL1):
+    """`GroupL1` and bounds, which only groups of one coordinate have: all penalties of a lifted
+    problem together, if one of them has groups."""
+
+    parameters = ("mu", "groups", "lower", "upper")  # type: ignore[assignment]
+    sparse_solutions = False
+
+    def __init__(self, mu: Tensor, groups: Tensor, lower: Tensor, upper: Tensor) -> None:
+        self.mu, self.groups, self.lower, self.upper = mu, groups, lower, upper
+
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        v = super().prox(u, step)  # At a tie, `clamp` would share out the derivative.
+        return torch.where(v <= self.lower, self.lower, torch.where(v >= self.upper, self.upper, v))
+
+    def jacobian(self, u: Tensor, step: Tensor) -> ProxJacobian:
+        P, alone = super().jacobian(u, step), self._sizes(u) == 1
+        assert P.direction is not None
+        v = P.diagonal * u
+        free = (P.diagonal > 0) & (v > self.lower) & (v < self.upper)
+        return P.replace(
+            diagonal=torch.where(alone, free, P.diagonal), direction=P.direction * ~alone
+        )
+
+    def faults(self) -> dict[Status, Tensor]:
+        return self.by_coordinates().faults()
+
+    def least_subgradient(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor:
+        alone = self.by_coordinates().least_subgradient(x, gradient, diagonal)
+        return torch.where(
+            self._sizes(x) == 1, alone, super().least_subgradient(x, gradient, diagonal)
+        )
+
+    def by_coordinates(self) -> L1:
+        """The penalty with every group taken apart. It has the same domain."""
+        return L1(self.mu, self.lower, self.upper)

@@ -1,0 +1,83 @@
+"""What a lifted problem needs around its stages: a convex `Q`, a start, and feasibility."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from ..auto.lifted import LIFTED, resume_on_face
+from ..auto.stages import made_convex, solve_auto
+from ..batch import rows_where, select
+from ..linalg import Reduced, factor, factorisable
+from ..linalg.choice import EXPLICIT_ORDER
+from ..losses import QuadraticForm
+from ..methods.loop import Loop
+from ..methods.results import Results
+from ..operators import Diagonal, Hessian
+from ..penalties import Box
+from ..problem import Problem
+from ..solution import Status
+from ..termination.kkt import with_subgradient
+from ..tolerances import Tolerances, indefiniteness
+from .dual import lifted_start_from_dual
+from .setup import set_up
+
+# A row of the user's start that is this near to a bound or a kink is taken to be on it.
+_NEAR = 1e-6
+
+
+def solve_lifted(problem: Problem, loop: Loop, warm: bool) -> None:
+    """Run the stages. A ray proves nothing until the rows are known to be feasible."""
+    first = (resume_on_face,) if warm or not problem.polyhedral or not loop.max_iter else ()
+    solve_auto(problem, loop, (*first, _from_dual, *LIFTED))
+    results = loop.results
+    if not len(rays := rows_where(select(results.status, problem.rows) == Status.UNBOUNDED)):
+        return
+    part = problem.take(rays)
+    level, found = set_up(part.f.replace(q=0 * part.f.q), part.g, None, loop.tolerances)
+    inner = dataclasses.replace(loop, results=found, callback=None)
+    solve_auto(level, inner, (resume_on_face, *LIFTED))
+    inner.conclude(level.rows)
+    feasible = found.status == Status.CONVERGED
+    results.update(part.rows, status=found.status.masked_fill(feasible, Status.UNBOUNDED))
+
+
+def _from_dual(problem: Problem, loop: Loop) -> Problem:
+    return resume_on_face(problem, loop) if lifted_start_from_dual(problem, loop) else problem
+
+
+def lifted_start(problem: Problem, x0: Tensor) -> Tensor:
+    """The user's `x`, made feasible, with the rows that it has on their bounds and kinks."""
+    kkt, g = problem.kkt, problem.g
+    assert kkt
+    x = kkt.split(x0)[0]
+    w = torch.cat([x, kkt.C.mv(x), torch.zeros_like(kkt.split(x0)[2])], 1)
+    near = _NEAR * problem.scaling.x_norm(w) / problem.scaling.root
+    mu, lower, upper = (getattr(g, name) for name in ("mu", "lower", "upper"))
+    for target in (None if mu is None else 0 / mu, lower, upper):
+        w = w if target is None else torch.where((w - target).abs() <= near, target, w)
+    w = g.prox(w, problem.scaling.step * torch.finfo(w.dtype).tiny ** 0.5)
+    return with_subgradient(problem, w)
+
+
+def with_convex_loss(problem: Problem, results: Results, tolerances: Tolerances) -> Problem:
+    """Fail the problems whose `Q` is not convex, and mend those that rounding left indefinite."""
+    kkt, f = problem.kkt, problem.f
+    assert kkt
+    if f.convex or isinstance(kkt.Q.matrix, Diagonal):
+        return problem
+    q, zero = kkt.split(f.q)[0], f.q.new_zeros(1, 1)
+    form = QuadraticForm(kkt.Q, q, f.data_eps, False, f.uncertainty)
+    inner, faults = set_up(form, Box(zero, zero), None, tolerances)
+    results.fail(problem.rows, faults.status == Status.NOT_CONVEX, Status.NOT_CONVEX)
+    inner = inner.calibrated()
+    if kkt.Q.matrix.dense or q.shape[1] <= EXPLICIT_ORDER // 4:
+        inner = made_convex(inner, results)
+        kkt = kkt.replace(Q=inner.f.hessian)
+        return problem.replace(f=f.replace(hessian=Hessian(kkt), uncertainty=inner.f.uncertainty))
+    if hessian := factorisable(kkt.Q, q[:1], separable=True):
+        metric = inner.scaling.metric
+        shift = 4 * indefiniteness(f.data_eps) * inner.scaling.lipschitz * metric
+        pivot = factor(hessian, Reduced(metric > 0, shift, metric)).solve(metric)[1]
+        results.fail(problem.rows, ~(pivot > 0), Status.NOT_CONVEX)
+    return problem
