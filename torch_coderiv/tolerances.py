@@ -93,6 +93,12 @@ class Tolerances(NamedTuple):
         return self._replace(tol=tol, acceptable_tol=stall_tol, stall_tol=stall_tol)
 
     @property
+    def for_rows(self) -> "Tolerances":
+        """Those of a lifted problem, whose rule judges each equation by itself, and so is harder."""
+        own = self.for_quadratic
+        return own if own.chosen else own._replace(tol=ROWS_SLACK * own.tol)
+
+    @property
     def strict(self) -> "Tolerances":
         """Those of the certificate of least squares, which float32 data need in full too."""
         tol = max(self.tol * self.chosen, 96 * self.eps)
@@ -127,6 +133,8 @@ OBJECTIVE_TOL = 1e-3
 MOST_MAGNIFICATION = {torch.float64: 1e5, torch.float32: 1e3}
 # The share of the way to the boundary that an interior-point step may go.
 INTERIOR_CAUTION = 0.995
+# At the default tolerance a lifted problem's residual may be this many times larger.
+ROWS_SLACK = 5.0
 # An equation of a lifted problem counts as having at least this share of the largest one's terms.
 KKT_FLOOR = 1e-2
 # A point this many times larger than q is examined for lying on a ray.

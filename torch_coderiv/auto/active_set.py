@@ -49,7 +49,7 @@ class ActiveSetSteps(State):
         least = problem.g.least_subgradient(v, point.gradient, metric)
         assert least is not None
         rhs = held / step - least - problem.f.hessian(held)
-        d = SaddleSystem(problem.kkt, reduced).least_norm(rhs, precision(v.dtype).half)[0]
+        d = SaddleSystem.of(problem.kkt, reduced).least_norm(rhs, precision(v.dtype).half)[0]
         point = problem.iterate(
             torch.where(reduced.free, point.x + held + d.nan_to_num(0, 0, 0), v)
         )

@@ -69,6 +69,7 @@ def run_kernel(
     patient: bool = False,
     check_convexity: bool = False,
     single: bool = False,
+    rank: int | None = None,
 ) -> Attempt | None:
     """The kernel's answers, unless it is absent or the first problem has too many free."""
     count, n = f.q.shape
@@ -81,7 +82,8 @@ def run_kernel(
         vectors(g.upper, np.inf),
         *map(vectors, (start, f.b_norm)),
     )
-    shape, flags = (count, n), (f.hessian.rank < n, check_convexity, single, f.fit is not None)
+    wide = (f.hessian.rank if rank is None else rank) < n
+    shape, flags = (count, n), (wide, check_convexity, single, f.fit is not None)
     step = np.empty((1 if f.hessian.shared else count, n))
     found = Attempt(np.zeros(shape), step, steps, np.empty(count), np.zeros(shape, bool))
     arrays = *matrices(stack, count), given, rule, flags, *found

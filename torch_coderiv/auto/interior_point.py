@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..batch import inf_norm
 from ..linalg import Reduced, factor
+from ..losses import LagrangianForm
 from ..methods.loop import State, mark
 from ..penalties import Box
 from ..problem import Iterate, Problem
@@ -56,8 +57,11 @@ class InteriorPoint(State):
         """The state at a well-centred point near `x`, `depth` times as far inside as seems due."""
         x, free, slacks = start_inside(problem, x, weight, depth)
         zero = torch.zeros_like(x[:, :1])
-        # The factor of a lifted problem has damping of its own, which it refines away.
-        shift = zero + (2e-4 if problem.kkt else 2) * precision(x.dtype).finest
+        shift = zero + 2 * precision(x.dtype).finest
+        if isinstance(problem.f, LagrangianForm):
+            # Its factor has damping of its own, but rounded rows may conflict by their rounding.
+            shift = 1e-4 * shift + problem.f.row_eps
+            slacks = slacks.widened(x, problem.f.row_eps)
         size = problem.scaling.x_norm(x) + problem.scaling.q_norm
         state = InteriorPoint(problem, tol, weight, free, slacks, shift, size, zero, x, x, x, zero)
         return state._at(x, slacks)

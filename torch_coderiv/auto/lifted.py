@@ -1,12 +1,13 @@
 """The stages of `method="auto"` for a lifted problem. Each ends with steps on the active set."""
 
 import dataclasses
+import math
 
 import torch
 
 from ..batch import select
 from ..linalg import Reduced, factor
-from ..methods.loop import Loop, State
+from ..methods.loop import Loop, State, mark
 from ..problem import Problem
 from ..solution import Status
 from ..termination.farkas import diagnosis
@@ -16,12 +17,20 @@ from .interior_point import InteriorPoint
 from .multipliers import Multipliers
 
 
-def resume_on_face(problem: Problem, loop: Loop) -> Problem:
-    """From a start on the right face, one Newton step finds the multipliers too."""
+def resume_on_face(problem: Problem, loop: Loop, reach: float = math.inf) -> Problem:
+    """From a start on the right face, one Newton step finds the multipliers too.
+
+    A start whose residual is beyond `reach` is only measured.
+    """
     state = ActiveSetSteps.start(
         problem, loop.tolerances.tol, loop.latest(problem), keeps_face=True
     )
-    loop.run(state, steps=4, patience=2, near_patience=1)
+    loop.run(
+        state.replace(status=mark(state.residual > reach, Status.STALLED)),
+        steps=4,
+        patience=2,
+        near_patience=1,
+    )
     return problem
 
 

@@ -73,6 +73,16 @@ def _is_sound(data: Data, R: Array, free: Array, k: int) -> bool:
 
 
 @routine
+def _is_redundant(
+    data: Data, R: Array, j: int, place: int, z: Array, x: Array, tol: float, floor: float
+) -> bool:
+    """Whether `j` is on a kink, depends on the other free coordinates, and their step suits it."""
+    weak = (R[place, place] * data.scale[j]) ** 2 <= _WEAK
+    slope = (abs(z[place]) * R[place, place] - tol * abs(data.q[j])) * data.scale[j]
+    return weak and slope <= floor and not is_inside(data, j, x[j])
+
+
+@routine
 def _is_unlimited(data: Data, j: int) -> bool:
     return data.mu[j] == 0 and data.upper[j] - data.lower[j] == np.inf
 
@@ -122,7 +132,8 @@ def minimise(
             k, sweeping, may_sweep, fresh = ZERO, False, False, True
         fresh = follow(data, x, known, gradient, index, fresh)
         x_norm, moved, count, worst = norm(x, data.root), 0, 0, 0.0
-        violations(data, x, gradient, tol, tol * min(x_norm, q_norm) + 4 * EPS * x_norm, gain)
+        floor = tol * min(x_norm, q_norm) + 4 * EPS * x_norm
+        violations(data, x, gradient, tol, floor, gain)
         for j in range(n if inside else 0):  # What is off its kinks comes first, largest first.
             size = _TINY + (2 * x_norm if _is_unlimited(data, j) else 0) + abs(x[j]) * data.root[j]
             gain[j] = size if is_inside(data, j, x[j]) and data.root[j] else 0.0
@@ -164,6 +175,8 @@ def minimise(
             j = free[a]
             z[a] = -gradient[j] - (data.mu[j] if low[j] >= 0 else -data.mu[j])
         cholesky.forward(R, k, z)
+        if count and _is_redundant(data, R, free[k - 1], k - 1, z, x, tol, floor):
+            k -= 1
         steps, budget, fresh = steps + 1, budget - (k + 8) * n, False
         blocked = _step(R, free, k, z, low, high, x, y)
         while blocked >= 0:

@@ -104,7 +104,7 @@ def _solve_rows(
     work: Array,
     sets: Array,
 ) -> bool:
-    rule, (wide, check_convexity, single, symmetric) = Rule(*numbers), flags
+    rule, (wide, check_convexity, single, is_fit) = Rule(*numbers), flags
     n, k, own, matrix = answers.shape[1], 0, work[WORK_ROWS:], space
     budget, norm_of_Q, convex = max(_BUDGET * n**3, _LEAST_BUDGET), 1.0, False
     for i in range(first, stop):
@@ -113,7 +113,7 @@ def _solve_rows(
         changed = i == first or owners[i] != owners[i - 1]
         if changed:
             matrix = matrices[owners[i]]
-            if not symmetric and _symmetrise(matrix, probe, work, space):
+            if not is_fit and _symmetrise(matrix, probe, work, space):
                 matrix = space
         data = Data(matrix, own[0], own[1], own[2], own[3], own[4], own[6], own[7])
         x, b_norm, most = answers[i], vectors[6][i % len(vectors[6]), 0], steps[i]
@@ -132,7 +132,7 @@ def _solve_rows(
             continue
         reach = norm(x, data.root) + norm(data.q, data.scale)
         steps[i], k = active_set.minimise(data, x, R, work, sets, rule.tol / 4, budget, most, wide)
-        if not norm(x, data.root) <= (_WIDE_REACH if wide else 1e-4 / EPS) * reach:
+        if not norm(x, data.root) <= (_WIDE_REACH if wide and is_fit else 1e-4 / EPS) * reach:
             _place(data, own[5], x)
             continue
         for j in sets[0, : max(k, 0)]:
@@ -162,8 +162,8 @@ def solve_rows(given: tuple, n: int, most_free: int, first: int, stop: int) -> b
         the matrices, and which of them each problem has;
         the vectors ridge, `q`, `mu`, `lower`, `upper`, the start and the norm of `b`;
         the fields of a `Rule`, which judges nothing if it accepts nothing;
-        whether the design is wide, `Q` is to be proved convex, the answer will be rounded to
-        float32, and the matrices are known to be symmetric;
+        whether the rank is below the order, `Q` is to be proved convex, the answer will be
+        rounded to float32, and this is least squares;
     and then the outputs:
         the points, and a step for each coordinate;
         the most Newton steps, which become those taken;

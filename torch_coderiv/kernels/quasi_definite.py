@@ -1,6 +1,6 @@
 """Sparse `L D L'` factors of matrices that have one pattern, and one in any ordering."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,9 @@ class QuasiDefinite:
         starts = np.searchsorted(keys, np.arange(order + 1) * order)
         parts = np.ones(len(keys)), keys % order, starts
         self.matrix = scipy.sparse.csc_matrix(parts, shape=(order, order))
-        self.solvers: dict[int, Any] = {}
+        self.solvers: dict[Hashable, Any] = {}
 
-    def factor(self, values: np.ndarray, slot: int) -> Callable[[np.ndarray], np.ndarray]:
+    def factor(self, values: np.ndarray, slot: Hashable) -> Callable[[np.ndarray], np.ndarray]:
         """The solver for these entries. It is valid until the same `slot` is used again."""
         self.matrix.data = np.bincount(self.places, values)
         try:

@@ -50,7 +50,7 @@ def factor(
     with the rows that it is for.
     """
     if isinstance(hessian.matrix, KKT):
-        return SaddleSystem(hessian.matrix, reduced, tol)
+        return SaddleSystem.of(hessian.matrix, reduced, tol)
     reduced = reduced.with_ridge(hessian.ridge)
     if hessian.matrix.dense:
         return _compiled(hessian, reduced, reuse) or Direct(hessian, reduced, reuse, watcher)

@@ -169,7 +169,7 @@ def _solve_saddle(kkt: KKT, reduced: Reduced, rhs: Tensor) -> tuple[Tensor, int]
     for rows in solvable.split(memory.chunk_length(factor_bytes(kkt, rhs), memory.BUDGET_BYTES)):
         if len(rows):
             part = None if len(rows) == len(rhs) else rows
-            system = SaddleSystem(take(kkt, part), take(reduced, part))
+            system = SaddleSystem.of(take(kkt, part), take(reduced, part))
             found, error = system.least_norm(take(rhs, part), goal=levels.flat)
             y, failures = put(y, rows, found), failures + int((error > levels.half).sum())
     return y, failures

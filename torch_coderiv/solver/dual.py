@@ -17,7 +17,7 @@ from ..auto.compiled import LARGEST_ORDER, run_kernel, step_allowance
 from ..auto.stages import WARMED_UP, Stage, solve_auto, warm_up_and_newton
 from ..batch import rows_where, select
 from ..linalg import inverse_if_mostly_free
-from ..linalg.saddle import dual_matrix
+from ..linalg.saddle import Dual, inverse_root
 from ..losses import QuadraticForm
 from ..methods.loop import Loop
 from ..operators import DenseStack, Hessian
@@ -53,32 +53,52 @@ def lifted_start_from_dual(problem: Problem, loop: Loop) -> bool:
     if not (g and kkt.C.dense) or loop.callback is not None or loop.max_iter < 2:
         return False
     (m, n), q = kkt.C.shape, kkt.split(problem.f.q)[0]
-    limited = [v.isfinite() for v in (g.lower, g.upper) if v is not None]
-    limited += [] if g.mu is None else [g.mu > 0]
-    if not limited or (kkt.Q.rank < n and kkt.Q.ridge is None):
+    if kkt.Q.rank < n and kkt.Q.ridge is None:
         return False
-    columns = rows_where(torch.cat([v[:, :n] for v in limited]).any(0))
-    order, count = m + len(columns), 1 if kkt.shared else len(q)
-    if order > min(max(_ROWS_PER_VARIABLE * n, _FEW_ROWS), 2 * LARGEST_ORDER):
+    lower, upper = (torch.zeros_like(problem.f.q[:1]) + bound for bound in g.bounds())
+    limited = (lower > -torch.inf) | (upper < torch.inf)
+    limited, equal = (
+        (limited if g.mu is None else limited | (g.mu > 0)).any(0),
+        (lower == upper).all(0),
+    )
+    fixed, rest = rows_where(equal), rows_where(limited & ~equal)
+    count = 1 if kkt.shared else len(q)
+    if len(rest) > min(max(_ROWS_PER_VARIABLE * n, _FEW_ROWS), 2 * LARGEST_ORDER):
         return False
-    if 3 * count * (order + n) ** 2 * q.itemsize > memory.BUDGET_BYTES:
+    if 3 * count * (len(fixed) + len(rest) + n) ** 2 * q.itemsize > memory.BUDGET_BYTES:
         return False
-    if not (dual := dual_matrix(kkt, columns, q)).definite.any():
+    R, definite = inverse_root(kkt.Q, q)
+    if not definite.any():
         return False
-    index = torch.cat([torch.arange(n, n + m, device=q.device), columns])
-    part, image = map_parameters(g, lambda v: v[:, index]), -dual.rows.mv(q)
-    f, conjugate = _dual_problem(dual.matrix, image, part)
-    steps, rule = np.full(len(q), step_allowance(loop.max_iter)), (loop.tolerances.tol, *[0.0] * 5)
-    if found := run_kernel(f, conjugate, None, steps, rule, patient=True):
-        y, taken = torch.from_numpy(found.x), select(loop.results.iterations, problem.rows)
-        loop.results.update(problem.rows, iterations=taken + torch.from_numpy(found.steps)[:, None])
-    else:
-        y = _by_stages(f, conjugate, problem, loop, (warm_up_and_newton,))
-    x = -dual.inverse(q) - dual.rows.rmv(y)
-    w = torch.cat([x, kkt.C.mv(x), y[:, :m]], 1)
-    w[:, index] = _on_face(part, w[:, index], y)
-    loop.results.update(problem.rows, latest=g.project(w.nan_to_num_(0, 0, 0)))
+    dual, part = (
+        Dual(kkt, R, fixed, rest, precision(q.dtype).noise),
+        map_parameters(g, lambda v: v[:, rest]),
+    )
+    y, u, half = dual.image(-q, lower[:, fixed])
+    y = _solve_dual(dual, y, part, problem, loop) if len(rest) else y
+    x, on_fixed = dual.solution(u, half, y)
+    forces = torch.zeros_like(problem.f.q).index_copy_(1, rest, y).index_copy_(1, fixed, on_fixed)
+    w = torch.cat([x, kkt.C.mv(x), kkt.split(forces)[1]], 1).nan_to_num_(0, 0, 0)
+    loop.results.update(problem.rows, latest=_on_face(g, w, forces).nan_to_num_(0, 0, 0))
     return True
+
+
+def _solve_dual(dual: Dual, image: Tensor, g: Polyhedral, problem: Problem, loop: Loop) -> Tensor:
+    (f, conjugate), levels = _dual_problem(dual.matrix, image, g), precision(image.dtype)
+    before = dual.diagonal[:, len(dual.fixed) :]
+    if (idle := dual.matrix.diagonal(image) <= levels.half * before).any():
+        # The equalities leave these no room to move, so they need no multiplier.
+        ridge = idle * torch.where(before > 0, before, 1)
+        f = f.replace(hessian=f.hessian.with_ridge(ridge), q=f.q.masked_fill(idle, 0))
+    # Rounding leaves dependent rows a slope along their null space, which must not be followed.
+    rule = (max(loop.tolerances.tol, 10 * levels.flat), *[0.0] * 5)
+    steps = np.full(len(image), step_allowance(loop.max_iter))
+    rank = dual.B.shape[1] - len(dual.fixed)
+    if not (found := run_kernel(f, conjugate, None, steps, rule, patient=True, rank=rank)):
+        return _by_stages(f, conjugate, problem, loop, (warm_up_and_newton,))
+    taken = select(loop.results.iterations, problem.rows)
+    loop.results.update(problem.rows, iterations=taken + torch.from_numpy(found.steps)[:, None])
+    return torch.from_numpy(found.x)
 
 
 def _dual_problem(matrix: DenseStack, image: Tensor, g: Polyhedral) -> tuple[QuadraticForm, L1]:
@@ -110,4 +130,5 @@ def _on_face(g: Polyhedral, image: Tensor, y: Tensor) -> Tensor:
     """`B x`, put exactly on the bounds and kinks that the multipliers `y` press on."""
     (lower, upper), mu = g.bounds(), 0.0 if g.mu is None else g.mu
     image = image if g.mu is None else image.masked_fill(y.abs() < mu, 0)
-    return g.clip(torch.where(y > mu, upper, torch.where(y < -mu, lower, image)))
+    pressed = torch.where(y > mu, upper, torch.where(y < -mu, lower, image))
+    return g.project(torch.where(pressed.isinf(), image, pressed))

@@ -54,6 +54,7 @@ class Job:
         """Solve from `start`, which is the user's `x0` after so many `steps`."""
         given, results = set_up(f, g, x0, self.tolerances)
         tolerances = self.tolerances if f.fit else self.tolerances.for_quadratic
+        tolerances = self.tolerances.for_rows if given.kkt else tolerances
         loop = Loop(results, tolerances, self.options.step_limit)
         loop.callback = show and functools.partial(show, tolerances.tol)
         results.iterations = results.iterations if steps is None else steps

@@ -10,6 +10,7 @@ from ..auto.stages import made_convex, solve_auto
 from ..batch import rows_where, select
 from ..linalg import Reduced, factor, factorisable
 from ..linalg.choice import EXPLICIT_ORDER
+from ..linalg.cholesky import Cholesky
 from ..losses import QuadraticForm
 from ..methods.loop import Loop
 from ..methods.results import Results
@@ -18,7 +19,7 @@ from ..penalties import Box
 from ..problem import Problem
 from ..solution import Status
 from ..termination.kkt import with_subgradient
-from ..tolerances import Tolerances, indefiniteness
+from ..tolerances import Tolerances, indefiniteness, precision
 from .dual import lifted_start_from_dual
 from .setup import set_up
 
@@ -43,7 +44,9 @@ def solve_lifted(problem: Problem, loop: Loop, warm: bool) -> None:
 
 
 def _from_dual(problem: Problem, loop: Loop) -> Problem:
-    return resume_on_face(problem, loop) if lifted_start_from_dual(problem, loop) else problem
+    if lifted_start_from_dual(problem, loop):
+        resume_on_face(problem, loop, reach=precision(problem.f.q.dtype).half ** 0.5)
+    return problem
 
 
 def lifted_start(problem: Problem, x0: Tensor) -> Tensor:
@@ -67,6 +70,8 @@ def with_convex_loss(problem: Problem, results: Results, tolerances: Tolerances)
     if f.convex or isinstance(kkt.Q.matrix, Diagonal):
         return problem
     q, zero = kkt.split(f.q)[0], f.q.new_zeros(1, 1)
+    if kkt.Q.matrix.dense and (Cholesky(kkt.Q.block(None, None, q)).pivot > 0).all():
+        return problem
     form = QuadraticForm(kkt.Q, q, f.data_eps, False, f.uncertainty)
     inner, faults = set_up(form, Box(zero, zero), None, tolerances)
     results.fail(problem.rows, faults.status == Status.NOT_CONVEX, Status.NOT_CONVEX)

@@ -81,9 +81,9 @@ def set_up(
 def _set_up_lifted(
     f: QuadraticForm, kkt: KKT, g: Penalty, x0: Tensor | None, tolerances: Tolerances
 ) -> tuple[Problem, Results]:
-    levels, ones = precision(f.q.dtype), torch.ones_like(f.q)
-    diagonal = kkt.Q.diagonal(kkt.split(ones)[0])
-    faults = [(Status.NOT_FINITE, ~f.gradient(ones).isfinite()), *_parameter_faults(f, g, x0)]
+    levels, ones = precision(f.q.dtype), torch.ones_like(f.q[:1] if kkt.shared else f.q)
+    diagonal, sums = kkt.Q.diagonal(kkt.split(ones)[0]), inf_norm(kkt.mv(ones)) + inf_norm(f.q)
+    faults = [(Status.NOT_FINITE, ~sums.isfinite()), *_parameter_faults(f, g, x0)]
     faults += [(Status.NOT_CONVEX, v < 0) for v in (diagonal, kkt.Q.ridge) if v is not None]
     metric = balanced_metric(kkt, f.q, g, diagonal)
     root, step = metric.sqrt(), metric.reciprocal()
@@ -94,7 +94,8 @@ def _set_up_lifted(
     bound = q_norm * levels.growth
     scaling = Scaling(metric, root, root, q_size, q_norm, bound, ones[:1, :1], step, False)
     results = Results.starting_at(origin)
-    results.status = _first_fault(faults, f.q)
+    if torch.cat([mask.reshape(-1) for _, mask in faults]).any():
+        results.status = _first_fault(faults, f.q)
     return Problem(torch.arange(len(f.q), device=f.q.device), f, g, scaling), results
 
 

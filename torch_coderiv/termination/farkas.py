@@ -33,9 +33,9 @@ def diagnosis(problem: Problem, w: Tensor, drift: Tensor) -> Tensor:
     if problem.f.inner_fit is None:  # type: ignore[attr-defined]
         endless = torch.where(drift > 0, upper, -lower).isinf() & free
         endless |= torch.arange(w.shape[1], device=w.device) >= sum(problem.kkt.C.shape)
-        d = SaddleSystem(problem.kkt, Reduced(endless, 0 * metric, metric)).null_part(drift)
+        d = SaddleSystem.of(problem.kkt, Reduced(endless, 0 * metric, metric)).null_part(drift)
         status.masked_fill_(_is_ray(problem, d, lower, upper), Status.UNBOUNDED)
-    d = SaddleSystem(problem.kkt, Reduced(free, 0 * metric, metric)).null_part(drift)
+    d = SaddleSystem.of(problem.kkt, Reduced(free, 0 * metric, metric)).null_part(drift)
     return status.masked_fill_(_separates(problem, d, lower, upper), Status.INFEASIBLE)
 
 

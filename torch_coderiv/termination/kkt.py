@@ -12,7 +12,7 @@ from torch import Tensor
 from ..batch import inf_norm
 from ..losses import LagrangianForm
 from ..problem import Iterate, Problem
-from ..tolerances import KKT_FLOOR, precision
+from ..tolerances import KKT_FLOOR, ROWS_SLACK, precision
 
 
 def with_subgradient(problem: Problem, w: Tensor) -> Tensor:
@@ -48,7 +48,7 @@ def kkt_residual(problem: Problem, point: Iterate, tol: float, eps: float | None
     pulls = sizes.C.rmv((y + change).abs_()).div_(root).minimum(most * levels.growth**0.5)
     forces = _with_floor(own.add_(pulls).add_(most, alpha=KKT_FLOOR), size)
 
-    rounding = 8 * (eps or levels.eps) / max(tol, levels.finest)
+    rounding = 8 * (eps or levels.eps) / max(tol / ROWS_SLACK, levels.finest)
     dual = inf_norm(imbalance.div_(forces.minimum(reach).add_(forces, alpha=rounding)))
     found = torch.maximum(dual, inf_norm(gap.div_(lengths)) / (1 + rounding))
     return found.add_(size > scaling.divergence_bound).nan_to_num_(torch.inf, torch.inf)

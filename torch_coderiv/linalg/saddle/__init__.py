@@ -1,10 +1,10 @@
 """The Newton system of a lifted problem, whose matrix is symmetric and indefinite.
 
-`condensed.py` eliminates `z`. `dense.py` and `sparse.py` factorise what is left, with a little
-damping. `system.py` chooses among them, and refines the damping away.
+`condensed.py` eliminates `z`. `dense.py`, `dual.py` and `sparse.py` factorise what is left, with a
+little damping, which `refinement.py` takes out again. `system.py` chooses among them.
 """
 
-from .dense import DualMatrix, dual_matrix
+from .dual import Dual, inverse_root
 from .system import SaddleSystem, factor_bytes
 
-__all__ = ["DualMatrix", "SaddleSystem", "dual_matrix", "factor_bytes"]
+__all__ = ["Dual", "SaddleSystem", "factor_bytes", "inverse_root"]

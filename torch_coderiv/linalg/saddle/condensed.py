@@ -22,9 +22,13 @@ from ..reduced import Reduced
 
 
 class Damped(Protocol):
-    """A factor of the condensed matrix plus `diag(shift)`, which is negative on the rows."""
+    """A factor of the condensed matrix plus `diag(shift)`, which is negative on the rows.
+
+    `pivot` is near the damping if the matrix is singular, and zero if that is not known.
+    """
 
     shift: Tensor
+    pivot: Tensor
 
     def solve(self, rhs: Tensor) -> Tensor:
         """From `(problems, n + m)` to the same. It is not finite if the factorisation failed."""
@@ -89,6 +93,10 @@ class Condensed(Batched):
         (dx, t), kkt = self.parts(v), self.kkt
         top = kkt.Q(dx, kkt.C.rmv(self.S(t))).addcmul_(self.extra, dx).mul_(self.free)
         return torch.cat([top, self.S(kkt.C.mv(dx)).addcmul_(self.D, t, value=-1)], 1)
+
+    def visible_unit(self, diagonal: Tensor) -> Tensor:
+        """A `unit` whose damping is not lost in the rounding of this `diagonal`."""
+        return torch.maximum(self.unit, 1e-3 * diagonal)
 
     def shift(self, damping: float, unit: Tensor | None = None) -> Tensor:
         """A damping in proportion to the size of each row of the matrix."""

@@ -90,8 +90,10 @@ class Eliminated:
             )
         (Q, C), (own, D) = pattern.values(system), _diagonals(system, damping)
         entries = torch.cat([Q[:, upper], C, own.expand_as(system.free), -D], 1).numpy()
-        self.solvers = [analyses[name].factor(values, slot) for slot, values in enumerate(entries)]
-        self.shift = system.shift(damping)
+        self.solvers = [
+            analyses[name].factor(values, (damping, slot)) for slot, values in enumerate(entries)
+        ]
+        self.shift, self.pivot = system.shift(damping), system.D.new_zeros(1, 1)
 
     def solve(self, rhs: Tensor) -> Tensor:
         pairs = zip(self.solvers, rhs.numpy(force=True), strict=True)
@@ -103,6 +105,7 @@ class _Normal(ABC):
 
     def __init__(self, system: Condensed, damping: float) -> None:
         self.system, self.shift = system, system.shift(damping)
+        self.pivot = system.D.new_zeros(1, 1)
         self.own, self.D = _diagonals(system, damping)
 
     def solve(self, rhs: Tensor) -> Tensor:

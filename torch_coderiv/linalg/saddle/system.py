@@ -1,30 +1,31 @@
-"""Solves the Newton system of a lifted problem, by damped factors and refinement."""
+"""Chooses a factorisation for the Newton system of a lifted problem, and others if that fails."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ... import kernels, memory
-from ...batch import dot, inf_norm, two_norm
+from ...batch import put, rows_where, take
 from ...operators import KKT
-from ...tolerances import precision
 from ..reduced import Reduced
 from .condensed import Condensed, Damped
-from .dense import OnActiveSet, OnRows, TwoBlocks, dual_matrix
+from .dense import OnRows, TwoBlocks
+from .dual import OnActiveSet, inverse_root
+from .refinement import Refinement
 from .sparse import ByBand, Eliminated, Iterated
 
 # The damping, which is tried in this order: enough for a stable factor of a singular matrix, less
 # for one that is only ill-conditioned, and more for a factor that rounding has spoilt.
 _DAMPINGS = {torch.float64: (1e-10, 1e-14, 1e-7), torch.float32: (1e-4, 1e-6, 1e-2)}
-_MOST_REFINEMENTS = 10
 # A direction with this relative error is still of use, and worth no other factorisation.
 _USABLE = 1e-4
 # Without a sparse factor, data with up to this many variables and rows are made dense.
 _DENSE_ORDER = 6000
 
 Form = Callable[[Condensed, float], Damped]
+Attempts = list[tuple[Form, float]]
 
 
 def factor_bytes(kkt: KKT, like: Tensor) -> int:
@@ -38,158 +39,82 @@ def factor_bytes(kkt: KKT, like: Tensor) -> int:
 class SaddleSystem:
     """A singular matrix is no failure here: dependent rows and linear objectives are common."""
 
-    def __init__(self, kkt: KKT, reduced: Reduced, tol: Tensor | float = 0.0) -> None:
-        self.system, self.levels = Condensed.of(kkt, reduced), precision(reduced.metric.dtype)
-        self.tol, self.weight = tol, self.system.shift(1.0).abs_().sqrt_()
-        self.factors = self._factors()
-        self.factor = next(self.factors)
+    def __init__(
+        self, system: Condensed, tol: Tensor | float, attempts: Attempts, patient: bool
+    ) -> None:
+        (form, damping), *self.attempts = attempts
+        self.system, self.tol = system, tol
+        self.refinement = Refinement(system, form(system, damping), patient)
+        self.fallback: tuple[Tensor, SaddleSystem] | None = None
+
+    @staticmethod
+    def of(kkt: KKT, reduced: Reduced, tol: Tensor | float = 0.0) -> "SaddleSystem":
+        """The quickest form first, and then the most accurate with each damping."""
+        system, quick, accurate = _forms(Condensed.of(kkt, reduced))
+        dampings = _DAMPINGS[system.D.dtype][: 1 if accurate is Iterated else None]
+        attempts = [(quick, dampings[0])] * (quick is not accurate)
+        return SaddleSystem(system, tol, attempts + [(accurate, v) for v in dampings], False)
 
     def solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         """Directions to within `tol`, and for a pivot 1, or -1 where none was found."""
-        given = self.system.condense(rhs)
-        v, error = self._refined(given, self.tol)
-        while (error > _USABLE).any() and self._factorise_again():
-            other, other_error = self._refined(given, self.tol)
-            v, error = torch.where(other_error < error, other, v), error.minimum(other_error)
-        return self.system.expand(v, rhs), torch.where(error.isfinite(), 1.0, -1.0).to(rhs.dtype)
+        v, error = self._best(self.system.condense(rhs), _USABLE, least_norm=False)
+        return self.system.expand(v, rhs), error.isfinite().to(rhs.dtype) * 2 - 1
 
     def least_norm(self, rhs: Tensor, goal: float) -> tuple[Tensor, Tensor]:
         """The pseudo-inverse's solutions, in units that balance the matrix, and their errors."""
-        given = self.system.condense(rhs)
-        v, error = self._least_norm(given)
-        while (error > goal).any() and self._factorise_again():
-            other, other_error = self._least_norm(given)
-            v, error = torch.where(other_error < error, other, v), error.minimum(other_error)
+        v, error = self._best(self.system.condense(rhs), goal, least_norm=True)
         return self.system.expand(v, rhs), error
 
     def null_part(self, w: Tensor) -> Tensor:
         """The projection of `w` on the null space."""
         system, (x, _, y) = self.system, self.system.kkt.split(w)
         v = torch.cat([x * system.free, y * (1 - system.slack)], 1)
-        return system.expand(self._null_part(v, self.levels.eps), torch.zeros_like(w))
+        return system.expand(self.refinement.null_part(v, 0.0), torch.zeros_like(w))
 
-    def _refined(self, rhs: Tensor, tol: Tensor | float) -> tuple[Tensor, Tensor]:
-        """A solution and its backward error, which is infinite if the factor is of no use."""
-        v, size = torch.zeros_like(rhs), inf_norm(rhs / self.weight) + self.levels.tiny
-        left, error = rhs, torch.full_like(size, torch.inf)
-        for _ in range(_MOST_REFINEMENTS):
-            trial = v + self.factor.solve(left)
-            rest = rhs - self.system.product(trial)
-            found = inf_norm(rest / self.weight) / size
-            better, quick = found < 0.9 * error, found < error / 3
-            v, left = torch.where(better, trial, v), torch.where(better, rest, left)
-            error = torch.where(better, found, error)
-            rounding = self.levels.eps * (1 + self._norm(v) / size)
-            if not (quick & (error > tol + 4 * rounding)).any():
-                break
-        for _ in range(3):
-            if not ((error > tol + self.levels.noise + 4 * rounding) & error.isfinite()).any():
-                break
-            trial = v + self._by_krylov(left)
-            rest = rhs - self.system.product(trial)
-            found = inf_norm(rest / self.weight) / size
-            if not (better := found < error / 2).any():
-                break
-            v, left = torch.where(better, trial, v), torch.where(better, rest, left)
-            error = torch.where(better, found, error)
-            rounding = self.levels.eps * (1 + self._norm(v) / size)
-        return v, (error - 4 * rounding).clamp_(min=0)
+    def _best(self, rhs: Tensor, goal: float, least_norm: bool) -> tuple[Tensor, Tensor]:
+        refinement = self.refinement
+        v, error = refinement.least_norm(rhs) if least_norm else refinement.solve(rhs, self.tol)
+        if not self.attempts or not len(rows := rows_where(error > goal)):
+            return v, error
+        if self.fallback is None or not torch.equal(rows, self.fallback[0]):
+            part = self.system.take(rows)
+            self.fallback = rows, SaddleSystem(part, take(self.tol, rows), self.attempts, True)
+        other, its_error = self.fallback[1]._best(take(rhs, rows), goal, least_norm)
+        better = its_error < error[rows]
+        v = put(v, rows, torch.where(better, other, v[rows]))
+        return v, put(error, rows, torch.where(better, its_error, error[rows]))
 
-    def _by_krylov(self, rhs: Tensor) -> Tensor:
-        """Conjugate residuals, for the few directions whose curvature is near the damping."""
-        left, weight, basis = self.factor.solve(rhs), self.weight.square(), []
-        v, noise = torch.zeros_like(rhs), 4 * self.levels.eps / inf_norm(self.factor.shift / weight)
-        for _ in range(_MOST_REFINEMENTS):
-            d, image = left, self.factor.solve(self.system.product(left))
-            for earlier, its_image in basis:
-                share = dot(image, its_image * weight)
-                d, image = d - share * earlier, image - share * its_image
-            length = two_norm(image * self.weight)
-            if not (regular := length > noise * two_norm(d * self.weight)).any():
-                break
-            d, image = (torch.where(regular, part / length, 0) for part in (d, image))
-            share = dot(left, image * weight)
-            v, left, basis = v + share * d, left - share * image, [*basis, (d, image)]
-        return v
 
-    def _least_norm(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
-        noise, (v, error) = self.levels.noise, self._refined(rhs, 0.0)
-        size, leak = inf_norm(rhs / self.weight) + self.levels.tiny, torch.zeros_like(error)
-        for round_ in range(5):
-            null = self._null_part(v, self.levels.damping)
-            # Only a right-hand side outside the range leaves a force on the null space.
-            if not (outside := self._norm(null) > 1e-3 * self._norm(v)).any():
-                break
-            null = self._null_part(self.factor.solve(rhs), self.levels.damping) * outside
-            rhs = torch.addcmul(rhs, self.factor.shift, null, value=-1)
-            if not round_:  # It may instead be a direction whose curvature the damping hides.
-                leak = (
-                    inf_norm(self.system.product(null) / self.weight) / self._norm(null)
-                ).nan_to_num(0)
-            v, error = self._refined(rhs, 0.0)
-        v = v - null
-        if (self._norm(null) > self.levels.half * self._norm(v)).any():
-            v = v - self._null_part(v, self.levels.damping)
-        left = inf_norm((rhs - self.system.product(v)) / self.weight) / (size + self._norm(v))
-        return v, torch.where(error.isfinite(), left.maximum(leak), error).nan_to_num(
-            torch.inf, torch.inf
-        )
-
-    def _null_part(self, v: Tensor, negligible: float) -> Tensor:
-        """Inverse iteration, until what is left of `v` stays or is `negligible`."""
-        floor = negligible * self._norm(v)
-        for _ in range(2 * _MOST_REFINEMENTS):
-            before, v = v, self.factor.solve(self.factor.shift * v)
-            size = self._norm(v)
-            if not ((size > 30 * floor) & (self._norm(v - before) > 1e-2 * size)).any():
-                break
-        return v * (size > 30 * floor)
-
-    def _norm(self, v: Tensor) -> Tensor:
-        return inf_norm(v * self.weight)
-
-    def _factorise_again(self) -> bool:
-        if (factor := next(self.factors, None)) is not None:
-            self.factor = factor
-        return factor is not None
-
-    def _factors(self) -> Iterator[Damped]:
-        """The quickest form first, and then the most accurate, with each damping."""
-        quick, accurate = self._forms()
-        dampings = _DAMPINGS[self.system.D.dtype]
-        if quick is not accurate:
-            yield quick(self.system, dampings[0])
-        for damping in dampings[: 1 if accurate is Iterated else None]:
-            yield accurate(self.system, damping)
-
-    def _forms(self) -> tuple[Form, Form]:
-        system, kkt = self.system, self.system.kkt
-        (m, n), count = kkt.C.shape, len(system.free)
-        if not kkt.C.dense:
-            if module := kernels.load("quasi_definite", system.D):
-                return (functools.partial(Eliminated, module=module),) * 2
-            if ByBand.fits(system):
-                return ByBand, ByBand
-            if m + n > _DENSE_ORDER:
-                return Iterated, Iterated
-            kkt = kkt.analyses["dense"] = kkt.analyses.get("dense") or kkt.as_dense()
-            self.system = system = system.replace(kkt=kkt)
-        order, plain = OnRows.order(kkt), system.reduced.coupling is None
-        sizes = [system.free.sum(1).amax(), system.S.diagonal.sum(1).amax()]
-        free, active, barrier = torch.stack([*sizes, system.reduced.extra.amax()]).tolist()
-        if order is not None and order <= free:
-            fits = count * free**2 * system.D.itemsize <= memory.BUDGET_BYTES
-            return OnRows, TwoBlocks if fits else OnRows
-        dual = active + n - free
-        few = (
-            count * (dual**3 + 50 * n * (m + n)) + 6 * n * (m + n) ** 2
-            < count * (free + active) ** 3
-        )
-        if plain and few and kkt.shared and not barrier:
-            if "dual" not in kkt.analyses:
-                kkt.analyses["dual"] = dual_matrix(
-                    kkt, torch.arange(n, device=system.D.device), system.free
-                )
-            if kkt.analyses["dual"].definite:
-                return functools.partial(OnActiveSet, dual=kkt.analyses["dual"]), TwoBlocks
-        return TwoBlocks, TwoBlocks
+def _forms(system: Condensed) -> tuple[Condensed, Form, Form]:
+    """The system, made dense if need be; its quickest form; and its most accurate."""
+    kkt, count, (m, n) = system.kkt, len(system.free), system.kkt.C.shape
+    if not kkt.C.dense:
+        if module := kernels.load("quasi_definite", system.D):
+            eliminated = functools.partial(Eliminated, module=module)
+            return system, eliminated, eliminated
+        if ByBand.fits(system):
+            return system, ByBand, ByBand
+        if m + n > _DENSE_ORDER:
+            return system, Iterated, Iterated
+        kkt = kkt.analyses["dense"] = kkt.analyses.get("dense") or kkt.as_dense()
+        system = system.replace(kkt=kkt)
+    sizes = system.free.sum(1).amax(), system.S.diagonal.sum(1).amax(), system.reduced.extra.amax()
+    free, active, barrier = torch.stack(sizes).tolist()
+    # Operations, with the gathering of an entry counted as many.
+    costs: list[tuple[float, Form]] = [
+        (count * ((free + active) ** 3 / 3 + free * m * (2 * free + 100)), TwoBlocks)
+    ]
+    if order := OnRows.order(kkt):
+        costs.append((count * order**2 * (order / 3 + n + 50), OnRows))
+    if kkt.shared and not barrier and system.reduced.coupling is None:
+        held = OnActiveSet.held(system)
+        order = int((held & ~held.all(0)).sum(1).max())
+        cost = count * (order**2 * (order / 3 + 100) + 20 * n * (m + n)) + 6 * n * (m + n) ** 2
+        if cost < min(cost for cost, _ in costs):
+            R, definite = inverse_root(kkt.Q, system.free)
+            costs += [(cost, functools.partial(OnActiveSet, R=R))] * bool(definite)
+    quick, fits = (
+        min(costs, key=lambda pair: pair[0])[1],
+        8 * count * free**2 <= memory.BUDGET_BYTES,
+    )
+    return system, quick, TwoBlocks if fits else quick
