@@ -83,6 +83,10 @@ PENALTIES = {
     ),
     "group": (lambda p: tc.GroupL1(p, GROUPS), lambda x, p: p * group_norms(x)),
     "simplex": (tc.Simplex, lambda x, p: zero_if((x.amin(-1) >= 0) & sums_to(x, p))),
+    "capped simplex": (
+        lambda p: tc.Simplex(p, p / 3),
+        lambda x, p: zero_if((x.amin(-1) >= 0) & (x.amax(-1) <= p / 3) & sums_to(x, p)),
+    ),
     "ball": (tc.Ball, lambda x, p: zero_if(x.norm(dim=-1) <= p + 1e-15)),
     "max": (tc.Max, lambda x, p: p * x.amax(-1)),
     "user's hinge": (Hinge, lambda x, p: p * x.relu().sum(-1)),

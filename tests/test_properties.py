@@ -5,6 +5,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from scipy import optimize
 from support import apply, assert_lasso_optimal, assert_near, assert_qp_optimal, eye, inf
 
 import torch_coderiv as tc
@@ -85,3 +86,43 @@ def test_the_methods_and_both_forms_of_f_agree(problem):
     expected = tc.solve(f, tc.L1(*penalty)).x
     for method in ("gdnm", "grnm"):
         assert_near(solve(*problem, method=method), expected)
+
+
+def linprog(*tensors, bounds):
+    return optimize.linprog(*(v.numpy() for v in tensors), bounds=bounds)
+
+
+@st.composite
+def programs(draw):
+    """`Q`, `q`, `G` and `h`, which may have no solution."""
+    m, n = draw(st.integers(1, 7)), draw(st.integers(1, 4))
+    root, G = (draw(drawn((k, n), [0, 1, -1, 2])) for k in (draw(st.integers(1, 4)), m))
+    return root.T @ root, draw(drawn((3, n), [0, 1, -2])), G, draw(drawn((3, m), [0, 1, -1, inf]))
+
+
+@quick
+@given(programs())
+def test_a_program_is_solved_or_has_the_status_that_highs_proves(problem):
+    Q, q, G, h = problem
+    rows = tc.Composed(tc.Box(upper=h), G.requires_grad_())
+    solution = tc.solve(tc.Quadratic(Q, q), None, rows, on_failure="ignore")
+    assert torch.autograd.grad(solution.x.nan_to_num().sum(), G)[0].isfinite().all()
+    G, x, y = (v.detach() for v in (G, solution.x, *solution.multipliers))
+    for i, status in enumerate(solution.status.tolist()):
+        present = G * h[i].isfinite()[:, None]
+        if linprog(0 * q[i], present, h[i].clamp(max=1), bounds=(None, None)).status:
+            assert status == tc.Status.INFEASIBLE
+        elif linprog(q[i], present, 0 * G[:, 0], Q, 0 * q[i], bounds=(-1, 1)).fun < -1e-9:
+            assert status == tc.Status.UNBOUNDED
+        else:
+            assert status == tc.Status.CONVERGED and (y[i] >= 0).all()
+            assert_near(torch.minimum(h[i] - G @ x[i], y[i]), 0 * y[i])
+            assert_near(Q @ x[i] + y[i] @ G, -q[i])
+
+
+@quick
+@given(lassos())
+def test_a_penalty_composed_with_the_identity_is_that_penalty(problem):
+    A, b, *penalty = problem
+    term = tc.Composed(tc.L1(*penalty), eye(A.shape[1]))
+    assert_near(tc.solve(tc.LeastSquares(A, b, 0.5), None, term).x, solve(*problem))

@@ -12,7 +12,7 @@ import torch
 import torch_coderiv as tc
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from benchmarks.stress import Setting, build, examine, judge, reference
+from benchmarks.stress import Setting, build, constrained, examine, judge, reference
 from benchmarks.stress.batch import Batch, Draw, lasso, times
 from benchmarks.stress.certificate import certify
 from benchmarks.stress.conditioned import PENALTIES, fit, graded
@@ -163,3 +163,16 @@ def test_the_operator_form_is_the_same_matrix(kind):
     operator = next(iter(vars(batch.problem("operator")[0]).values()))
     x = cotangents(batch)
     assert torch.allclose(operator.matvec(x, *operator.params), times(batch.matrix, x))
+
+
+def test_a_wide_ill_conditioned_simplex_has_the_right_gradient():
+    assert not judge(build("few_ill_conditioned", "float64", 4, 5)).bad_gradients
+
+
+@pytest.mark.parametrize("kind", constrained.SOLVABLE)
+def test_the_planted_solution_passes_and_a_moved_one_does_not(kind):
+    planted = constrained.build(kind, 0)
+    n = planted.q.shape[1]
+    x, y = planted.w[:, :n], planted.force[:, n:]
+    assert constrained.errors(planted, x, y).max() == 0
+    assert constrained.errors(planted, x + 1e-5, y).min() > 1e-10

@@ -125,6 +125,12 @@ class Problem(Batched):
             return None
         return self.g.least_subgradient(point.x, point.gradient, self.scaling.unpooled().metric)
 
+    def violation(self, w: Tensor, gradient: Tensor) -> Tensor:
+        """The least subgradient of the objective, for a penalty that has one."""
+        least = self.g.least_subgradient(w, gradient, self.scaling.metric)
+        assert least is not None
+        return least
+
     def unpooled(self) -> "Problem":
         """The same problems in each column's own units, for norms only: the prox needs pooling."""
         return (

@@ -119,8 +119,9 @@ _EXPLANATIONS = {
         "curvature. Add bounds or a ridge."
     ),
     Status.INFEASIBLE: (
-        "turned out infeasible. Check that the rows, bounds and caps have a point in common, that "
-        "a radius or total is not negative, and that the bounds admit zero where mu is infinite."
+        "turned out infeasible. Check that lower <= upper, that any rows or caps can be met within "
+        "the bounds, that a radius or total is not negative, and that the bounds admit zero "
+        "wherever mu is infinite."
     ),
     Status.NOT_CONVEX: (
         "turned out not convex. Q (or the Hessian) must be positive semidefinite, and mu, l2 "

@@ -94,7 +94,7 @@ class Tolerances(NamedTuple):
 
     @property
     def for_rows(self) -> "Tolerances":
-        """Those of a lifted problem, whose rule judges each equation by itself, and so is harder."""
+        """Those of a lifted problem, whose rule is harder: it judges each equation alone."""
         own = self.for_quadratic
         return own if own.chosen else own._replace(tol=ROWS_SLACK * own.tol)
 

@@ -61,6 +61,7 @@ SCENARIOS = {
         for method in ("gdnm", "grnm")
     },
     "smoothing": _scenario(*CASES["elastic"], smoothing=0.01),
+    "smoothed rows": _scenario(*CASES["program"], smoothing=0.01),
     "failures": _scenario(_failures, CASES["box"].inputs[:2]),
     "second derivative": _scenario(_second_derivative, CASES["lasso"].inputs),
     "wide": _scenario(lambda A, b: tc.lasso(A, b, 0.5), (draw(10, 1200) / 3, draw(10, seed=1))),

@@ -115,6 +115,25 @@ def _minimize(A, b, weight, **options):
     return fields(tc.minimize(fn, b.new_zeros(4), args=(A, b, weight), **options))
 
 
+def _rows(Q, q, C, upper, b, lower, **options):
+    terms = tc.Composed(tc.Box(upper=upper), C[:3]), tc.Composed(tc.Box(b, b), C[3:])
+    solution = tc.solve(tc.Quadratic(Q, q), tc.Box(lower), *terms, **options)
+    return torch.cat([fields(solution), *solution.multipliers], -1)
+
+
+def _linear_program(G, q, h, **options):
+    return tc.qp(G.new_zeros(4, 4), q, G, h, lower=-1, upper=1, **options)
+
+
+def _composed(penalty):
+    def layer(A, b, C, mu, l2, **options):
+        term = tc.Composed(penalty(mu), C)
+        solution = tc.solve(tc.LeastSquares(A, b, l2), tc.L1(0.2), term, **options)
+        return torch.cat([fields(solution), *solution.multipliers], -1)
+
+    return layer
+
+
 def _module(module, *names):
     def layer(weight, input, *others):
         values = dict(zip(("weight", *names), (weight, *others), strict=True))
@@ -125,6 +144,7 @@ def _module(module, *names):
 
 _A, _b, _mu = draw(5, 4), draw(2, 5, seed=1), 0.3 + 0.2 * draw(4, seed=2).abs()
 _Q, _q, _one = definite(4, seed=3), draw(2, 4, seed=4), torch.ones(1, dtype=torch.float64)
+_C = draw(4, 4, seed=7)
 _conv = tc.nn.ConvLasso2d(1, 2, 2, learn_mu=True)
 
 CASES = {
@@ -138,6 +158,11 @@ CASES = {
     "ball": Case(_solver(tc.Quadratic, tc.Ball), (_Q, _q, _one / 2)),
     "max": Case(_solver(tc.Quadratic, tc.Max), (_Q, _q, 2 * _one)),
     "custom": Case(_solver(tc.Quadratic, Huber), (_Q, _q, _mu)),
+    "capped": Case(_solver(tc.Quadratic, tc.Simplex), (_Q, _q, 1.3 * _one, _mu)),
+    "rows": Case(_rows, (_Q, _q, _C, _mu[:3], _one / 5, -2 * _mu)),
+    "program": Case(_linear_program, (_C, _q, _mu)),
+    "fused": Case(_composed(tc.L1), (_A, 3 * _b, _C[:2], _mu[:2], _mu)),
+    "clusters": Case(_composed(_group), (_A, 3 * _b, _C, _mu[:3], _mu)),
     "path": Case(tc.lasso_path, (_A, _b[0], _mu[:2])),
     "sparse": Case(_sparse, (_A, _b, _mu / 2)),
     "operator": Case(_operator, (_A, _b, _mu)),

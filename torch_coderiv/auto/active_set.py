@@ -46,10 +46,9 @@ class ActiveSetSteps(State):
         reduced = Reduced.of(P, step, metric, 0.0)
         held = (v - point.x) - P(v - point.x)
         # On the free set this is `r / step`, without the rounding of a difference of points.
-        least = problem.g.least_subgradient(v, point.gradient, metric)
-        assert least is not None
-        rhs = held / step - least - problem.f.hessian(held)
-        d = SaddleSystem.of(problem.kkt, reduced).least_norm(rhs, precision(v.dtype).half)[0]
+        rhs = held / step - problem.violation(v, point.gradient) - problem.f.hessian(held)
+        goal = max(precision(v.dtype).half, 8 * problem.f.row_eps)
+        d = SaddleSystem.of(problem.kkt, reduced).least_norm(rhs, goal)[0]
         point = problem.iterate(
             torch.where(reduced.free, point.x + held + d.nan_to_num(0, 0, 0), v)
         )

@@ -10,10 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..batch import inf_norm
+from ..batch import inf_norm, select
 from ..linalg import Reduced, factor
-from ..losses import LagrangianForm
-from ..methods.loop import State, mark
+from ..methods.loop import Loop, State, mark
 from ..penalties import Box
 from ..problem import Iterate, Problem
 from ..solution import Status
@@ -52,17 +51,24 @@ class InteriorPoint(State):
 
     @staticmethod
     def start(
-        problem: Problem, tol: float, x: Tensor, weight: float = 0.0, depth: float = 1.0
+        problem: Problem,
+        tol: float,
+        x: Tensor,
+        weight: float = 0.0,
+        depth: float = 1.0,
+        room: float = 0.0,
     ) -> "InteriorPoint":
-        """The state at a well-centred point near `x`, `depth` times as far inside as seems due."""
+        """The state at a well-centred point near `x`, `depth` times as far inside as seems due.
+
+        The bounds of a lifted problem are moved out by the share `room` of its size.
+        """
         x, free, slacks = start_inside(problem, x, weight, depth)
-        zero = torch.zeros_like(x[:, :1])
+        zero, size = torch.zeros_like(x[:, :1]), problem.scaling.x_norm(x) + problem.scaling.q_norm
         shift = zero + 2 * precision(x.dtype).finest
-        if isinstance(problem.f, LagrangianForm):
+        if problem.kkt:
             # Its factor has damping of its own, but rounded rows may conflict by their rounding.
             shift = 1e-4 * shift + problem.f.row_eps
-            slacks = slacks.widened(x, problem.f.row_eps)
-        size = problem.scaling.x_norm(x) + problem.scaling.q_norm
+            slacks = slacks.widened(x, problem.f.row_eps, room * size / problem.scaling.root)
         state = InteriorPoint(problem, tol, weight, free, slacks, shift, size, zero, x, x, x, zero)
         return state._at(x, slacks)
 
@@ -88,6 +94,9 @@ class InteriorPoint(State):
         x, slacks = torch.where(moved, torch.addcmul(x, t, dx), x), slacks.moved(t, ds, dz, moved)
         short_steps = (t < _SHORT) * (self.short_steps + 1)
         status = None if self.weight else mark(short_steps >= _MOST_SHORT_STEPS, Status.STALLED)
+        if problem.kkt:  # It has no solution, or no interior.
+            far = problem.scaling.x_norm(x) * precision(x.dtype).half > 10 * self.size
+            status = mark(far, Status.STALLED, status)
         shift = torch.where(moved, self.shift, 100 * self.shift)
         return self.replace(shift=shift, short_steps=short_steps, status=status)._at(x, slacks)
 
@@ -102,7 +111,7 @@ class InteriorPoint(State):
         )
 
     def _barrier_residual(self, point: Iterate, slacks: Slacks) -> Tensor:
-        """Stationarity, with the barrier's force in the gradient, and the distance to the centre."""
+        """Stationarity, with the barrier's force in the gradient, and the distance off centre."""
         scaling, gradient = self.problem.scaling, point.gradient + slacks.force()
         r = (
             gradient
@@ -117,3 +126,17 @@ class InteriorPoint(State):
         )
         off_centre = inf_norm(((slacks.s * slacks.z / self.weight - 1) * slacks.on).flatten(1))
         return found.maximum(off_centre / 100)
+
+
+def centre(problem: Problem, loop: Loop, weight: float) -> None:
+    """Solve the barrier problem of this weight, from the latest points."""
+    x, tol, room = loop.results.latest, loop.tolerances.tol, precision(problem.f.q.dtype).half
+    growth, scaling = precision(x.dtype).growth, problem.scaling
+    bound = scaling.divergence_bound + growth * weight**0.5  # The barrier moves `x`, as `q` does.
+    problem = problem.replace(scaling=scaling.replace(divergence_bound=bound))
+    # Rows may leave no interior, and then get a sliver of one.
+    attempts = ((1.0, 0.0, 40), (100.0, room, 200)) if problem.kkt else ((1.0, 0.0, loop.max_iter),)
+    for depth, width, steps in attempts:
+        if part := loop.pending(problem, above=loop.tolerances.acceptable_tol):
+            state = InteriorPoint.start(part, tol, select(x, part.rows), weight, depth, width)
+            loop.run(state, steps, patience=30)

@@ -38,31 +38,31 @@ def interior_point(problem: Problem, loop: Loop) -> Problem:
     """It needs no feasible start, and few steps however degenerate the problem is."""
     if not ((g := problem.polyhedral) and g.has_kinks_or_bounds):
         return problem
-    for depth in (10.0, 1e4):  # A start too near the boundary crawls.
-        if not (far := loop.pending(problem, above=precision(problem.f.q.dtype).half ** 0.5)):
-            break
-        state = InteriorPoint.start(far, loop.tolerances.tol, damped_solution(far), depth=depth)
-        _run_roughly(state, loop, steps=80, patience=30)
-        if far := loop.pending(far, above=precision(problem.f.q.dtype).half ** 0.5):
+    near, far = precision(problem.f.q.dtype).half ** 0.5, loop.pending(problem)
+    for depth in (10.0, 1e4):  # A start that is too near the boundary crawls.
+        if far:
+            state = InteriorPoint.start(far, loop.tolerances.tol, _damped_solution(far), 0.0, depth)
+            _run_roughly(state, loop, steps=80, patience=30)
+        if far := loop.pending(problem, above=near):
             found = diagnosis(far, loop.latest(far), loop.latest(far))
             for status in (Status.INFEASIBLE, Status.UNBOUNDED):
                 loop.results.fail(far.rows, found == status, status)
-    return polish(problem, loop)
+            far = loop.pending(far)
+    return _polish(problem, loop)
 
 
 def multipliers(problem: Problem, loop: Loop) -> Problem:
     """Slower, but it takes groups too, and it finds the proof if there is no solution."""
     for sigma, share in ((1.0, 1.0), (1e4, 1e-2), (1e6, 0.0)):
-        if unsolved := loop.pending(problem):
+        if unsolved := loop.pending(problem, above=loop.tolerances.acceptable_tol):
             w = select(loop.results.x, unsolved.rows)
-            _run_roughly(
-                Multipliers.start(unsolved, loop.tolerances.tol, w, sigma), loop, 300, 100, share
-            )
-            polish(unsolved, loop)
+            state = Multipliers.start(unsolved, loop.tolerances.tol, w, sigma)
+            _run_roughly(state, loop, steps=300, patience=100, share=share)
+            _polish(unsolved, loop)
     return problem
 
 
-def polish(problem: Problem, loop: Loop) -> Problem:
+def _polish(problem: Problem, loop: Loop) -> Problem:
     """Newton steps from the best points."""
     if unsolved := loop.pending(problem):
         state = ActiveSetSteps.start(
@@ -72,7 +72,7 @@ def polish(problem: Problem, loop: Loop) -> Problem:
     return problem
 
 
-def damped_solution(problem: Problem) -> torch.Tensor:
+def _damped_solution(problem: Problem) -> torch.Tensor:
     """A point that nearly meets the rows, as near to the bounds as `q` allows."""
     metric, origin = problem.scaling.metric, torch.zeros_like(problem.f.q)
     point = problem.iterate(problem.g.prox(origin, problem.scaling.step))

@@ -99,12 +99,12 @@ class Multipliers(State):
         assert kkt
         v = problem.g.prox(u, self._step())
         s = (u - v) / self._step()
-        s += problem.g.least_subgradient(v, -s, metric)  # On a smooth piece it is known exactly.
+        s += problem.violation(v, -s)  # On a smooth piece it is known exactly.
         own = kkt.split(problem.f.q + s + metric * (image - self.centre) / self.sigma)[0]
         return kkt.Q(kkt.split(image)[0], own + kkt.C.rmv(kkt.split(s)[1])), s, v
 
     def _direction(self, gradient: Tensor) -> Tensor:
-        """Newton's, from the lifted system in which every bound and row gives way by `1 / sigma`."""
+        """Newton's, from the lifted system in which all that is held gives way by `1 / sigma`."""
         problem, kkt, step = self.problem, self.problem.kkt, self._step()
         assert kkt
         P, metric = as_jacobian(problem.g.jacobian(self.u, step)), problem.scaling.metric

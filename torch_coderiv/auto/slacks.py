@@ -82,14 +82,12 @@ class Slacks(Batched):
         y = None if self.y is None else self.y + dz[:, 1]
         return self.replace(s=self.s + ds, z=self.z + dz, y=y)
 
-    def widened(self, x: Tensor, share: float) -> "Slacks":
-        """The slacks of bounds that are further out by this share of their size."""
-        if self.sign is None or not share:
+    def widened(self, x: Tensor, share: float, least: Tensor) -> "Slacks":
+        """The slacks of bounds that are further out, by this share of their size and `least`."""
+        if self.sign is None:
             return self
-        s = self.s.clone()
-        self._bounds(s).add_(
-            (self.sign * x[:, None] - self._bounds(s * self.on)).abs_(), alpha=share
-        )
+        bounds, s = self.sign * x[:, None] - self._bounds(self.s * self.on), self.s.clone()
+        self._bounds(s).add_(bounds.abs_().mul_(share).addcmul_(self.sign.abs(), least[:, None]))
         return self.replace(s=s)
 
     def _bounds(self, values: Tensor) -> Tensor:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..batch import Shape
@@ -17,7 +16,7 @@ from .values import Given, read
 
 
 class Term(NamedTuple):
-    """A term as it was given. `label` and `names` are what errors call its matrix and parameters."""
+    """A term as it was given. Errors call its matrix `label`, and its parameters `names`."""
 
     label: str
     matrix: tuple[type[Operator], Any, list[Given]]

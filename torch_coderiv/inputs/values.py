@@ -11,8 +11,6 @@ from ..tolerances import widest_dtype
 
 # What decides the result's dtype, as in torch: the highest rank that is present.
 _NUMBER, _SCALAR_TENSOR, _ARRAY, _TENSOR = range(4)
-# What `None` stands for inside a list of bounds.
-_NO_BOUND = {"lower": -np.inf, "upper": np.inf}
 
 
 class Given(NamedTuple):
@@ -46,9 +44,14 @@ def read(name: str, value: Any) -> Given:
     return Given(tensor, _ARRAY if typed else _NUMBER, False)
 
 
+def _no_bound(name: str) -> float | None:
+    """What `None` stands for inside a list of bounds."""
+    return {"lower": -np.inf, "upper": np.inf}.get(name.split()[0])
+
+
 def _read_entries(name: str, entries: Sequence[Any]) -> Given:
     """A list that holds tensors, which NumPy would cut off from their gradients and device."""
-    parts = [read(name, _NO_BOUND.get(name) if v is None else v) for v in entries]
+    parts = [read(name, _no_bound(name) if v is None else v) for v in entries]
     dtype, device = common_type([(name, part) for part in parts])
     if (rank := max([part.rank for part in parts])) == _NUMBER:  # Integers must stay exact.
         integral = not any(torch.as_tensor(part.value).is_floating_point() for part in parts)
@@ -71,8 +74,8 @@ def _from_numpy(name: str, value: Any) -> Tensor:
         raise TypeError(wanted)
     try:
         array = np.asarray(value)
-        if array.dtype.kind == "O" and name in _NO_BOUND:
-            entries = [_NO_BOUND[name] if v is None else v for v in array.flat]
+        if array.dtype.kind == "O" and (absent := _no_bound(name)):
+            entries = [absent if v is None else v for v in array.flat]
             array = np.array(entries, dtype=np.float64).reshape(array.shape)
         if array.dtype.kind == "O" or array.dtype == np.longdouble:
             array = array.astype(np.float64)

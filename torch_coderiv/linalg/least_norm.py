@@ -7,16 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import memory
-from ..batch import any_entry, gather, inf_norm, put, rows_where, take
+from ..batch import gather, inf_norm, rows_where, take
 from ..losses import Loss
 from ..operators import KKT, Hessian, SparseStack, Stack
 from ..tolerances import MOST_MAGNIFICATION, precision
 from .cache import FactorCache
 from .cg import ConjugateGradients, conjugate_gradients
 from .choice import EXPLICIT_ORDER, factor, factorisable, is_direct, orthogonal
+from .lifted import solve_lifted
 from .reduced import Reduced
-from .saddle import SaddleSystem, factor_bytes
 from .spectral import solve_singular
 
 # Products that conjugate gradients may spend: enough for a chain of any length up to the cap.
@@ -83,7 +82,7 @@ class ExactSolver:
         self, hessian: Hessian, design: Callable[[], Stack] | None, reduced: Reduced, rhs: Tensor
     ) -> tuple[Tensor, int]:
         if isinstance(hessian.matrix, KKT):
-            return _solve_saddle(hessian.matrix, reduced, rhs)
+            return solve_lifted(hessian.matrix, design, reduced, rhs, self.accuracy.data_eps)
         if isinstance(hessian.design, SparseStack):
             index = rows_where(reduced.free.any(0))[None]
             if 0 < 2 * index.numel() < rhs.shape[1]:  # Most columns are free in no problem.
@@ -161,18 +160,6 @@ class ExactSolver:
         solved = error <= max(4 * levels.half, 100 * tol) * inf_norm(rhs * scale) + levels.tiny
         trivial = (inf_norm(rhs) == 0) | ~inf_norm(rhs).isfinite()  # These pass straight through.
         return system.root(z), (solved & projected & (pivot > 0)) | trivial
-
-
-def _solve_saddle(kkt: KKT, reduced: Reduced, rhs: Tensor) -> tuple[Tensor, int]:
-    levels, y, failures = precision(rhs.dtype), 0 * rhs, 0
-    solvable = rows_where(any_entry(reduced.free) & inf_norm(rhs).isfinite())
-    for rows in solvable.split(memory.chunk_length(factor_bytes(kkt, rhs), memory.BUDGET_BYTES)):
-        if len(rows):
-            part = None if len(rows) == len(rhs) else rows
-            system = SaddleSystem.of(take(kkt, part), take(reduced, part))
-            found, error = system.least_norm(take(rhs, part), goal=levels.flat)
-            y, failures = put(y, rows, found), failures + int((error > levels.half).sum())
-    return y, failures
 
 
 def _magnification(reduced: Reduced, rhs: Tensor, y: Tensor) -> Tensor:

@@ -2,14 +2,13 @@
 
 from .base import Loss, QuadraticForm
 from .fit import Fit
-from .lagrangian import Lagrangian, LagrangianForm, LeastSquaresLagrangian, QuadraticLagrangian
+from .lagrangian import Lagrangian, LeastSquaresLagrangian, QuadraticLagrangian
 from .least_squares import LeastSquares, LeastSquaresLoss
 from .quadratic import Quadratic, QuadraticLoss
 
 __all__ = [
     "Fit",
     "Lagrangian",
-    "LagrangianForm",
     "LeastSquares",
     "LeastSquaresLagrangian",
     "LeastSquaresLoss",

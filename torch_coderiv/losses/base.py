@@ -28,6 +28,8 @@ class QuadraticForm(Batched):
             problem that was not convex as it was given, by `data_eps`.
         b_norm: If the loss is `|A x - b|^2 / 2`, the norm of `b`, whose rounding is in `q`.
         fit: In that case, gives `A` and `b` for some rows of the batch. Few problems need them.
+        row_eps: The rounding unit of any rows that were given in a narrower dtype, and else zero.
+        inner_fit: If this is the Lagrangian of least squares, the `fit` of that.
     """
 
     hessian: Hessian
@@ -37,6 +39,8 @@ class QuadraticForm(Batched):
     uncertainty: Tensor | float
     b_norm: Tensor | float = 0.0
     fit: Callable[[Tensor], Fit] | None = None
+    row_eps: float = 0.0
+    inner_fit: Callable[[Tensor], Fit] | None = None
 
     @property
     def bounded_below(self) -> bool:

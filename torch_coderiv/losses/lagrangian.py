@@ -9,32 +9,17 @@ derivative carry over. Only the Hessian is no longer semidefinite.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from ..batch import Shape, dot
-from ..operators import KKT, Hessian, Stacked
+from ..operators import KKT, Hessian, Stack, Stacked
 from ..tolerances import precision
 from .base import Loss, QuadraticForm
-from .fit import Fit
 from .least_squares import LeastSquaresLoss
 from .quadratic import QuadraticLoss
-
-
-@dataclass(frozen=True, eq=False)
-class LagrangianForm(QuadraticForm):
-    """The Hessian is a `KKT` matrix, and `convex` is said of its `Q`.
-
-    Attributes:
-        row_eps: The rounding unit of rows that were given in a narrower dtype, and else zero.
-        inner_fit: The `fit` of `f`.
-    """
-
-    row_eps: float = 0.0
-    inner_fit: Callable[[Tensor], Fit] | None = None
 
 
 class Lagrangian(Loss):
@@ -55,7 +40,8 @@ class Lagrangian(Loss):
 
     @property
     def data_eps(self) -> float:
-        return self.f.data_eps
+        given = self.matrix.C.given_dtype(self.vector)
+        return max(self.f.data_eps, precision(given).eps)
 
     def split(self, w: Tensor) -> tuple[Tensor, ...]:
         """`x`, `z` and `y`."""
@@ -89,10 +75,13 @@ class Lagrangian(Loss):
     def hessian(self, batch: Shape, dtype: torch.dtype, as_given: bool = False) -> Hessian:
         return Hessian(self._kkt(self.f.hessian(batch, dtype), batch, dtype))
 
-    def quadratic_form(self, batch: Shape, dtype: torch.dtype, formed: bool) -> LagrangianForm:
+    def design_builder(self, batch: Shape, dtype: torch.dtype) -> Callable[[], Stack] | None:
+        return self.f.design_builder(batch, dtype)
+
+    def quadratic_form(self, batch: Shape, dtype: torch.dtype, formed: bool) -> QuadraticForm:
         f, C = self.f.quadratic_form(batch, dtype, formed), self.matrix.C
         given = max(precision(v).eps for v in (C.given_dtype(self.vector), self.vector.dtype))
-        return LagrangianForm(
+        return QuadraticForm(
             Hessian(self._kkt(f.hessian, batch, dtype)),
             torch.nn.functional.pad(f.q, (0, 2 * C.shape[0])),
             f.data_eps,

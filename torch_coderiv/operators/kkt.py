@@ -23,11 +23,13 @@ class KKT(Stack):
 
     Attributes:
         analyses: What the linear solvers have found out about the pattern.
+        by_qr: Whether to factorise by QR, which needs a diagonal `Q` or its design.
     """
 
     Q: Hessian
     C: Stack
     analyses: dict[Any, Any]
+    by_qr: bool = False
 
     @staticmethod
     def of(Q: Hessian, C: Stack) -> "KKT":
@@ -42,18 +44,18 @@ class KKT(Stack):
         kkt = KKT(Hessian(matrix, Q.ridge), C, {})
         if sparse and C.shared and n * (m + n) > _SMALL:
             if isinstance(matrix, SparseStack | Diagonal):
-                return kkt.replace(C=_as_sparse(C))
+                return kkt.replace(C=as_sparse(C))
             if (
                 isinstance(matrix, DenseStack)
                 and matrix.shared
                 and 16 * m * n > memory.BUDGET_BYTES
             ):
-                return kkt.replace(Q=Hessian(_as_sparse(matrix), Q.ridge))
+                return kkt.replace(Q=Hessian(as_sparse(matrix), Q.ridge))
         return kkt.as_dense()
 
     def as_dense(self) -> "KKT":
         """The same with dense matrices."""
-        return KKT(Hessian(_as_dense(self.Q.matrix), self.Q.ridge), _as_dense(self.C), {})
+        return KKT(Hessian(as_dense(self.Q.matrix), self.Q.ridge), as_dense(self.C), {}, self.by_qr)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -114,14 +116,16 @@ def _sparse_gram(design: SparseStack) -> SparseStack:
     return SparseStack.of(gram.values(), rows, columns, tuple(gram.shape))
 
 
-def _as_sparse(matrix: Stack) -> Stack:
+def as_sparse(matrix: Stack) -> Stack:
+    """A shared dense matrix as a sparse one, and any other as it is."""
     if not isinstance(matrix, DenseStack):
         return matrix
     rows, columns = matrix.data[0].nonzero(as_tuple=True)
     return SparseStack.of(matrix.data[0, rows, columns], rows, columns, matrix.shape)
 
 
-def _as_dense(matrix: Stack) -> Stack:
+def as_dense(matrix: Stack) -> Stack:
+    """A sparse matrix as a dense one, and any other as it is."""
     if not isinstance(matrix, SparseStack):
         return matrix
     return DenseStack(Sparse(matrix.entries(), matrix.shape).to_dense()[None])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..batch import Shape, broadcast
-from .base import Operator, KINDS
+from .base import KINDS, Operator
 
 
 class Stacked(Operator):

@@ -91,8 +91,9 @@ class Simplex(Penalty):
         # Those that the level has not yet filled at `last` may fill before the total is met.
         rest = total - torch.where(capped, upper, 0).sum(-1, keepdim=True)
         level = _capped_level(depth.detach(), upper, support, rest)
-        filled = support & (depth - level >= upper)
-        filled &= (support & ~filled).any(-1, keepdim=True)  # One is left to follow the total.
+        room = torch.where(support, upper - depth, -torch.inf)
+        filled = support & (room <= precision(u.dtype).noise * total - level)
+        filled &= room < room.amax(-1, keepdim=True)  # The last is left to follow the total.
         return depth, level, support & ~filled, capped | filled
 
 
@@ -106,6 +107,7 @@ def _last_to_fill(u: Tensor, upper: Tensor, total: Tensor) -> Tensor:
     """The least entry of `u` that, as the level, leaves the sum short of `total`."""
     entries = u.masked_fill(upper <= 0, -torch.inf).sort(descending=True).values
     place = torch.zeros_like(entries[..., :1], dtype=torch.int64)
+    total = total * (1 - precision(u.dtype).noise)
     for bit in reversed(range(u.shape[-1].bit_length())):
         trial = (place + 2**bit).clamp(max=u.shape[-1] - 1)
         level = entries.gather(-1, trial)

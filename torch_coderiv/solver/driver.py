@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import memory
 from ..auto.compiled import Attempt
-from ..auto.interior_point import InteriorPoint
+from ..auto.interior_point import centre
 from ..batch import Shape, flatten, take
 from ..linalg import FactorCache
 from ..losses import Loss
@@ -96,15 +96,13 @@ def solve_barrier_problem(
         problem if problem.kkt else problem.calibrated(), results, tolerances
     )
     for rows in problem.rows.split(chunk_length(problem)):
-        if (part := loop.pending(take(problem, rows))) is not None:
-            state = InteriorPoint.start(part, tolerances.tol, loop.latest(part), options.smoothing)
-            loop.run(state, loop.max_iter, patience=30)
+        centre(take(problem, rows), loop, options.smoothing)
     loop.conclude(problem.rows)
     assert isinstance(problem.g, Polyhedral)
     walls = barrier_derivatives(problem.g, results.x, options.smoothing)[0]
     stiffness = problem.scaling.x_weight.square() + walls
-    results.step = torch.where(stiffness > 0, stiffness, problem.scaling.metric).reciprocal_()
-    results.step = problem.scaling.step if problem.kkt else results.step
+    own = (stiffness > 0) & (not problem.kkt)  # A lifted problem keeps its balanced units.
+    results.step = torch.where(own, stiffness, problem.scaling.metric).reciprocal_()
     outcome, failed = _outcome(results, batch, work)
     # Problems without an answer were reported by the exact solve. The others are never silent.
     raises, status = options.on_failure == "raise", outcome.status

@@ -1,8 +1,8 @@
 """Starts from the dual problem, which is again a Lasso with bounds.
 
-Let `Q` have the inverse `K`, and let the penalty act on `B x`. With `z = -K q` the minimiser without
-it, `x = z - K B'y`. The multipliers `y` minimise `y'B K B'y / 2 - y'B z` plus the conjugate of the
-penalty: `centre'y + radius'|y|` for bounds, and the bound `|y| <= mu` for kinks.
+Let `Q` have the inverse `K`, and let the penalty act on `B x`. With `z = -K q` the minimiser
+without it, `x = z - K B'y`. The multipliers `y` minimise `y'B K B'y / 2 - y'B z` plus the
+penalty's conjugate: `centre'y + radius'|y|` for bounds, and the bound `|y| <= mu` for kinks.
 
 That pays for rows, which it turns into bounds, and for box QPs that share their matrix and meet
 few of their bounds, whose dual has a sparse solution.
@@ -52,7 +52,7 @@ def lifted_start_from_dual(problem: Problem, loop: Loop) -> bool:
     assert kkt
     if not (g and kkt.C.dense) or loop.callback is not None or loop.max_iter < 2:
         return False
-    (m, n), q = kkt.C.shape, kkt.split(problem.f.q)[0]
+    n, q = kkt.C.shape[1], kkt.split(problem.f.q)[0]
     if kkt.Q.rank < n and kkt.Q.ridge is None:
         return False
     lower, upper = (torch.zeros_like(problem.f.q[:1]) + bound for bound in g.bounds())
@@ -70,10 +70,10 @@ def lifted_start_from_dual(problem: Problem, loop: Loop) -> bool:
     R, definite = inverse_root(kkt.Q, q)
     if not definite.any():
         return False
-    dual, part = (
-        Dual(kkt, R, fixed, rest, precision(q.dtype).noise),
-        map_parameters(g, lambda v: v[:, rest]),
-    )
+    dual, row_eps = Dual(kkt, R, fixed, rest, precision(q.dtype).noise), problem.f.row_eps
+    if row_eps and (dual.pivot < row_eps).any():  # They are dependent but for their rounding.
+        dual = Dual(kkt, R, fixed, rest, row_eps / 8)
+    part = map_parameters(g, lambda v: v[:, rest])
     y, u, half = dual.image(-q, lower[:, fixed])
     y = _solve_dual(dual, y, part, problem, loop) if len(rest) else y
     x, on_fixed = dual.solution(u, half, y)
@@ -102,7 +102,7 @@ def _solve_dual(dual: Dual, image: Tensor, g: Polyhedral, problem: Problem, loop
 
 
 def _dual_problem(matrix: DenseStack, image: Tensor, g: Polyhedral) -> tuple[QuadraticForm, L1]:
-    """For `B K B'` and `B z`. It is exact unless a coordinate has both a kink and a bound off it."""
+    """For `B K B'` and `B z`. It is exact unless an entry has a kink and a bound off it."""
     lower, upper = (image.new_zeros(1, 1) + bound for bound in g.bounds())
     mu, eps = torch.zeros_like(lower) if g.mu is None else g.mu, precision(image.dtype).eps
     # A missing bound takes the other one's place, and limits its multiplier's sign.

@@ -53,10 +53,7 @@ def _fix_face(problem: Problem, results: Results) -> Tensor:
     x, converged = select(results.x, rows), select(results.status, rows) == Status.CONVERGED
     gradient = problem.f.gradient(x)
     if problem.kkt:
-        least, step = (
-            problem.g.least_subgradient(x, gradient, problem.scaling.metric),
-            problem.scaling.step,
-        )
+        least, step = problem.violation(x, gradient), problem.scaling.step
         results.update(rows, u=x - step * (gradient - least), step=step.expand_as(x))
         return x
     if results.misfit is not None:

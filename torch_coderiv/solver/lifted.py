@@ -19,8 +19,9 @@ from ..penalties import Box
 from ..problem import Problem
 from ..solution import Status
 from ..termination.kkt import with_subgradient
-from ..tolerances import Tolerances, indefiniteness, precision
+from ..tolerances import REFINABLE, Tolerances, indefiniteness, precision
 from .dual import lifted_start_from_dual
+from .lifted_fit import certify_fit, is_well_conditioned
 from .setup import set_up
 
 # A row of the user's start that is this near to a bound or a kink is taken to be on it.
@@ -28,9 +29,25 @@ _NEAR = 1e-6
 
 
 def solve_lifted(problem: Problem, loop: Loop, warm: bool) -> None:
-    """Run the stages. A ray proves nothing until the rows are known to be feasible."""
-    first = (resume_on_face,) if warm or not problem.polyhedral or not loop.max_iter else ()
-    solve_auto(problem, loop, (*first, _from_dual, *LIFTED))
+    """Run the stages, and then what confirms their verdicts."""
+    assert problem.kkt
+    first = (resume_on_face,) if warm or not (problem.polyhedral and loop.max_iter) else ()
+    stages, q = (*first, _from_dual, *LIFTED), problem.kkt.split(problem.f.q)[0]
+    if problem.f.inner_fit and not is_well_conditioned(problem.kkt.Q, q):
+        acceptable_tol = max(loop.tolerances.acceptable_tol, REFINABLE)
+        rough = dataclasses.replace(
+            loop, tolerances=loop.tolerances._replace(acceptable_tol=acceptable_tol)
+        )
+        solve_auto(problem, rough, stages)
+        loop.max_iter = rough.max_iter
+        certify_fit(problem, loop)
+    else:
+        solve_auto(problem, loop, stages)
+        _confirm_rays(problem, loop)
+
+
+def _confirm_rays(problem: Problem, loop: Loop) -> None:
+    """A ray proves nothing until the rows are known to be feasible."""
     results = loop.results
     if not len(rays := rows_where(select(results.status, problem.rows) == Status.UNBOUNDED)):
         return

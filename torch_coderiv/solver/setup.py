@@ -37,7 +37,7 @@ def set_up(
     With `pin`, coordinates without curvature are solved at once and pinned.
     """
     if isinstance(f.hessian.matrix, KKT):
-        return _set_up_lifted(f, f.hessian.matrix, g, x0, tolerances)
+        return set_up_lifted(f, g, x0, tolerances)
     dtype, levels = f.q.dtype, precision(f.q.dtype)
     diagonal, q_size, faults = f.hessian.diagonal(f.q), f.q.abs(), _parameter_faults(f, g, x0)
     faulty = (
@@ -78,14 +78,21 @@ def set_up(
     return Problem(torch.arange(len(f.q), device=f.q.device), f, g, scaling), results
 
 
-def _set_up_lifted(
-    f: QuadraticForm, kkt: KKT, g: Penalty, x0: Tensor | None, tolerances: Tolerances
+def set_up_lifted(
+    f: QuadraticForm,
+    g: Penalty,
+    x0: Tensor | None,
+    tolerances: Tolerances,
+    metric: Tensor | None = None,
 ) -> tuple[Problem, Results]:
+    """The same for a lifted problem, in balanced units unless a `metric` is given."""
+    kkt = f.hessian.matrix
+    assert isinstance(kkt, KKT)
     levels, ones = precision(f.q.dtype), torch.ones_like(f.q[:1] if kkt.shared else f.q)
     diagonal, sums = kkt.Q.diagonal(kkt.split(ones)[0]), inf_norm(kkt.mv(ones)) + inf_norm(f.q)
     faults = [(Status.NOT_FINITE, ~sums.isfinite()), *_parameter_faults(f, g, x0)]
     faults += [(Status.NOT_CONVEX, v < 0) for v in (diagonal, kkt.Q.ridge) if v is not None]
-    metric = balanced_metric(kkt, f.q, g, diagonal)
+    metric = balanced_metric(kkt, f.q, g, diagonal) if metric is None else metric
     root, step = metric.sqrt(), metric.reciprocal()
     origin, q_size = g.prox(torch.zeros_like(f.q), step), f.q.abs() / root
     q_size += f.b_norm * tolerances.b_share

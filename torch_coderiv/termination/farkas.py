@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..batch import dot, inf_norm
 from ..linalg import Reduced, SaddleSystem
-from ..losses import LagrangianForm
 from ..penalties import BoundedGroups, Polyhedral
 from ..problem import Problem
 from ..solution import Status
@@ -30,7 +29,7 @@ def diagnosis(problem: Problem, w: Tensor, drift: Tensor) -> Tensor:
         lower, upper = (v.masked_fill(g.mu.isinf(), 0) for v in (lower, upper))
     metric, free = problem.scaling.metric, (w > lower) & (w < upper)
     status = torch.full_like(free[:, :1], Status.MAX_ITER, dtype=torch.int64)
-    if problem.f.inner_fit is None:  # type: ignore[attr-defined]
+    if problem.f.inner_fit is None:
         endless = torch.where(drift > 0, upper, -lower).isinf() & free
         endless |= torch.arange(w.shape[1], device=w.device) >= sum(problem.kkt.C.shape)
         d = SaddleSystem.of(problem.kkt, Reduced(endless, 0 * metric, metric)).null_part(drift)
@@ -42,7 +41,7 @@ def diagnosis(problem: Problem, w: Tensor, drift: Tensor) -> Tensor:
 def _separates(problem: Problem, d: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """Farkas: `y'(C x - z)` is zero wherever the rows hold, but positive throughout the bounds."""
     kkt, root, noise = problem.kkt, problem.scaling.root, precision(d.dtype).noise
-    assert kkt and isinstance(problem.f, LagrangianForm)
+    assert kkt
     y = kkt.split(d)[2]
     y = y * torch.where(y > 0, kkt.split(upper)[1], kkt.split(lower)[1]).isfinite()
     y = _without_noise(y, kkt.split(root)[2])

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..batch import inf_norm
-from ..losses import LagrangianForm
 from ..problem import Iterate, Problem
 from ..tolerances import KKT_FLOOR, ROWS_SLACK, precision
 
@@ -20,19 +19,19 @@ def with_subgradient(problem: Problem, w: Tensor) -> Tensor:
     assert problem.kkt
     x, z, y = problem.kkt.split(w)
     return torch.cat(
-        [x, z, y + problem.kkt.split(_least(problem, w, torch.cat([x, -y, y], 1)))[1]], 1
+        [x, z, y + problem.kkt.split(problem.violation(w, torch.cat([x, -y, y], 1)))[1]], 1
     )
 
 
 def kkt_residual(problem: Problem, point: Iterate, tol: float, eps: float | None = None) -> Tensor:
     """The residual at a feasible point that is known to `eps`, by default the arithmetic's own."""
     kkt, f, scaling, levels = problem.kkt, problem.f, problem.scaling, precision(point.x.dtype)
-    assert kkt and isinstance(f, LagrangianForm)
+    assert kkt
     (x, z, y), (gradient, _, gap) = kkt.split(point.x), kkt.split(point.gradient)
     (root, _, row_root), q_size = kkt.split(scaling.root), kkt.split(scaling.q_size)[0]
-    change = kkt.split(_least(problem, point.x, point.gradient))[1]
+    change = kkt.split(problem.violation(point.x, point.gradient))[1]
     moved = torch.cat([gradient + kkt.C.rmv(change), -y, gap], 1)
-    imbalance = kkt.split(_least(problem, point.x, moved))[0].div_(root)
+    imbalance = kkt.split(problem.violation(point.x, moved))[0].div_(root)
 
     sizes, size = kkt.magnitudes, scaling.x_norm(point.x)
     lengths = sizes.C.mv(x.abs()).add_(z.abs()).div_(row_root)
@@ -44,7 +43,7 @@ def kkt_residual(problem: Problem, point: Iterate, tol: float, eps: float | None
         slope += inf_norm((mu / scaling.root).masked_fill(point.x == 0, 0))
     reach = inf_norm(kkt.Q(x) / root).add_(slope)
     # Without a linear term the forces may all vanish, and then only the rows give a scale.
-    most = inf_norm(own).add_(reach).addcmul_(slope == 0, size, value=KKT_FLOOR)
+    most = inf_norm(own).add_(reach).addcmul_(slope == 0, size, value=KKT_FLOOR * (not f.inner_fit))
     pulls = sizes.C.rmv((y + change).abs_()).div_(root).minimum(most * levels.growth**0.5)
     forces = _with_floor(own.add_(pulls).add_(most, alpha=KKT_FLOOR), size)
 
@@ -59,9 +58,3 @@ def _with_floor(terms: Tensor, size: Tensor) -> Tensor:
     levels = precision(terms.dtype)
     floor = inf_norm(terms).mul_(KKT_FLOOR).add_(size, alpha=levels.flat).add_(levels.tiny)
     return terms.add_(floor)
-
-
-def _least(problem: Problem, w: Tensor, gradient: Tensor) -> Tensor:
-    least = problem.g.least_subgradient(w, gradient, problem.scaling.metric)
-    assert least is not None
-    return least

@@ -7,8 +7,10 @@ from torch.nn.functional import pad
 from ... import memory
 from ...operators import KKT, DenseStack, Diagonal
 from ...operators.stack import outer_square
+from ...tolerances import precision
 from ..blocks import Packing
 from ..cholesky import Cholesky
+from ..qr import Triangular
 from ..reduced import Reduced, by_rows
 from .condensed import Condensed
 
@@ -44,12 +46,14 @@ class TwoBlocks:
         )
         self.weak = torch.where(stiff, system.unit.reciprocal(), stiffness)
         index, valid = self.columns.index, self.columns.valid
+        assert isinstance(system.kkt.C, DenseStack)
         rows = by_rows(system.S, system.kkt.C.columns(index, None)) * valid[:, :, None]
-        block = Q.block(index, None, valid) * valid[:, None] * valid[:, :, None]
-        block.baddbmm_(rows * self.weak[:, None], rows.mT)
-        added = system.extra + damping * system.scale + (0 if Q.ridge is None else Q.ridge)
-        block.diagonal(dim1=1, dim2=2).add_(self.columns.pack(added.expand_as(free)) + (1 - valid))
-        self.first, self.rows = Cholesky(block), rows
+        if system.kkt.by_qr:  # It resolves the square of what Cholesky's factor does.
+            system.parts(self.shift)[0].mul_(
+                (precision(system.D.dtype).damping ** 2 / 10) / damping
+            )
+        added = system.extra + system.parts(self.shift)[0] + (0 if Q.ridge is None else Q.ridge)
+        self.first, self.rows = self._first(rows, self.columns.pack(added) + (1 - valid)), rows
         index, valid = self.stiff.index, self.stiff.valid
         border = (
             rows if index is None else rows.gather(2, index[:, None].expand(-1, rows.shape[1], -1))
@@ -69,6 +73,21 @@ class TwoBlocks:
             self.pivot = torch.minimum(
                 self.pivot, (self.weak * system.unit).amax(1, True).reciprocal_()
             )
+
+    def _first(self, rows: Tensor, added: Tensor) -> Cholesky:
+        """The factor of `Q`, the weaker springs, and an `added` diagonal."""
+        kkt, index, valid = self.system.kkt, self.columns.index, self.columns.valid
+        if not kkt.by_qr:
+            block = kkt.Q.block(index, None, valid) * valid[:, None] * valid[:, :, None]
+            block.baddbmm_(rows * self.weak[:, None], rows.mT).diagonal(dim1=1, dim2=2).add_(added)
+            return Cholesky(block)
+        roots = [rows * self.weak[:, None].sqrt()]
+        if isinstance(kkt.Q.design, DenseStack):
+            roots.append(kkt.Q.design.columns(index, None) * valid[:, :, None])
+        else:
+            diagonal = kkt.Q.matrix.diagonal(added).expand_as(self.system.free)
+            added = added + self.columns.pack(diagonal)
+        return Triangular(torch.cat([*roots, torch.diag_embed(added.sqrt())], 2).mT)
 
     def solve(self, rhs: Tensor) -> Tensor:
         (top, bottom), L = self.system.parts(rhs), self.first.factor

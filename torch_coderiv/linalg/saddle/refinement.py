@@ -63,6 +63,7 @@ class Refinement:
             null = self.null_part(v, self.levels.damping)
         v = v - null
         if (self._norm(null) > self.levels.half * self._norm(v)).any():
+            v = v + self.factor.solve(rhs - self.system.product(v))  # What the difference lost.
             v = v - self.null_part(v, self.levels.damping)
         left = inf_norm((rhs - self.system.product(v)) / self.weight) / (size + self._norm(v))
         error = torch.where(error.isfinite(), left.maximum(leak), error)

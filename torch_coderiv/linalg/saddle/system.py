@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ... import kernels, memory
-from ...batch import put, rows_where, take
-from ...operators import KKT
+from ...batch import inf_norm, probe, put, rows_where, take
+from ...operators import KKT, Stack
+from ...tolerances import MOST_MAGNIFICATION, precision
 from ..reduced import Reduced
 from .condensed import Condensed, Damped
 from .dense import OnRows, TwoBlocks
@@ -65,6 +66,18 @@ class SaddleSystem:
         v, error = self._best(self.system.condense(rhs), goal, least_norm=True)
         return self.system.expand(v, rhs), error
 
+    def needs_qr(self, design: Callable[[], Stack]) -> bool:
+        """Whether `x` has a direction in which the design is small, and yet more than rounding."""
+        system, factor, weight = self.system, self.refinement.factor, self.refinement.weight
+        test = probe(1, system.free.shape[1], system.D) * system.free * system.scale.sqrt()
+        v = factor.solve(torch.cat([test, torch.zeros_like(system.S(system.D))], 1))
+        flat = ~(inf_norm(system.parts(v * weight)[0]) <= MOST_MAGNIFICATION[v.dtype])
+        if not flat.any():
+            return False
+        v = factor.solve(factor.shift * factor.solve(factor.shift * v))
+        image, size = design().mv(system.parts(v)[0]), inf_norm(system.parts(v * weight)[0])
+        return bool((flat & ~(inf_norm(image) <= precision(v.dtype).flat * size)).any())
+
     def null_part(self, w: Tensor) -> Tensor:
         """The projection of `w` on the null space."""
         system, (x, _, y) = self.system, self.system.kkt.split(w)
@@ -98,6 +111,8 @@ def _forms(system: Condensed) -> tuple[Condensed, Form, Form]:
             return system, Iterated, Iterated
         kkt = kkt.analyses["dense"] = kkt.analyses.get("dense") or kkt.as_dense()
         system = system.replace(kkt=kkt)
+    if kkt.by_qr:
+        return system, TwoBlocks, TwoBlocks
     sizes = system.free.sum(1).amax(), system.S.diagonal.sum(1).amax(), system.reduced.extra.amax()
     free, active, barrier = torch.stack(sizes).tolist()
     # Operations, with the gathering of an entry counted as many.
