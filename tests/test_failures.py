@@ -25,8 +25,8 @@ from torch_coderiv import Status
 REMEDIES = {
     Status.UNBOUNDED: "Add bounds",
     Status.INFEASIBLE: "lower <= upper",
-    Status.NOT_CONVEX: "semidefinite",
-    Status.NOT_FINITE: "isfinite",
+    Status.NOT_CONVEX: "(semidefinite|must not be negative)",
+    Status.NOT_FINITE: "(holds|overflow)",
 }
 
 

@@ -22,7 +22,7 @@ PACKAGE = ROOT / "torch_coderiv"
 LAYERS = [
     "__init__", "moved", "nn", "distributed", "functional", "inputs", "autograd", "solver",
     "refine", "auto", "methods", "termination", "problem", "linalg", "losses", "operators",
-    "penalties", "solution", "kernels", "memory", "batch", "tolerances",
+    "penalties", "messages", "solution", "kernels", "memory", "batch", "tolerances", "hints",
 ]  # fmt: skip
 
 

@@ -157,3 +157,18 @@ def test_a_solve_is_repeatable_and_leaves_global_state_alone():
     assert torch.equal(tc.lasso(A, b, 1.0), tc.lasso(A, b, 1.0))
     assert torch.equal(torch.get_rng_state(), stream)
     assert torch.get_num_threads() == threads
+
+
+@pytest.mark.parametrize("rows", [3, 20])
+def test_cholesky_is_given_both_triangles(rows, monkeypatch):
+    factorise, seen = torch.linalg.cholesky_ex, []
+
+    def checked(matrices, **options):
+        seen.append(torch.allclose(matrices, matrices.mT, rtol=1e-4, atol=1e-6))
+        return factorise(matrices, **options)
+
+    monkeypatch.setenv("TORCH_CODERIV_FAST", "0")
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", checked)
+    tc.lasso(normal(50, 40), normal(rows, 50), 3.0)
+    tc.nn.ConvLasso2d(1, 4, 3, 0.01).double()(normal(1, 1, 24, 24))
+    assert seen and all(seen)

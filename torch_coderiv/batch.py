@@ -92,6 +92,11 @@ def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     return tensor if tensor.dtype == dtype else tensor.to(dtype)
 
 
+def padded(v: Tensor, n: int, last: float) -> Tensor:
+    """`v`, broadcast to `n` entries, and then `last`."""
+    return torch.nn.functional.pad(v.expand(*v.shape[:-1], n), (0, 1), value=last)
+
+
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Inner products along the last dimension, which is kept."""
     return (a * b).sum(-1, keepdim=True)
@@ -124,8 +129,13 @@ def safe_norm(a: Tensor) -> Tensor:
 
 def probe(count: int, n: int, like: Tensor) -> Tensor:
     """Fixed test vectors of unit variance, made without touching the global random stream."""
-    if not like.is_cpu:  # A chirp, as a copy from the host would wait for the device.
-        k = torch.arange(1, count * n + 1, dtype=like.dtype, device=like.device)
-        return torch.addcmul(k, k, k, value=math.e).sin_().mul_(2**0.5).view(count, n)
+    if not like.is_cpu:  # A copy from the host would wait for the device.
+        return chirp(count, n, like)
     generator = torch.Generator().manual_seed(n)
     return torch.randn(count, n, generator=generator, dtype=torch.float32, device="cpu").to(like)
+
+
+def chirp(count: int, n: int, like: Tensor) -> Tensor:
+    """The same without a generator, which a vectorised backward pass would refuse."""
+    k = torch.arange(1, count * n + 1, dtype=like.dtype, device=like.device)
+    return torch.addcmul(k, k, k, value=math.e).sin_().mul_(2**0.5).view(count, n)

@@ -1,5 +1,6 @@
 """A Lasso whose rows are spread over the ranks of a process group."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,10 +12,13 @@ from . import memory
 from .autograd.guards import full_precision
 from .batch import inf_norm, probe
 from .functional import solve
-from .inputs import check_problem
+from .hints import Matrix, MethodName, OnFailure, Values
+from .inputs import check_problem, public
 from .losses import LeastSquares, Quadratic
+from .methods import GDNM, GRNM
 from .operators import Dense
 from .penalties import L1
+from .solution import Solution
 from .tolerances import MOST_MAGNIFICATION, widest_dtype
 
 __all__ = ["lasso"]
@@ -23,16 +27,23 @@ __all__ = ["lasso"]
 _NEGLIGIBLE = 1e-25
 
 
+@public
 def lasso(
-    A: Any,
-    b: Any,
-    mu: Any,
+    A: Matrix,
+    b: Values,
+    mu: Values,
     *,
-    l2: Any = 0,
-    lower: Any = None,
-    upper: Any = None,
-    group: Any = None,
-    **options: Any,
+    l2: Values = 0,
+    lower: Values | None = None,
+    upper: Values | None = None,
+    group: "dist.ProcessGroup | None" = None,
+    method: MethodName | GDNM | GRNM = "auto",
+    x0: Values | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    on_failure: OnFailure = "raise",
+    smoothing: float = 0,
+    callback: Callable[[Solution], object] | None = None,
 ) -> Tensor:
     """`torch_coderiv.lasso` for the problem whose rows are those of all ranks together.
 
@@ -46,7 +57,7 @@ def lasso(
         b: This rank's entries, `(..., rows)`.
         mu: As in `torch_coderiv.lasso`, and the same on every rank; so are `l2` and the bounds.
         group: The process group. By default, all ranks.
-        **options: The keywords of `solve`.
+        method: As in `solve`, and so are the keywords after it.
 
     Returns:
         The minimiser, `(..., n)`, on every rank.
@@ -76,7 +87,18 @@ def lasso(
             R, c = _compressed(A, b, norms, group)
             valid = _Sum.apply(~valid * 1.0, group) == 0
             f = LeastSquares(R, torch.where(valid, c, torch.nan), loss.l2)
-    return _Replicated.apply(solve(f, g, **options).x.to(dtype), group)
+    solution = solve(
+        f,
+        g,
+        method=method,
+        x0=x0,
+        tol=tol,
+        max_iter=max_iter,
+        on_failure=on_failure,
+        smoothing=smoothing,
+        callback=callback,
+    )
+    return _Replicated.apply(solution.x.to(dtype), group)
 
 
 def _is_well_conditioned(Q: Tensor, group: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import os
 from pathlib import Path
 
@@ -28,7 +29,7 @@ def chunk_length(bytes_each: int, budget: int = CHUNK_BYTES) -> int:
 
 def require(nbytes: int, device: torch.device, what: str, remedy: str) -> None:
     """Raise `MemoryError` if one request needs more than half of the device's memory."""
-    if nbytes > BUDGET_BYTES and nbytes > (limit := _capacity(device) // 2):
+    if nbytes > BUDGET_BYTES and nbytes > (limit := _capacity(device) / 2):
         raise MemoryError(
             f"{what} needs {nbytes / 2**30:,.1f} GiB of memory, over the limit of "
             f"{limit / 2**30:,.1f} GiB (half of the device's). {remedy}"
@@ -36,9 +37,15 @@ def require(nbytes: int, device: torch.device, what: str, remedy: str) -> None:
 
 
 @functools.cache
-def _capacity(device: torch.device) -> int:
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
+def _capacity(device: torch.device) -> float:
+    """Infinite for an accelerator that does not tell, whose own allocator must then refuse."""
+    if device.type != "cpu":
+        module = getattr(torch, device.type, None)
+        if hasattr(module, "recommended_max_memory"):
+            return module.recommended_max_memory()  # type: ignore[union-attr]
+        with contextlib.suppress(AttributeError, RuntimeError):
+            return module.get_device_properties(device).total_memory  # type: ignore[union-attr]
+        return math.inf
     known = []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         known.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

@@ -1,7 +1,8 @@
-"""What a solve returns, and how it reports failure."""
+"""What a solve returns, and what it raises."""
 
-import inspect
-import warnings
+import contextlib
+import textwrap
+from collections import Counter
 from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -54,6 +55,9 @@ class Solution(NamedTuple):
     iterations: Tensor
     residual: Tensor
 
+    def __repr__(self) -> str:
+        return _describe(self)
+
 
 class ConstrainedSolution(NamedTuple):
     """The result of `solve` with terms: the fields of a `Solution`, and then the multipliers.
@@ -72,6 +76,25 @@ class ConstrainedSolution(NamedTuple):
     iterations: Tensor
     residual: Tensor
     multipliers: tuple[Tensor, ...]
+
+    def __repr__(self) -> str:
+        return _describe(self)
+
+
+def _describe(solution: Any) -> str:
+    """One field to a line, with the statuses by name."""
+    shown = {name: repr(value) for name, value in solution._asdict().items()}
+    # A tensor that is being traced or mapped has no values to name.
+    with contextlib.suppress(RuntimeError, ValueError, TypeError, AttributeError):
+        names = [Status(code).name for code in solution.status.flatten().tolist()]
+        counts = ", ".join(f"{count} {name}" for name, count in Counter(names).most_common())
+        listed = f"[{', '.join(names)}]" if solution.status.dim() else "".join(names)
+        shown["status"] = listed if len(names) <= 6 else f"<{counts}>"
+    lines = [
+        f"{name}={text}".replace("\n", "\n" + " " * (len(name) + 1)) for name, text in shown.items()
+    ]
+    body = textwrap.indent(",\n".join(lines), "    ")
+    return f"{type(solution).__name__}(\n{body},\n)"
 
 
 def as_solution(fields: Sequence[Tensor]) -> Any:
@@ -100,83 +123,6 @@ class ConvergenceWarning(RuntimeWarning):
     """Issued in place of `SolveError` under `on_failure="warn"`."""
 
 
-_EXPLANATIONS = {
-    Status.MAX_ITER: (
-        "did not converge in {steps} steps (worst residual {worst:.1e}, tolerance {tol:.1e}). "
-        'Raise max_iter or tol; method="auto" needs the fewest steps.'
-    ),
-    Status.STALLED: (
-        "stalled short of convergence (worst residual {worst:.1e}, tolerance {tol:.1e}). "
-        'Raise tol, or add a small ridge. Ill-conditioned data need method="auto", float64 '
-        "arithmetic (a LinearOperator must accept it) and, if large, a dense matrix."
-    ),
-    Status.SINGULAR: (
-        "met a singular Newton system, which GDNM cannot solve. "
-        'Use another method: "auto" or "grnm".'
-    ),
-    Status.UNBOUNDED: (
-        "turned out unbounded: the objective falls without limit along a direction of zero "
-        "curvature. Add bounds or a ridge."
-    ),
-    Status.INFEASIBLE: (
-        "turned out infeasible. Check that lower <= upper, that any rows or caps can be met within "
-        "the bounds, that a radius or total is not negative, and that the bounds admit zero "
-        "wherever mu is infinite."
-    ),
-    Status.NOT_CONVEX: (
-        "turned out not convex. Q (or the Hessian) must be positive semidefinite, and mu, l2 "
-        "and weight not negative; build a learned Q as L @ L.mT."
-    ),
-    Status.NOT_FINITE: (
-        "held values that are not finite (NaN or inf). Check the inputs and x0 with "
-        "torch.isfinite; only bounds, mu and a radius may be infinite."
-    ),
-}
-
-
 def has_answer(status: Tensor) -> Tensor:
     """Whether each problem returns a point, converged or not."""
     return status <= int(Status.STALLED)
-
-
-def describe_failures(solution: Solution, tol: float) -> str:
-    """Say how many problems failed, why, and what to try."""
-    lines = []
-    for status, explanation in _EXPLANATIONS.items():
-        failed = solution.status == int(status)
-        if count := int(failed.sum()):
-            detail = explanation.format(
-                steps=int(solution.iterations[failed].max()),
-                worst=float(solution.residual[failed].max()),
-                tol=tol,
-            )
-            lines.append(
-                f"{status.name}: {count} of {failed.numel()} problems {detail}" + _places(failed)
-            )
-    return "\n".join(lines)
-
-
-def _places(failed: Tensor, shown: int = 5) -> str:
-    """Where in the batch the first few failures are."""
-    if failed.numel() == 1:
-        return ""
-    places = failed.nonzero()
-    names = [str(p[0] if len(p) == 1 else tuple(p)) for p in places[:shown].tolist()]
-    return f" Batch index: {', '.join(names)}{', ...' if len(places) > shown else '.'}"
-
-
-def _callers_level() -> int:
-    """The `stacklevel` of the first frame outside this package and torch, seen from `report`."""
-    frame, level = inspect.currentframe(), 0
-    ours = (__name__.partition(".")[0], "torch")
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
-        frame, level = frame.f_back, level + 1
-    return level if frame is not None else 2
-
-
-def report(message: str, on_failure: str, solution: Solution | None = None) -> None:
-    """Raise, warn or stay silent, as the caller chose."""
-    if on_failure == "raise":
-        raise SolveError(message, solution)
-    if on_failure == "warn":
-        warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())

@@ -5,6 +5,7 @@ defines the residual that `Tolerances` bound.
 """
 
 import functools
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import torch
@@ -143,11 +144,20 @@ FAR_OUT = 100.0
 RAY_MARGIN = 100.0
 
 
-@functools.cache
 def widest_dtype(device: torch.device) -> torch.dtype:
     """float64 where the device has it, else float32."""
-    try:
-        torch.empty(1, dtype=torch.float64, device=device)
-    except (TypeError, RuntimeError):
-        return torch.float32
-    return torch.float64
+    return torch.float64 if device.type in ("cpu", "cuda") else _asked_of(device)
+
+
+@functools.cache
+def _asked_of(device: torch.device) -> torch.dtype:
+    """It asks in a new thread, where no mode of fake tensors answers in the device's place."""
+    with ThreadPoolExecutor(1) as thread:
+        error = thread.submit(
+            lambda: torch.empty(0, dtype=torch.float64, device=device)
+        ).exception()
+    if error is None:
+        return torch.float64
+    if isinstance(error, torch.OutOfMemoryError) or not isinstance(error, TypeError | RuntimeError):
+        raise error
+    return torch.float32

@@ -65,6 +65,9 @@ SCENARIOS = {
     "failures": _scenario(_failures, CASES["box"].inputs[:2]),
     "second derivative": _scenario(_second_derivative, CASES["lasso"].inputs),
     "wide": _scenario(lambda A, b: tc.lasso(A, b, 0.5), (draw(10, 1200) / 3, draw(10, seed=1))),
+    "singular": _scenario(
+        lambda A, b: tc.lasso(A.repeat(1, 2), b, 0.3) @ A.repeat(1, 2).T, CASES["lasso"].inputs[:2]
+    ),
     "chain": _scenario(lambda Q, q: tc.box_qp(Q, q, 0, 0.2), _chain(30)),
     "nn.Lasso": functools.partial(_module, functools.partial(tc.nn.Lasso, 5, 4), (2, 5)),
     "nn.BoxQP": functools.partial(_module, functools.partial(tc.nn.BoxQP, 4, -1, 1), (2, 4)),

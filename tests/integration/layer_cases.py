@@ -134,6 +134,10 @@ def _composed(penalty):
     return layer
 
 
+def _weighted(A, b, weights, mu, **options):
+    return tc.lasso(A, b, mu, l2=0.1, upper=0.2, weights=weights, intercept=True, **options)
+
+
 def _module(module, *names):
     def layer(weight, input, *others):
         values = dict(zip(("weight", *names), (weight, *others), strict=True))
@@ -161,8 +165,9 @@ CASES = {
     "capped": Case(_solver(tc.Quadratic, tc.Simplex), (_Q, _q, 1.3 * _one, _mu)),
     "rows": Case(_rows, (_Q, _q, _C, _mu[:3], _one / 5, -2 * _mu)),
     "program": Case(_linear_program, (_C, _q, _mu)),
-    "fused": Case(_composed(tc.L1), (_A, 3 * _b, _C[:2], _mu[:2], _mu)),
-    "clusters": Case(_composed(_group), (_A, 3 * _b, _C, _mu[:3], _mu)),
+    "fused": Case(_composed(tc.L1), (_A, 3 * _b, _C[:2], 1 * _mu[:2], _mu)),
+    "clusters": Case(_composed(_group), (_A, 3 * _b, _C, 1 * _mu[:3], _mu)),
+    "weighted": Case(_weighted, (_A, _b, 0.5 + draw(2, 5, seed=8).abs(), _mu / 2)),
     "path": Case(tc.lasso_path, (_A, _b[0], _mu[:2])),
     "sparse": Case(_sparse, (_A, _b, _mu / 2)),
     "operator": Case(_operator, (_A, _b, _mu)),

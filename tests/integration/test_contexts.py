@@ -2,8 +2,6 @@
 
 import subprocess
 import sys
-import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -91,7 +89,7 @@ def settings():
 
 @pytest.fixture
 def reduced_products():
-    """The CPU's counterpart of TF32, which the same guard turns off."""
+    """The counterpart of TF32 on the CPU."""
     with precision(torch.backends.mkldnn.matmul, "bf16"):
         yield torch.backends.mkldnn.matmul
 
@@ -120,28 +118,31 @@ def test_an_error_leaves_no_trace(name, reduced_products):
         assert settings() == before
 
 
-def test_products_have_full_precision_in_both_passes(reduced_products):
-    A, b, mu = (v.float() for v in CASES["lasso"].inputs)
-    seen = []
+def test_a_users_products_have_full_precision_in_both_passes(reduced_products):
+    torch.manual_seed(0)
+    A, b = torch.randn(96, 64), torch.randn(64, 96)
 
-    def matvec(x):
-        if x.any() and x.dtype == A.dtype:  # The products are tried out before the solve.
-            seen.append(reduced_products.fp32_precision)
-        return x @ A.mT
+    def layer(b):
+        return tc.lasso(tc.LinearOperator(lambda x: x @ A.mT, lambda y: y @ A, A.shape), b, 2.0)
 
-    x = tc.lasso(tc.LinearOperator(matvec, lambda y: y @ A, (5, 4)), b.clone().requires_grad_(), mu)
-    forward = len(seen)
-    x.sum().backward()
-    assert set(seen) == {"ieee"} and 0 < forward < len(seen)
+    reduced = value_and_gradients(layer, [b])
+    with precision(reduced_products, "ieee"):
+        assert_same(reduced, value_and_gradients(layer, [b]), 1e-4)
 
 
-def test_tf32_is_turned_off_for_cuda_and_restored():
+def test_products_are_widened_under_tf32_and_the_setting_stays():
+    a = torch.tensor([[2.0**30, 1, -(2.0**30)]])
     with precision(torch.backends.cuda.matmul, "tf32"):
         before = settings()
         with full_precision(torch.device("cuda"), torch.float32):
-            assert torch.backends.cuda.matmul.fp32_precision == "ieee"
-            assert torch.backends.cudnn.conv.fp32_precision == "ieee"
-        assert settings() == before
+            assert settings() == before and (a @ torch.ones(3, 1)).item() == 1
+
+
+def test_a_solve_leaves_every_setting_alone(reduced_products):
+    layer, inputs = CASES["minimize"].layer, [v.float() for v in CASES["minimize"].inputs]
+    before, seen = settings(), []
+    layer(*inputs, callback=lambda _: seen.append(settings()))
+    assert seen and all(during[-1] == before[-1] for during in seen)
 
 
 def test_an_inherited_precision_is_still_inherited_afterwards():
@@ -150,29 +151,6 @@ def test_an_inherited_precision_is_still_inherited_afterwards():
     with precision(torch.backends, "tf32"):
         layer(*inputs)
     assert settings() == before
-
-
-def test_the_last_thread_to_finish_restores_the_precision(reduced_products):
-    layer, inputs = CASES["minimize"].layer, [v.float() for v in CASES["minimize"].inputs]
-    entered, released = threading.Event(), threading.Event()
-
-    def hold(_):
-        entered.set()
-        assert released.wait(60)
-        assert reduced_products.fp32_precision == "ieee"
-
-    with ThreadPoolExecutor(1) as pool:
-        futures = []
-
-        def overlap(_):
-            if not futures:
-                futures.append(pool.submit(layer, *inputs, method="grnm", callback=hold))
-                assert entered.wait(60)
-
-        first = layer(*inputs, method="grnm", callback=overlap)
-        released.set()
-        assert_same(futures[0].result(), first, 0)
-    assert reduced_products.fp32_precision == "bf16"
 
 
 def test_importing_and_a_plain_lasso_do_not_load_the_compiler():

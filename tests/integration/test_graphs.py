@@ -1,7 +1,7 @@
 """`torch.compile` and `torch.export`."""
 
 import io
-import os
+import shutil
 
 import pytest
 import torch
@@ -92,11 +92,20 @@ def test_a_callback_runs_under_compile():
     assert seen
 
 
-@pytest.mark.skipif(not os.getenv("TEST_INDUCTOR"), reason="compiles C++; set TEST_INDUCTOR=1")
-def test_inductor():
-    layer, inputs = CASES["box_qp"]
+@pytest.mark.skipif(not shutil.which("g++"), reason="Inductor needs a C++ compiler")
+def test_inductor_with_transposed_inputs():
+    def layer(Q, q, C):
+        return 2 * tc.box_qp(Q.mT, q.T, -0.5, 0.5, x0=q.T) + tc.qp(Q, q.T, C.T, 0.1)
+
+    inputs = definite(4), draw(4, 3, seed=1), draw(4, 2, seed=2)
     inductor = compiled(layer, "inductor")
     assert_same(value_and_gradients(inductor, inputs), value_and_gradients(layer, inputs))
+
+
+def test_cuda_graphs_are_told_to_leave_every_operator_out():
+    ops = torch.ops.torch_coderiv
+    for operator in (ops.solve.default, ops.solve.full, ops.inverse.default, ops.inverse.wide):
+        assert torch.Tag.cudagraph_unsafe in operator.tags
 
 
 @pytest.mark.parametrize("kind", ["lasso", "box_qp", "conv"])

@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..messages import describe_failures, report
 from ..methods import Options
 from ..methods.loop import Loop
 from ..methods.results import Results
 from ..methods.unconstrained import minimize_batch
-from ..solution import Solution, Status, describe_failures, has_answer, report
+from ..solution import Solution, Status, has_answer
 from ..tolerances import Tolerances
 from .objective import Objective
 

@@ -34,7 +34,7 @@ def minimize_layer(*arguments: Any) -> tuple[Tensor, ...]:
 
 
 def _refuse_export(what: str) -> None:
-    if torch.compiler.is_exporting():
+    if torch.compiler.is_compiling() and torch.compiler.is_exporting():
         raise RuntimeError(
             f"{what} cannot be exported: the solver would have to call back into Python objects "
             "that a saved program does not hold. Use torch.compile without fullgraph."

@@ -30,7 +30,7 @@ def solve_leaves(spec: Spec, complete: bool, *flat: Any) -> tuple[Tensor, ...]:
         return (loss.masked(x, torch.nan),)
     # A user's products see only the dtype that they were given.
     point = x if spec.matrix is MatrixFree else beyond_autocast(x)
-    with full_precision(x.device, point.dtype):
+    with full_precision(x.device, point.dtype, convolutions=spec.matrix is MatrixFree):
         solution = complete_solution(loss, g, point, status, *counts)
     return tuple(cast(v, x.dtype) if v.is_floating_point() else v for v in solution)
 

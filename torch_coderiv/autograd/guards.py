@@ -1,7 +1,6 @@
 """Keeps the caller's settings away from the solver, and refuses what torch would get wrong."""
 
 import contextlib
-import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,22 +11,22 @@ from torch.autograd import forward_ad
 from .internals import (
     forward_mode_depth,
     has_saved_tensor_hooks,
+    intercepting,
     resume_saved_tensor_hooks,
     suspend_saved_tensor_hooks,
 )
 
-_backends: Any = torch.backends
-_CPU_PRODUCTS = _backends.mkldnn.matmul, _backends.mkldnn.conv
-_GPU_PRODUCTS = _backends.cuda.matmul, _backends.cudnn.conv
-
-# The product settings belong to the process, so the last thread to leave restores them.
-_lock = threading.Lock()
-_entered: list[None] = []
-_changed: list[tuple[Any, str]] = []
 _NOTHING = contextlib.nullcontext()
+# The operations that TF32 and bfloat16 settings make less precise.
+_PRODUCTS = {
+    *("mm", "bmm", "mv", "addmm", "baddbmm", "addbmm", "addmv"),
+    *("convolution", "convolution_backward"),
+}
 
 
-def full_precision(device: torch.device, dtype: torch.dtype) -> contextlib.AbstractContextManager:
+def full_precision(
+    device: torch.device, dtype: torch.dtype, convolutions: bool = True
+) -> contextlib.AbstractContextManager:
     """A context for work in `dtype`, without autocast, reduced products or saved-tensor hooks.
 
     Hooks, which checkpointing and offloading install, are refused by `torch.func`, and would
@@ -35,32 +34,42 @@ def full_precision(device: torch.device, dtype: torch.dtype) -> contextlib.Abstr
     """
     if dtype == torch.float64 and not (_autocasts(device.type) or has_saved_tensor_hooks()):
         return _NOTHING
-    products = _CPU_PRODUCTS if device.type == "cpu" else _GPU_PRODUCTS
-    return _guarded(device, () if dtype == torch.float64 else products)
+    return _guarded(device, dtype != torch.float64 and _has_reduced_products(device, convolutions))
 
 
 @contextlib.contextmanager
-def _guarded(device: torch.device, products: tuple[Any, ...]) -> Iterator[None]:
-    with _lock:
-        _entered.append(None)
-        for backend in products:
-            if (setting := backend.fp32_precision) in ("tf32", "bf16"):
-                _changed.append((backend, setting))
-                backend.fp32_precision = "ieee"
+def _guarded(device: torch.device, widen: bool) -> Iterator[None]:
     hooks = suspend_saved_tensor_hooks()
     try:
-        with without_autocast(device):
+        with without_autocast(device), intercepting(_in_float64) if widen else _NOTHING:
             yield
     finally:
         resume_saved_tensor_hooks(hooks)
-        with _lock:
-            _entered.pop()
-            while _changed and not _entered:
-                backend, setting = _changed.pop()
-                # A setting that was inherited must go on following the one that it came from.
-                backend.fp32_precision = "none"
-                if backend.fp32_precision != setting:
-                    backend.fp32_precision = setting
+
+
+def _has_reduced_products(device: torch.device, convolutions: bool) -> bool:
+    if device.type not in ("cpu", "cuda") or torch.compiler.is_compiling():
+        return False
+    backends: Any = torch.backends
+    if not hasattr(backends, "fp32_precision"):  # Before torch 2.9.
+        tf32 = convolutions and device.type == "cuda" and backends.cudnn.allow_tf32
+        return tf32 or torch.get_float32_matmul_precision() != "highest"
+    if device.type == "cpu":
+        settings = backends.mkldnn.matmul, backends.mkldnn.conv
+    else:
+        settings = backends.cuda.matmul, backends.cudnn.conv
+    return any(v.fp32_precision in ("tf32", "bf16") for v in settings[: 1 + convolutions])
+
+
+def _in_float64(operator: Any, args: Any, kwargs: Any) -> Any:
+    """The settings belong to the whole process and must stay, but they do not touch float64."""
+    single = [isinstance(v, Tensor) and v.dtype == torch.float32 for v in args]
+    if operator.overloadpacket.__name__ not in _PRODUCTS or "out" in kwargs or not any(single):
+        return operator(*args, **kwargs)
+    found = operator(*[v.double() if s else v for v, s in zip(args, single, strict=True)], **kwargs)
+    if isinstance(found, Tensor):
+        return found.float()
+    return tuple(v if v is None else v.float() for v in found)
 
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager:
@@ -92,9 +101,11 @@ def refuse_captured(result: Tensor, who: str, remedy: str) -> None:
         )
 
 
-def refuse_nested_forward_mode() -> None:
+def refuse_nested_forward_mode(in_jvp: bool = False) -> None:
     """torch drops the outer tangent of any `Function.jvp` under two forward-mode transforms."""
-    if forward_mode_depth() > 1:
+    if (depth := forward_mode_depth()) is None and in_jvp:
+        raise RuntimeError("With this torch, use jacrev or torch.autograd.forward_ad for jacfwd")
+    if depth and depth > 1:
         raise RuntimeError(
             "Forward mode over forward mode, such as jacfwd(jacfwd(f)), gives wrong results for "
             "any torch.autograd.Function. Use torch.func.hessian, or jacrev for one of the two."

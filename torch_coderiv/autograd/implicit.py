@@ -76,7 +76,9 @@ class Derivative:
         return self.given.masked(direct) + self._solve(self.given.masked(force))
 
     def _solve(self, rhs: Tensor) -> Tensor:
-        if isinstance(self.g, Polyhedral) and not self.spec.options.smoothing:
+        if isinstance(self.g, Polyhedral) and not (
+            self.spec.options.smoothing or self.spec.weighted
+        ):
             accuracy = Accuracy.of(self.given, self.spec.options.tol, rhs)
             y = solve_in_kernel(self.given, self.P.diagonal, self.step, rhs, accuracy, self.cache)
             if y is not None:
@@ -92,6 +94,9 @@ class Derivative:
             penalty=self._penalty_pullback(cotangent, y, wanted.penalty)
             if any(wanted.penalty)
             else wanted.penalty,
+            weights=[self.loss.weights_pullback(w, self.x)]
+            if any(wanted.weights)
+            else wanted.weights,
             matrix=self.loss.matrix_pullback(w, self.x, wanted.matrix)
             if any(wanted.matrix)
             else wanted.matrix,

@@ -1,6 +1,11 @@
-"""Every use of a private torch interface. Each has a test of the behaviour that it provides."""
+"""Every use of a private torch interface. Each has a test of the behaviour that it provides.
+
+Any of them may be missing. Its stand-in then costs speed, memory or one feature.
+"""
 
 import contextlib
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,27 +14,45 @@ from torch.autograd import forward_ad
 # The key at which an operator sees its arguments before any `torch.func` transform does.
 BEFORE_TRANSFORMS = "FuncTorchDynamicLayerFrontMode"
 
-_C: Any = torch._C
 _PLAIN = torch.Tensor, torch.nn.Parameter
-_is_legacy = _C._functorch.is_legacy_batchedtensor
-_is_wrapped = _C._functorch.is_functorch_wrapped_tensor
 
 
-def below_autograd() -> contextlib.AbstractContextManager:
-    """A context in which an operator runs its kernel and not its `Function` again."""
-    return _C._AutoDispatchBelowAutograd()
+def _private(path: str, stand_in: Any = None) -> Any:
+    try:
+        return functools.reduce(getattr, path.split("."), torch)
+    except AttributeError:
+        return stand_in
 
 
-def without_bookkeeping() -> contextlib.AbstractContextManager:
-    """A context that tracks neither views nor versions, which makes small operations quicker."""
-    return _C._AutoDispatchBelowADInplaceOrView()
+def _assume(*_: Any) -> bool:
+    return True
+
+
+# A context in which an operator runs its kernel and not its `Function` again, or else `None`.
+below_autograd = _private("_C._AutoDispatchBelowAutograd")
+# A context that tracks neither views nor versions, which makes small operations quicker.
+without_bookkeeping = _private("_C._AutoDispatchBelowADInplaceOrView", contextlib.nullcontext)
+# Whether the running backward pass may be run again.
+graph_is_retained = _private("_C._autograd._get_current_graph_task_keep_graph", _assume)
+
+_without_transforms = _private("_C._DisableFuncTorch", contextlib.nullcontext)
+_is_legacy = _private("_C._functorch.is_legacy_batchedtensor", _assume)
+_is_wrapped = _private("_C._functorch.is_functorch_wrapped_tensor", _assume)
+_transforms_are_active = _private("_C._are_functorch_transforms_active", _assume)
+_modes_are_active = _private("_C._len_torch_dispatch_stack", _assume)
+_transforms = _private("_C._functorch.get_interpreter_stack")
+_FORWARD_MODE = _private("_C._functorch.TransformType.Jvp")
+_top_hooks, _pop_hooks, _push_hooks = (
+    _private(f"_C._autograd._{name}_saved_tensors_default_hooks") for name in ("top", "pop", "push")
+)
+_DispatchMode = _private("utils._python_dispatch.TorchDispatchMode")
 
 
 def outside_transforms(tensor: torch.Tensor) -> contextlib.AbstractContextManager:
     """A context in which `torch.func` leaves alone a tensor that it does not track."""
     if torch.compiler.is_dynamo_compiling() or _is_wrapped(tensor):
         return contextlib.nullcontext()
-    return _C._DisableFuncTorch()
+    return _without_transforms()
 
 
 def is_recording() -> bool:
@@ -44,12 +67,12 @@ def is_tracked(values: tuple[Any, ...]) -> bool:
 
 def is_transformed() -> bool:
     """Whether forward mode or a transform could see the next operation."""
-    return forward_ad._current_level >= 0 or _C._are_functorch_transforms_active()
+    return getattr(forward_ad, "_current_level", 0) >= 0 or _transforms_are_active()
 
 
 def are_plain(values: tuple[Any, ...]) -> bool:
     """Whether these tensors hold their own data, and no tracer or transform is watching them."""
-    if _C._are_functorch_transforms_active() or _C._len_torch_dispatch_stack():
+    if _transforms_are_active() or _modes_are_active():
         return False
     for v in values:
         if v is not None and (
@@ -61,31 +84,45 @@ def are_plain(values: tuple[Any, ...]) -> bool:
 
 def has_saved_tensor_hooks() -> bool:
     """Whether checkpointing or offloading is trying to save the graph's memory."""
-    return _C._autograd._top_saved_tensors_default_hooks(False) is not None
+    if _top_hooks:
+        return _top_hooks(False) is not None
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks("Hooks are in use"):
+            return False
+    except RuntimeError:
+        return True
 
 
-def graph_is_retained() -> bool:
-    """Whether the running backward pass may be run again."""
-    return _C._autograd._get_current_graph_task_keep_graph()
-
-
-def forward_mode_depth() -> int:
-    """How many forward-mode transforms enclose the caller."""
-    if not (stack := _C._functorch.get_interpreter_stack()):
-        return 0
-    return sum(level.key() == _C._functorch.TransformType.Jvp for level in stack)
+def forward_mode_depth() -> int | None:
+    """How many forward-mode transforms enclose the caller, if that can be told."""
+    if _transforms is None or _FORWARD_MODE is None:
+        return None if _transforms_are_active() else 0
+    return sum(level.key() == _FORWARD_MODE for level in _transforms() or ())
 
 
 def suspend_saved_tensor_hooks() -> list[Any]:
     """Remove this thread's hooks, and return them for `resume_saved_tensor_hooks`."""
     hooks = []
-    while (pair := _C._autograd._top_saved_tensors_default_hooks(False)) is not None:
+    while _top_hooks and _pop_hooks and _push_hooks and (pair := _top_hooks(False)) is not None:
         hooks.append(pair)
-        _C._autograd._pop_saved_tensors_default_hooks()
+        _pop_hooks()
     return hooks
 
 
 def resume_saved_tensor_hooks(hooks: list[Any]) -> None:
     """Put back what `suspend_saved_tensor_hooks` removed."""
     for pair in reversed(hooks):
-        _C._autograd._push_saved_tensors_default_hooks(*pair)
+        _push_hooks(*pair)
+
+
+def intercepting(run: Callable[..., Any]) -> contextlib.AbstractContextManager:
+    """A context in which this thread's operations go through `run(operator, args, kwargs)`."""
+    return _mode_of(run)() if _DispatchMode else contextlib.nullcontext()
+
+
+@functools.cache
+def _mode_of(run: Callable[..., Any]) -> type:
+    def dispatch(_: Any, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return run(operator, args, kwargs or {})
+
+    return type("Intercepting", (_DispatchMode,), {"__torch_dispatch__": dispatch})

@@ -16,10 +16,10 @@ from torch import Tensor
 from ..batch import flatten
 from ..linalg import Accuracy, ExactSolver, FactorCache, Reduced
 from ..losses import Lagrangian, Loss
+from ..messages import report
 from ..operators.base import vjp
 from ..penalties import Polyhedral, ProxJacobian
 from ..penalties.jacobian import group_sums
-from ..solution import report
 from .guards import full_precision
 from .pullbacks import Gradients, fitted, transpose
 from .registration import entry_to, load, opaque_operator, save
@@ -38,30 +38,43 @@ class InverseLeaves(NamedTuple):
     valid: Any
     jacobian: Sequence[Any]
     l2: Any
+    weights: Sequence[Any]
     matrix: Sequence[Any]
 
     def flat(self) -> list[Any]:
         """In the order that the `Function` takes them."""
-        return [self.rhs, self.step, self.valid, *self.jacobian, self.l2, *self.matrix]
+        return [
+            self.rhs,
+            self.step,
+            self.valid,
+            *self.jacobian,
+            self.l2,
+            *self.weights,
+            *self.matrix,
+        ]
 
     @staticmethod
     def named(spec: Spec, flat: Sequence[Any]) -> "InverseLeaves":
         """The inverse of `flat`, without any slots that only fill the operator's arguments."""
-        rhs, step, valid, diagonal, direction, along, groups, l2, *matrix = flat
+        rhs, step, valid, diagonal, direction, along, groups, l2, *rest = flat
+        weights, matrix = rest[: spec.weighted], rest[spec.weighted :]
         matrix = matrix[: len(spec.matrix.event_dims_of(spec.layout))] if spec.opaque else matrix
-        return InverseLeaves(rhs, step, valid, (diagonal, direction, along, groups), l2, matrix)
+        return InverseLeaves(
+            rhs, step, valid, (diagonal, direction, along, groups), l2, weights, matrix
+        )
 
     def loss(self, spec: Spec) -> Loss:
         """The loss without its linear part, so that its gradient at `y` is `Q y`."""
         matrix = spec.matrix(self.matrix, spec.layout)
-        return spec.loss(matrix, self.step.new_zeros(1), self.l2, self.valid)
+        return spec.loss(matrix, self.step.new_zeros(1), self.l2, self.valid, *self.weights)
 
 
 def solve_newton(
     spec: Spec, cache: FactorCache | None, loss: Loss, P: ProxJacobian, step: Tensor, rhs: Tensor
 ) -> Tensor:
     """`K rhs`, the least-norm solution where the Newton matrix is singular."""
-    leaves = InverseLeaves(rhs, step, loss.valid, P.fields(), loss.l2, loss.matrix.leaves)
+    weights = [] if loss.weights is None else [loss.weights]
+    leaves = InverseLeaves(rhs, step, loss.valid, P.fields(), loss.l2, weights, loss.matrix.leaves)
     return _apply(spec, cache, *leaves.flat())
 
 
@@ -72,6 +85,7 @@ def _kernel(spec: Spec, cache: FactorCache | None, *flat: Any) -> Tensor:
     if math.prod(batch) * n == 0:
         return _fake(spec, None, *flat)
     with full_precision(leaves.rhs.device, leaves.rhs.dtype):
+        accuracy, loss = Accuracy.of(loss, spec.options.tol, leaves.rhs), loss.unweighted()
         rhs = flatten(leaves.rhs, batch).expand(math.prod(batch), n)
         step = flatten(leaves.step, batch).expand(-1, n)
         fields: list[Any] = [v if v is None else flatten(v, batch) for v in leaves.jacobian]
@@ -81,7 +95,6 @@ def _kernel(spec: Spec, cache: FactorCache | None, *flat: Any) -> Tensor:
         metric = step.reciprocal() if ordinary else _pooled(hessian().diagonal(rhs), P)
         reduced = Reduced.of(P, step, metric, 0.0)
         free = reduced.free if leaves.valid is None else reduced.free & flatten(leaves.valid, batch)
-        accuracy = Accuracy.of(loss, spec.options.tol, rhs)
         solver = ExactSolver(hessian, loss.design_builder(batch, rhs.dtype), accuracy)
         y, failures = solver.solve(reduced.replace(free=free.expand_as(rhs)), rhs, cache)
     if failures:
@@ -178,6 +191,8 @@ def _pullback(
         left, right = (v + k / step - loss.hessian_product(k) for v, k in pairs)
         found = vjp(lambda *P: ProxJacobian(*P)(right.expand_as(y)), leaves.jacobian, step * left)
         gradients = gradients._replace(jacobian=found)
+    if any(wanted.weights):
+        gradients = gradients._replace(weights=[loss.weights_pullback(-z, y)])
     if any(wanted.matrix):
         gradients = gradients._replace(matrix=loss.matrix_pullback(-z, y, wanted.matrix))
     return fitted(gradients.flat(), leaves.flat(), needs)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..batch import cast
+from .guards import refuse_nested_forward_mode
 
 Gradients = list[Tensor | None]
 
@@ -28,6 +29,7 @@ def transpose(
     pullback: Callable[..., Gradients], like: Sequence[Tensor], tangents: Sequence[Tensor | None]
 ) -> tuple[Tensor, ...]:
     """Apply to `tangents` the transpose of `pullback(*cotangents, needs)`, which is linear."""
+    refuse_nested_forward_mode(in_jvp=True)
     needs = [tangent is not None for tangent in tangents]
 
     def pairing(*cotangents: Tensor) -> Tensor:

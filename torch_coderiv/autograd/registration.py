@@ -1,6 +1,7 @@
 """What every `Function` here needs: a way in, saved arguments, and an opaque operator that
 `compile` and `export` keep as one node."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,8 @@ from .spec import Spec, parse
 Kernel = Callable[..., Any]
 
 _LIBRARY = torch.library.Library("torch_coderiv", "DEF")
+# A solve waits for the device, so a CUDA graph must leave it out.
+_TAGS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 
 
 def entry_to(function: Any) -> Kernel:
@@ -64,10 +67,12 @@ def opaque_operator(
         found = run(*arguments)
         return found.contiguous() if results == 1 else tuple(v.contiguous() for v in found)
 
-    _LIBRARY.define(f"{name}(str spec, {arguments}) -> ({', '.join(['Tensor'] * results)})")
+    schema = f"{name}(str spec, {arguments}) -> ({', '.join(['Tensor'] * results)})"
+    _LIBRARY.define(schema, tags=_TAGS)
     _LIBRARY.impl(name, from_text(run_as_promised), "CompositeExplicitAutograd")
-    for key in ("Autograd", BEFORE_TRANSFORMS):
-        _LIBRARY.impl(name, from_text(differentiable), key)
+    _LIBRARY.impl(name, from_text(differentiable), "Autograd")
+    with contextlib.suppress(RuntimeError):  # Only a transform of an exported program needs it.
+        _LIBRARY.impl(name, from_text(differentiable), BEFORE_TRANSFORMS)
     torch.library.register_fake(f"torch_coderiv::{name}", from_text(fake), lib=_LIBRARY)
     packet, _, overload = name.partition(".")
     operator = getattr(getattr(torch.ops.torch_coderiv, packet), overload or "default")
@@ -75,7 +80,8 @@ def opaque_operator(
     def call(spec: Spec, cache: Any, *tensors: Any) -> Any:
         if not spec.opaque:
             return kernel(spec, cache, *tensors)
-        if are_plain(tensors):  # Quicker, and an operator could not carry the cache.
+        # Going around the operator is quicker, and it could not carry the cache.
+        if are_plain(tensors) or below_autograd is None:
             return run(spec, cache, *tensors)
         with below_autograd():
             return operator(spec.text, *((tensors,) if listed else tensors))

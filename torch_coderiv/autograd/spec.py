@@ -1,7 +1,7 @@
 """A problem as a `Function` takes it: a description, and then its tensors, the leaves.
 
 Tensors inside an object would get no gradient. Exported programs store the description's `text`
-and the order of the leaves, so neither may change.
+and the order of the leaves, so either may only gain parts that are optional.
 """
 
 import ast
@@ -24,7 +24,8 @@ from ..methods import GDNM, GRNM, Options
 from ..operators import MatrixFree, Operator
 from ..operators.base import KINDS
 from ..penalties import Penalty
-from ..penalties.base import REGISTRY, with_parameters
+from ..penalties.base import REGISTRY, parameters_of, with_parameters
+from ..penalties.intercept import all_but_last
 from ..solver import Path
 
 _LOSSES: dict[bool | str, type[Loss]] = {
@@ -41,17 +42,19 @@ class Leaves(NamedTuple):
     """A problem's tensors, or their gradients, or whether those are needed.
 
     All but the matrix's end in one dimension that is not a batch dimension, and may be `None`.
+    `weights` holds one entry or none.
     """
 
     x0: Any
     vector: Any
     l2: Any
     penalty: Sequence[Any]
+    weights: Sequence[Any]
     matrix: Sequence[Any]
 
     def flat(self) -> list[Any]:
         """In the order that the `Function` takes them."""
-        return [self.x0, self.vector, self.l2, *self.penalty, *self.matrix]
+        return [self.x0, self.vector, self.l2, *self.penalty, *self.weights, *self.matrix]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,8 @@ class Spec(Batched):
         layout: What the matrix needs besides its leaves.
         extras: The penalty's attributes that are not parameters.
         barrier: Whether this is the barrier problem of `smoothing`, and not the problem itself.
+        weighted: Whether the loss has weights.
+        intercept: Whether the penalty must leave the last variable alone.
     """
 
     loss: type[Loss]
@@ -72,20 +77,23 @@ class Spec(Batched):
     options: Options
     path: Path | None = None
     barrier: bool = False
+    weighted: bool = False
+    intercept: bool = False
 
     @staticmethod
     def split(
         loss: Loss,
         g: Penalty,
-        values: list[Any],
         x0: Tensor | None,
         options: Options,
         path: Path | None = None,
+        intercept: bool = False,
     ) -> tuple["Spec", list[Any]]:
-        """The description and the flat leaves, with `values` for the penalty's parameters."""
-        matrix, extras = loss.matrix, other_attributes(g)
-        spec = Spec(type(loss), type(matrix), matrix.layout, type(g), extras, options, path)
-        return spec, [x0, loss.vector, loss.l2, *values, *matrix.leaves]
+        """The description and the flat leaves."""
+        matrix, weights = loss.matrix, [] if loss.weights is None else [loss.weights]
+        kinds = type(loss), type(matrix), matrix.layout, type(g), other_attributes(g)
+        spec = Spec(*kinds, options, path, False, len(weights) > 0, intercept)
+        return spec, [x0, loss.vector, loss.l2, *parameters_of(g), *weights, *matrix.leaves]
 
     @property
     def opaque(self) -> bool:
@@ -95,14 +103,15 @@ class Spec(Batched):
     def named(self, flat: Sequence[Any]) -> Leaves:
         """The inverse of `Leaves.flat`."""
         x0, vector, l2, *rest = flat
-        count = len(self.penalty.parameters)
-        return Leaves(x0, vector, l2, rest[:count], rest[count:])
+        first, last = len(self.penalty.parameters), len(self.penalty.parameters) + self.weighted
+        return Leaves(x0, vector, l2, rest[:first], rest[first:last], rest[last:])
 
     def build(self, leaves: Leaves) -> tuple[Loss, Penalty]:
         """The two parts of the objective."""
-        g = object.__new__(self.penalty)
+        g = object.__new__(all_but_last(self.penalty) if self.intercept else self.penalty)
         vars(g).update(self.extras)
-        loss = self.loss(self.matrix(leaves.matrix, self.layout), leaves.vector, leaves.l2)
+        matrix = self.matrix(leaves.matrix, self.layout)
+        loss = self.loss(matrix, leaves.vector, leaves.l2, None, *leaves.weights)
         return loss, with_parameters(g, leaves.penalty)
 
     def plain(self) -> tuple[Any, ...]:
@@ -114,8 +123,9 @@ class Spec(Batched):
         elif o.method is not None:
             method = ("gdnm", o.method.sigma, o.method.beta, o.method.gamma)
         options = o.tol, o.max_iter, o.on_failure, o.smoothing, None, self.barrier, axis, progress
+        flags = self.weighted, self.intercept
         kinds = _KEYS[self.loss], self.matrix.key
-        return *kinds, self.layout, self.penalty.registry_key, method, options
+        return *kinds, self.layout, self.penalty.registry_key, method, options, *flags
 
     @property
     def text(self) -> str:
@@ -126,13 +136,15 @@ class Spec(Batched):
     @staticmethod
     def from_plain(plain: tuple[Any, ...]) -> "Spec":
         """The inverse of `plain`."""
-        loss, matrix, layout, penalty, method, (*options, barrier, axis, progress) = plain
+        loss, matrix, layout, penalty, method, (*options, barrier, axis, progress), *flags = plain
         if method is not None:
             names = ("sigma", "beta", "gamma", "c")
             method = _METHODS[method[0]](**dict(zip(names, method[1:], strict=False)))
         path = None if axis is None else Path(axis, progress)
         kinds = _LOSSES[loss], KINDS[matrix]
-        return Spec(*kinds, layout, REGISTRY[penalty], (), Options(method, *options), path, barrier)
+        return Spec(
+            *kinds, layout, REGISTRY[penalty], (), Options(method, *options), path, barrier, *flags
+        )
 
 
 def _fixed(layout: Any) -> Any:

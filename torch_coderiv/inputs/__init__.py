@@ -1,9 +1,11 @@
 """Converts, checks and broadcasts the user's data, once."""
 
 from .arguments import check_arguments
+from .extensions import with_caps, with_intercept
 from .lifting import check_combination, lift
 from .options import check_options
 from .problem import check_problem
+from .public import public
 from .terms import Term, is_absent, read_rows, read_terms
 from .values import as_vector, read
 
@@ -16,7 +18,10 @@ __all__ = [
     "check_problem",
     "is_absent",
     "lift",
+    "public",
     "read",
     "read_rows",
     "read_terms",
+    "with_caps",
+    "with_intercept",
 ]

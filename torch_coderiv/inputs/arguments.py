@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..operators.base import is_real
-from .values import common_type, read
+from .values import common_type, read, will_be_saved
 
 
 def check_arguments(x0: Any, args: Any) -> tuple[Tensor, list[Any], torch.dtype]:
@@ -19,12 +19,14 @@ def check_arguments(x0: Any, args: Any) -> tuple[Tensor, list[Any], torch.dtype]
         raise TypeError(f"args must be a tuple, got {type(args).__name__}")
     start = read("x0", x0)
     arrays = {i: read(f"args[{i}]", v) for i, v in enumerate(args) if is_real(v) or _is_numeric(v)}
+    if will_be_saved(list(arrays.values())):
+        arrays = {i: v.owned() for i, v in arrays.items()}
     dtype, device = common_type([("x0", start), *[(f"args[{i}]", v) for i, v in arrays.items()]])
     work = torch.promote_types(dtype, torch.float32)
     converted = list(args)
     for place, (value, _, _) in arrays.items():
         converted[place] = value.to(device, work if is_real(value) else value.dtype)
-    point = torch.as_tensor(start.value, dtype=work, device=device)
+    point = torch.as_tensor(start.as_start().value, dtype=work, device=device)
     if not point.numel():
         raise ValueError(f"x0 must not be empty, got shape {tuple(point.shape)}")
     return point, converted, dtype

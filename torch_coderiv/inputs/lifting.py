@@ -12,9 +12,8 @@ from ..methods import Options
 from ..operators import Dense, Operator, Sparse, Stacked
 from ..penalties import L1, BoundedGroups, Box, CappedSimplex, GroupL1, Penalty, Polyhedral, Simplex
 from ..penalties.base import parameters_of
+from .extensions import ABSENT, free_last, with_column
 from .terms import Term
-
-_ABSENT = {"mu": 0.0, "lower": -torch.inf, "upper": torch.inf}
 
 
 def check_combination(loss: Loss, g: Penalty, terms: Sequence[Term], options: Options) -> None:
@@ -36,33 +35,36 @@ def check_combination(loss: Loss, g: Penalty, terms: Sequence[Term], options: Op
 
 
 def lift(
-    loss: Loss, g: Penalty, start: Tensor | None, terms: Sequence[Term]
+    loss: Loss, g: Penalty, start: Tensor | None, terms: Sequence[Term], intercept: bool
 ) -> tuple[Loss, Penalty, Tensor | None]:
     """The Lagrangian, the one penalty of all its variables, and the start."""
     like, M, n = loss.vector, loss.matrix, loss.matrix.shape[1]
-    vectors = [like, loss.l2, start, *parameters_of(g)]
+    vectors = [like, loss.l2, loss.weights, start, *parameters_of(g)]
     batch = broadcast([M.batch, *[v.shape[:-1] for v in vectors if v is not None]])
     blocks, penalties = [], []
     for term in terms:
-        C, penalty, batch = term.checked(n, batch, like)
+        C, penalty, batch = term.checked(n - intercept, batch, like)
         blocks.append(C)
         penalties.append(penalty)
     sizes = tuple([C.shape[0] for C in blocks])
+    names = tuple([(term.label, *term.names) for term in terms])
     if isinstance(g, Simplex):  # Its sum is a row whose multiplier is not shown.
-        blocks.append(Dense([like.new_ones(1, n)]))
+        blocks.append(Dense([like.new_ones(1, n - intercept)]))
         penalties.append(Box(g.total, g.total))
         g = Box(like.new_zeros(1), g.upper)
+        g = free_last(g, n - 1) if intercept else g
     elif not sum(sizes):
-        blocks.append(Dense([like.new_zeros(1, n)]))
+        blocks.append(Dense([like.new_zeros(1, n - intercept)]))
         penalties.append(Box())
     C, m = _one_above_another(blocks), sum([C.shape[0] for C in blocks])
+    C = with_column(C, 0) if intercept else C
     M = Dense([M.to_dense()]) if isinstance(M, Sparse) and M.batch else M
-    matrix = Stacked([*M.leaves, *C.leaves], (M.key, M.layout, C.key, C.layout, sizes))
+    matrix = Stacked([*M.leaves, *C.leaves], (M.key, M.layout, C.key, C.layout, sizes, names))
     kind = LeastSquaresLagrangian if isinstance(loss, LeastSquaresLoss) else QuadraticLagrangian
     penalty = _side_by_side([g, *penalties, Box()], [n, *[C.shape[0] for C in blocks], m], like)
     if start is not None:
         start = torch.nn.functional.pad(start.expand(*start.shape[:-1], n), (0, 2 * m))
-    return kind(matrix, like, loss.l2), penalty, start
+    return kind(matrix, like, loss.l2, None, loss.weights), penalty, start
 
 
 def _one_above_another(blocks: list[Operator]) -> Operator:
@@ -88,7 +90,7 @@ def _side_by_side(penalties: list[Penalty], sizes: list[int], like: Tensor) -> P
     """The sum of penalties on consecutive coordinates."""
     grouped = any(isinstance(g, GroupL1) for g in penalties)
     joined: dict[str, Any] = {}
-    for name, absent in _ABSENT.items():
+    for name, absent in ABSENT.items():
         given = [getattr(g, name, None) for g in penalties]
         if not grouped and all(v is None for v in given):
             joined[name] = None

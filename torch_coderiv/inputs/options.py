@@ -7,8 +7,6 @@ from typing import Any
 from ..methods import GDNM, GRNM, Options
 from ..methods.options import check_range
 
-_NAMES = ("method", "x0", "tol", "max_iter", "on_failure", "smoothing", "callback")
-
 
 def check_options(
     method: Any = "auto",
@@ -17,11 +15,8 @@ def check_options(
     on_failure: Any = "raise",
     smoothing: Any = 0,
     callback: Any = None,
-    **unknown: Any,
 ) -> Options:
     """The options in their internal form, or an error that names the one at fault."""
-    for name in unknown:
-        raise TypeError(f"{name!r} is not an option here; the options are {', '.join(_NAMES)}")
     if tol is not None:
         check_range("tol", tol, 0, math.inf)
     if max_iter is not None:

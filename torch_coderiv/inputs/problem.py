@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from ..autograd.spec import other_attributes
+from ..batch import broadcast
 from ..losses import LeastSquares, LeastSquaresLoss, Loss, Quadratic, QuadraticLoss
 from ..operators import MatrixFree, Operator
 from ..penalties import Ball, CappedSimplex, Composed, GroupL1, Max, Penalty, Simplex
 from ..penalties.base import parameters_of
 from .matrices import build_matrix, read_matrix
-from .shapes import check_length, joined
-from .values import Given, as_vector, common_type, read
+from .shapes import check_shapes
+from .values import Given, as_vector, common_type, read, will_be_saved
 
 
 def check_problem(
@@ -26,18 +27,22 @@ def check_problem(
     """
     if isinstance(f, LeastSquares):
         no_ridge = f.l2 is None or (isinstance(f.l2, (int, float)) and f.l2 == 0)
-        label, matrix, raw = "A", f.A, {"b": f.b, "l2": None if no_ridge else f.l2}
+        label, matrix, raw = "A", f.A, [f.b, None if no_ridge else f.l2, f.weights, x0]
     elif isinstance(f, Quadratic):
-        label, matrix, raw = "Q", f.Q, {"q": f.q, "l2": None}
+        label, matrix, raw = "Q", f.Q, [f.q, None, None, x0]
     else:
         raise TypeError(f"f must be a Quadratic or a LeastSquares, got {type(f).__name__}")
     _check_penalty(g)
-    named = [*raw.items(), ("x0", x0), *zip(g.parameters, parameters_of(g), strict=True)]
+    names = ["b" if label == "A" else "q", "l2", "weights", "x0", *g.parameters]
+    named = list(zip(names, [*raw, *parameters_of(g)], strict=True))
     given = [read(*named[0]), *[None if v is None else read(name, v) for name, v in named[1:]]]
     kind, layout, parts = read_matrix(label, matrix)
-    present = [(name, v) for (name, _), v in zip(named, given, strict=True) if v is not None]
-    voters = [(name, v.dtype_neutral() if name == "x0" else v) for name, v in present]
-    dtype, device = common_type([*[(label, part) for part in parts], *voters, *others])
+    if given[3] is not None:
+        given[3] = given[3].as_start()
+    if will_be_saved([*given, *parts, *[v for _, v in others]]):
+        given, parts = [v and v.owned() for v in given], [v.owned() for v in parts]
+    present = [(name, v) for name, v in zip(names, given, strict=True) if v is not None]
+    dtype, device = common_type([*[(label, part) for part in parts], *present, *others])
     result, operator = dtype, build_matrix(label, kind, layout, parts, dtype, device)
     # Integers, lists and arrays do not widen the result, but they are solved with all their digits.
     data = [given[0]] if kind is MatrixFree else [given[0], parts[0]]
@@ -45,29 +50,36 @@ def check_problem(
     if dtype != torch.float64 and _has_more_digits(data, dtype):
         dtype = operator.working_dtype(torch.empty(0, dtype=dtype, device=device))
         operator = build_matrix(label, kind, layout, parts, dtype, device)
-    tensors = [
+    vector, l2, weights, start, *values = [
         None if v is None else convert(name, v.value, name in g.integer_parameters, dtype, device)
-        for (name, _), v in zip(named, given, strict=True)
+        for name, v in zip(names, given, strict=True)
     ]
-    vector, l2, start, *values = tensors
     assert vector is not None
-    values = g.conform_parameters(values, operator.shape[1])
-    names = [name for name, _ in named]
-    if path:
-        values[0] = _path_first(values[0], operator, [vector, l2, start, *values[1:]])
-        names = ["mus" if name == "mu" else name for name in names]
     m, n = operator.shape
-    if label == "Q" and m != n:
-        raise ValueError(f"Q must be square, got shape {(*operator.batch, m, n)}")
-    batch = operator.batch
-    for place, (name, v) in enumerate(zip(names, [vector, l2, start, *values], strict=True)):
-        if v is not None:
-            is_target = label == "A" and place == 0  # A user's penalty may have a parameter b too.
-            size = m if is_target else 1 if name in g.scalar_parameters else n
-            check_length(name, v, size, label, operator, exact=is_target)
-            batch = joined(batch, v.shape[:-1], name, v.shape, label)
+    values = g.conform_parameters(values, n)
+    if path:
+        values[0] = _path_first(values[0], operator, [vector, l2, weights, start, *values[1:]])
+        names[4] = "mus"
+    sizes = [m if label == "A" else n, n, m, n + getattr(f, "intercept", 0)]
+    sizes += [1 if name in g.scalar_parameters else n for name in g.parameters]
+    check_shapes(label, operator, names, [vector, l2, weights, start, *values], sizes)
+    if weights is not None:
+        operator, vector = _without_dropped_rows(operator, vector, weights)
     loss = LeastSquaresLoss if label == "A" else QuadraticLoss
-    return loss(operator, vector, l2), values, start, result
+    return loss(operator, vector, l2, None, weights), values, start, result
+
+
+def _without_dropped_rows(A: Operator, b: Tensor, weights: Tensor) -> tuple[Operator, Tensor]:
+    """With zeros for whatever is not finite in a row that has no weight."""
+    dropped = (weights == 0).expand(*weights.shape[:-1], A.shape[0])
+    b = torch.where(dropped & ~b.isfinite(), 0, b)
+    if isinstance(A, MatrixFree):
+        return A, b
+    # A matrix that the batch shares stays shared, so there the row must be dropped by all.
+    kept = (~dropped).expand(*broadcast([dropped.shape[:-1], A.batch]), -1)
+    dropped, (values, *indices) = kept.sum_to_size(*A.batch, A.shape[0]) == 0, A.leaves
+    dropped = dropped.gather(-1, indices[0].expand_as(values)) if indices else dropped[..., None]
+    return type(A)([values.masked_fill(dropped & ~values.isfinite(), 0), *indices], A.layout), b
 
 
 def _has_more_digits(data: list[Any], dtype: torch.dtype) -> bool:

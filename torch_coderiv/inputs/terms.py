@@ -11,7 +11,7 @@ from ..penalties import L1, Box, Composed, GroupL1, Penalty
 from ..penalties.base import parameters_of, with_parameters
 from .matrices import build_matrix, read_matrix
 from .problem import convert
-from .shapes import check_length, joined
+from .shapes import check_length, joined, warn_if_ambiguous
 from .values import Given, read
 
 
@@ -44,7 +44,8 @@ class Term(NamedTuple):
     def checked(self, n: int, batch: Shape, like: Tensor) -> tuple[Operator, Penalty, Shape]:
         """The matrix, the penalty with tensors, and the batch dimensions so far."""
         g, label = self.penalty, self.label
-        C = build_matrix(label, *self.matrix, like.dtype, like.device)
+        kind, layout, parts = self.matrix
+        C = build_matrix(label, kind, layout, [v.owned() for v in parts], like.dtype, like.device)
         shape = (*C.batch, *C.shape)
         if C.shape[1] != n:
             raise ValueError(f"{label} must have shape (..., rows, {n}), got shape {shape}")
@@ -57,6 +58,8 @@ class Term(NamedTuple):
         for name, v in zip(self.names, values, strict=True):
             if v is not None:
                 check_length(name, v, C.shape[0], label, C)
+                if batch[-1:] in ((), (1,)) and v.shape[-1] == 1 and not isinstance(g, GroupL1):
+                    warn_if_ambiguous(name, v, C.shape[0])
                 batch = joined(batch, v.shape[:-1], name, v.shape, "f")
         return C, with_parameters(g, values), batch
 

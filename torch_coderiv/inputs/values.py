@@ -20,9 +20,24 @@ class Given(NamedTuple):
     rank: int
     placed: bool
 
-    def dtype_neutral(self) -> "Given":
-        """The same input, to be converted to whatever dtype the others decide."""
-        return Given(self.value, _NUMBER, self.placed)
+    def as_start(self) -> "Given":
+        """It has no say in the dtype, and leads no backward pass into the graph that made it."""
+        value = self.value
+        tracked = isinstance(value, Tensor) and value.requires_grad and not value.is_leaf
+        return Given(value.detach() if tracked else value, _NUMBER, self.placed)
+
+    def owned(self) -> "Given":
+        """With memory of its own, if it came from an array: autograd cannot see that change."""
+        borrowed = isinstance(self.value, Tensor) and not (
+            self.placed or self.rank == _SCALAR_TENSOR
+        )
+        return Given(self.value.clone(), self.rank, False) if borrowed else self
+
+
+def will_be_saved(inputs: Sequence[Given | None]) -> bool:
+    """Whether a backward pass may follow, and read the inputs again."""
+    values = [v.value for v in inputs if v is not None and isinstance(v.value, Tensor)]
+    return torch.is_grad_enabled() and any([v.requires_grad for v in values])  # noqa: C419
 
 
 def read(name: str, value: Any) -> Given:
@@ -68,12 +83,31 @@ def _read_entries(name: str, entries: Sequence[Any]) -> Given:
     return Given(torch.stack(tensors), rank, any(part.placed for part in parts))
 
 
+def _with_nan_for_missing(value: Any) -> Any:
+    """NumPy would drop the masks of arrays in a list, and fail on the NA of pandas."""
+    if isinstance(value, np.ma.MaskedArray):
+        return (
+            np.where(np.ma.getmaskarray(value), np.nan, value.data)
+            if np.ma.is_masked(value)
+            else value
+        )
+    if isinstance(value, list | tuple):
+        return [v if isinstance(v, int | float) else _with_nan_for_missing(v) for v in value]
+    if hasattr(value, "isna") and hasattr(value, "to_numpy") and np.asarray(value.isna()).any():
+        return (
+            value.astype("float64").to_numpy()
+            if np.asarray(value).dtype == object
+            else np.asarray(value)
+        )
+    return value
+
+
 def _from_numpy(name: str, value: Any) -> Tensor:
     wanted = f"{name} must be a tensor, an array or a number, got {type(value).__name__}"
     if value is None:
         raise TypeError(wanted)
     try:
-        array = np.asarray(value)
+        array = np.asarray(_with_nan_for_missing(value))
         if array.dtype.kind == "O" and (absent := _no_bound(name)):
             entries = [absent if v is None else v for v in array.flat]
             array = np.array(entries, dtype=np.float64).reshape(array.shape)
@@ -85,8 +119,6 @@ def _from_numpy(name: str, value: Any) -> Tensor:
         raise TypeError(f"{name} must be real, got the complex dtype {array.dtype}")
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{wanted} holding {array.dtype}")
-    if np.ma.is_masked(value):
-        array = np.where(value.mask, np.nan, array)
     odd = any(stride < 0 or stride % array.itemsize for stride in array.strides)
     if odd or not (array.flags.writeable and array.dtype.isnative):
         array = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")

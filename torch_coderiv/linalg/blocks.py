@@ -59,11 +59,10 @@ class Packing:
 def newton_matrix(
     hessian: Hessian, rows: Tensor | None, packing: Packing, reduced: Reduced
 ) -> Tensor:
-    """The lower triangle of the packed Newton matrices, with a positive diagonal as padding."""
+    """The packed Newton matrices, with a positive diagonal as padding."""
     valid = packing.valid
     block = hessian.block(packing.index, rows, valid)
-    if packing.index is None:
-        block = block * valid[:, None]
+    block = block * valid[:, None] if packing.index is None else block.mul_(valid[:, None])
     diagonal = block.diagonal(dim1=1, dim2=2)
     if reduced.coupling is None:
         block.mul_(valid[:, :, None])

@@ -8,7 +8,7 @@ _LOCKSTEP_ORDER, _LOCKSTEP_COUNT = 14, 512
 
 
 class Cholesky:
-    """The factors of symmetric matrices, from their lower triangles.
+    """The factors of symmetric matrices. Some devices read both triangles.
 
     `pivot` is each matrix's least pivot relative to its diagonal: small if it is nearly singular,
     and not positive if it is not definite.

@@ -100,7 +100,7 @@ class _Blocks:
 
     def __init__(self, blocks: Tensor) -> None:
         self.diagonal, self.left = diagonal, left = blocks.unbind(1)
-        diagonal.diagonal(dim1=2, dim2=3).add_(1)
+        diagonal.add_(diagonal.tril(-1).mT).diagonal(dim1=2, dim2=3).add_(1)
         for j in range(diagonal.shape[1]):
             if j:
                 left[:, j] = torch.linalg.solve_triangular(

@@ -62,6 +62,19 @@ def newton_root(
     return torch.cat([*(by_rows(reduced.root(), v) for v in (columns, ridge)), stiffness], 1)
 
 
+def thin_qr(C: Tensor) -> tuple[Tensor, Tensor]:
+    """`Q` and `R`. Off the CPU torch would form each `Q` of a batch by itself, so there it is
+    `I - V T V'`, from the Householder vectors `V`."""
+    if C.is_cpu:
+        return torch.linalg.qr(C)
+    (packed, tau), (m, n) = torch.geqrf(C), C.shape[1:]
+    identity = torch.eye(m, min(m, n), dtype=C.dtype, device=C.device)
+    V = (packed[:, :, :m].tril(-1) + identity) * (tau != 0)[:, None]
+    inverse = (V.mT @ V).triu(1) + torch.diag_embed(torch.where(tau != 0, tau, 1).reciprocal())
+    top = torch.linalg.solve_triangular(inverse, V[:, :n].mT, upper=True)
+    return identity - V @ top, packed[:, :n].triu()
+
+
 class Triangular(Cholesky):
     """The Cholesky factor of `C' C`, as the `R` of `C = Q R`."""
 
@@ -102,7 +115,7 @@ class WideQR:
         reduced = self.packing.restrict(reduced)
         self.scale = inverse_root(reduced, reduced.extra, self.packing.valid)
         C = by_rows(self.scale, hessian.design.columns(self.packing.index, rows).mT)
-        self.U, R = torch.linalg.qr(C.mT)
+        self.U, R = thin_qr(C.mT)
         self.triangular = Triangular(torch.cat([R.mT, torch.diag_embed(R[:, 0] * 0 + 1)], 1))
         self.pivot = self.triangular.pivot
 

@@ -14,7 +14,7 @@ from ..operators import Hessian
 from ..tolerances import precision
 from .blocks import Packing, newton_matrix
 from .direct import chunks
-from .qr import Orthogonal, newton_root
+from .qr import Orthogonal, newton_root, thin_qr
 from .reduced import Reduced
 
 
@@ -36,9 +36,9 @@ class Spectrum(NamedTuple):
             null = (
                 V.masked_fill(V.abs() < precision(V.dtype).noise / 2, 0).flip(2) * scale[:, :, None]
             )
-            basis = torch.linalg.qr(null).Q * (values == 0).flip(1)[:, None]
+            basis = thin_qr(null)[0] * (values == 0).flip(1)[:, None]
         else:
-            basis = torch.linalg.qr(V / scale[:, :, None]).Q * (values > 0)[:, None]
+            basis = thin_qr(V / scale[:, :, None])[0] * (values > 0)[:, None]
 
         def onto_range(v: Tensor) -> Tensor:
             along = (v[:, None] @ basis @ basis.mT)[:, 0]

@@ -68,6 +68,7 @@ class Loss(Batched, ABC):
     vector: Tensor
     l2: Tensor | None = None
     valid: Tensor | None = None
+    weights: Tensor | None = None
 
     @property
     def size(self) -> int:
@@ -85,6 +86,10 @@ class Loss(Batched, ABC):
     @abstractmethod
     def vector_pullback(self, w: Tensor) -> Tensor:
         """The gradient of `w . grad f(x)` in `vector`."""
+
+    def weights_pullback(self, w: Tensor, x: Tensor) -> Tensor:
+        """The gradient of `w . grad f(x)` in `weights`."""
+        raise TypeError(f"A {type(self).__name__} has no weights")
 
     def ridge_pullback(self, w: Tensor, x: Tensor) -> Tensor:
         """The gradient of `w . grad f(x)` in `l2`."""
@@ -124,8 +129,13 @@ class Loss(Batched, ABC):
         """The same loss in another dtype."""
         if self.vector.dtype == dtype and self.matrix.is_in(dtype):
             return self
-        l2 = None if self.l2 is None else self.l2.to(dtype)
-        return self.replace(matrix=self.matrix.cast(dtype), vector=self.vector.to(dtype), l2=l2)
+        l2, weights = (None if v is None else v.to(dtype) for v in (self.l2, self.weights))
+        matrix, vector = self.matrix.cast(dtype), self.vector.to(dtype)
+        return self.replace(matrix=matrix, vector=vector, l2=l2, weights=weights)
+
+    def unweighted(self) -> "Loss":
+        """The same loss without `weights`, as the solver takes it. It is not differentiable."""
+        return self
 
     def masked(self, v: Tensor, fill: float = 0.0) -> Tensor:
         """`v`, with `fill` for the problems that have no answer."""

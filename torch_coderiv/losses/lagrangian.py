@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..batch import Shape, dot
-from ..operators import KKT, Hessian, Stack, Stacked
+from ..operators import KKT, Dense, Hessian, Sparse, Stack, Stacked
 from ..tolerances import precision
 from .base import Loss, QuadraticForm
 from .least_squares import LeastSquaresLoss
@@ -31,7 +31,7 @@ class Lagrangian(Loss):
     @property
     def f(self) -> Loss:
         """The loss without the terms."""
-        return self.inner(self.matrix.M, self.vector, self.l2, self.valid)
+        return self.inner(self.matrix.M, self.vector, self.l2, self.valid, self.weights)
 
     @property
     def size(self) -> int:
@@ -60,6 +60,9 @@ class Lagrangian(Loss):
     def vector_pullback(self, w: Tensor) -> Tensor:
         return self.f.vector_pullback(self.split(w)[0])
 
+    def weights_pullback(self, w: Tensor, x: Tensor) -> Tensor:
+        return self.f.weights_pullback(self.split(w)[0], self.split(x)[0])
+
     def ridge_pullback(self, w: Tensor, x: Tensor) -> Tensor:
         return self.split(w * x)[0]
 
@@ -74,6 +77,18 @@ class Lagrangian(Loss):
 
     def hessian(self, batch: Shape, dtype: torch.dtype, as_given: bool = False) -> Hessian:
         return Hessian(self._kkt(self.f.hessian(batch, dtype), batch, dtype))
+
+    def unweighted(self) -> Loss:
+        if self.weights is None:
+            return self
+        f, C, (_, _, *rest) = self.f.unweighted(), self.matrix.C, self.matrix.layout
+        M = (
+            Dense([f.matrix.to_dense()])
+            if isinstance(f.matrix, Sparse) and f.matrix.batch
+            else f.matrix
+        )
+        matrix = Stacked([*M.leaves, *C.leaves], (M.key, M.layout, *rest))
+        return type(self)(matrix, f.vector, f.l2, self.valid)
 
     def design_builder(self, batch: Shape, dtype: torch.dtype) -> Callable[[], Stack] | None:
         return self.f.design_builder(batch, dtype)

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..batch import Shape, dot, flatten, safe_norm
-from ..operators import Gram, Hessian, Stack
+from ..hints import Matrix, Values
+from ..operators import Gram, Hessian, LinearOperator, Stack
 from ..tolerances import precision
 from .base import Loss, QuadraticForm
 from .fit import Fit
@@ -18,16 +18,33 @@ _TYPICAL_SUPPORT = 250
 
 
 class LeastSquares:
-    """`f(x) = |Ax - b|^2 / 2 + sum(l2 * x^2) / 2`.
+    """`f(x) = sum(weights * (Ax - b)^2) / 2 + sum(l2 * x^2) / 2`.
 
     Args:
         A: `(..., m, n)`, dense, sparse or a `LinearOperator`.
         b: `(..., m)`.
         l2: Ridge weight, a number or a tensor that broadcasts against `(..., n)`.
+        weights: Broadcast against `(..., m)`. A zero drops its row, even if that holds a NaN.
+        intercept: Whether a constant is added to `Ax`. It is the last of `n + 1` entries of `x`
+            and of `x0`, and no penalty, bound or term touches it.
     """
 
-    def __init__(self, A: Any, b: Any, l2: Any = 0) -> None:
-        self.A, self.b, self.l2 = A, b, l2
+    # Instances that an earlier release pickled have neither.
+    weights: Values | None = None
+    intercept: bool = False
+
+    def __init__(
+        self,
+        A: Matrix | LinearOperator,
+        b: Values,
+        l2: Values | None = 0,
+        *,
+        weights: Values | None = None,
+        intercept: bool = False,
+    ) -> None:
+        if intercept not in (True, False):
+            raise TypeError(f"intercept must be True or False, got {intercept!r}")
+        self.A, self.b, self.l2, self.weights, self.intercept = A, b, l2, weights, bool(intercept)
 
 
 class LeastSquaresLoss(Loss):
@@ -39,7 +56,7 @@ class LeastSquaresLoss(Loss):
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         misfit = self._misfit(x)
-        value = dot(misfit, misfit)
+        value = dot(misfit, self._weighted(misfit))
         if self.l2 is not None:
             value = value + dot(x, self.masked(self.l2) * x)
         return value.squeeze(-1) / 2, self._back_project(misfit, x)
@@ -48,11 +65,24 @@ class LeastSquaresLoss(Loss):
         return self._back_project(self._image(y), y)
 
     def vector_pullback(self, w: Tensor) -> Tensor:
-        return self._image(-w)
+        return self._weighted(self._image(-w))
+
+    def weights_pullback(self, w: Tensor, x: Tensor) -> Tensor:
+        return self._misfit(x) * self._image(w)
 
     def matrix_pullback(self, w: Tensor, x: Tensor, needs: Sequence[bool]) -> list[Tensor | None]:
-        left = torch.stack([self._misfit(x), self._image(w)])
+        left = torch.stack([self._weighted(self._misfit(x)), self._weighted(self._image(w))])
         return self.matrix.pullback(left, torch.stack([w, x]))
+
+    def unweighted(self) -> Loss:
+        if self.weights is None:
+            return self
+        loss, l2 = self.cast(self.working_dtype), self.l2
+        assert loss.weights is not None
+        root = loss.weights.abs().sqrt_()
+        if (negative := (self.weights < 0).any(-1, keepdim=True)).any():  # They are not convex.
+            l2 = torch.where(negative, -1, root.new_zeros(1) if l2 is None else l2)
+        return LeastSquaresLoss(loss.matrix.scale_rows(root), loss.vector * root, l2, self.valid)
 
     def design_builder(self, batch: Shape, dtype: torch.dtype) -> Callable[[], Stack]:
         return lambda: self.matrix.stack(batch, dtype, symmetric=False)
@@ -77,6 +107,9 @@ class LeastSquaresLoss(Loss):
     def _ridge(self, batch: Shape, dtype: torch.dtype) -> Tensor | None:
         return None if self.l2 is None else flatten(self.l2, batch).to(dtype)
 
+    def _weighted(self, v: Tensor) -> Tensor:
+        return v if self.weights is None else self.masked(self.weights) * v
+
     def _image(self, x: Tensor) -> Tensor:
         return self.masked(self.matrix.mv(self.masked(x)))
 
@@ -84,5 +117,5 @@ class LeastSquaresLoss(Loss):
         return self._image(x) - self.masked(self.vector)
 
     def _back_project(self, misfit: Tensor, x: Tensor) -> Tensor:
-        product = self.masked(self.matrix.rmv(misfit))
+        product = self.masked(self.matrix.rmv(self._weighted(misfit)))
         return product if self.l2 is None else product + self.masked(self.l2) * x

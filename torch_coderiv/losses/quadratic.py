@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..batch import Shape, cast, dot, flatten
-from ..operators import Hessian
+from ..hints import Matrix, Values
+from ..operators import Hessian, LinearOperator
 from ..tolerances import precision
 from .base import Loss, QuadraticForm
 
@@ -22,7 +22,7 @@ class Quadratic:
         q: Broadcasts against `(..., n)`.
     """
 
-    def __init__(self, Q: Any, q: Any) -> None:
+    def __init__(self, Q: Matrix | LinearOperator, q: Values) -> None:
         self.Q, self.q = Q, q
 
 

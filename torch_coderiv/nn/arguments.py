@@ -5,7 +5,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inputs import read
+from ..inputs import check_options, read
+from ..messages import warn
+
+_DEFAULTS = {"l2": 0, "method": "auto", "on_failure": "raise", "smoothing": 0}
+
+
+def chosen(**options: Any) -> dict[str, Any]:
+    """The options that differ from their defaults, once they are checked."""
+    numbers = {name: options[name] for name in ("l2", "lower", "upper") if name in options}
+    for name, value in numbers.items():
+        if not isinstance(value, int | float | None):
+            raise TypeError(
+                f"{name} must be a number, got {type(value).__name__}. To learn it, call lasso."
+            )
+    check_options(**{name: value for name, value in options.items() if name not in numbers})
+    return {name: value for name, value in options.items() if value != _DEFAULTS.get(name)}
 
 
 def check_sizes(**sizes: Any) -> tuple[int, ...]:
@@ -17,9 +32,13 @@ def check_sizes(**sizes: Any) -> tuple[int, ...]:
     return tuple(int(size) for size in sizes.values())
 
 
-def read_values(name: str, given: Any, size: int) -> Tensor:
+def read_values(name: str, given: Any, size: int, remedy: str) -> Tensor:
     """One number or `size` of them, on the CPU, so that a module on the meta device has them."""
-    values = torch.as_tensor(read(name, given).value, dtype=torch.float64, device="cpu").detach()
+    values = read(name, given).value
+    if getattr(values, "requires_grad", False):
+        warn(f"{name} is only copied, so the tensor that was given will not be trained. {remedy}")
+        values = values.detach()
+    values = torch.as_tensor(values, dtype=torch.float64, device="cpu")
     if values.shape not in ((), (1,), (size,)):
         raise ValueError(
             f"{name} must be a number or have shape ({size},), got {tuple(values.shape)}"

@@ -1,19 +1,27 @@
 """Sparse coding with a learned dictionary, or with learned filters."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..functional import lasso
-from ..inputs import check_options
+from ..hints import MethodName, OnFailure, Values
+from ..inputs import public
+from ..methods import GDNM, GRNM
 from ..operators import Convolution
 from ..operators.convolution import synthesise
-from .arguments import check_sizes, check_width, describe_options, describe_values, read_values
-
-# Options of the problem, as against those of the solver.
-_TERMS = ("l2", "lower", "upper")
+from ..solution import Solution
+from .arguments import (
+    check_sizes,
+    check_width,
+    chosen,
+    describe_options,
+    describe_values,
+    read_values,
+)
 
 
 class _SparseCoder(nn.Module):
@@ -31,14 +39,15 @@ class _SparseCoder(nn.Module):
         **factory: Any,
     ) -> None:
         super().__init__()
-        check_options(**{name: value for name, value in options.items() if name not in _TERMS})
-        for name in _TERMS:
-            if not isinstance(options.get(name), int | float | None):
-                raise TypeError(f"{name} must be a number, got {type(options[name]).__name__}")
         self.options, self.learn_mu = options, bool(learn_mu)
         self.weight = nn.Parameter(torch.empty(shape, **factory))
         atoms = math.prod(size for d, size in enumerate(shape) if d not in self._atom_dims)
-        start = read_values("mu", mu, atoms)
+        start = read_values(
+            "mu",
+            mu,
+            atoms,
+            "The layer trains its own copy, log_mu." if learn_mu else "Pass learn_mu=True.",
+        )
         if not (start > 0 if learn_mu else start >= 0).all():
             raise ValueError(f"mu must be {'positive' if learn_mu else 'at least 0'}, got {mu}")
         self._first_log_mu = start.log().tolist()
@@ -82,8 +91,8 @@ class Lasso(_SparseCoder):
         learn_mu: Whether `mu` is trained.
         device: As in `torch.nn.Linear`.
         dtype: The dtype of the parameters.
-        **options: Numbers for `lasso`'s `l2`, `lower` and `upper`, and the keywords of `solve`
-            but for `x0`, which `forward` takes.
+        l2: A number, as in `lasso`, and so are `lower` and `upper`.
+        method: As in `solve`, and so are the keywords after it.
 
     Attributes:
         weight: The dictionary, `(in_features, out_features)`, with an atom in each column.
@@ -91,17 +100,37 @@ class Lasso(_SparseCoder):
 
     _atom_dims = (0,)
 
+    @public
     def __init__(
         self,
         in_features: int,
         out_features: int,
-        mu: Any = 0.1,
+        mu: Values = 0.1,
         *,
         learn_mu: bool = False,
-        device: Any = None,
+        device: torch.device | str | int | None = None,
         dtype: torch.dtype | None = None,
-        **options: Any,
+        l2: float = 0,
+        lower: float | None = None,
+        upper: float | None = None,
+        method: MethodName | GDNM | GRNM = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        on_failure: OnFailure = "raise",
+        smoothing: float = 0,
+        callback: Callable[[Solution], object] | None = None,
     ) -> None:
+        options = chosen(
+            l2=l2,
+            lower=lower,
+            upper=upper,
+            method=method,
+            tol=tol,
+            max_iter=max_iter,
+            on_failure=on_failure,
+            smoothing=smoothing,
+            callback=callback,
+        )
         shape = check_sizes(in_features=in_features, out_features=out_features)
         super().__init__(shape, mu, learn_mu, options, device=device, dtype=dtype)
         self.in_features, self.out_features = shape
@@ -132,8 +161,8 @@ class ConvLasso2d(_SparseCoder):
         learn_mu: Whether `mu` is trained.
         device: As in `torch.nn.Conv2d`.
         dtype: The dtype of the parameters.
-        **options: Numbers for `lasso`'s `l2`, `lower` and `upper`, and the keywords of `solve`
-            but for `x0`, which `forward` takes.
+        l2: A number, as in `lasso`, and so are `lower` and `upper`.
+        method: As in `solve`, and so are the keywords after it.
 
     Attributes:
         weight: The filters, `(out_channels, in_channels, *kernel_size)`.
@@ -141,18 +170,38 @@ class ConvLasso2d(_SparseCoder):
 
     _atom_dims = (1, 2, 3)
 
+    @public
     def __init__(
         self,
         in_channels: int,
         out_channels: int,
         kernel_size: int | tuple[int, int],
-        mu: Any = 0.1,
+        mu: Values = 0.1,
         *,
         learn_mu: bool = False,
-        device: Any = None,
+        device: torch.device | str | int | None = None,
         dtype: torch.dtype | None = None,
-        **options: Any,
+        l2: float = 0,
+        lower: float | None = None,
+        upper: float | None = None,
+        method: MethodName | GDNM | GRNM = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        on_failure: OnFailure = "raise",
+        smoothing: float = 0,
+        callback: Callable[[Solution], object] | None = None,
     ) -> None:
+        options = chosen(
+            l2=l2,
+            lower=lower,
+            upper=upper,
+            method=method,
+            tol=tol,
+            max_iter=max_iter,
+            on_failure=on_failure,
+            smoothing=smoothing,
+            callback=callback,
+        )
         kernel = (
             tuple(kernel_size) if isinstance(kernel_size, (tuple, list)) else (kernel_size,) * 2
         )
@@ -174,7 +223,7 @@ class ConvLasso2d(_SparseCoder):
         if mu.numel() > 1:
             mu = mu.repeat_interleave(size[0] * size[1])
         start = None if x0 is None else x0.flatten(-3)
-        synthesis = Convolution([self.weight], size)
+        synthesis: Any = Convolution([self.weight], size)
         codes = lasso(synthesis, input.flatten(-3), mu, x0=start, **self.options)
         return codes.unflatten(-1, (self.out_channels, *size))
 

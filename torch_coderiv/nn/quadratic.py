@@ -1,16 +1,26 @@
 """A box QP with a learned matrix."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
 from ..autograd.guards import beyond_autocast, without_autocast
 from ..functional import box_qp
-from ..inputs import check_options
+from ..hints import MethodName, OnFailure, Values
+from ..inputs import public
+from ..methods import GDNM, GRNM
 from ..methods.options import check_range
-from .arguments import check_sizes, check_width, describe_options, describe_values, read_values
+from ..solution import Solution
+from .arguments import (
+    check_sizes,
+    check_width,
+    chosen,
+    describe_options,
+    describe_values,
+    read_values,
+)
 
 # BoxQP raises its diagonal by this share, more than float32 rounding can take from an eigenvalue.
 _RELATIVE_RIDGE = 1e-4
@@ -30,32 +40,47 @@ class BoxQP(nn.Module):
         ridge: A lower bound on the eigenvalues of `Q`.
         device: As in `torch.nn.Linear`.
         dtype: The dtype of the parameters.
-        **options: The keywords of `solve`, but for `x0`, which `forward` takes.
+        method: As in `solve`, and so are the keywords after it.
     """
 
     lower: Tensor | None
     upper: Tensor | None
 
+    @public
     def __init__(
         self,
         features: int,
-        lower: Any = None,
-        upper: Any = None,
+        lower: Values | None = None,
+        upper: Values | None = None,
         *,
         ridge: float = 1e-3,
-        device: Any = None,
+        device: torch.device | str | int | None = None,
         dtype: torch.dtype | None = None,
-        **options: Any,
+        method: MethodName | GDNM | GRNM = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        on_failure: OnFailure = "raise",
+        smoothing: float = 0,
+        callback: Callable[[Solution], object] | None = None,
     ) -> None:
         super().__init__()
-        check_options(**options)
+        options = chosen(
+            method=method,
+            tol=tol,
+            max_iter=max_iter,
+            on_failure=on_failure,
+            smoothing=smoothing,
+            callback=callback,
+        )
         check_range("ridge", ridge, 0, math.inf)
         (self.features,) = check_sizes(features=features)
         self.ridge, self.options = float(ridge), options
         self.weight = nn.Parameter(torch.empty(features, features, device=device, dtype=dtype))
         given = {"lower": lower, "upper": upper}
         bounds = {
-            k: read_values(k, v, features).view(-1) for k, v in given.items() if v is not None
+            k: read_values(k, v, features, "To learn a bound, call box_qp with it.").view(-1)
+            for k, v in given.items()
+            if v is not None
         }
         if len(bounds) == 2 and not (bounds["lower"] <= bounds["upper"]).all():
             raise ValueError(f"lower must not exceed upper, got {lower} and {upper}")

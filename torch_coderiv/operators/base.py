@@ -90,6 +90,10 @@ class Operator(ABC):
         """The same matrices in another dtype."""
         return type(self)([cast(v, dtype) if is_real(v) else v for v in self.leaves], self.layout)
 
+    def scale_rows(self, factors: Tensor) -> "Operator":
+        """`diag(factors) M`, for factors that broadcast against `(..., m)`."""
+        raise TypeError(f"A {type(self).__name__} takes no weights")
+
     def is_in(self, dtype: torch.dtype) -> bool:
         """Whether `cast` would have nothing to do."""
         return all(v.dtype == dtype for v in self.leaves if is_real(v))

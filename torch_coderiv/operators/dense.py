@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..batch import Shape, broadcast, cast, inf_norm, probe, rows_where, take, unexpand
+from ..batch import Shape, broadcast, cast, chirp, inf_norm, rows_where, take, unexpand
 from ..tolerances import precision
 from .base import Operator
 from .stack import Gram, Stack, outer_square
@@ -57,6 +57,14 @@ class Dense(Operator):
             first, second = ((left[:, i, :, None], right[:, i, None, :]) for i in range(2))
             return [torch.addcmul(torch.mul(*first), *second).reshape(self.leaves[0].shape)]
         return [(left.mT @ right).reshape(self.leaves[0].shape)]
+
+    def scale_rows(self, factors: Tensor) -> "Dense":
+        nbytes = (
+            math.prod(broadcast([self.leaves[0].shape, (*factors.shape, 1)])) * factors.itemsize
+        )
+        what, remedy = "A weighted copy of A for each problem", "Solve fewer problems at a time."
+        memory.require(nbytes, factors.device, what, remedy)
+        return Dense([self.leaves[0] * factors[..., None]])
 
     def stack(self, batch: Shape, dtype: torch.dtype, symmetric: bool) -> "DenseStack":
         data = unexpand(self.leaves[0], 2)
@@ -212,7 +220,7 @@ class DenseStack(Stack):
 def _is_symmetric(data: Tensor) -> bool:
     """Whether `M` and `M'` agree to rounding on a test vector, with a unit diagonal."""
     scale = data.diagonal(dim1=1, dim2=2).rsqrt()[:, None]
-    test = probe(1, data.shape[1], data)
+    test = chirp(1, data.shape[1], data)
     test = (test + test.sign()) * scale  # No entry is small enough to hide a column.
     left, right = (torch.bmm(test, v).mul_(scale) for v in (data, data.mT))
     return bool((inf_norm(left - right) <= precision(data.dtype).noise * inf_norm(left)).all())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -107,6 +107,16 @@ class MatrixFree(Operator):
 
     def symmetric_mv(self, x: Tensor) -> Tensor:
         return self.mv(x) if self.layout.matvec is self.layout.rmatvec else super().symmetric_mv(x)
+
+    def scale_rows(self, factors: Tensor) -> "MatrixFree":
+        batch = broadcast([self.batch, factors.shape[:-1]])
+        scaled = replace(
+            self.layout,
+            matvec=lambda x: factors * self.mv(x),
+            rmatvec=lambda y: self.rmv(factors * y),
+            batch=batch,
+        )
+        return MatrixFree((), scaled)
 
     def check_transpose(self, like: Tensor) -> None:
         """Raise unless `y . matvec(x)` equals `rmatvec(y) . x` for a few test vectors."""

@@ -52,6 +52,14 @@ class Sparse(Operator):
         ]
         return [torch.cat(parts, -1), None, None]
 
+    def scale_rows(self, factors: Tensor) -> "Sparse":
+        values, rows, columns = self.leaves
+        if math.prod(factors.shape[:-1]) == 1:
+            factors = factors.reshape(-1)
+        factors = factors.expand(*factors.shape[:-1], self.shape[0])
+        scaled = values * _gather(factors, rows, broadcast([factors.shape[:-1], self.batch]))
+        return Sparse([scaled, rows, columns], self.shape)
+
     def stack(self, batch: Shape, dtype: torch.dtype, symmetric: bool) -> Stack:
         if self.batch:
             return super().stack(batch, dtype, symmetric)

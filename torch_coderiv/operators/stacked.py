@@ -11,20 +11,21 @@ from .base import KINDS, Operator
 
 
 class Stacked(Operator):
-    """`[M; C]`. The layout holds the key and the layout of each, and the rows of each term."""
+    """`[M; C]`. The layout holds the key and the layout of each; and for each term its number of
+    rows, and the names of its matrix and its parameters."""
 
     key = "stacked"
 
     def __init__(self, leaves: Sequence[Any], layout: Any) -> None:
         super().__init__(leaves, layout)
-        top, top_layout, bottom, bottom_layout, self.sizes = layout
+        top, top_layout, bottom, bottom_layout, self.sizes, self.names = layout
         count = len(KINDS[top].event_dims_of(top_layout))
         self.M = KINDS[top](leaves[:count], top_layout)
         self.C = KINDS[bottom](leaves[count:], bottom_layout)
 
     @classmethod
     def event_dims_of(cls, layout: Any) -> tuple[int, ...]:
-        top, top_layout, bottom, bottom_layout, _ = layout
+        top, top_layout, bottom, bottom_layout, *_ = layout
         return KINDS[top].event_dims_of(top_layout) + KINDS[bottom].event_dims_of(bottom_layout)
 
     @property

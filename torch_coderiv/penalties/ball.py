@@ -1,11 +1,10 @@
 """The Euclidean ball constraint."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from ..batch import dot
+from ..hints import Values
 from ..solution import Status
 from ..tolerances import precision
 from .base import Penalty, not_negative, safe_sqrt
@@ -22,7 +21,7 @@ class Ball(Penalty):
     parameters = scalar_parameters = ("radius",)
     never_negative = True
 
-    def __init__(self, radius: Any) -> None:
+    def __init__(self, radius: Values) -> None:
         self.radius = not_negative("radius", radius)
 
     def value(self, x: Tensor) -> Tensor:

@@ -1,15 +1,13 @@
 """A penalty on a linear image of `x`."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
+from ..hints import Matrix
 from ..solution import Status
-from .base import Penalty
 from .group import GroupL1
 from .jacobian import ProxJacobian
-from .polyhedral import L1
+from .polyhedral import L1, Box
 
 
 class Composed:
@@ -35,7 +33,7 @@ class Composed:
         ```
     """
 
-    def __init__(self, penalty: Penalty, C: Any) -> None:
+    def __init__(self, penalty: Box | L1 | GroupL1, C: Matrix) -> None:
         self.penalty, self.C = penalty, C
 
     def __repr__(self) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..hints import Values
 from ..solution import Status
 from .base import Penalty, safe_sqrt
 from .jacobian import ProxJacobian, compact_labels, group_sums
@@ -21,8 +22,10 @@ class GroupL1(Penalty):
     parameters = ("mu", "groups")
     integer_parameters = ("groups",)
     never_negative = sparse_solutions = True
+    mu: Any
+    groups: Any
 
-    def __init__(self, mu: Any, groups: Any) -> None:
+    def __init__(self, mu: Values, groups: Values) -> None:
         self.mu, self.groups = mu, groups
 
     def value(self, x: Tensor) -> Tensor:

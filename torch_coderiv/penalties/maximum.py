@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..hints import Values
 from ..solution import Status
 from .base import Penalty
 from .jacobian import ProxJacobian
@@ -20,8 +21,9 @@ class Max(Penalty):
 
     parameters = scalar_parameters = ("weight",)
     fixed_faces = True
+    weight: Any
 
-    def __init__(self, weight: Any = 1) -> None:
+    def __init__(self, weight: Values = 1) -> None:
         self.weight = weight
 
     def value(self, x: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..hints import Values
 from ..solution import Status
 from .base import Penalty
 
@@ -135,7 +136,9 @@ class L1(Polyhedral):
         upper: Upper bounds, likewise.
     """
 
-    def __init__(self, mu: Any, lower: Any = None, upper: Any = None) -> None:
+    def __init__(
+        self, mu: Values, lower: Values | None = None, upper: Values | None = None
+    ) -> None:
         if mu is None:
             raise TypeError("mu must be a number, an array or a tensor, got None")
         self.mu, self.lower, self.upper = mu, lower, upper
@@ -150,5 +153,5 @@ class Box(Polyhedral):
         upper: Upper bounds, likewise. Equal bounds pin a coordinate.
     """
 
-    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+    def __init__(self, lower: Values | None = None, upper: Values | None = None) -> None:
         self.mu, self.lower, self.upper = None, lower, upper

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..batch import dot
+from ..hints import Values
 from ..solution import Status
 from ..tolerances import precision
 from .base import Penalty, not_negative
@@ -25,7 +26,7 @@ class Simplex(Penalty):
     never_negative = True
     upper: Any = None
 
-    def __init__(self, total: Any = 1, upper: Any = None) -> None:
+    def __init__(self, total: Values = 1, upper: Values | None = None) -> None:
         self.total = not_negative("total", total)
         if upper is not None:
             self.upper = not_negative("upper", upper)

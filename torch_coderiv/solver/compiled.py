@@ -21,19 +21,25 @@ from ..tolerances import Tolerances, precision
 
 def suits_kernel(loss: Loss, g: Penalty, options: Options) -> bool:
     """Whether the kernel is here, for the default method on a dense `L1` or `Box` problem."""
-    if options.method or options.callback or options.step_limit < 2 or loss.vector.itemsize < 4:
+    if options.method or options.callback or options.step_limit < 2:
         return False
     dense = isinstance(loss.matrix, Dense) and isinstance(g, Polyhedral)
     return dense and kernels.load("dense", loss.vector, loss.working_dtype) is not None
 
 
 def attempt(
-    loss: Loss, g: Penalty, x0: Tensor | None, batch: Shape, tolerances: Tolerances, max_iter: int
+    loss: Loss,
+    g: Penalty,
+    x0: Tensor | None,
+    batch: Shape,
+    result: torch.dtype,
+    tolerances: Tolerances,
+    max_iter: int,
 ) -> tuple[QuadraticForm | None, Attempt | None]:
     """The loss's form, if it will do for the torch path too; and the kernel's answers, with finite
     residuals where it could certify them."""
     assert isinstance(g, Polyhedral)
-    result, count = loss.vector.dtype, math.prod(batch)
+    count = math.prod(batch)
     shared = count > 1 and not loss.matrix.batch
     if shared:
         f = loss.quadratic_form(batch, torch.float64, formed=True)

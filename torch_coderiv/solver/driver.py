@@ -17,7 +17,7 @@ from ..losses import Loss
 from ..methods import Options
 from ..methods.loop import Loop
 from ..methods.results import Results
-from ..penalties import Penalty, Polyhedral
+from ..penalties import CappedSimplex, Penalty, Polyhedral, Simplex
 from ..penalties.held import barrier_derivatives
 from ..solution import Status, has_answer
 from ..tolerances import Tolerances
@@ -56,13 +56,14 @@ def solve_batch(
     count, n, result = math.prod(batch), loss.size, loss.vector.dtype
     what = f"A batch of {count:,} problems with {n:,} variables each"
     memory.require(48 * count * n, loss.vector.device, what, "Solve it in parts.")
-    work = loss.working_dtype
+    given, work, loss = loss, loss.working_dtype, loss.unweighted()
+    g = _without_idle_caps(g)
     tolerances = Tolerances.of(options.tol, work, result)
     x0 = None if x0 is None else flatten(x0, batch).to(work).expand(count, n)
     wide = options.method is None and suits_working_sets(loss, g, count)
     flat, f, found = flat_penalty(g, batch, work), None, None
-    if not (wide or path) and suits_kernel(loss, g, options):
-        f, found = attempt(loss, flat, x0, batch, tolerances, options.step_limit)
+    if not (wide or path) and result.itemsize >= 4 and suits_kernel(loss, g, options):
+        f, found = attempt(loss, flat, x0, batch, result, tolerances, options.step_limit)
     if found and found.residual.max() < math.inf:
         return _certified_outcome(found, batch, result)
     f = f or loss.quadratic_form(batch, work, formed=not wide)
@@ -73,13 +74,13 @@ def solve_batch(
         rest = job.solve(part, take(flat, rows), take(x0, rows), start, steps[:, None])
         results = merged(found, rows, rest)
     else:
-        show = options.callback and functools.partial(show_progress, loss, g, batch, options)
+        show = options.callback and functools.partial(show_progress, given, g, batch, options)
         results = job.solve(f, flat, x0, x0, show=show, cache=cache)
     outcome, failed = _outcome(results, batch, result)
     if failed:
         strict = tolerances if tolerances.chosen else tolerances.strict
         shown = tolerances.for_quadratic if f.fit is None else strict
-        report_failures(loss, g, outcome.x, *outcome[2:5], options, shown)
+        report_failures(given, g, outcome.x, *outcome[2:5], options, shown, x0=x0)
     return outcome
 
 
@@ -89,7 +90,7 @@ def solve_barrier_problem(
     """Solve the barrier problem of weight `smoothing`, from the solution `x` of the exact one."""
     work = loss.working_dtype
     tolerances, x = Tolerances.of(None, work, work), flatten(x, batch).to(work)
-    f = loss.quadratic_form(batch, work, formed=True)
+    f = loss.unweighted().quadratic_form(batch, work, formed=True)
     problem, results = set_up(f, flat_penalty(g, batch, work), x, tolerances, pin=False)
     loop, results.latest = Loop(results, tolerances, Options().step_limit), x.expand_as(results.x)
     problem = checked_for_convexity(
@@ -120,6 +121,11 @@ def empty_outcome(loss: Loss, g: Penalty, batch: Shape, dtype: torch.dtype) -> O
     step = like.new_ones(*batch, n, dtype=loss.working_dtype)
     u = step.new_zeros(*batch, 0 if isinstance(g, Polyhedral) else n)
     return Outcome(like.new_zeros(*batch, n), step, status, iterations, like.new_zeros(batch), u)
+
+
+def _without_idle_caps(g: Penalty) -> Penalty:
+    """Every simplex of a `Quadratic` arrives with caps, for any masked entries of `q`."""
+    return Simplex(g.total) if type(g) is CappedSimplex and g.upper.isposinf().all() else g
 
 
 def _certified_outcome(found: Attempt, batch: Shape, dtype: torch.dtype) -> Outcome:

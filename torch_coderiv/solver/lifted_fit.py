@@ -12,6 +12,7 @@ from torch import Tensor
 from ..auto.lifted import LIFTED, resume_on_face
 from ..auto.stages import solve_auto
 from ..batch import inf_norm, probe, rows_where, select
+from ..linalg.qr import thin_qr
 from ..linalg.saddle import inverse_root
 from ..losses import Fit
 from ..methods.loop import Loop
@@ -111,7 +112,7 @@ def _compressed(fit: Fit) -> Fit:
     A = fit.design.block(None, None)
     if A.shape[1] <= A.shape[2]:
         return fit.replace(design=DenseStack(A))
-    basis, R = torch.linalg.qr(A)
+    basis, R = thin_qr(A)
     return Fit(DenseStack(R), DenseStack(basis).rmv(fit.b), fit.ridge)
 
 

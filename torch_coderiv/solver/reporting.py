@@ -5,12 +5,14 @@ from torch import Tensor
 
 from ..batch import Shape
 from ..losses import Lagrangian, Loss
+from ..messages import describe_failures, report
 from ..methods import Options
 from ..methods.results import Results
 from ..penalties import Penalty
 from ..penalties.base import cast_parameters, map_parameters
-from ..solution import Status, as_solution, describe_failures, has_answer, report
+from ..solution import Status, as_solution, has_answer
 from ..tolerances import Tolerances
+from .causes import causes
 
 
 def complete_solution(
@@ -61,12 +63,13 @@ def report_failures(
     options: Options,
     tolerances: Tolerances,
     prefix: str = "",
+    x0: Tensor | None = None,
 ) -> None:
     """Raise, warn or stay silent, as the options say."""
     if options.on_failure != "ignore":
         fields = complete_solution(with_valid(loss, status), g, x, status, steps, residual)
         solution = as_solution(fields)
-        message = describe_failures(solution, tolerances.acceptable_tol)
+        message = describe_failures(solution, tolerances.acceptable_tol, causes(loss, g, x0))
         report(prefix + message, options.on_failure, solution)
 
 

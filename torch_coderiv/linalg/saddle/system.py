@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ... import kernels, memory
-from ...batch import inf_norm, probe, put, rows_where, take
+from ...batch import chirp, inf_norm, put, rows_where, take
 from ...operators import KKT, Stack
 from ...tolerances import MOST_MAGNIFICATION, precision
 from ..reduced import Reduced
@@ -69,7 +69,7 @@ class SaddleSystem:
     def needs_qr(self, design: Callable[[], Stack]) -> bool:
         """Whether `x` has a direction in which the design is small, and yet more than rounding."""
         system, factor, weight = self.system, self.refinement.factor, self.refinement.weight
-        test = probe(1, system.free.shape[1], system.D) * system.free * system.scale.sqrt()
+        test = chirp(1, system.free.shape[1], system.D) * system.free * system.scale.sqrt()
         v = factor.solve(torch.cat([test, torch.zeros_like(system.S(system.D))], 1))
         flat = ~(inf_norm(system.parts(v * weight)[0]) <= MOST_MAGNIFICATION[v.dtype])
         if not flat.any():
