@@ -7,6 +7,7 @@ from pathlib import Path
 import matplotlib
 import torch
 from matplotlib.figure import Figure
+from sklearn.datasets import load_sample_image
 
 BLUE, ORANGE, GREEN, GREY = "#1f6fb2", "#e07b27", "#3a9a68", "#8a8f98"
 STYLE = {
@@ -30,9 +31,22 @@ def start(description: str | None) -> argparse.Namespace:
     parser.add_argument(
         "--output", type=Path, default="output", help="folder for plots (default: %(default)s)"
     )
-    torch.manual_seed(0)
+    parser.add_argument("--seed", type=int, default=0, help="for the data and the training")
+    args = parser.parse_args()
+    torch.manual_seed(args.seed)
     matplotlib.rcParams.update(STYLE)
-    return parser.parse_args()
+    return args
+
+
+def photograph(name: str, device: str) -> torch.Tensor:
+    """scikit-learn's "china" or "flower", in grey at half size, as `(1, height, width)`."""
+    pixels = torch.tensor(load_sample_image(f"{name}.jpg"), device=device).float()
+    return torch.nn.functional.avg_pool2d(pixels.mean(-1)[None] / 255, 2)
+
+
+def psnr(image: torch.Tensor, clean: torch.Tensor) -> float:
+    """The peak signal-to-noise ratio in dB, for pixels in [0, 1]."""
+    return -10 * (image - clean).square().mean().log10().item()
 
 
 class Progress:
@@ -61,7 +75,7 @@ def report(title: str, scores: dict[str, float], *, higher: bool, digits: int = 
         print(f"  {name:<34}  {score:9.{digits}f}{mark}")
 
 
-def save(figure: Figure, path: Path, dpi: int = 120) -> None:
+def save(figure: Figure, path: Path, dpi: int = 100) -> None:
     """Write the figure, making its folder if need be."""
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=dpi)

@@ -11,9 +11,8 @@ import math
 
 import torch
 import torch.nn.functional as F
-from common import Progress, report, save, start
+from common import Progress, photograph, psnr, report, save, start
 from matplotlib.figure import Figure
-from sklearn.datasets import load_sample_image
 from torch import Tensor
 
 import torch_coderiv as tc
@@ -21,12 +20,6 @@ import torch_coderiv as tc
 SIDE = 10  # of a patch, in pixels
 ATOMS = 128
 NOISE = 0.1  # standard deviation, for pixels in [0, 1]
-
-
-def photograph(name: str, device: str) -> Tensor:
-    """One of scikit-learn's two photographs, in grey at half size."""
-    pixels = torch.tensor(load_sample_image(name), device=device).float()
-    return F.avg_pool2d(pixels.mean(-1)[None] / 255, 2)[0, :211]  # Whole patches fit 211 rows.
 
 
 def centred(patches: Tensor) -> Tensor:
@@ -73,10 +66,6 @@ def denoise(noisy: Tensor, dictionary: Tensor, mu: float) -> Tensor:
     return (total / count)[0]
 
 
-def psnr(image: Tensor, clean: Tensor) -> float:
-    return -10 * F.mse_loss(image, clean).log10().item()
-
-
 def tune(dictionaries: list[Tensor], noisy: Tensor, clean: Tensor) -> tuple[Tensor, float]:
     """The dictionary and the `mu` that denoise best."""
     grid = [(d, mu * NOISE) for d in dictionaries for mu in (1, 1.25, 1.5, 1.75, 2, 2.5)]
@@ -98,7 +87,7 @@ def plot_atoms(dictionary: Tensor) -> Figure:
 
 
 def plot_images(rows: list[dict[str, Tensor]]) -> Figure:
-    figure = Figure(figsize=(11, 7.6))
+    figure = Figure(figsize=(9, 6.3))
     panels = figure.subplots(2, 4)
     for images, row in zip(rows, panels, strict=True):
         for axes, (title, image) in zip(row, images.items(), strict=True):
@@ -112,8 +101,9 @@ def plot_images(rows: list[dict[str, Tensor]]) -> Figure:
 
 def main() -> None:
     args = start(__doc__)
-    seen, unseen = photograph("flower.jpg", args.device).chunk(2, dim=1)
-    temple = photograph("china.jpg", args.device)[:, 20:180]
+    # Whole patches fit 211 rows.
+    seen, unseen = photograph("flower", args.device)[0, :211].chunk(2, dim=1)
+    temple = photograph("china", args.device)[0, :211, 20:180]
     learned = train(seen, steps=30 if args.quick else 600)
 
     print("Choosing mu for each dictionary on the training half")
@@ -133,7 +123,7 @@ def main() -> None:
         scores = {name: psnr(image, clean) for name, image in images.items()}
         report(f"Held-out PSNR in dB, {title}", scores, higher=True, digits=2)
         rows.append({**images, "original": clean})
-    save(plot_atoms(learned), args.output / "atoms.png", dpi=100)
+    save(plot_atoms(learned), args.output / "atoms.png")
     save(plot_images(rows), args.output / "dictionary_learning.png")
 
 

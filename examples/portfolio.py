@@ -29,8 +29,8 @@ def market(days: int) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def invest(forecast: Tensor, risk: Tensor) -> Tensor:
-    """The holdings of greatest utility for each day: none negative, and summing to one."""
-    return tc.solve(tc.Quadratic(risk, -forecast), tc.Simplex()).x
+    """The holdings of greatest utility for each day: a budget of one, with caps of a quarter."""
+    return tc.solve(tc.Quadratic(risk, -forecast), tc.Simplex(upper=0.25)).x
 
 
 def utility(holdings: Tensor, returns: Tensor, risk: Tensor) -> Tensor:
@@ -39,7 +39,7 @@ def utility(holdings: Tensor, returns: Tensor, risk: Tensor) -> Tensor:
 
 def main() -> None:
     args = start(__doc__)
-    n = 400 if args.quick else 1500
+    n = 400 if args.quick else 1000
     signals, returns, covariance = (v.to(args.device) for v in market(4 * n))
     risk = 4 * covariance  # The factor is the investor's aversion to risk.
     train, valid, test = slice(0, n), slice(n, 2 * n), slice(2 * n, None)
@@ -63,7 +63,7 @@ def main() -> None:
     first = torch.linalg.lstsq(inputs[train], linear[train]).solution  # Start at the baseline.
     model.load_state_dict({"weight": first[:-1].T, "bias": first[-1]})
     optimizer = torch.optim.Adam(model.parameters(), lr=0.01)
-    steps = 20 if args.quick else 100
+    steps = 20 if args.quick else 60
     progress, curve = Progress("negative utility", steps), []
     for _ in range(steps):
         loss = -earned(model(signals[train]), train).mean()
@@ -84,7 +84,7 @@ def main() -> None:
     scores = {name: earned(f[test], test).mean().item() for name, f in forecasts.items()}
     report("Held-out utility for a day, synthetic data", scores, higher=True)
 
-    figure = Figure(figsize=(11, 3.6))
+    figure = Figure(figsize=(10, 3.4))
     left, right = figure.subplots(1, 2)
     labels = [f"{name} (held out: {score:.3f})" for name, score in scores.items()]
     left.plot(curve, color=BLUE)

@@ -6,7 +6,6 @@ of the cost. The baseline, a neural network from state to action, knows only the
 """
 
 import copy
-from collections.abc import Callable
 
 import torch
 import torch.nn.functional as F
@@ -17,7 +16,6 @@ from torch import Tensor, nn
 import torch_coderiv as tc
 
 HORIZON, STATES, FORCES = 15, 4, 2
-Policy = Callable[[Tensor], Tensor]
 
 
 class Controller(nn.Module):
@@ -70,23 +68,21 @@ def fit(
     model.load_state_dict(kept)
 
 
-def plot(policies: dict[str, Policy], expert: Controller) -> Figure:
-    """Let each policy steer the masses from one new state."""
-    figure = Figure(figsize=(10, 3.4))
+def plot(policies: dict[str, nn.Module], expert: Controller, states: Tensor) -> Figure:
+    figure = Figure(figsize=(9.5, 3.3))
     left, right = figure.subplots(1, 2)
-    styles = [{"color": GREY, "linewidth": 6, "alpha": 0.4}, {"color": BLUE}, {"color": ORANGE}]
-    for (name, policy), style in zip({"expert": expert, **policies}.items(), styles, strict=True):
-        state, positions, forces = expert.A.new_tensor([2.0, -1.0, 0.0, 0.5]), [], []
-        for _ in range(50):
-            force = policy(state)
-            positions.append(state[0].item())
-            forces.append(force[0].item())
-            state = expert.A @ state + expert.B @ force
-        left.plot(positions, label=name, **style)
-        right.plot(forces, **style)
-    left.set(title="Position of the first mass (synthetic)", xlabel="step")
-    right.set(title="Force on it, bounded by 1", xlabel="step")
+    controllers = {"hidden": (expert, GREY), "learned": (policies["learned controller"], BLUE)}
+    for shift, (name, (controller, colour)) in zip((-0.2, 0.2), controllers.items(), strict=True):
+        places = [i + shift for i in range(STATES)]
+        left.bar(places, controller.log_weights.exp().tolist(), 0.4, label=name, color=colour)
+    left.set_xticks(range(STATES), ["position 1", "position 2", "velocity 1", "velocity 2"])
+    left.set_title("The expert's cost is recovered")
     left.legend()
+    for (name, policy), colour in zip(reversed(policies.items()), (ORANGE, BLUE), strict=True):
+        forces = (v(states)[:, 0].tolist() for v in (expert, policy))
+        right.plot(*forces, ".", markersize=3, color=colour, label=name)
+    right.set(title="Forces in held-out states", xlabel="expert", ylabel="imitator")
+    right.legend(markerscale=4)
     return figure
 
 
@@ -113,7 +109,7 @@ def main() -> None:
             for name, policy in policies.items()
         }
         report("Held-out RMS error in the force, synthetic data", scores, higher=False)
-        save(plot(policies, expert), args.output / "predictive_control.png")
+        save(plot(policies, expert, test_states), args.output / "predictive_control.png")
 
 
 if __name__ == "__main__":

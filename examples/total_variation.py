@@ -1,27 +1,19 @@
 """Teach a small network where total-variation denoising should smooth, against one weight for all.
 
-Denoising minimises `|x - y|^2 / 2 + sum(w |Dx|)`, where `D` takes the differences of neighbouring
-pixels. Its dual minimises `|D'p - y|^2 / 2` on `-w <= p <= w`, and then `x = y - D'p`. So the
-network's output `w` is a bound of a box, and the gradient reaches it through the bound.
+Denoising minimises `|x - y|^2 / 2 + sum(w |Dx|)`, where the sparse `D` takes the differences of
+neighbouring pixels. That is the term `tc.Composed(tc.L1(w), D)`, and a network predicts `w`.
 """
 
 import torch
 import torch.nn.functional as F
-from common import Progress, report, save, start
+from common import Progress, photograph, psnr, report, save, start
 from matplotlib.figure import Figure
-from sklearn.datasets import load_sample_image
 from torch import Tensor, nn
 
 import torch_coderiv as tc
 
 NOISE = 0.1  # standard deviation, for pixels in [0, 1]
 SIDE = 16  # of a training crop
-
-
-def photograph(name: str, device: str) -> Tensor:
-    """One of scikit-learn's two photographs, in grey at half size, as `(1, height, width)`."""
-    pixels = torch.tensor(load_sample_image(name), device=device).float()
-    return F.avg_pool2d(pixels.mean(-1)[None] / 255, 2)
 
 
 def differences(height: int, width: int) -> Tensor:
@@ -39,23 +31,20 @@ def denoise(noisy: Tensor, weights: Tensor) -> Tensor:
     D = differences(*noisy.shape[-2:]).to(noisy.device)
     y = noisy.flatten(1)
     w = torch.cat([weights[:, 0, :-1].flatten(1), weights[:, 1, :, :-1].flatten(1)], dim=1)
-    # The small ridge makes `p` unique, which speeds up backward, and rounds the tip of |Dx|.
-    # A picture does not need the default tolerance, which is near the rounding level.
-    p = tc.solve(tc.LeastSquares(D.T, y, l2=0.01), tc.Box(-w, w), tol=1e-3).x
-    return (y - p @ D).view_as(noisy)
+    identity = torch.sparse_coo_tensor(
+        torch.arange(y.shape[1]).expand(2, -1), torch.ones(y.shape[1]), check_invariants=True
+    )
+    fit = tc.LeastSquares(identity.to(y.device), y)
+    return tc.solve(fit, None, tc.Composed(tc.L1(w), D)).x.view_as(noisy)
 
 
 def uniform(noisy: Tensor, weight: float) -> Tensor:
     return torch.full_like(noisy, weight).expand(-1, 2, -1, -1)
 
 
-def psnr(image: Tensor, clean: Tensor) -> float:
-    return -10 * F.mse_loss(image, clean).log10().item()
-
-
 def main() -> None:
     args = start(__doc__)
-    temple, flower = photograph("china.jpg", args.device), photograph("flower.jpg", args.device)
+    temple, flower = photograph("china", args.device), photograph("flower", args.device)
     crops = F.unfold(temple, SIDE, stride=4).T.reshape(-1, 1, SIDE, SIDE)
 
     def sample(count: int) -> tuple[Tensor, Tensor]:
@@ -96,7 +85,7 @@ def main() -> None:
         progress.update(loss)
 
     print("Denoising the held-out photograph")
-    size = 48 if args.quick else 160
+    size = 48 if args.quick else 128
     clean = flower[None, :, 30 : 30 + size, 75 : 75 + size]
     noisy = clean + NOISE * torch.randn_like(clean)
     weights = learned(noisy).detach()
@@ -108,7 +97,7 @@ def main() -> None:
     scores = {name: psnr(image, clean) for name, image in images.items()}
     report("Held-out PSNR in dB", scores, higher=True, digits=2)
 
-    figure = Figure(figsize=(12, 3.3))
+    figure = Figure(figsize=(10.5, 2.9))
     *panels, last = figure.subplots(
         1, 4, subplot_kw={"xticks": [], "yticks": [], "frame_on": False}
     )

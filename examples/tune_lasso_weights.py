@@ -6,8 +6,9 @@ data sets: a synthetic one with few useful features, and scikit-learn's diabetes
 """
 
 import torch
-from common import BLUE, ORANGE, Progress, report, save, start
-from matplotlib.figure import Figure, SubFigure
+from common import BLUE, GREY, ORANGE, Progress, report, save, start
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from sklearn.datasets import load_diabetes, make_regression
 from torch import Tensor
 
@@ -25,8 +26,8 @@ def validation_error(X: Tensor, y: Tensor, mu: Tensor) -> Tensor:
     return (predictions - y[folds]).square().mean((-2, -1))
 
 
-def descend(name: str, X: Tensor, y: Tensor, first: Tensor, steps: int) -> tuple[Tensor, list]:
-    """A weight for each feature, all starting at `first`, and the error at each step."""
+def descend(name: str, X: Tensor, y: Tensor, first: Tensor, steps: int) -> Tensor:
+    """A weight for each feature, all starting at `first`."""
     log_mu = first.log().repeat(X.shape[1]).requires_grad_()
     optimizer = torch.optim.Adam([log_mu], lr=0.1)
     progress = Progress(name, steps, lines=5)
@@ -36,10 +37,10 @@ def descend(name: str, X: Tensor, y: Tensor, first: Tensor, steps: int) -> tuple
         loss.backward()
         optimizer.step()
         progress.update(loss)
-    return log_mu.detach().exp(), progress.history
+    return log_mu.detach().exp()
 
 
-def compare(name: str, X: Tensor, y: Tensor, rows: int, steps: int, figure: SubFigure) -> None:
+def compare(name: str, X: Tensor, y: Tensor, rows: int, steps: int, axes: Axes) -> None:
     """Tune both ways on the first `rows` rows, and test on the others."""
     X, y = ((v - v[:rows].mean(0)) / v[:rows].std(0) for v in (X, y))
     X, y, X_test, y_test = X[:rows], y[:rows], X[rows:], y[rows:]
@@ -47,7 +48,7 @@ def compare(name: str, X: Tensor, y: Tensor, rows: int, steps: int, figure: SubF
     grid = torch.logspace(-3, 0, 40).to(X)
     errors = validation_error(X, y, grid[:, None, None])  # 40 x 5 problems in one call
     single = grid[errors.argmin()]
-    each, history = descend(name, X, y, single, steps)
+    each = descend(name, X, y, single, steps)
 
     scores = {
         method: (X_test @ tc.lasso(X, y, rows * mu) - y_test).square().mean().item()
@@ -56,28 +57,28 @@ def compare(name: str, X: Tensor, y: Tensor, rows: int, steps: int, figure: SubF
     report(f"Held-out squared error, {name}", scores, higher=False)
     print()
 
-    left, right = figure.subplots(1, 2)
-    left.plot(history, label="gradient descent")
-    left.axhline(errors.min().item(), color=ORANGE, linestyle="--", label="grid search")
-    left.set(title=f"{name}: cross-validation error", xlabel="step")
-    left.legend()
-    right.semilogy(each.cpu(), "o", color=BLUE, markersize=4)
-    right.axhline(single.item(), color=ORANGE, linestyle="--")
-    title = "weights (held-out error {:.3f}, grid search {:.3f})".format(*scores.values())
-    right.set(title=title, xlabel="feature")
+    kept = tc.lasso(X, y, rows * each) != 0
+    axes.axhline(single.item(), color=ORANGE, linestyle="--", label="grid search")
+    for mask, colour, label in ((kept, BLUE, "kept"), (~kept, GREY, "dropped")):
+        places = mask.nonzero()[:, 0].tolist()
+        axes.semilogy(places, each[places].tolist(), "o", color=colour, markersize=5, label=label)
+    title = "{}: error {:.3f}, against {:.3f}".format(name, *scores.values())
+    axes.set(title=title, xlabel="feature", ylabel="learned weight")
 
 
 def main() -> None:
     args = start(__doc__)
-    synthetic = make_regression(2200, 100, n_informative=8, noise=60, random_state=0)
+    synthetic = make_regression(2200, 100, n_informative=8, noise=60, random_state=args.seed)
     problems = {
         "synthetic data": (synthetic, 200),
         "diabetes data": (load_diabetes(return_X_y=True), 300),
     }
-    figure = Figure(figsize=(10, 6))
-    for (name, (data, rows)), row in zip(problems.items(), figure.subfigures(2), strict=True):
-        X, y = (torch.tensor(v, device=args.device) for v in data)
+    figure = Figure(figsize=(9.5, 3.4))
+    for (name, (data, rows)), row in zip(problems.items(), figure.subplots(1, 2), strict=True):
+        order = torch.randperm(len(data[1]))
+        X, y = (torch.tensor(v, device=args.device)[order] for v in data)
         compare(name, X, y, rows, 10 if args.quick else 50, row)
+    figure.legend(*row.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     save(figure, args.output / "tune_lasso_weights.png")
 
 

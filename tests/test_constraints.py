@@ -307,3 +307,13 @@ F, ROW = tc.Quadratic(eye(2), 1), tc.Composed(tc.Box(0), eye(2))
 def test_what_is_refused_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize("curvature", [1, 0])
+def test_a_solution_at_the_apex_of_a_cone_takes_few_steps(curvature):
+    G = normal(32, 3, 3)
+    rows = tc.Composed(tc.Box(upper=0), G)
+    solution = tc.solve(
+        tc.Quadratic(curvature * eye(3), -apply(G.mT, 0.1 + uniform(32, 3))), None, rows
+    )
+    assert solution.x.abs().max() < 1e-15 and solution.iterations.max() <= 15

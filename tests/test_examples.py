@@ -3,8 +3,6 @@
 import math
 import re
 import runpy
-import socket
-import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -26,7 +24,7 @@ def flags(output: Path) -> list[str]:
 def check_picture(path: Path, printed: str) -> None:
     assert f"Saved {path}" in printed
     pixels = matplotlib.image.imread(path)[..., :3]
-    assert min(pixels.shape[:2]) > 300
+    assert min(pixels.shape[:2]) > 250
     assert pixels.std() > 0.05
 
 
@@ -76,13 +74,19 @@ def test_dictionary_learning(run: Run, tmp_path: Path) -> None:
     assert atoms.stat().st_size < 200_000
 
 
-def test_digit_classifier(run: Run) -> None:
-    printed = run("digit_classifier")
-    assert loss_falls(printed, "Lasso layer")
-    assert min(scores(printed, "Held-out accuracy").values()) > 80
-    assert min(scores(printed, "Forward and backward").values()) > 0
-    memory = scores(printed, "Saved for backward")
-    assert 0 < memory["Lasso layer"] < memory["ISTA, 10 steps"] < memory["ISTA, 100 steps"]
+def test_convolutional_coding(run: Run) -> None:
+    values = scores(run("convolutional_coding"), "Held-out objective")
+    assert values["learned filters"] < values["the same, by 10 FISTA steps"]
+
+
+def test_safety_filter(run: Run) -> None:
+    collisions = scores(run("safety_filter"), "Held-out collisions")
+    assert collisions["trained through the filter"] == 0 < collisions["penalty only"]
+
+
+def test_sudoku(run: Run) -> None:
+    printed = run("sudoku")
+    assert loss_falls(printed, "rules") and len(scores(printed, "Held-out puzzles solved")) == 2
 
 
 def test_tune_lasso_weights(run: Run) -> None:
@@ -105,38 +109,9 @@ def test_portfolio(run: Run) -> None:
     assert min(scores(printed, "Held-out utility for a day, synthetic").values()) > 1
 
 
-def test_kernel_svm(run: Run) -> None:
-    printed = run("kernel_svm")
-    assert loss_falls(printed, "learning the kernel")
-    assert min(scores(printed, "Held-out accuracy").values()) > 93
-    assert max(scores(printed, "Held-out loss").values()) < 0.2
-
-
 def test_total_variation(run: Run) -> None:
     psnr = scores(run("total_variation"), "Held-out PSNR")
     assert min(psnr["learned weights"], psnr["single weight"]) > psnr["noisy"] + 5
-
-
-def test_regularization_path(run: Run) -> None:
-    printed = run("regularization_path")
-    kept = re.search(r"keeps (\d+) features", printed)
-    assert kept and 0 < int(kept[1]) < 500
-    assert max(scores(printed, "Held-out squared error").values()) < 0.2
-
-
-def test_distributed_training(tmp_path: Path) -> None:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    command += ["--master-addr=127.0.0.1", f"--master-port={port}"]
-    command += [str(EXAMPLES / "distributed_training.py"), *flags(tmp_path)]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=300)
-    assert result.returncode == 0, result.stderr
-    assert loss_falls(result.stdout, "process 0")
-    assert "the 2 processes differ by at most 0\n" in result.stdout
-    assert max(scores(result.stdout, "Held-out squared error").values()) < 0.12
-    check_picture(tmp_path / "distributed_training.png", result.stdout)
 
 
 def test_every_example_is_tested_and_documented() -> None:

@@ -36,7 +36,7 @@ def kkt_residual(problem: Problem, point: Iterate, tol: float, eps: float | None
     sizes, size = kkt.magnitudes, scaling.x_norm(point.x)
     lengths = sizes.C.mv(x.abs()).add_(z.abs()).div_(row_root)
     gap = (gap.abs() / row_root).sub_(lengths, alpha=2 * f.row_eps).clamp_(min=0)
-    lengths = _with_floor(lengths, size)
+    lengths = _with_floor(lengths, KKT_FLOOR**3 * scaling.q_norm)
 
     own, slope = sizes.Q(x.abs()).div_(root).add_(q_size), inf_norm(q_size)
     if (mu := getattr(problem.g, "mu", None)) is not None:
@@ -45,7 +45,7 @@ def kkt_residual(problem: Problem, point: Iterate, tol: float, eps: float | None
     # Without a linear term the forces may all vanish, and then only the rows give a scale.
     most = inf_norm(own).add_(reach).addcmul_(slope == 0, size, value=KKT_FLOOR * (not f.inner_fit))
     pulls = sizes.C.rmv((y + change).abs_()).div_(root).minimum(most * levels.growth**0.5)
-    forces = _with_floor(own.add_(pulls).add_(most, alpha=KKT_FLOOR), size)
+    forces = _with_floor(own.add_(pulls).add_(most, alpha=KKT_FLOOR), levels.flat * size)
 
     rounding = 8 * (eps or levels.eps) / max(tol / ROWS_SLACK, levels.finest)
     dual = inf_norm(imbalance.div_(forces.minimum(reach).add_(forces, alpha=rounding)))
@@ -53,8 +53,7 @@ def kkt_residual(problem: Problem, point: Iterate, tol: float, eps: float | None
     return found.add_(size > scaling.divergence_bound).nan_to_num_(torch.inf, torch.inf)
 
 
-def _with_floor(terms: Tensor, size: Tensor) -> Tensor:
-    """An equation whose terms all vanish is judged by the others of its kind, or else by all."""
-    levels = precision(terms.dtype)
-    floor = inf_norm(terms).mul_(KKT_FLOOR).add_(size, alpha=levels.flat).add_(levels.tiny)
-    return terms.add_(floor)
+def _with_floor(terms: Tensor, least: Tensor) -> Tensor:
+    """An equation whose terms all vanish is judged by the others of its kind, and has the `least`."""
+    floor = least.add(inf_norm(terms), alpha=KKT_FLOOR)
+    return terms.add_(floor.add_(precision(terms.dtype).tiny))
