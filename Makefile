@@ -3,14 +3,19 @@ PYTHON ?= python3
 # The release that CI tests. Any that pyproject.toml admits will do: make test TORCH=torch
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
+QUICK := $(addprefix tests/test_,$(addsuffix .py,\
+	answers constraints errors failures gradients inputs operators penalties properties weights))
 
-.PHONY: demo test lint docs peers benchmark gpu-report
+.PHONY: demo test quick lint docs peers benchmark gpu-report
 
 demo: .venv/examples.done
 	$(BIN)/python examples/dictionary_learning.py
 
 test: .venv/test.done
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8
+
+quick: .venv/test.done
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 -q $(QUICK)
 
 lint: .venv/lint.done
 	$(BIN)/ruff check .
@@ -33,10 +38,12 @@ gpu-report: .venv/test.done peers
 	$(BIN)/python -m benchmarks.gpu $(ARGS)
 
 .venv/torch.done:
+	@echo "Setting up .venv: installing $(TORCH). This happens once."
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet "$(TORCH)"
+	$(BIN)/pip install "$(TORCH)"
 	touch $@
 
 .venv/%.done: .venv/torch.done pyproject.toml
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	@echo "Setting up .venv: installing torch_coderiv[$*]. This happens once."
+	$(BIN)/pip install --editable ".[$*]"
 	touch $@

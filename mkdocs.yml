@@ -3,14 +3,20 @@ theme:
   name: readthedocs
 nav:
   - index.md
+  - installation.md
+  - tutorial.md
+  - recipes.md
+  - examples.md
   - problems.md
+  - constraints.md
   - gradients.md
   - failures.md
   - large.md
+  - transforms.md
   - devices.md
+  - distributed.md
   - penalties.md
   - migrating.md
-  - examples.md
   - method.md
   - benchmarks.md
   - paper.md

@@ -1,4 +1,4 @@
-"""Exact, differentiable Lasso and box-QP layers for PyTorch, by generalized Newton methods."""
+"""Exact, differentiable Lasso and QP layers for PyTorch, by generalized Newton methods."""
 
 from . import distributed, moved, nn  # noqa: F401
 from .functional import box_qp, lasso, lasso_path, minimize, nnls, qp, solve

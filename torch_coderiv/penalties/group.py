@@ -70,7 +70,7 @@ class GroupL1(Penalty):
         if groups.shape != (n,):
             raise ValueError(f"groups must have shape ({n},), got {tuple(groups.shape)}")
         if n and not torch.compiler.is_compiling():
-            lowest, highest = torch.stack(groups.aminmax()).tolist()
+            lowest, highest = map(int, groups.aminmax())
             if lowest < 0:
                 raise ValueError(f"groups must not hold a negative label, got {lowest}")
             if mu.shape[-1] not in (1, highest + 1):
