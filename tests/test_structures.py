@@ -76,6 +76,21 @@ def test_a_sparse_solution_needs_no_large_system(shape, orders, either_path):
     assert max(orders, default=0) < 600
 
 
+def test_a_tall_design_with_a_dense_solution_takes_all_its_columns_at_once(either_path):
+    A, b = normal(3000, 800), normal(3000)
+    solution = tc.solve(tc.LeastSquares(A, b), tc.L1(0.01))
+    assert_lasso_optimal(A, b, 0.01, solution.x)
+    assert solution.iterations <= 5
+
+
+def test_a_start_that_is_spread_over_copies_of_columns_needs_no_other_stage(monkeypatch):
+    monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", None)
+    A, b = normal(60, 8).repeat(1, 3), normal(60)
+    x = tc.lasso(A, b, 1.0, x0=tc.lasso(A[:, :8], b, 1.5).repeat(3) / 3)
+    assert_lasso_optimal(A, b, 1.0, x)
+
+
 def test_a_wide_group_lasso_on_scattered_groups():
     A, groups = normal(100, 3000), torch.randperm(3000) // 6
     b = A[:, groups < 4].sum(1)

@@ -87,10 +87,12 @@ FAMILIES = (
         pairs=2,
     ),
     Family(
-        "tall", (peers.GRAM_CD, peers.CELER, peers.LARS), partial(make.tall, 40, 20, 0.5, 0.1),
+        "tall", (peers.GRAM_CD, peers.CD, peers.CELER, peers.LARS),
+        partial(make.tall, 40, 20, 0.5, 0.1),
         _cases(
             "{}x{} rho={} mu={}", make.tall,
             (2000, 200, 0.5, 0.01), (5000, 2000, 0.5, 0.2), (5000, 2000, 0.9, 0.01),
+            (8000, 800, 0.0, 0.1), (8000, 800, 0.0, 0.0001),
             (3000, 500, 0.99, 0.001), (3100, 500, 0.99, 0.001),
         ),
     ),

@@ -23,7 +23,7 @@ from ..termination.rule import residual
 # A problem that has had this many steps is degenerate, and left to the interior-point method.
 _MOST_STEPS = 50
 # In place of a warm-up it gets this many.
-_ROUGH_STEPS = 25
+_ROUGH_STEPS = 100
 # A design with more than this many columns for each row is not worth multiplying out.
 _WIDEST = 16
 # The kernel's factor beats that method's up to the second order. Where so many problems share the
@@ -116,7 +116,8 @@ def rough_solution(problem: Problem, loop: Loop, x: Tensor) -> Tensor | None:
     steps, rule = np.full(len(x), _ROUGH_STEPS), (loop.tolerances.tol, 0.0, 0.0, 0.0, 0.0, 0.0)
     if not (g := problem.polyhedral) or not (found := run_kernel(problem.f, g, x, steps, rule)):
         return None
-    return torch.from_numpy(found.x) if np.median(found.steps) < _ROUGH_STEPS else None
+    solved = found.definite.any(1) | (found.steps == 0)
+    return torch.from_numpy(found.x) if 2 * solved.sum() > len(solved) else None
 
 
 def _entries(matrix: Stack, like: Tensor) -> DenseStack | None:

@@ -103,10 +103,11 @@ class ProjectedNewton(State):
         x = face.project(target)
         unblocked = x == target
         short = any_entry(~unblocked) | singular
-        rows, state, weight = rows_where(short), self, None
+        rows, state, weight, owed = rows_where(short), self, None, 0
         if len(rows):
             part = take(face, rows)
-            shorter, drops = _shortened(part, take(hessian, rows), take(y, rows), take(x, rows))
+            shorter, drops, surplus = _shortened(part, *(take(v, rows) for v in (hessian, y, x)))
+            owed = torch.zeros_like(self.residual).index_copy_(0, rows, surplus.to(x.dtype))
             x = x.index_copy(0, rows, torch.where(take(singular, rows), part.x, shorter))
             slow = torch.zeros_like(short).index_copy_(0, rows, drops > _MOST_DROPS) & ~singular
             # A nearly singular step blocks many coordinates even where one drop would do.
@@ -127,7 +128,7 @@ class ProjectedNewton(State):
             )
             released = released.index_copy(0, rows, waiting * take(unblocked, rows))
         undamped = self.shift <= (0 if problem.f.convex else indefiniteness(problem.f.data_eps))
-        return state._charged(face, weight).replace(
+        return state._charged(face, weight, owed).replace(
             x=x,
             gradient=point.gradient,
             residual=residual(problem, point, self.tol),
@@ -146,8 +147,9 @@ class ProjectedNewton(State):
         raised = (1e3 * self.shift).clamp_(min=precision(self.x.dtype).finest)
         return self.replace(shift=torch.where(singular, raised, self.shift), status=status)
 
-    def _charged(self, face: Face, weight: Tensor | None) -> "ProjectedNewton":
-        """Add a step's cost, and `weight` times as much again. Give up if the budget is spent."""
+    def _charged(self, face: Face, weight: Tensor | None, owed: Tensor | int) -> "ProjectedNewton":
+        """Add a step's cost, and `weight` times as much again. Give up if the budget is spent, or
+        will be after the steps that are `owed`."""
         if self.steps < _UNPRICED_STEPS and weight is None:
             return self.replace(steps=self.steps + 1)
         hessian, (count, n) = self.problem.f.hessian, self.x.shape
@@ -158,7 +160,7 @@ class ProjectedNewton(State):
             share *= step_time(hessian, face.free.sum(1, True) * share, count)
             share /= step_time(hessian, n, count)
         spent = self.spent + (share if weight is None else share * (1 + weight))
-        status = mark(spent >= _BUDGET, Status.STALLED)
+        status = mark(spent + owed * share >= _BUDGET, Status.STALLED)
         if self.status is not None:
             status = torch.where(self.status == OPEN, status, self.status)
         return self.replace(steps=self.steps + 1, spent=spent, status=status)
@@ -181,8 +183,9 @@ class ProjectedNewton(State):
         return {"watcher": offer}
 
 
-def _shortened(face: Face, hessian: Hessian, y: Tensor, projected: Tensor) -> tuple[Tensor, Tensor]:
-    """The better of the projected step and the cut one, and how many are left to drop."""
+def _shortened(face: Face, hessian: Hessian, y: Tensor, projected: Tensor) -> tuple[Tensor, ...]:
+    """The better of the projected step and the cut one; and after a cut one, how many seem to be
+    left to drop, and how many surely are."""
     (t, cut), move = face.cut(y, projected), projected - face.x
     gain = dot(move, torch.add(face.descent, hessian(move), alpha=-0.5))
     better = gain >= t * (1 - t / 2) * dot(y, face.descent)
@@ -191,4 +194,4 @@ def _shortened(face: Face, hessian: Hessian, y: Tensor, projected: Tensor) -> tu
         hessian.rank if hessian.matrix.dense else y.shape[1]
     )
     drops = torch.where(surplus > 0, surplus, (projected != face.x + y).sum(1, keepdim=True))
-    return torch.where(better, projected, cut), drops.masked_fill_(better, 0)
+    return torch.where(better, projected, cut), drops * ~better, surplus.clamp_(min=0) * ~better

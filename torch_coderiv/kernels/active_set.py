@@ -74,12 +74,12 @@ def _is_sound(data: Data, R: Array, free: Array, k: int) -> bool:
 
 @routine
 def _is_redundant(
-    data: Data, R: Array, j: int, place: int, z: Array, x: Array, tol: float, floor: float
+    data: Data, R: Array, j: int, place: int, z: Array, tol: float, floor: float
 ) -> bool:
-    """Whether `j` is on a kink, depends on the other free coordinates, and their step suits it."""
+    """Whether `j` depends on the other free coordinates, and their step suits it."""
     weak = (R[place, place] * data.scale[j]) ** 2 <= _WEAK
     slope = (abs(z[place]) * R[place, place] - tol * abs(data.q[j])) * data.scale[j]
-    return weak and slope <= floor and not is_inside(data, j, x[j])
+    return weak and slope <= floor
 
 
 @routine
@@ -118,22 +118,26 @@ def minimise(
     low, high, z, y, free, index = work[4], work[5], work[6], work[7], sets[0], sets[1]
     n, room, q_norm = len(x), cholesky.capacity(R), norm(data.q, data.scale)
     k, steps, drops, settled, entries, fresh = ZERO, 0, 0, 0, n, YES
-    inside, may_sweep = ZERO, not wide
+    inside, may_sweep, swept = ZERO, not wide, False
     for j in range(n):
         start[j] = x[j]
         inside += is_inside(data, j, x[j])
-    sweeping = inside > 0
+    sweeping = False
     while True:
         if sweeping:
-            follow(data, x, known, gradient, index, fresh)
             inside = _warm_up(data, x, gradient, inside, room)
             if inside > room:
                 return steps, TOO_LARGE
-            k, sweeping, may_sweep, fresh = ZERO, False, False, True
+            k, sweeping, may_sweep, fresh, swept = ZERO, False, False, True, True
         fresh = follow(data, x, known, gradient, index, fresh)
         x_norm, moved, count, worst = norm(x, data.root), 0, 0, 0.0
         floor = tol * min(x_norm, q_norm) + 4 * EPS * x_norm
         violations(data, x, gradient, tol, floor, gain)
+        # Sweeps improve a start, unless it is already the best point on its own free set.
+        for j in range(n if inside and not steps and not swept else 0):
+            sweeping |= (gain[j] > 0 or inside > room) and is_inside(data, j, x[j])
+        if sweeping:
+            continue
         for j in range(n if inside else 0):  # What is off its kinks comes first, largest first.
             size = _TINY + (2 * x_norm if _is_unlimited(data, j) else 0) + abs(x[j]) * data.root[j]
             gain[j] = size if is_inside(data, j, x[j]) and data.root[j] else 0.0
@@ -175,8 +179,12 @@ def minimise(
             j = free[a]
             z[a] = -gradient[j] - (data.mu[j] if low[j] >= 0 else -data.mu[j])
         cholesky.forward(R, k, z)
-        if count and _is_redundant(data, R, free[k - 1], k - 1, z, x, tol, floor):
-            k -= 1
+        last = free[max(k - 1, 0)]
+        if count and _is_redundant(data, R, last, k - 1, z, tol, floor):
+            if not is_inside(data, last, x[last]):
+                k -= 1
+            elif low[last] == 0 or high[last] == 0:  # The others can take over its share.
+                z[k - 1] = -2 * x[last] * R[k - 1, k - 1]
         steps, budget, fresh = steps + 1, budget - (k + 8) * n, False
         blocked = _step(R, free, k, z, low, high, x, y)
         while blocked >= 0:

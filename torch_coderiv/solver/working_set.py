@@ -1,6 +1,7 @@
 """Least squares with a sparse solution, solved on a few columns and checked on all of them."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -42,6 +43,12 @@ _MOST_UNION = 4
 _NARROW = 128
 # The fewest columns on which working sets pay: four times the smallest set.
 _LEAST_COLUMNS = 4 * (_KEPT + _ADDED)
+# They pay on fewer if multiplying out a tall design costs as much as this many rounds.
+_ROUNDS = 10
+# What a round costs in terms of a matrix product: for each entry of the design, and for its calls.
+_PASS_COST, _CALLS_COST = 30, 1e8
+# A tall design's solution is not sparse if this share of a set is in the support.
+_FULL = 0.9
 
 
 def suits_working_sets(loss: Loss, g: Penalty, count: int) -> bool:
@@ -50,9 +57,12 @@ def suits_working_sets(loss: Loss, g: Penalty, count: int) -> bool:
     A batch that shares a dense design shares that work too, unless the design is very wide.
     """
     (m, n), matrix = loss.matrix.shape, loss.matrix
-    if not (isinstance(loss, LeastSquaresLoss) and g.sparse_solutions and n >= _LEAST_COLUMNS):
+    if not (isinstance(loss, LeastSquaresLoss) and g.sparse_solutions and n > _KEPT + _ADDED):
         return False
     if isinstance(matrix, Dense):
+        dear = m >= n and m * n * n >= _ROUNDS * (_PASS_COST * m * n + _CALLS_COST)
+        if n < _LEAST_COLUMNS and not dear:
+            return False
         sharing = count // math.prod(matrix.batch)
         return sharing * (_KEPT + _ADDED) <= n or n >= max(2 * _LEAST_COLUMNS, 4 * m)
     return isinstance(matrix, Sparse) and not matrix.batch and n >= 2 * _LEAST_COLUMNS
@@ -76,16 +86,17 @@ def solve_by_working_sets(problem: Problem, loop: Loop, warm: bool) -> None:
     rough, exact_rounds, growth = not warm, 0, 1
     part = None
     for round_ in itertools.count():
-        index, crowded = _choose(problem, point, members, growth, may_share=not rough)
-        part = _Part.of(problem, point.x, index, part)
+        index, crowded = _choose(problem, point, members, growth, rough)
+        if not (part and part.index.shape == index.shape and part.index.equal(index)):
+            part = _Part.of(problem, point.x, index, part)
         members, x = torch.zeros_like(members).scatter_(1, part.index, True), gather(point.x, index)
-        if rough and index.shape[1] == point.x.shape[1] and not _dense_rows(problem):
+        if rough and index.shape[1] == point.x.shape[1]:
             stages = COLD
         elif rough:
             stages, guess = WARMED_UP, gather(point.gradient, index) if round_ else None
             unsettled = crowded and round_ < _MOST_ROUGH_ROUNDS
             steps = _ROUGH_STEPS if unsettled else _EXACT_STEPS
-            x, smooth = _first_guess(part.problem, loop, x, steps, guess)
+            x, smooth = _first_guess(part, loop, x, steps, guess)
             if unsettled:
                 point = part.whole(x, part.fit.misfit(smooth))
                 continue
@@ -103,35 +114,42 @@ def solve_by_working_sets(problem: Problem, loop: Loop, warm: bool) -> None:
 
 
 def _first_guess(
-    problem: Problem, loop: Loop, x: Tensor, steps: int, gradient: Tensor | None
+    part: "_Part", loop: Loop, x: Tensor, steps: int, gradient: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """A point near a working set's solution, and one whose gradient is near the solution's."""
-    if (solved := rough_solution(problem, loop, x)) is not None:
+    if (solved := rough_solution(part.problem, loop, x)) is not None:
         return solved, solved
-    return warm_up(problem, x, steps, gradient, part=True)[1:]
+    return warm_up(part.calibrated, x, steps, gradient, part=True)[1:]
 
 
 def _choose(
-    problem: Problem, point: Iterate, members: Tensor, growth: int, may_share: bool
+    problem: Problem, point: Iterate, members: Tensor, growth: int, rough: bool
 ) -> tuple[Tensor, bool]:
     """The next working set, and whether it has no room for some columns that violate.
 
     It keeps the support and the `members` that are nearest to joining it, as to drop those is to
     fetch them back a round later. A sparse design has one set for all problems, and so does a
-    shared one whose problems have much the same support, as on a path, if they `may_share`.
+    shared one whose problems have much the same support, as on a path, once the `rough`
+    rounds are over.
     """
     x, n = point.x, point.x.shape[1]
     gain, free = problem.g.entry_gain(x, point.gradient)
     gain = gain.div_(problem.scaling.root).masked_fill_(free, torch.inf)
     members = members | free
-    if not _dense_rows(problem) or (may_share and _overlap(problem, free)):
+    if not _dense_rows(problem) or (not rough and _overlap(problem, free)):
         gain, free, members = gain.amax(0, True), free.any(0, True), members.any(0, True)
     counts = torch.stack([free, members, (gain > 0) & ~members]).sum(2)
     support, old, violators = counts.amax(1).tolist()
     kept = min(old, growth * max(_KEPT, 3 * support // 2))
     # A round costs a pass over the matrix and the cube of its width: keep the two alike.
-    added = growth * max(_ADDED, support, round(((_dense_rows(problem) or 1) * n) ** (1 / 3)))
-    added = max(added, violators) if _is_narrow(problem) else min(added, max(_ADDED, 2 * violators))
+    m = _dense_rows(problem) or 1
+    added = growth * max(_ADDED, support, round((m * n) ** (1 / 3)))
+    if rough and old and not violators:
+        kept, added = old, 0
+    elif _is_narrow(problem) or (m >= n and support > _FULL * old):
+        added = max(added, violators)
+    else:
+        added = min(added, max(_ADDED, 2 * violators))
     # Fewer sparse columns save only in proportion, and a wrong set costs a second solve.
     if (1.4 if _dense_rows(problem) else 4) * (kept + added) > n:
         return torch.arange(n, device=x.device)[None], False
@@ -200,7 +218,12 @@ class _Part:
             map_parameters(parent.g, restricted),
             parent.scaling.restrict(index),
         )
-        return _Part(parent, problem.calibrated(), index.expand(count, -1), fit, held)
+        return _Part(parent, problem, index.expand(count, -1), fit, held)
+
+    @functools.cached_property
+    def calibrated(self) -> Problem:
+        """The problem with its step length, which the kernel's rough rounds do without."""
+        return self.problem.calibrated()
 
     def whole(self, x: Tensor, misfit: Tensor) -> Iterate:
         """The parent's iterate for the part's `x`, with the gradient of `misfit`. One pass."""
@@ -223,7 +246,7 @@ class _Part:
         )
         inner.results.iterations = select(loop.results.iterations, self.parent.rows)
         inner.results.require_certificates()
-        certify(solve_auto(self.problem, inner, stages), inner)
+        certify(solve_auto(self.calibrated, inner, stages), inner)
         return inner.results
 
     def record(self, loop: Loop, inner: Results) -> tuple[Iterate, Tensor]:
@@ -240,7 +263,7 @@ class _Part:
         # A copy of a column in the part has the same violation.
         inside = inf_norm(gather(violation, self.index))
         excess = inf_norm(violation.scatter(1, self.index, 0)) - 2 * inside
-        sizes = Sizes.at(self.problem, inner.x, self.fit.norm(inner.x, misfit))
+        sizes = Sizes.at(self.calibrated, inner.x, self.fit.norm(inner.x, misfit))
         excess *= DUAL_WEIGHT / sizes.misfit
         pooled = parent.replace(scaling=parent.scaling.replace(diagonal=None))
         others = point.replace(r=point.r.scatter(1, self.index, 0))

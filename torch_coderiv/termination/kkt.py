@@ -54,6 +54,6 @@ def kkt_residual(problem: Problem, point: Iterate, tol: float, eps: float | None
 
 
 def _with_floor(terms: Tensor, least: Tensor) -> Tensor:
-    """An equation whose terms all vanish is judged by the others of its kind, and has the `least`."""
+    """An equation whose terms all vanish is judged by the others of its kind, or the `least`."""
     floor = least.add(inf_norm(terms), alpha=KKT_FLOOR)
     return terms.add_(floor.add_(precision(terms.dtype).tiny))

@@ -1,0 +1,82 @@
+"""Penalties on rows: total variation and convex clustering."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+import torch
+from support import (
+    apply,
+    assert_near,
+    eye,
+    normal,
+    tensor,
+    tracked,
+    uniform,
+)  # fmt: skip
+
+import torch_coderiv as tc
+from torch_coderiv.linalg.saddle import system
+
+
+def differences(n):
+    return scipy.sparse.diags([-1.0, 1.0], [0, 1], (n - 1, n), format="csr")
+
+
+@pytest.mark.parametrize("form", ["fast", "band", "dense", "iterated"])
+def test_total_variation_by_each_sparse_solver(form, monkeypatch):
+    if form != "fast":
+        monkeypatch.setenv("TORCH_CODERIV_FAST", "0")
+    if form in ("dense", "iterated"):
+        monkeypatch.setattr(system.ByBand, "fits", lambda _: False)
+        monkeypatch.setattr(system, "_DENSE_ORDER", 1000 * (form == "dense"))
+    (y,) = tracked(normal(2, 6).repeat_interleave(30, 1) + normal(2, 180) / 5)
+    f = tc.LeastSquares(scipy.sparse.eye(180, format="csr"), y)
+    solution = tc.solve(f, None, tc.Composed(tc.L1(0.7), differences(180)))
+    x, (dual,) = solution.x, solution.multipliers
+    jumps = x.diff().abs() > 1e-12
+    assert_near(dual, (x - y).cumsum(1)[:, :-1], 1e-11)
+    assert dual.abs().max() <= 0.7 and 5 < jumps.sum() < 100
+    assert_near(dual[jumps], 0.7 * x.diff()[jumps].sign(), 1e-14)
+    # Each piece moves with the mean of its data.
+    piece = (x[0] - x[0, 40]).abs() < 1e-12
+    assert_near(torch.autograd.grad(x[0, 40], y)[0][0], piece / piece.sum(dtype=x.dtype), 1e-8)
+
+
+@pytest.mark.parametrize("fast", "01")
+def test_isotropic_total_variation_closes_its_duality_gap(fast, monkeypatch):
+    monkeypatch.setenv("TORCH_CODERIV_FAST", fast)
+    k, sp = 13, scipy.sparse
+    step = sp.vstack([differences(k), sp.csr_matrix((1, k))])
+    D = sp.vstack([sp.kron(sp.eye(k), step), sp.kron(step, sp.eye(k))], format="csr")
+    (y,) = tracked((torch.ones(k, k).tril() + normal(k, k) / 5).flatten())
+    term = tc.Composed(tc.GroupL1(0.2, np.tile(np.arange(k * k), 2)), D)
+    solution, dense = tc.solve(tc.LeastSquares(eye(k * k), y), None, term), tensor(D.toarray())
+    pull = solution.multipliers[0] @ dense
+    assert solution.multipliers[0].view(2, -1).norm(dim=0).max() <= 0.2 + 1e-15
+    assert_near(solution.objective, pull @ (y - pull / 2), 1e-12)
+    d = normal(k * k)
+    ends = tc.solve(tc.LeastSquares(eye(k * k), y + 1e-7 * torch.stack([-d, d])), None, term).x
+    slope = torch.autograd.grad(solution.x[20], y)[0] @ d
+    assert_near(slope, ends[:, 20].diff()[0] / 2e-7, 1e-5)
+
+
+def test_clusters_merge_to_rounding():
+    points = normal(12, 2) / 10 + tensor([[0, 0], [5, 0], [0, 5]]).repeat(4, 1)
+    ends = torch.combinations(torch.arange(12))
+    C = torch.kron(eye(12)[ends[:, 0]] - eye(12)[ends[:, 1]], eye(2))
+    term = tc.Composed(tc.GroupL1(tensor([[0.2], [3]]), torch.arange(len(C)) // 2), C)
+    some, all_ = tc.solve(tc.LeastSquares(eye(24), points.flatten()), None, term).x.view(2, 4, 3, 2)
+    assert_near(some, some[:1].expand(4, 3, 2), 1e-13)
+    assert torch.pdist(some[0]).min() > 1
+    assert_near(all_, points.mean(0).expand(4, 3, 2), 1e-13)
+
+
+@pytest.mark.parametrize("curvature", [1, 0])
+def test_a_solution_at_the_apex_of_a_cone_takes_few_steps(curvature):
+    G = normal(32, 3, 3)
+    rows = tc.Composed(tc.Box(upper=0), G)
+    solution = tc.solve(
+        tc.Quadratic(curvature * eye(3), -apply(G.mT, 0.1 + uniform(32, 3))), None, rows
+    )
+    assert solution.x.abs().max() < 1e-15 and solution.iterations.max() <= 15
