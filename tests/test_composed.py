@@ -80,3 +80,14 @@ def test_a_solution_at_the_apex_of_a_cone_takes_few_steps(curvature):
         tc.Quadratic(curvature * eye(3), -apply(G.mT, 0.1 + uniform(32, 3))), None, rows
     )
     assert solution.x.abs().max() < 1e-15 and solution.iterations.max() <= 15
+
+
+def test_rows_so_ill_conditioned_that_the_damping_hides_their_smoothest_modes():
+    n = 10_000
+    t = torch.arange(n, dtype=torch.float64)
+    y, D = t / n + torch.sin(t + 1) / 10, differences(n - 1) @ differences(n)
+    x = tc.qp(scipy.sparse.eye(n, format="csr"), -y, -D, 0.0)
+    # The best convex fit of a line and a fast wave leaves a misfit orthogonal to all lines.
+    assert x.diff(n=2).min() > -1e-15
+    assert_near(torch.stack([(x - y).mean(), ((x - y) * t / n).mean()]), torch.zeros(2), 1e-9)
+    assert_near(x[n // 10 : -n // 10], t[n // 10 : -n // 10] / n, 1e-3)

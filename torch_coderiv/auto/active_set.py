@@ -20,6 +20,8 @@ class ActiveSetSteps(State):
     Attributes:
         point: The iterate, which need not be feasible. Its prox tells the face.
         keeps_face: Whether the next step stays on the face of the iterate itself.
+        stuck: Whether the last step left the residual much as it was. The damping may then have
+            hidden directions of very little curvature, and the next solve is to look for them.
     """
 
     problem: Problem
@@ -28,6 +30,7 @@ class ActiveSetSteps(State):
     x: Tensor
     residual: Tensor
     keeps_face: bool = False
+    stuck: Tensor | None = None
 
     @staticmethod
     def start(
@@ -47,11 +50,15 @@ class ActiveSetSteps(State):
         held = (v - point.x) - P(v - point.x)
         # On the free set this is `r / step`, without the rounding of a difference of points.
         rhs = held / step - problem.violation(v, point.gradient) - problem.f.hessian(held)
-        goal = max(precision(v.dtype).half, 8 * problem.f.row_eps)
+        levels = precision(v.dtype)
+        goal = torch.full_like(self.residual, levels.half)
+        goal = goal.masked_fill_(self.stuck, levels.eps) if self.stuck is not None else goal
+        goal = goal.clamp_(min=8 * problem.f.row_eps)
         d = SaddleSystem.of(problem.kkt, reduced).least_norm(rhs, goal)[0]
         point = problem.iterate(
             torch.where(reduced.free, point.x + held + d.nan_to_num(0, 0, 0), v)
         )
         x = torch.where(g.free_at(point.v), g.project(point.x), point.v) if g else point.v
         found = residual(problem, problem.iterate(x), self.tol)
-        return self.replace(point=point, x=x, residual=found, keeps_face=False)
+        stuck = (found > self.residual / 2) & (found < 2 * self.residual) & (found < levels.half)
+        return self.replace(point=point, x=x, residual=found, keeps_face=False, stuck=stuck)

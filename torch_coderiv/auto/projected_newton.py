@@ -103,10 +103,12 @@ class ProjectedNewton(State):
         x = face.project(target)
         unblocked = x == target
         short = any_entry(~unblocked) | singular
-        rows, state, weight, owed = rows_where(short), self, None, 0
+        rows, state, weight, owed = rows_where(short), self, None, None
         if len(rows):
             part = take(face, rows)
-            shorter, drops, surplus = _shortened(part, *(take(v, rows) for v in (hessian, y, x)))
+            shorter, drops, surplus = _shortened(
+                part, take(hessian, rows), take(y, rows), take(x, rows)
+            )
             owed = torch.zeros_like(self.residual).index_copy_(0, rows, surplus.to(x.dtype))
             x = x.index_copy(0, rows, torch.where(take(singular, rows), part.x, shorter))
             slow = torch.zeros_like(short).index_copy_(0, rows, drops > _MOST_DROPS) & ~singular
@@ -147,7 +149,7 @@ class ProjectedNewton(State):
         raised = (1e3 * self.shift).clamp_(min=precision(self.x.dtype).finest)
         return self.replace(shift=torch.where(singular, raised, self.shift), status=status)
 
-    def _charged(self, face: Face, weight: Tensor | None, owed: Tensor | int) -> "ProjectedNewton":
+    def _charged(self, face: Face, weight: Tensor | None, owed: Tensor | None) -> "ProjectedNewton":
         """Add a step's cost, and `weight` times as much again. Give up if the budget is spent, or
         will be after the steps that are `owed`."""
         if self.steps < _UNPRICED_STEPS and weight is None:
@@ -160,7 +162,7 @@ class ProjectedNewton(State):
             share *= step_time(hessian, face.free.sum(1, True) * share, count)
             share /= step_time(hessian, n, count)
         spent = self.spent + (share if weight is None else share * (1 + weight))
-        status = mark(spent + owed * share >= _BUDGET, Status.STALLED)
+        status = mark((spent if owed is None else spent + owed * share) >= _BUDGET, Status.STALLED)
         if self.status is not None:
             status = torch.where(self.status == OPEN, status, self.status)
         return self.replace(steps=self.steps + 1, spent=spent, status=status)

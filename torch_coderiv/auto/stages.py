@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..batch import select
 from ..linalg import factorisable, is_direct, step_time
 from ..methods.composite import SemismoothNewton
 from ..methods.envelope import Envelope
@@ -29,6 +30,7 @@ Stage = Callable[[Problem, Loop], Problem]
 # Conjugate gradients take about the first number of products for a Newton step on an easy problem.
 # One that needs the second is hard.
 _FEW_PRODUCTS, _MANY_PRODUCTS = 40, 400
+_NEWTON_STEPS = 30
 
 
 def resume(problem: Problem, loop: Loop) -> Problem:
@@ -73,7 +75,9 @@ def warm_up_and_newton(problem: Problem, loop: Loop) -> Problem:
     """First-order steps find most of the free set cheaply. Most problems then need one step."""
     problem, x, _ = warm_up(_factorised(problem, _FEW_PRODUCTS), loop.latest(problem), 200)
     loop.results.update(problem.rows, latest=x)
-    return newton(problem, loop, max_products=_MANY_PRODUCTS)
+    # A free set that the earlier stages could not settle is unlikely to settle now.
+    taken = int(select(loop.results.iterations, problem.rows).min()) if x.is_cpu else 0
+    return newton(problem, loop, max(6, _NEWTON_STEPS - taken), max_products=_MANY_PRODUCTS)
 
 
 def newton_at_once(problem: Problem, loop: Loop) -> Problem:
@@ -168,7 +172,11 @@ def _run(problem: Problem, loop: Loop, stages: tuple[Stage, ...]) -> Problem:
 
 
 def newton(
-    problem: Problem, loop: Loop, steps: int = 30, resumed: bool = False, max_products: int = 2000
+    problem: Problem,
+    loop: Loop,
+    steps: int = _NEWTON_STEPS,
+    resumed: bool = False,
+    max_products: int = 2000,
 ) -> Problem:
     """GDNM's steps from the latest points, at most about as many as the next stage would cost."""
     x, tol = loop.latest(problem), loop.tolerances.tol

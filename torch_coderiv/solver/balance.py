@@ -31,7 +31,9 @@ def balanced_metric(kkt: KKT, q: Tensor, g: Penalty, diagonal: Tensor) -> Tensor
     stiffness = (slope / _typical(lengths, q)).nan_to_num_(0, 0)
     fallback = torch.where(curvature > 0, curvature, torch.where(slope > 0, slope, 1))
     stiffness = torch.where(stiffness > 0, stiffness, fallback)
-    metric = torch.addcmul(diagonal, stiffness, columns)
+    # Rows pass the forces of curved coordinates on to flat ones, which must not be far softer.
+    passed_on = (stiffness.sqrt() * curvature.sqrt()).fmax(stiffness)
+    metric = torch.addcmul(diagonal, torch.where(diagonal > 0, stiffness, passed_on), columns)
     rows = kkt.squares.mv(metric.reciprocal().expand(len(q), -1))
     rows = torch.where(rows > tiny, rows, stiffness.reciprocal())
     both = g.pooled_diagonal(torch.cat([metric.expand(len(q), -1), rows, rows], 1))

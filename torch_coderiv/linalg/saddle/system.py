@@ -61,7 +61,7 @@ class SaddleSystem:
         v, error = self._best(self.system.condense(rhs), _USABLE, least_norm=False)
         return self.system.expand(v, rhs), error.isfinite().to(rhs.dtype) * 2 - 1
 
-    def least_norm(self, rhs: Tensor, goal: float) -> tuple[Tensor, Tensor]:
+    def least_norm(self, rhs: Tensor, goal: Tensor | float) -> tuple[Tensor, Tensor]:
         """The pseudo-inverse's solutions, in units that balance the matrix, and their errors."""
         v, error = self._best(self.system.condense(rhs), goal, least_norm=True)
         return self.system.expand(v, rhs), error
@@ -84,7 +84,7 @@ class SaddleSystem:
         v = torch.cat([x * system.free, y * (1 - system.slack)], 1)
         return system.expand(self.refinement.null_part(v, 0.0), torch.zeros_like(w))
 
-    def _best(self, rhs: Tensor, goal: float, least_norm: bool) -> tuple[Tensor, Tensor]:
+    def _best(self, rhs: Tensor, goal: Tensor | float, least_norm: bool) -> tuple[Tensor, Tensor]:
         refinement = self.refinement
         v, error = refinement.least_norm(rhs) if least_norm else refinement.solve(rhs, self.tol)
         if not self.attempts or not len(rows := rows_where(error > goal)):
@@ -92,7 +92,7 @@ class SaddleSystem:
         if self.fallback is None or not torch.equal(rows, self.fallback[0]):
             part = self.system.take(rows)
             self.fallback = rows, SaddleSystem(part, take(self.tol, rows), self.attempts, True)
-        other, its_error = self.fallback[1]._best(take(rhs, rows), goal, least_norm)
+        other, its_error = self.fallback[1]._best(take(rhs, rows), take(goal, rows), least_norm)
         better = its_error < error[rows]
         v = put(v, rows, torch.where(better, other, v[rows]))
         return v, put(error, rows, torch.where(better, its_error, error[rows]))
