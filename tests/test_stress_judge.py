@@ -176,3 +176,10 @@ def test_the_planted_solution_passes_and_a_moved_one_does_not(kind):
     x, y = planted.w[:, :n], planted.force[:, n:]
     assert constrained.errors(planted, x, y).max() == 0
     assert constrained.errors(planted, x + 1e-5, y).min() > 1e-10
+
+
+@pytest.mark.parametrize(("index", "seed"), [(0, 7), (11, 8), (27, 8)])
+def test_a_point_so_far_out_that_rounding_hides_the_slope_is_no_solution(index, seed):
+    solution = constrained.solve(constrained.build("open_rows", index, seed), torch.float64)[0]
+    assert (solution.status[1::2] == tc.Status.UNBOUNDED).all()
+    assert solution.converged[::2].all()

@@ -162,7 +162,7 @@ def main() -> int:
     invalid = run_table(INVALID | constrained.INVALID, INVALID_COLUMNS, options)
     total = total_of(solvable | invalid)
     if options.verbose and total.failures:
-        print("\nRebuild a batch with `benchmarks.stress.build`, then call its `solve()`.\n")
+        print("\nEach line shows the call in `benchmarks.stress` that rebuilds its batch.\n")
         print(*total.failures, sep="\n")
     judging = time.perf_counter() - start - total.library_seconds
     print(f"\nThe library took {total.library_seconds:.0f} s, and the judge {judging:.0f} s.")

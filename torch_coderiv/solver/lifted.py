@@ -18,6 +18,7 @@ from ..operators import Diagonal, Hessian
 from ..penalties import Box
 from ..problem import Problem
 from ..solution import Status
+from ..termination.farkas import far_out_on_ray
 from ..termination.kkt import with_subgradient
 from ..tolerances import REFINABLE, Tolerances, indefiniteness, precision
 from .dual import lifted_start_from_dual
@@ -49,6 +50,8 @@ def solve_lifted(problem: Problem, loop: Loop, warm: bool) -> None:
 def _confirm_rays(problem: Problem, loop: Loop) -> None:
     """A ray proves nothing until the rows are known to be feasible."""
     results = loop.results
+    on_ray = far_out_on_ray(problem, select(results.x, problem.rows))
+    results.fail(problem.rows, on_ray, Status.UNBOUNDED)
     if not len(rays := rows_where(select(results.status, problem.rows) == Status.UNBOUNDED)):
         return
     part = problem.take(rays)

@@ -8,12 +8,16 @@ that holds to rounding.
 import torch
 from torch import Tensor
 
-from ..batch import dot, inf_norm
+from ..batch import any_entry, dot, inf_norm, rows_where
 from ..linalg import Reduced, SaddleSystem
 from ..penalties import BoundedGroups, Polyhedral
 from ..problem import Problem
 from ..solution import Status
-from ..tolerances import KKT_FLOOR, RAY_MARGIN, precision
+from ..tolerances import FAR_OUT, KKT_FLOOR, RAY_MARGIN, precision
+
+
+# A projection may turn a coordinate towards its bound. The next one holds it.
+_MOST_PROJECTIONS = 4
 
 
 def diagnosis(problem: Problem, w: Tensor, drift: Tensor) -> Tensor:
@@ -21,21 +25,51 @@ def diagnosis(problem: Problem, w: Tensor, drift: Tensor) -> Tensor:
 
     The latter is a ray, which counts only once the rows have been shown to be feasible.
     """
+    (lower, upper), metric = _bounds(problem, w), problem.scaling.metric
     assert problem.kkt
+    status = torch.full_like(w[:, :1], Status.MAX_ITER, dtype=torch.int64)
+    if problem.f.inner_fit is None:
+        status.masked_fill_(_shows_ray(problem, w, drift), Status.UNBOUNDED)
+    free = (w > lower) & (w < upper)
+    d = SaddleSystem.of(problem.kkt, Reduced(free, 0 * metric, metric)).null_part(drift)
+    return status.masked_fill_(_separates(problem, d, lower, upper), Status.INFEASIBLE)
+
+
+def far_out_on_ray(problem: Problem, w: Tensor) -> Tensor | None:
+    """Which points lie on a ray, if any is so far out that rounding could hide its slope."""
+    assert problem.kkt
+    if problem.has_minimum or problem.f.inner_fit:
+        return None
+    x, slope = (problem.kkt.split(v)[0] for v in (w * problem.scaling.root, problem.scaling.q_size))
+    far = (inf_norm(x) > FAR_OUT * inf_norm(slope)) & any_entry(problem.f.q.bool())
+    if not len(rows := rows_where(far)):
+        return None
+    return far.index_copy_(0, rows, _shows_ray(problem.take(rows), w[rows], w[rows]))
+
+
+def _bounds(problem: Problem, w: Tensor) -> tuple[Tensor, Tensor]:
     g = problem.g.by_coordinates() if isinstance(problem.g, BoundedGroups) else problem.g
     assert isinstance(g, Polyhedral)
     lower, upper = (torch.zeros_like(w) + bound for bound in g.bounds())
     if g.mu is not None:
         lower, upper = (v.masked_fill(g.mu.isinf(), 0) for v in (lower, upper))
-    metric, free = problem.scaling.metric, (w > lower) & (w < upper)
-    status = torch.full_like(free[:, :1], Status.MAX_ITER, dtype=torch.int64)
-    if problem.f.inner_fit is None:
-        endless = torch.where(drift > 0, upper, -lower).isinf() & free
-        endless |= torch.arange(w.shape[1], device=w.device) >= sum(problem.kkt.C.shape)
+    return lower, upper
+
+
+def _shows_ray(problem: Problem, w: Tensor, drift: Tensor) -> Tensor:
+    (lower, upper), metric = _bounds(problem, w), problem.scaling.metric
+    assert problem.kkt
+    endless = torch.where(drift > 0, upper, -lower).isinf() & (w > lower) & (w < upper)
+    endless |= torch.arange(w.shape[1], device=w.device) >= sum(problem.kkt.C.shape)
+    found = torch.zeros_like(endless[:, :1])
+    for _ in range(_MOST_PROJECTIONS):
         d = SaddleSystem.of(problem.kkt, Reduced(endless, 0 * metric, metric)).null_part(drift)
-        status.masked_fill_(_is_ray(problem, d, lower, upper), Status.UNBOUNDED)
-    d = SaddleSystem.of(problem.kkt, Reduced(free, 0 * metric, metric)).null_part(drift)
-    return status.masked_fill_(_separates(problem, d, lower, upper), Status.INFEASIBLE)
+        found |= _is_ray(problem, d, lower, upper)
+        blocked = endless & (d != 0) & torch.where(d > 0, upper, lower).isfinite() & ~found
+        if not blocked.any():
+            break
+        endless &= ~blocked
+    return found
 
 
 def _separates(problem: Problem, d: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
