@@ -15,7 +15,6 @@ from ..problem import Problem
 from ..solution import Status
 from ..tolerances import FAR_OUT, KKT_FLOOR, RAY_MARGIN, precision
 
-
 # A projection may turn a coordinate towards its bound. The next one holds it.
 _MOST_PROJECTIONS = 4
 
