@@ -70,14 +70,17 @@ class Refinement:
         return v, error.nan_to_num(torch.inf, torch.inf)
 
     def null_part(self, v: Tensor, negligible: float) -> Tensor:
-        """Inverse iteration, until what is left of `v` stays or is `negligible`."""
-        floor = 30 * negligible * self._norm(v)
+        """Inverse iteration, until what is left of `v` stays or is `negligible`.
+
+        It cannot lengthen `v`, unless rounding has spoilt the factor. The result is then NaN.
+        """
+        floor, length = 30 * negligible * self._norm(v), two_norm(v * self.weight)
         for _ in range(2 * _MOST_STEPS):
             before, v = v, self.factor.solve(self.factor.shift * v)
             size = self._norm(v)
             if not ((size > floor) & (self._norm(v - before) > 1e-2 * size)).any():
                 break
-        return v * (size > floor)
+        return (v * (size > floor)).masked_fill(two_norm(v * self.weight) > 2 * length, torch.nan)
 
     def _by_krylov(self, rhs: Tensor) -> Tensor:
         """Conjugate residuals, preconditioned by the factor. They leave the null space alone."""
