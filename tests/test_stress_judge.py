@@ -183,3 +183,16 @@ def test_a_point_so_far_out_that_rounding_hides_the_slope_is_no_solution(index, 
     solution = constrained.solve(constrained.build("open_rows", index, seed), torch.float64)[0]
     assert (solution.status[1::2] == tc.Status.UNBOUNDED).all()
     assert solution.converged[::2].all()
+
+
+@pytest.mark.parametrize("index", [6, 9])
+def test_a_simplex_is_differentiated_on_the_face_that_it_returned(index):
+    """These have ties, which rounding decides."""
+    tally = judge(build("graded_qp", "float64", index, 11))
+    assert tally.checked_gradients and not tally.bad_gradients
+
+
+def test_a_factor_that_rounding_has_spoilt_does_not_inflate_a_gradient():
+    solution, (q, *_) = constrained.solve(constrained.build("sparse_rows", 4, 12), torch.float64)
+    (gradient,) = torch.autograd.grad(solution.x.sum(), q)
+    assert gradient.abs().max() < 1e3

@@ -81,27 +81,35 @@ class Simplex(Penalty):
     def _face(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """`u` less a constant that keeps the sum accurate however large it is; the level that the
         prox subtracts from that; and the coordinates that are free, and at their caps."""
+        depth = u - u.detach().amax(-1, keepdim=True)
+        level = water_level(depth, self.total)
+        support = (depth > level) | (depth == 0)
         if self.upper is None:
-            depth = u - u.detach().amax(-1, keepdim=True)
-            level = water_level(depth, self.total)
-            return depth, level, (depth > level) | (depth == 0), None
-        upper, total = self.upper.detach(), self.total.detach()
-        last = _last_to_fill(u.detach(), upper, total)
-        depth = u - last
-        support, capped = (depth >= 0) & (depth < upper), depth >= upper
-        # Those that the level has not yet filled at `last` may fill before the total is met.
-        rest = total - torch.where(capped, upper, 0).sum(-1, keepdim=True)
-        level = _capped_level(depth.detach(), upper, support, rest)
-        room = torch.where(support, upper - depth, -torch.inf)
-        filled = support & (room <= precision(u.dtype).noise * total - level)
-        filled &= room < room.amax(-1, keepdim=True)  # The last is left to follow the total.
-        return depth, level, support & ~filled, capped | filled
+            return depth, level, support, None
+        # The solver drops caps that are all infinite, and the derivative must break ties alike.
+        idle = self.upper.isposinf().all(-1, keepdim=True)
+        *face, capped = _capped_face(u, self.upper.detach(), self.total.detach())
+        pairs = zip((depth, level, support), face, strict=True)
+        depth, level, support = (torch.where(idle, plain, other) for plain, other in pairs)
+        return depth, level, support, capped
 
 
 class CappedSimplex(Simplex):
     """A `Simplex` whose caps are among its parameters. Stored programs have only `total`."""
 
     parameters = ("total", "upper")
+
+
+def _capped_face(u: Tensor, upper: Tensor, total: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    depth = u - _last_to_fill(u.detach(), upper, total)
+    support, capped = (depth >= 0) & (depth < upper), depth >= upper
+    # Those that the level has not yet filled at a depth of zero may fill before the total is met.
+    rest = total - torch.where(capped, upper, 0).sum(-1, keepdim=True)
+    level = _capped_level(depth.detach(), upper, support, rest)
+    room = torch.where(support, upper - depth, -torch.inf)
+    filled = support & (room <= precision(u.dtype).noise * total - level)
+    filled &= room < room.amax(-1, keepdim=True)  # The last is left to follow the total.
+    return depth, level, support & ~filled, capped | filled
 
 
 def _last_to_fill(u: Tensor, upper: Tensor, total: Tensor) -> Tensor:
