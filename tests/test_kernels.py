@@ -255,34 +255,6 @@ def test_a_value_that_is_not_finite_is_seen_wherever_it_hides(place, value):
     assert found.converged.tolist() == [True, False, True]
 
 
-@pytest.mark.parametrize(("n", "width"), [(1, 0), (9, 2), (50, 11), (50, 12), (31, 30), (70, 17)])
-def test_the_banded_factor_solves(n, width):
-    banded = pytest.importorskip("torch_coderiv.kernels.banded")
-    upper = normal(n, n).triu().tril(width)
-    matrix, rhs = upper.T @ upper + torch.eye(n), normal(n)
-    R, y = torch.zeros(banded.shape(n, width), dtype=F64), rhs.clone()
-    for d in range(width + 1):
-        R[: n - d, banded.LEFT + d] = matrix.diagonal(d)
-    assert banded.factorise(R.numpy(), width) > 0
-    banded.solve(R.numpy(), width, y.numpy())
-    assert_near(matrix @ y, rhs)
-
-
-@pytest.mark.parametrize(
-    ("mu", "lower", "upper"), [(0, 0, inf), (0.05, -inf, inf), (0.02, -0.3, 1)]
-)
-def test_a_stiff_band_is_solved_without_a_torch_stage(mu, lower, upper, monkeypatch):
-    monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
-    monkeypatch.setattr("torch_coderiv.auto.stages.warm_up", None)
-    D = scipy.sparse.diags([1.0, -2.0, 1.0], range(3), (1498, 1500))
-    Q, s = scipy.sparse.eye(1500) + 1e4 * D.T @ D, torch.arange(1500, dtype=F64) / 1500
-    q = -torch.stack([(9 * s).sin(), (20 * s).cos() * s])
-    found = tc.solve(tc.Quadratic(Q, q), tc.L1(mu, lower, upper))
-    u = found.x + found.dual
-    assert_near(found.x, (u - u.clamp(-mu, mu)).clamp(lower, upper), 1e-8)
-    assert found.iterations.max() < 40
-
-
 def test_a_small_sparse_design_goes_to_the_kernel(no_torch_factors, monkeypatch):
     monkeypatch.setattr("torch_coderiv.auto.stages.warm_up", None)
     levels = [scipy.sparse.eye(k, format="csr")[torch.randint(k, (500,)).numpy()] for k in (4, 60)]

@@ -1,17 +1,22 @@
 """Batched, preconditioned conjugate gradients."""
 
 from collections.abc import Callable
+from types import ModuleType
 
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..batch import inf_norm
-from ..operators import Hessian, Stack
+from ..operators import Hessian, SparseStack, Stack
 from ..tolerances import precision
 from .reduced import Reduced
 
 # Iterations between two looks at the residuals, each of which waits for the device.
 _BETWEEN_CHECKS = 8
+# A sparse product that takes more microseconds than this gains more from torch's threads than it
+# loses to its calls.
+_KERNEL_TIME = 500
 
 
 class ConjugateGradients:
@@ -38,10 +43,30 @@ class ConjugateGradients:
         weights = 1 / self.diagonal
         if self.stiffness is None:  # The preconditioner can do the masking, and save a pass.
             product, weights = self.hessian, self.root(weights)
+            matrix = self.hessian.matrix
+            small = isinstance(matrix, SparseStack) and matrix.product_time(1) < _KERNEL_TIME
+            if small and (module := kernels.load("cg", rhs)):
+                return self._in_kernel(module, self.root(rhs), weights)
         z, pivot, self.solved = conjugate_gradients(
             product, self.root(rhs), weights, self.tol, self.limit
         )
         return self.root(z), pivot
+
+    def _in_kernel(self, module: ModuleType, rhs: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        assert isinstance(self.hessian.matrix, SparseStack)
+        matrix = [part.numpy(force=True) for part in self.hessian.matrix.compressed()]
+        scale, zero = inf_norm(rhs).clamp_(min=precision(rhs.dtype).tiny), rhs.new_zeros(())
+        extra = zero if self.hessian.ridge is None else self.hessian.ridge
+        vectors = torch.stack(torch.broadcast_tensors(extra, weights, rhs / scale, zero), 1)
+        tols, found = (self.tol + torch.zeros_like(scale)).tolist(), [(1.0, False)] * len(rhs)
+
+        def solve_one(i: int) -> None:
+            found[i] = module.solve(matrix, vectors[i].numpy(), tols[i][0], self.limit)
+
+        kernels.for_each(solve_one, len(rhs))
+        pivot, solved = rhs.new_tensor(found).split(1, 1)
+        self.solved = solved.bool()
+        return vectors[:, 3] * scale, pivot
 
 
 def conjugate_gradients(

@@ -1,0 +1,55 @@
+"""The compiled routines for sparse matrices."""
+
+import pytest
+import scipy.sparse
+import torch
+from support import F64, assert_near, inf, normal, uniform
+
+import torch_coderiv as tc
+from torch_coderiv.linalg import Reduced
+from torch_coderiv.linalg.cg import ConjugateGradients
+from torch_coderiv.operators import SparseStack
+
+
+@pytest.mark.parametrize("fast", ["0", "1"])
+def test_conjugate_gradients_solve_and_report_curvature(fast, monkeypatch):
+    monkeypatch.setenv("TORCH_CODERIV_FAST", fast)
+    half = normal(30, 30) * (uniform(30, 30) < 0.1)
+    Q, free, rhs = half @ half.T, uniform(4, 30) < 0.7, normal(4, 30)
+    extra = torch.tensor([[1.0], [0.1], [1.0], [-1e3]]).double()
+    rhs[2] = 0
+    matrix = SparseStack.of(Q[Q != 0], *Q.nonzero().T, Q.shape)
+    system = ConjugateGradients(matrix, Reduced(free, extra, Q.diag() + 2 * extra.abs()), 1e-13, 99)
+    y, pivot = system.solve(rhs)
+    assert_near(((y @ Q + extra * y - rhs) * free)[:3], 0 * rhs[:3], 1e-10)
+    assert not y[~free].any()
+    assert system.solved[:3].all()
+    assert (pivot[:, 0] > 0).tolist() == [True, True, True, False]
+
+
+@pytest.mark.parametrize(("n", "width"), [(1, 0), (9, 2), (50, 11), (50, 12), (31, 30), (70, 17)])
+def test_the_banded_factor_solves(n, width):
+    banded = pytest.importorskip("torch_coderiv.kernels.banded")
+    upper = normal(n, n).triu().tril(width)
+    matrix, rhs = upper.T @ upper + torch.eye(n), normal(n)
+    R, y = torch.zeros(banded.shape(n, width), dtype=F64), rhs.clone()
+    for d in range(width + 1):
+        R[: n - d, banded.LEFT + d] = matrix.diagonal(d)
+    assert banded.factorise(R.numpy(), width) > 0
+    banded.solve(R.numpy(), width, y.numpy())
+    assert_near(matrix @ y, rhs)
+
+
+@pytest.mark.parametrize(
+    ("mu", "lower", "upper"), [(0, 0, inf), (0.05, -inf, inf), (0.02, -0.3, 1)]
+)
+def test_a_stiff_band_is_solved_without_a_torch_stage(mu, lower, upper, monkeypatch):
+    monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
+    monkeypatch.setattr("torch_coderiv.auto.stages.warm_up", None)
+    D = scipy.sparse.diags([1.0, -2.0, 1.0], range(3), (1498, 1500))
+    Q, s = scipy.sparse.eye(1500) + 1e4 * D.T @ D, torch.arange(1500, dtype=F64) / 1500
+    q = -torch.stack([(9 * s).sin(), (20 * s).cos() * s])
+    found = tc.solve(tc.Quadratic(Q, q), tc.L1(mu, lower, upper))
+    u = found.x + found.dual
+    assert_near(found.x, (u - u.clamp(-mu, mu)).clamp(lower, upper), 1e-8)
+    assert found.iterations.max() < 40
