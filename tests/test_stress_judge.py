@@ -196,3 +196,9 @@ def test_a_factor_that_rounding_has_spoilt_does_not_inflate_a_gradient():
     solution, (q, *_) = constrained.solve(constrained.build("sparse_rows", 4, 12), torch.float64)
     (gradient,) = torch.autograd.grad(solution.x.sum(), q)
     assert gradient.abs().max() < 1e3
+
+
+def test_a_sparse_chain_in_float32_is_regular_in_whatever_form_it_is_factorised(monkeypatch):
+    monkeypatch.setenv("TORCH_CODERIV_FAST", "0")
+    tally = judge(build("weighted_chain", "float32", 6, 21))
+    assert tally.checked_gradients and not tally.bad_gradients

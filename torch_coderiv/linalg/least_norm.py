@@ -91,6 +91,8 @@ class ExactSolver:
                     narrow, lambda: columns, reduced.gathered(index), gather(rhs, index)
                 )
                 return torch.zeros_like(rhs).index_copy_(1, index[0], part), failures
+        # Sparse data with sound pivots are regular, even if they are made dense to be factorised.
+        may_hide_null_space = hessian.matrix.dense and not design
         hessian, y, solved = self._as_if_regular(hessian, reduced, rhs)
         if not len(rows := rows_where(~(solved & self._is_accurate(reduced, rhs, y)))):
             return y, 0
@@ -101,7 +103,7 @@ class ExactSolver:
             least = (32 * precision(rhs.dtype).noise) ** 2
             solved = (pivot > least) & (_magnification(reduced, rhs, part) < 1 / least)
         else:
-            part, solved = y[rows], solved[rows] & (not hessian.matrix.dense or bool(design))
+            part, solved = y[rows], solved[rows] & (not may_hide_null_space)
         failures = 0
         if len(singular := rows_where(~solved)):
             chosen = (by_qr or hessian).take(singular), reduced.take(singular), rhs[singular]
