@@ -5,15 +5,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 import torch
-from support import (
-    apply,
-    assert_near,
-    eye,
-    normal,
-    tensor,
-    tracked,
-    uniform,
-)  # fmt: skip
+from support import apply, assert_near, eye, normal, tensor, tracked, uniform
 
 import torch_coderiv as tc
 from torch_coderiv.linalg.saddle import system
@@ -91,3 +83,10 @@ def test_rows_so_ill_conditioned_that_the_damping_hides_their_smoothest_modes():
     assert x.diff(n=2).min() > -1e-15
     assert_near(torch.stack([(x - y).mean(), ((x - y) * t / n).mean()]), torch.zeros(2), 1e-9)
     assert_near(x[n // 10 : -n // 10], t[n // 10 : -n // 10] / n, 1e-3)
+
+
+def test_an_exact_fit_whose_groups_and_multipliers_all_vanish():
+    A, b, C = normal(40, 6, 12), normal(40, 6), normal(4, 12)
+    found = tc.solve(tc.LeastSquares(A, b), None, tc.Composed(tc.GroupL1(0.5, [0, 0, 1, 1]), C))
+    assert_near(apply(A, found.x), b)
+    assert_near(found.x @ C.T, 0 * b[:, :4])

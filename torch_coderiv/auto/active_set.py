@@ -9,6 +9,7 @@ from ..linalg import Reduced, SaddleSystem
 from ..methods.loop import State
 from ..penalties import ProxJacobian
 from ..problem import Iterate, Problem
+from ..termination.certificate import on_face
 from ..termination.rule import residual
 from ..tolerances import precision
 
@@ -58,7 +59,11 @@ class ActiveSetSteps(State):
         point = problem.iterate(
             torch.where(reduced.free, point.x + held + d.nan_to_num(0, 0, 0), v)
         )
-        x = torch.where(g.free_at(point.v), g.project(point.x), point.v) if g else point.v
+        # Free coordinates stay where the step put them: the prox's point has the rows' rounding.
+        if g:
+            x = torch.where(g.free_at(point.v), g.project(point.x), point.v)
+        else:
+            x = on_face(problem, point)[1]
         found = residual(problem, problem.iterate(x), self.tol)
         stuck = (found > self.residual / 2) & (found < 2 * self.residual) & (found < levels.half)
         return self.replace(point=point, x=x, residual=found, keeps_face=False, stuck=stuck)
