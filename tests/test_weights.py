@@ -7,6 +7,7 @@ from sklearn.linear_model import ElasticNet
 from support import FORMS, Watch, assert_near, eye, inf, nan, normal, tensor, tracked, uniform
 
 import torch_coderiv as tc
+from torch_coderiv.operators import SparseStack
 
 
 def regression(m=30, n=8):
@@ -102,3 +103,25 @@ def test_sparse_data_stay_sparse():
     with Watch() as watch:
         x = tc.lasso(A, 5 + normal(n), 2.0, weights=uniform(n), intercept=True)
     assert watch.largest < n * n / 8 and 4 < x[-1] < 6
+
+
+@pytest.mark.parametrize("fast", ["0", "1"])
+@pytest.mark.parametrize("n", [40, 2500])
+def test_folds_share_one_sparse_matrix(n, fast, monkeypatch):
+    monkeypatch.setenv("TORCH_CODERIV_FAST", fast)
+    A, weights = normal(300, n) * (uniform(300, n) < 20 / n), uniform(4, 300) * (uniform(4, 1) + 1)
+    weights[torch.arange(300) % 4 == torch.arange(4)[:, None]] = 0
+    inputs, found = tracked(2 + normal(300), weights), []
+    for form in (FORMS["csr"], FORMS["dense"]):
+        x = tc.lasso(form(A), inputs[0], 3.0, weights=inputs[1], intercept=True)
+        found.append((x, *torch.autograd.grad(x.sin().sum(), inputs)))
+    for sparse, dense in zip(*found, strict=True):
+        assert_near(sparse, dense, 1e-8)
+
+
+def test_folds_of_a_wide_sparse_matrix_are_solved_on_few_columns(monkeypatch):
+    A, b = normal(200, 4000) * (uniform(200, 4000) < 0.01), normal(200)
+    widths, product = [], SparseStack.mv
+    monkeypatch.setattr(SparseStack, "mv", lambda M, x: widths.append(x.shape[1]) or product(M, x))
+    assert tc.lasso(FORMS["csr"](A), b, 4.0, weights=uniform(3, 200)).any()
+    assert 0 < widths.count(4000) < 30

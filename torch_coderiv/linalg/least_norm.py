@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..batch import gather, inf_norm, rows_where, take
 from ..losses import Loss
-from ..operators import KKT, Hessian, SparseStack, Stack
+from ..operators import KKT, Hessian, SparseStack, Stack, WeightedStack
 from ..tolerances import MOST_MAGNIFICATION, precision
 from .cache import FactorCache
 from .cg import ConjugateGradients, conjugate_gradients
@@ -72,18 +72,27 @@ class ExactSolver:
         y, missing = cache.solve(reduced.free, rhs, self.accuracy.safe_pivot)
         if not len(rows := rows_where(missing | ~self._is_accurate(reduced, rhs, y))):
             return y, 0
-        design = self.design and (lambda: take(self.design(), rows))  # type: ignore[misc]
-        part, failures = self._solve(
-            self.hessian().take(rows), design, reduced.take(rows), rhs[rows]
-        )
+        part, failures = self._solve_rows(self.hessian(), reduced, rhs, rows)
         return y.index_copy_(0, rows, part), failures
+
+    def _solve_rows(
+        self, hessian: Hessian, reduced: Reduced, rhs: Tensor, rows: Tensor
+    ) -> tuple[Tensor, int]:
+        design = self.design and (lambda: take(self.design(), rows))  # type: ignore[misc]
+        return self._solve(hessian.take(rows), design, reduced.take(rows), rhs[rows])
 
     def _solve(
         self, hessian: Hessian, design: Callable[[], Stack] | None, reduced: Reduced, rhs: Tensor
     ) -> tuple[Tensor, int]:
         if isinstance(hessian.matrix, KKT):
             return solve_lifted(hessian.matrix, design, reduced, rhs, self.accuracy.data_eps)
-        if isinstance(hessian.design, SparseStack):
+        if isinstance(hessian.design, WeightedStack) and hessian.design.apart:
+            each = torch.arange(len(rhs)).split(1)
+            ys, counts = zip(
+                *(self._solve_rows(hessian, reduced, rhs, i) for i in each), strict=True
+            )
+            return torch.cat(ys), sum(counts)
+        if isinstance(hessian.design, SparseStack | WeightedStack):
             index = rows_where(reduced.free.any(0))[None]
             if 0 < 2 * index.numel() < rhs.shape[1]:  # Most columns are free in no problem.
                 narrow, columns = hessian.restrict(index, len(rhs))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import kernels, memory
-from ..operators import DenseStack, Gram, Hessian, SparseStack, Stack
+from ..operators import DenseStack, Gram, Hessian, SparseStack, Stack, WeightedStack
 from .reduced import Reduced
 
 # Microseconds for each multiplication in forming A'A, each entry in the analysis and in a
@@ -62,13 +62,21 @@ def analysed(hessian: Hessian, like: Tensor, budget: float) -> tuple[float, Stac
 
 
 def gram_entries(design: Stack, like: Tensor) -> DenseStack | None:
-    """`A' A` as a dense matrix, if `A` is sparse."""
-    if not isinstance(design, SparseStack) or not (module := kernels.load("sparse_cholesky", like)):
+    """`A' A` as dense matrices, if `A` is sparse and they fit."""
+    plain = design.matrix if isinstance(design, WeightedStack) else design
+    if not isinstance(plain, SparseStack) or not (module := kernels.load("sparse_cholesky", like)):
         return None
     if design in _ANALYSES:
         return DenseStack(torch.from_numpy(_ANALYSES[design].matrix.toarray())[None])
-    sparse = module.from_parts(*(v.numpy() for v in design.compressed()), design.shape)
-    return DenseStack(torch.from_numpy((sparse.T @ sparse).toarray(order="C"))[None])
+    A, n = module.from_parts(*(v.numpy() for v in plain.compressed()), plain.shape), plain.shape[1]
+    if not isinstance(design, WeightedStack):
+        return DenseStack(torch.from_numpy((A.T @ A).toarray(order="C"))[None])
+    if len(design.factors) * n * n * like.itemsize > memory.BUDGET_BYTES:
+        return None
+    grams, transposed = like.new_empty(len(design.factors), n, n), A.T.tocsr()
+    for gram, weights in zip(grams.numpy(), design.factors.square().numpy(), strict=True):
+        (transposed @ A.multiply(weights[:, None])).toarray(out=gram)
+    return DenseStack(grams)
 
 
 class SparseFactor:

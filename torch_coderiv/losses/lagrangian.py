@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..batch import Shape, dot
-from ..operators import KKT, Dense, Hessian, Sparse, Stack, Stacked
+from ..operators import KKT, Dense, Hessian, Stack, Stacked, WeightedSparse
 from ..tolerances import precision
 from .base import Loss, QuadraticForm
 from .least_squares import LeastSquaresLoss
@@ -82,11 +82,7 @@ class Lagrangian(Loss):
         if self.weights is None:
             return self
         f, C, (_, _, *rest) = self.f.unweighted(), self.matrix.C, self.matrix.layout
-        M = (
-            Dense([f.matrix.to_dense()])
-            if isinstance(f.matrix, Sparse) and f.matrix.batch
-            else f.matrix
-        )
+        M = Dense([f.matrix.to_dense()]) if isinstance(f.matrix, WeightedSparse) else f.matrix
         matrix = Stacked([*M.leaves, *C.leaves], (M.key, M.layout, *rest))
         return type(self)(matrix, f.vector, f.l2, self.valid)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..batch import Shape, dot, flatten, safe_norm
 from ..hints import Matrix, Values
-from ..operators import Gram, Hessian, LinearOperator, Stack
+from ..operators import Gram, Hessian, LinearOperator, Stack, with_scaled_rows
 from ..tolerances import precision
 from .base import Loss, QuadraticForm
 from .fit import Fit
@@ -82,7 +82,8 @@ class LeastSquaresLoss(Loss):
         root = loss.weights.abs().sqrt_()
         if (negative := (self.weights < 0).any(-1, keepdim=True)).any():  # They are not convex.
             l2 = torch.where(negative, -1, root.new_zeros(1) if l2 is None else l2)
-        return LeastSquaresLoss(loss.matrix.scale_rows(root), loss.vector * root, l2, self.valid)
+        matrix = with_scaled_rows(loss.matrix, root)
+        return LeastSquaresLoss(matrix, loss.vector * root, l2, self.valid)
 
     def design_builder(self, batch: Shape, dtype: torch.dtype) -> Callable[[], Stack]:
         return lambda: self.matrix.stack(batch, dtype, symmetric=False)

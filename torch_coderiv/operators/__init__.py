@@ -9,6 +9,7 @@ from .matrix_free import LinearOperator, MatrixFree
 from .sparse import Sparse, SparseStack
 from .stack import Diagonal, Gram, Stack
 from .stacked import Stacked
+from .weighted import WeightedSparse, WeightedStack, with_scaled_rows
 
 __all__ = [
     "KKT",
@@ -25,4 +26,7 @@ __all__ = [
     "SparseStack",
     "Stack",
     "Stacked",
+    "WeightedSparse",
+    "WeightedStack",
+    "with_scaled_rows",
 ]

@@ -131,6 +131,13 @@ class SparseStack(Stack):
     def entrywise(self, function: Callable[[Tensor], Tensor]) -> "SparseStack":
         return SparseStack(*(_with_values(v, function) for v in (self.matrix, self.transposed)))
 
+    def scale_rows(self, factors: Tensor) -> "SparseStack":
+        """`diag(factors) M`."""
+        by_row, by_column = factors[self.entries()[1]], factors[self.transposed.col_indices()]
+        return SparseStack(
+            _with_values(self.matrix, by_row.mul), _with_values(self.transposed, by_column.mul)
+        )
+
     def float32(self) -> "SparseStack":
         return SparseStack(self.matrix.float(), self.transposed.float())
 

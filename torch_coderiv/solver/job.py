@@ -17,6 +17,7 @@ from ..methods import Options
 from ..methods.composite import SemismoothNewton
 from ..methods.loop import Loop
 from ..methods.results import Results
+from ..operators import WeightedStack
 from ..penalties import Penalty
 from ..problem import Problem
 from ..refine import certify
@@ -110,6 +111,8 @@ def checked_for_convexity(problem: Problem, results: Results, tolerances: Tolera
 
 def chunk_length(problem: Problem, extra_bytes: int = 0) -> int:
     """How many of the problems are solved together."""
+    if isinstance(design := problem.f.hessian.design, WeightedStack) and design.apart:
+        return 1
     vectors = memory.VECTORS_PER_PROBLEM * problem.f.q.shape[1] * problem.f.q.element_size()
     extra_bytes += factor_bytes(problem.kkt, problem.f.q) if problem.kkt else 0
     return memory.chunk_length(vectors + extra_bytes, memory.BUDGET_BYTES)

@@ -18,7 +18,7 @@ from ..linalg.choice import EXPLICIT_ORDER
 from ..losses import Fit, LeastSquaresLoss, Loss
 from ..methods.loop import Loop
 from ..methods.results import Results
-from ..operators import Dense, Sparse, SparseStack
+from ..operators import Dense, Sparse, SparseStack, WeightedSparse
 from ..penalties import Penalty
 from ..penalties.base import map_parameters
 from ..penalties.jacobian import compact_labels
@@ -65,7 +65,8 @@ def suits_working_sets(loss: Loss, g: Penalty, count: int) -> bool:
             return False
         sharing = count // math.prod(matrix.batch)
         return sharing * (_KEPT + _ADDED) <= n or n >= max(2 * _LEAST_COLUMNS, 4 * m)
-    return isinstance(matrix, Sparse) and not matrix.batch and n >= 2 * _LEAST_COLUMNS
+    shared = isinstance(matrix, Sparse) and not matrix.batch
+    return (shared or isinstance(matrix, WeightedSparse)) and n >= 2 * _LEAST_COLUMNS
 
 
 def working_set_bytes(problem: Problem) -> int:
