@@ -5,6 +5,7 @@ import scipy.sparse
 import torch
 from support import (
     F64,
+    FORMS,
     Watch,
     assert_lasso_optimal,
     assert_near,
@@ -122,6 +123,28 @@ def test_a_stiff_sparse_quadratic_is_factorised_at_once(shuffled, no_iteration, 
     dense = torch.tensor(Q.toarray())
     assert_qp_optimal(dense, q, x, 0, tol=1e-13)
     assert_near((dense @ q.grad) * (x > 0), -1.0 * (x > 0), 1e-7)
+
+
+def one_hot(m, *levels):
+    return torch.cat([torch.eye(k, dtype=F64)[torch.randperm(m) % k] for k in levels], 1)
+
+
+@pytest.mark.parametrize("form", ["dense", "csr", "quadratic"])
+def test_dependent_columns_need_no_spectral_decomposition(form, monkeypatch):
+    monkeypatch.setattr("torch_coderiv.linalg.least_norm.solve_singular", None)
+    A, (b,), cotangent = one_hot(900, 3, 40, 101), tracked(normal(2, 900)), normal(2, 144)
+    f = tc.Quadratic(A.T @ A, -b @ A) if form == "quadratic" else tc.LeastSquares(FORMS[form](A), b)
+    tc.solve(f).x.backward(cotangent)
+    assert_near(b.grad, cotangent @ torch.linalg.pinv(A))
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-5, 1e-7, 1e-9])
+def test_a_column_that_is_nearly_a_copy_is_not_taken_for_one(gap):
+    A, (b,), cotangent = normal(200, 100), tracked(normal(200)), normal(100)
+    A[:, 1], A[:, 3] = A[:, 0], A[:, 2] + gap * A[:, 3]
+    tc.solve(tc.LeastSquares(A, b)).x.backward(cotangent)
+    expected = cotangent @ torch.linalg.pinv(A)
+    assert (b.grad - expected).norm() < 1e-13 / gap * expected.norm()
 
 
 def test_a_singular_backward_pass_works_in_the_rows_of_a_wide_design():

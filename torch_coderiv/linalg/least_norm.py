@@ -14,6 +14,7 @@ from ..tolerances import MOST_MAGNIFICATION, precision
 from .cache import FactorCache
 from .cg import ConjugateGradients, conjugate_gradients
 from .choice import EXPLICIT_ORDER, factor, factorisable, is_direct, orthogonal
+from .damped import solve_damped
 from .lifted import solve_lifted
 from .reduced import Reduced
 from .spectral import solve_singular
@@ -23,6 +24,10 @@ _PRODUCTS_PER_VARIABLE, _MOST_PRODUCTS = 4, 50_000
 # A factorisation that costs as much as the first number of products is made at once, and any
 # other after the second.
 _PRODUCTS_AT_ONCE, _PRODUCTS_BEFORE_FACTORISING = 100, 1000
+# Up to this order a spectral decomposition costs less than the solves with a damped factor.
+_SPECTRAL_ORDER = 64
+
+Design = Callable[[], Stack] | None
 
 
 class Accuracy(NamedTuple):
@@ -62,7 +67,7 @@ class ExactSolver:
     """
 
     hessian: Callable[[], Hessian]
-    design: Callable[[], Stack] | None
+    design: Design
     accuracy: Accuracy
 
     def solve(self, reduced: Reduced, rhs: Tensor, cache: FactorCache | None) -> tuple[Tensor, int]:
@@ -72,52 +77,57 @@ class ExactSolver:
         y, missing = cache.solve(reduced.free, rhs, self.accuracy.safe_pivot)
         if not len(rows := rows_where(missing | ~self._is_accurate(reduced, rhs, y))):
             return y, 0
-        part, failures = self._solve_rows(self.hessian(), reduced, rhs, rows)
+        part, failures = self._solve_rows(rows, self.hessian(), self.design, reduced, rhs)
         return y.index_copy_(0, rows, part), failures
 
     def _solve_rows(
-        self, hessian: Hessian, reduced: Reduced, rhs: Tensor, rows: Tensor
+        self, rows: Tensor, hessian: Hessian, design: Design, reduced: Reduced, rhs: Tensor
     ) -> tuple[Tensor, int]:
-        design = self.design and (lambda: take(self.design(), rows))  # type: ignore[misc]
-        return self._solve(hessian.take(rows), design, reduced.take(rows), rhs[rows])
+        part = design and (lambda: take(design(), rows))
+        return self._solve(hessian.take(rows), part, reduced.take(rows), rhs[rows])
 
     def _solve(
-        self, hessian: Hessian, design: Callable[[], Stack] | None, reduced: Reduced, rhs: Tensor
+        self, hessian: Hessian, design: Design, reduced: Reduced, rhs: Tensor
     ) -> tuple[Tensor, int]:
         if isinstance(hessian.matrix, KKT):
             return solve_lifted(hessian.matrix, design, reduced, rhs, self.accuracy.data_eps)
         if isinstance(hessian.design, WeightedStack) and hessian.design.apart:
             each = torch.arange(len(rhs)).split(1)
-            ys, counts = zip(
-                *(self._solve_rows(hessian, reduced, rhs, i) for i in each), strict=True
-            )
+            parts = [self._solve_rows(row, hessian, design, reduced, rhs) for row in each]
+            ys, counts = zip(*parts, strict=True)
             return torch.cat(ys), sum(counts)
         if isinstance(hessian.design, SparseStack | WeightedStack):
             index = rows_where(reduced.free.any(0))[None]
             if 0 < 2 * index.numel() < rhs.shape[1]:  # Most columns are free in no problem.
                 narrow, columns = hessian.restrict(index, len(rhs))
-                part, failures = self._solve(
+                y, failures = self._solve(
                     narrow, lambda: columns, reduced.gathered(index), gather(rhs, index)
                 )
-                return torch.zeros_like(rhs).index_copy_(1, index[0], part), failures
+                return torch.zeros_like(rhs).index_copy_(1, index[0], y), failures
         # Sparse data with sound pivots are regular, even if they are made dense to be factorised.
         may_hide_null_space = hessian.matrix.dense and not design
         hessian, y, solved = self._as_if_regular(hessian, reduced, rhs)
-        if not len(rows := rows_where(~(solved & self._is_accurate(reduced, rhs, y)))):
+        rows = rows_where(~(solved & self._is_accurate(reduced, rhs, y)))
+        if len(rows) and _damping_pays(hessian, reduced):
+            A, part, right = design and take(design(), rows), reduced.take(rows), take(rhs, rows)
+            found, holds = solve_damped(hessian.take(rows), A, part, right)
+            holds &= self._is_accurate(part, right, found)
+            y.index_copy_(0, rows, torch.where(holds, found, y[rows]))
+            rows = rows[rows_where(~holds)]
+        if not len(rows):
             return y, 0
         hessian, reduced, rhs = hessian.take(rows), reduced.take(rows), take(rhs, rows)
-        by_qr = design and orthogonal(take(design(), rows), hessian.ridge, rhs)
-        if by_qr:
-            part, pivot = factor(by_qr, reduced).solve(rhs)
+        if by_qr := design and orthogonal(take(design(), rows), hessian.ridge, rhs):
+            found, pivot = factor(by_qr, reduced).solve(rhs)
             least = (32 * precision(rhs.dtype).noise) ** 2
-            solved = (pivot > least) & (_magnification(reduced, rhs, part) < 1 / least)
+            solved = (pivot > least) & (_magnification(reduced, rhs, found) < 1 / least)
         else:
-            part, solved = y[rows], solved[rows] & (not may_hide_null_space)
+            found, solved = y[rows], solved[rows] & (not may_hide_null_space)
         failures = 0
         if len(singular := rows_where(~solved)):
             chosen = (by_qr or hessian).take(singular), reduced.take(singular), rhs[singular]
-            part[singular], failures = self._least_norm(*chosen)
-        return y.index_copy_(0, rows, part), failures
+            found[singular], failures = self._least_norm(*chosen)
+        return y.index_copy_(0, rows, found), failures
 
     def _as_if_regular(
         self, hessian: Hessian, reduced: Reduced, rhs: Tensor
@@ -171,6 +181,12 @@ class ExactSolver:
         solved = error <= max(4 * levels.half, 100 * tol) * inf_norm(rhs * scale) + levels.tiny
         trivial = (inf_norm(rhs) == 0) | ~inf_norm(rhs).isfinite()  # These pass straight through.
         return system.root(z), (solved & projected & (pivot > 0)) | trivial
+
+
+def _damping_pays(hessian: Hessian, reduced: Reduced) -> bool:
+    if reduced.coupling is not None or not is_direct(hessian):
+        return False
+    return min(hessian.rank, int(reduced.free.sum(1).max())) > _SPECTRAL_ORDER
 
 
 def _magnification(reduced: Reduced, rhs: Tensor, y: Tensor) -> Tensor:
