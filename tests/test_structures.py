@@ -138,6 +138,16 @@ def test_dependent_columns_need_no_spectral_decomposition(form, monkeypatch):
     assert_near(b.grad, cotangent @ torch.linalg.pinv(A))
 
 
+def test_nor_does_a_wide_design_on_a_simplex(monkeypatch):
+    monkeypatch.setattr("torch_coderiv.linalg.least_norm.solve_singular", None)
+    A, cotangent = normal(40, 500), normal(500)
+    (b,) = tracked(A.mean(1))
+    x = tc.solve(tc.LeastSquares(A, b), tc.Simplex()).x
+    x.backward(cotangent)
+    face = A[:, x > 0] - A[:, x > 0].mean(1, keepdim=True)
+    assert_near(b.grad, cotangent[x > 0] @ torch.linalg.pinv(face))
+
+
 @pytest.mark.parametrize("gap", [1e-3, 1e-5, 1e-7, 1e-9])
 def test_a_column_that_is_nearly_a_copy_is_not_taken_for_one(gap):
     A, (b,), cotangent = normal(200, 100), tracked(normal(200)), normal(100)

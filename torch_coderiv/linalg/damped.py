@@ -14,7 +14,7 @@ from ..tolerances import precision
 from .choice import factor
 from .reduced import Reduced
 
-# Each round leaves about this power of the damping's share of an error.
+# Of a direction with the curvature `c`, each round leaves about `shift / c`.
 _ROUNDS = 3
 
 
@@ -22,38 +22,44 @@ def solve_damped(
     hessian: Hessian, design: Stack | None, reduced: Reduced, rhs: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The solutions, and which of them hold. `design` is `A`, if `Q` is `A' A`."""
-    free, root, levels = reduced.free, reduced.metric.sqrt(), precision(rhs.dtype)
-    shift = levels.damping / 16 * inf_norm(reduced.metric * free).clamp_(min=levels.tiny**0.5)
-    system = factor(hessian, reduced.replace(extra=reduced.extra + shift), reuse=True)
-    extra = reduced.with_ridge(hessian.ridge).extra
+    reduced, levels = reduced.with_ridge(hessian.ridge), precision(rhs.dtype)
+    root, P = reduced.metric.sqrt(), reduced.coupling
+    shift = levels.damping * inf_norm(reduced.metric * reduced.free).clamp_(min=levels.tiny**0.5)
+    damped = reduced.replace(extra=reduced.extra + shift)
+    system = factor(Hessian(hessian.matrix), damped, reuse=True)
+    on_face = reduced.root() if P is None else P.map_eigenvalues(torch.sign)
 
     def product(v: Tensor) -> Tensor:
         image = design.rmv(design.mv(v)) if design else hessian.matrix.symmetric_mv(v)
-        return torch.addcmul(image, extra, v) * free
+        return on_face(image + reduced.penalty_product(v))
+
+    def inverse(v: Tensor) -> Tensor:
+        return on_face(system.solve(v)[0])
 
     def null_part(v: Tensor, rounds: int = _ROUNDS) -> Tensor:
         for _ in range(rounds):
-            v = shift * system.solve(v)[0]
+            v = shift * inverse(v)
         return v
 
     def onto_range(v: Tensor) -> Tensor:
-        for _ in range(_ROUNDS):  # The factor's rounding leaves a little of each null part.
-            v = v - null_part(v)
+        for _ in range(2 * _ROUNDS):  # The factor's rounding leaves a little of each null part.
+            v = v - (null := null_part(v))
+            if not (inf_norm(null) > levels.half / 16 * inf_norm(v)).any():
+                break
         return v
 
     # The last round in a form that keeps the factor's rounding out of the range.
-    null = null_part(probe(1, rhs.shape[1], rhs) * free / root, _ROUNDS - 1)
-    null = null - system.solve(product(null))[0]
-    if design:
-        curvature = torch.hypot(two_norm(design.mv(null)), two_norm(extra.sqrt() * null))
-    else:
-        curvature = two_norm(product(null) / root)
-    if not (flat := curvature <= levels.noise * two_norm(null * root)).any():
+    null = null_part(on_face(probe(1, rhs.shape[1], rhs) / root), _ROUNDS - 1)
+    null = null - inverse(product(null))
+    curvature = two_norm(product(null) / root)
+    if design:  # It shows curvature that is below the rounding of `A' A`.
+        curvature += two_norm(design.mv(null)) + two_norm(reduced.extra.sqrt() * null)
+    if not (flat := curvature <= 4 * levels.noise * two_norm(null * root)).any():
         return torch.zeros_like(rhs), flat
 
-    rhs, y = onto_range(rhs * free), torch.zeros_like(rhs)
+    rhs, y = on_face(onto_range(on_face(rhs))), torch.zeros_like(rhs)
     for _ in range(_ROUNDS):
-        y = y + system.solve(rhs - product(y))[0]
+        y = y + inverse(rhs - product(y))
     y = onto_range(y)
     error = inf_norm((rhs - product(y)) / root)
     return y, flat & (error <= levels.flat * inf_norm(y * root))

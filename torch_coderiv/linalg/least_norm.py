@@ -24,7 +24,8 @@ _PRODUCTS_PER_VARIABLE, _MOST_PRODUCTS = 4, 50_000
 # A factorisation that costs as much as the first number of products is made at once, and any
 # other after the second.
 _PRODUCTS_AT_ONCE, _PRODUCTS_BEFORE_FACTORISING = 100, 1000
-# Up to this order a spectral decomposition costs less than the solves with a damped factor.
+# One spectral decomposition of this order costs as much as the torch calls of the solves
+# with a damped factor.
 _SPECTRAL_ORDER = 64
 
 Design = Callable[[], Stack] | None
@@ -108,7 +109,7 @@ class ExactSolver:
         may_hide_null_space = hessian.matrix.dense and not design
         hessian, y, solved = self._as_if_regular(hessian, reduced, rhs)
         rows = rows_where(~(solved & self._is_accurate(reduced, rhs, y)))
-        if len(rows) and _damping_pays(hessian, reduced):
+        if len(rows) and _damping_pays(hessian, reduced, rows):
             A, part, right = design and take(design(), rows), reduced.take(rows), take(rhs, rows)
             found, holds = solve_damped(hessian.take(rows), A, part, right)
             holds &= self._is_accurate(part, right, found)
@@ -183,10 +184,9 @@ class ExactSolver:
         return system.root(z), (solved & projected & (pivot > 0)) | trivial
 
 
-def _damping_pays(hessian: Hessian, reduced: Reduced) -> bool:
-    if reduced.coupling is not None or not is_direct(hessian):
-        return False
-    return min(hessian.rank, int(reduced.free.sum(1).max())) > _SPECTRAL_ORDER
+def _damping_pays(hessian: Hessian, reduced: Reduced, rows: Tensor) -> bool:
+    k = int(take(reduced.free, rows).sum(1).max())
+    return is_direct(hessian) and len(rows) * k * min(hessian.rank, k) ** 2 > _SPECTRAL_ORDER**3
 
 
 def _magnification(reduced: Reduced, rhs: Tensor, y: Tensor) -> Tensor:
