@@ -59,6 +59,11 @@ def step_allowance(max_iter: int) -> int:
     return min((max_iter + 1) // 2, _MOST_STEPS)
 
 
+def without_certificate(tol: float) -> tuple[float, ...]:
+    """The fields of the kernel's `Rule` that stops at `tol`, and leaves the verdict to torch."""
+    return tol, 0.0, 0.0, 0.0, 0.0, 0.0
+
+
 def run_kernel(
     f: QuadraticForm,
     g: Polyhedral,
@@ -102,7 +107,7 @@ def improve(problem: Problem, loop: Loop, patient: bool = False) -> bool:
     taken = select(results.iterations, problem.rows)
     if not (steps := (step_allowance(loop.max_iter) - taken[:, 0]).clamp_(min=0).numpy()).any():
         return False
-    rule = tol, 0.0, 0.0, 0.0, 0.0, 0.0
+    rule = without_certificate(tol)
     if not (found := run_kernel(problem.f, g, loop.latest(problem), steps, rule, patient=patient)):
         return False
     x, definite = torch.from_numpy(found.x), torch.from_numpy(found.definite)
@@ -113,7 +118,7 @@ def improve(problem: Problem, loop: Loop, patient: bool = False) -> bool:
 
 def rough_solution(problem: Problem, loop: Loop, x: Tensor) -> Tensor | None:
     """The kernel's point in place of a warm-up's, if it soon solves most of the problems."""
-    steps, rule = np.full(len(x), _ROUGH_STEPS), (loop.tolerances.tol, 0.0, 0.0, 0.0, 0.0, 0.0)
+    steps, rule = np.full(len(x), _ROUGH_STEPS), without_certificate(loop.tolerances.tol)
     if not (g := problem.polyhedral) or not (found := run_kernel(problem.f, g, x, steps, rule)):
         return None
     solved = found.definite.any(1) | (found.steps == 0)

@@ -63,10 +63,8 @@ class Multipliers(State):
         """The state at a feasible point, with its multipliers."""
         assert problem.kkt
         point, ones = problem.iterate(w), torch.ones_like(w[:, :1])
-        s, image = (
-            (point.u - point.v) / problem.scaling.step,
-            _lifted(problem, problem.kkt.split(w)[0]),
-        )
+        s = (point.u - point.v) / problem.scaling.step
+        image = _lifted(problem, problem.kkt.split(w)[0])
         u, found = image + s * problem.scaling.step / sigma, residual(problem, point, tol)
         return Multipliers(
             problem, tol, sigma * ones, image, u, s, image, 0 * ones, w, ones * torch.inf, w, found

@@ -57,12 +57,10 @@ def follow(data: Data, x: Array, known: Array, gradient: Array, index: Array, fr
         count += x[j] != known[j]
     for a in range(0, count, 4):
         last = count - 1
-        i, j, k, m = (
-            index[a],
-            index[min(a + 1, last)],
-            index[min(a + 2, last)],
-            index[min(a + 3, last)],
-        )
+        i = index[a]
+        j = index[min(a + 1, last)]
+        k = index[min(a + 2, last)]
+        m = index[min(a + 3, last)]
         u, v = x[i] - known[i], (x[j] - known[j]) * (j != i)
         w, z = (x[k] - known[k]) * (k != j), (x[m] - known[m]) * (m != k)
         r0, r1, r2, r3 = data.matrix[i], data.matrix[j], data.matrix[k], data.matrix[m]
@@ -100,8 +98,6 @@ def violations(data: Data, x: Array, gradient: Array, tol: float, floor: float, 
         mu, value = data.mu[j], x[j]
         up = -gradient[j] - (mu if value >= 0 else -mu)
         down = gradient[j] - (mu if value <= 0 else -mu)
-        up, down = (
-            up if value < data.upper[j] else -np.inf,
-            down if value > data.lower[j] else -np.inf,
-        )
+        up = up if value < data.upper[j] else -np.inf
+        down = down if value > data.lower[j] else -np.inf
         out[j] = ((up if up > down else down) - tol * abs(data.q[j])) * data.scale[j] - floor

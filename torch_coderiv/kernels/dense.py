@@ -193,15 +193,8 @@ def _newton_rows(
     work: Array,
     sets: Array,
 ) -> None:
-    extra, step, rhs, y, ridge, free, places = (
-        work[0],
-        work[1],
-        work[2],
-        work[3],
-        work[4],
-        sets[0],
-        sets[1],
-    )
+    extra, step, rhs, y, ridge = work[0], work[1], work[2], work[3], work[4]
+    free, places = sets[0], sets[1]
     for i in range(first, stop):
         for place in range(3):
             _load(vectors[place], i, i == first, work[place])

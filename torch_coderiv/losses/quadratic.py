@@ -57,10 +57,8 @@ class QuadraticLoss(Loss):
         return self._form(self.hessian(batch, dtype, as_given=True), batch, dtype)
 
     def _form(self, hessian: Hessian, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
-        q, shape = (
-            cast(flatten(self.vector, batch), dtype),
-            (math.prod(batch), self.matrix.shape[1]),
-        )
+        q = cast(flatten(self.vector, batch), dtype)
+        shape = math.prod(batch), self.matrix.shape[1]
         eps = precision(dtype).eps
         q = q if q.shape == shape else q.expand(shape)
         return QuadraticForm(hessian, q, max(self.data_eps, eps), False, eps)

@@ -17,10 +17,8 @@ _NEGLIGIBLE, _AS_GOOD_AS_INFINITE = 1e-10, 1e15
 def balanced_metric(kkt: KKT, q: Tensor, g: Penalty, diagonal: Tensor) -> Tensor:
     """The metric of `(x, z, y)`, given the `diagonal` of `Q`."""
     columns = _column_scales(kkt, diagonal)
-    (root, tiny), rows = (
-        (columns.sqrt(), torch.finfo(q.dtype).tiny),
-        kkt.squares.mv(columns.reciprocal()),
-    )
+    root, tiny = columns.sqrt(), torch.finfo(q.dtype).tiny
+    rows = kkt.squares.mv(columns.reciprocal())
     units = torch.cat([root, torch.where(rows > 0, rows.rsqrt(), 0), 0 * rows], 1)
     mu, lower, upper = (getattr(g, name) for name in ("mu", "lower", "upper"))
     slopes = [kkt.split(q)[0] / root, *([] if mu is None else [mu / units])]

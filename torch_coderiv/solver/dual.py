@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..auto.compiled import LARGEST_ORDER, run_kernel, step_allowance
+from ..auto.compiled import LARGEST_ORDER, run_kernel, step_allowance, without_certificate
 from ..auto.stages import WARMED_UP, Stage, solve_auto, warm_up_and_newton
 from ..batch import rows_where, select
 from ..linalg import inverse_if_mostly_free
@@ -57,10 +57,8 @@ def lifted_start_from_dual(problem: Problem, loop: Loop) -> bool:
         return False
     lower, upper = (torch.zeros_like(problem.f.q[:1]) + bound for bound in g.bounds())
     limited = (lower > -torch.inf) | (upper < torch.inf)
-    limited, equal = (
-        (limited if g.mu is None else limited | (g.mu > 0)).any(0),
-        (lower == upper).all(0),
-    )
+    limited = (limited if g.mu is None else limited | (g.mu > 0)).any(0)
+    equal = (lower == upper).all(0)
     fixed, rest = rows_where(equal), rows_where(limited & ~equal)
     count = 1 if kkt.shared else len(q)
     if len(rest) > min(max(_ROWS_PER_VARIABLE * n, _FEW_ROWS), 2 * LARGEST_ORDER):
@@ -91,7 +89,7 @@ def _solve_dual(dual: Dual, image: Tensor, g: Polyhedral, problem: Problem, loop
         ridge = idle * torch.where(before > 0, before, 1)
         f = f.replace(hessian=f.hessian.with_ridge(ridge), q=f.q.masked_fill(idle, 0))
     # Rounding leaves dependent rows a slope along their null space, which must not be followed.
-    rule = (max(loop.tolerances.tol, 10 * levels.flat), *[0.0] * 5)
+    rule = without_certificate(max(loop.tolerances.tol, 10 * levels.flat))
     steps = np.full(len(image), step_allowance(loop.max_iter))
     rank = dual.B.shape[1] - len(dual.fixed)
     if not (found := run_kernel(f, conjugate, None, steps, rule, patient=True, rank=rank)):
@@ -108,10 +106,8 @@ def _dual_problem(matrix: DenseStack, image: Tensor, g: Polyhedral) -> tuple[Qua
     # A missing bound takes the other one's place, and limits its multiplier's sign.
     low = torch.where(lower.isfinite(), lower, upper).nan_to_num_(0, 0, 0)
     high = torch.where(upper.isfinite(), upper, low)
-    least, most = (
-        torch.where(lower.isfinite(), -torch.inf, -mu),
-        torch.where(upper.isfinite(), torch.inf, mu),
-    )
+    least = torch.where(lower.isfinite(), -torch.inf, -mu)
+    most = torch.where(upper.isfinite(), torch.inf, mu)
     f = QuadraticForm(Hessian(matrix), (low + high) / 2 - image, eps, True, eps)
     return f, L1((high - low) / 2, least, most)
 

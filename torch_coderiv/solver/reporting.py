@@ -29,10 +29,8 @@ def complete_solution(
         (x, _, y), sizes = loss.split(x), loss.matrix.sizes
         gradient = loss.f.evaluate(loss.split(point)[0])[1]
         multipliers = y[..., : sum(sizes)].split_with_sizes(sizes, -1) if sizes else ()
-        x, multipliers = (
-            x.clone(),
-            tuple(v.clone() for v in multipliers),
-        )  # Not views of each other.
+        x = x.clone()  # Outputs must not be views of each other.
+        multipliers = tuple(v.clone() for v in multipliers)
     x, dual, objective, *others = (
         loss.masked(v.to(x.dtype), torch.nan)
         for v in (x, -gradient, value.unsqueeze(-1), *multipliers)

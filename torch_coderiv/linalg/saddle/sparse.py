@@ -22,9 +22,8 @@ def _matches(keys: Tensor, sorted_keys: Tensor) -> tuple[Tensor, Tensor]:
     first = torch.searchsorted(sorted_keys, keys)
     counts = torch.searchsorted(sorted_keys, keys, right=True) - first
     left = torch.repeat_interleave(counts)
-    return left, torch.arange(len(left), device=keys.device) + (first + counts - counts.cumsum(0))[
-        left
-    ]
+    offsets = first + counts - counts.cumsum(0)
+    return left, torch.arange(len(left), device=keys.device) + offsets[left]
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,9 +136,8 @@ class ByBand(_Normal):
         entries = torch.cat([Q, products, self.own.expand_as(system.free)], 1)
         blocks = entries.new_zeros(len(entries), 3, shape[0], shape[1], shape[1])
         blocks.flatten(1).index_add_(1, places, entries)
-        blocks[:, 0, -1].diagonal(dim1=1, dim2=2)[
-            :, system.free.shape[1] - (shape[0] - 1) * shape[1] :
-        ] = 1
+        in_last = system.free.shape[1] - (shape[0] - 1) * shape[1]
+        blocks[:, 0, -1].diagonal(dim1=1, dim2=2)[:, in_last:] = 1  # The padding.
         self.factor = CyclicReduction(blocks[:, 0], blocks[:, 1], system.free)
 
     @staticmethod

@@ -128,8 +128,6 @@ def _forms(system: Condensed) -> tuple[Condensed, Form, Form]:
         if cost < min(cost for cost, _ in costs):
             R, definite = inverse_root(kkt.Q, system.free)
             costs += [(cost, functools.partial(OnActiveSet, R=R))] * bool(definite)
-    quick, fits = (
-        min(costs, key=lambda pair: pair[0])[1],
-        8 * count * free**2 <= memory.BUDGET_BYTES,
-    )
+    quick = min(costs, key=lambda pair: pair[0])[1]
+    fits = 8 * count * free**2 <= memory.BUDGET_BYTES
     return system, quick, TwoBlocks if fits else quick
