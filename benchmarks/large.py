@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
-from . import convolution, probes, report
+from . import convolution, probes, report, total_variation
 from . import generators as make
 from .harness import Bench, Job, Result, peak_memory
 from .problems import Problem
@@ -144,6 +144,13 @@ def convolutional(args: Args) -> Figures:
     yield Figure("FISTA's memory over ours", f"{bound}{smaller:.1f}x", "10x", at_most(10, smaller))
 
 
+def denoising(args: Args) -> Figures:
+    for name, *shape in (("20,000 points", False, 20_000), ("128 x 128 pixels", True, 128)):
+        seconds, gap = in_fresh_process(total_variation.time_and_gap, *shape, args.seed, args.device)
+        measured = f"{duration(seconds)}, gap {scientific(gap)}"
+        yield Figure(f"{name}, forward and backward", measured, "gap 1e-07", gap <= OUR_ACCURACY)
+
+
 def memory_by_steps(args: Args) -> Figures:
     # Singular and weakly penalised, so that every method needs many steps.
     build = partial(make.seeded, args.seed, make.shared_lasso, 64, 100, 200, 1e-4)
@@ -187,6 +194,7 @@ CASES: dict[str, Callable[[Args], Figures]] = {
     "path, Gaussian": gaussian_path,
     "path, leukemia": leukemia_path,
     "convolution": convolutional,
+    "total variation": denoising,
     "test2": paper_test_2,
 }
 DATA_OF = {"housing7": WORKLOADS["lasso housing7"], "path, leukemia": WORKLOADS["lasso leukemia"]}
