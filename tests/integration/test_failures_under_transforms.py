@@ -44,6 +44,7 @@ def test_raise_and_warn(runner):
     with pytest.raises(tc.SolveError, match="1 of 3") as error:
         RUNNERS[runner](Layer("box"))(Q, poisoned, size)
     assert error.value.solution.status.tolist() == [0, tc.Status.NOT_FINITE, 0]
+    del error  # On torch 2.6 a checkpoint's hooks last as long as any exception that it raised.
     with pytest.warns(tc.ConvergenceWarning, match="1 of 3"):
         x = RUNNERS[runner](Layer("box", on_failure="warn"))(Q, poisoned, size)
     assert x[1].isnan().all() and x[SOUND].isfinite().all()
