@@ -146,7 +146,9 @@ def convolutional(args: Args) -> Figures:
 
 def denoising(args: Args) -> Figures:
     for name, *shape in (("20,000 points", False, 20_000), ("128 x 128 pixels", True, 128)):
-        seconds, gap = in_fresh_process(total_variation.time_and_gap, *shape, args.seed, args.device)
+        seconds, gap = in_fresh_process(
+            total_variation.time_and_gap, *shape, args.seed, args.device
+        )
         measured = f"{duration(seconds)}, gap {scientific(gap)}"
         yield Figure(f"{name}, forward and backward", measured, "gap 1e-07", gap <= OUR_ACCURACY)
 

@@ -90,3 +90,10 @@ def test_an_exact_fit_whose_groups_and_multipliers_all_vanish():
     found = tc.solve(tc.LeastSquares(A, b), None, tc.Composed(tc.GroupL1(0.5, [0, 0, 1, 1]), C))
     assert_near(apply(A, found.x), b)
     assert_near(found.x @ C.T, 0 * b[:, :4])
+
+
+@pytest.mark.parametrize("n", [3, 6, 20])
+def test_a_tie_under_a_row_is_exactly_on_its_bound(n):
+    scores = torch.randint(-3, 4, (200, n)).double()
+    x = tc.qp(eye(n), -scores, A=torch.ones(1, n), b=1, lower=0)
+    assert torch.equal(x > 0, scores == scores.amax(1, keepdim=True))

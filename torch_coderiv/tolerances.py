@@ -130,6 +130,9 @@ DEFINITE_SLACK = 32.0
 REFINABLE = 1e-8
 # The relative error in the objective beyond which no answer counts, whatever its residual.
 OBJECTIVE_TOL = 1e-3
+# With rows, a tie may be off its bound by so many times the rounding of the largest coordinate.
+# That is about the stopping rule's tolerance.
+ROWS_ROUNDINGS = 256
 # A solve with A'A that magnifies by no more than this is as accurate as one by QR need be.
 MOST_MAGNIFICATION = {torch.float64: 1e5, torch.float32: 1e3}
 # The share of the way to the boundary that an interior-point step may go.

@@ -14,7 +14,7 @@ from ..termination.convexity import is_saddle
 from ..termination.kkt import with_subgradient
 from ..termination.rays import lies_on_ray
 from ..termination.rule import residual
-from ..tolerances import WIDEST_DIAGONAL, precision
+from ..tolerances import ROWS_ROUNDINGS, WIDEST_DIAGONAL, precision
 
 
 def finish(problem: Problem, loop: Loop, result: torch.dtype) -> None:
@@ -79,7 +79,7 @@ def _snap(problem: Problem, g: Polyhedral, loop: Loop) -> None:
     x = snapped = select(results.x, problem.rows)
     rounding = torch.addcdiv(x.abs(), problem.f.q.abs(), problem.scaling.metric)
     if problem.kkt:  # The rows carry the rounding of each coordinate to the others.
-        rounding = rounding + 4 * problem.scaling.x_norm(x) / problem.scaling.root
+        rounding = rounding + ROWS_ROUNDINGS * problem.scaling.x_norm(x) / problem.scaling.root
     rounding *= 4 * precision(x.dtype).eps
     for target in targets:
         snapped = torch.where((x - target).abs_() <= rounding, target, snapped)
