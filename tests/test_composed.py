@@ -97,3 +97,13 @@ def test_a_tie_under_a_row_is_exactly_on_its_bound(n):
     scores = torch.randint(-3, 4, (200, n)).double()
     x = tc.qp(eye(n), -scores, A=torch.ones(1, n), b=1, lower=0)
     assert torch.equal(x > 0, scores == scores.amax(1, keepdim=True))
+
+
+@pytest.mark.parametrize("isotropic", [False, True])
+def test_a_flat_image_is_inpainted_with_its_level(isotropic):
+    """The fit is exact, and the multipliers around each square of pixels may cancel."""
+    D, levels = eye(5).diff(dim=0), normal(40, 1)
+    both = torch.cat([torch.kron(eye(5), D), torch.kron(D, eye(5))])
+    penalty = tc.GroupL1(0.5, torch.arange(40) % 20) if isotropic else tc.L1(0.1 + uniform(40))
+    f = tc.LeastSquares(eye(25)[::3], levels.expand(-1, 9))
+    assert_near(tc.solve(f, None, tc.Composed(penalty, both)).x, levels.expand(-1, 25))

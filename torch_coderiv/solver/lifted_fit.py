@@ -23,7 +23,7 @@ from ..penalties import BoundedGroups
 from ..problem import Problem
 from ..solution import has_answer
 from ..termination.kkt import with_subgradient
-from ..tolerances import DEFINITE_SLACK, MOST_MAGNIFICATION, Tolerances
+from ..tolerances import DEFINITE_SLACK, MOST_MAGNIFICATION, Tolerances, precision
 from .setup import set_up_lifted
 
 
@@ -36,8 +36,9 @@ def certify_fit(problem: Problem, loop: Loop) -> None:
     certified &= select(results.residual, rows) <= tolerances.acceptable_tol
     if not len(doubtful := rows_where(has_answer(select(results.status, rows)) & ~certified)):
         return
-    problem, w = problem.take(doubtful), w[doubtful]
-    wider, found = _with_misfit(problem, _compressed(fit.take(doubtful)), w, tolerances)
+    problem, w, fit = problem.take(doubtful), w[doubtful], fit.take(doubtful)
+    start = _without_idle_multipliers(problem, fit, w)
+    wider, found = _with_misfit(problem, _compressed(fit), start, tolerances)
     found.iterations = select(results.iterations, problem.rows)
     inner = dataclasses.replace(loop, results=found, callback=None)
     solve_auto(wider, inner, (resume_on_face, *LIFTED))
@@ -46,6 +47,14 @@ def certify_fit(problem: Problem, loop: Loop) -> None:
     refined = torch.cat([new[:, : old.shape[1]] for new, old in pairs], 1)
     x = torch.where(found.residual <= tolerances.acceptable_tol, refined, w)
     results.update(problem.rows, x=x, residual=found.residual, iterations=found.iterations)
+
+
+def _without_idle_multipliers(problem: Problem, fit: Fit, w: Tensor) -> Tensor:
+    """An exact fit exerts no force. Multipliers that only cancel each other would hide that."""
+    assert problem.kkt
+    x, z, y = problem.kkt.split(w)
+    exact = fit.norm(x, fit.misfit(x)) <= precision(w.dtype).flat * problem.f.b_norm
+    return with_subgradient(problem, torch.cat([x, z, y.masked_fill(exact, 0)], 1))
 
 
 def _with_misfit(
