@@ -150,7 +150,7 @@ def test_a_fixed_sparse_matrix_under_the_transforms(layout):
 
 def test_a_tangent_of_sparse_values_raises():
     layer, inputs = CASES["sparse"]
-    with pytest.raises((RuntimeError, NotImplementedError)):
+    with pytest.raises(RuntimeError):
         func.jvp(layer, inputs, tangents_for(inputs))
 
 

@@ -108,17 +108,18 @@ class ExactSolver:
         # Sparse data with sound pivots are regular, even if they are made dense to be factorised.
         may_hide_null_space = hessian.matrix.dense and not design
         hessian, y, solved = self._as_if_regular(hessian, reduced, rhs)
-        rows = rows_where(~(solved & self._is_accurate(reduced, rhs, y)))
-        if len(rows) and _damping_pays(hessian, reduced, rows):
-            A, part, right = design and take(design(), rows), reduced.take(rows), take(rhs, rows)
-            found, holds = solve_damped(hessian.take(rows), A, part, right)
+        if not len(rows := rows_where(~(solved & self._is_accurate(reduced, rhs, y)))):
+            return y, 0
+        A = design and design()
+        if _damping_pays(hessian, reduced, rows):
+            part, right = reduced.take(rows), take(rhs, rows)
+            found, holds = solve_damped(hessian.take(rows), take(A, rows), part, right)
             holds &= self._is_accurate(part, right, found)
             y.index_copy_(0, rows, torch.where(holds, found, y[rows]))
-            rows = rows[rows_where(~holds)]
-        if not len(rows):
-            return y, 0
+            if not len(rows := rows[rows_where(~holds)]):
+                return y, 0
         hessian, reduced, rhs = hessian.take(rows), reduced.take(rows), take(rhs, rows)
-        if by_qr := design and orthogonal(take(design(), rows), hessian.ridge, rhs):
+        if by_qr := A and orthogonal(take(A, rows), hessian.ridge, rhs):
             found, pivot = factor(by_qr, reduced).solve(rhs)
             least = (32 * precision(rhs.dtype).noise) ** 2
             solved = (pivot > least) & (_magnification(reduced, rhs, found) < 1 / least)

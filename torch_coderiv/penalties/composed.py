@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..hints import Matrix
 from ..solution import Status
+from .base import Penalty
 from .group import GroupL1
 from .jacobian import ProxJacobian
 from .polyhedral import L1, Box
@@ -46,6 +47,7 @@ class BoundedGroups(GroupL1):
 
     parameters = ("mu", "groups", "lower", "upper")  # type: ignore[assignment]
     sparse_solutions = False
+    prox_with = Penalty.prox_with  # That of `GroupL1` knows no bounds.
 
     def __init__(self, mu: Tensor, groups: Tensor, lower: Tensor, upper: Tensor) -> None:
         self.mu, self.groups, self.lower, self.upper = mu, groups, lower, upper

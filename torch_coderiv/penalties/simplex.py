@@ -51,8 +51,8 @@ class Simplex(Penalty):
     def prox_with(self, step: Tensor) -> Callable[[Tensor], Tensor]:
         def prox(u: Tensor) -> Tensor:
             if self.upper is None:
-                depth = u - u.amax(-1, keepdim=True)
-                return (depth - water_level(depth, self.total)).clamp_(min=0)
+                depth, level, *_ = self._face(u)
+                return (depth - level).clamp_(min=0)
             depth, level, *_ = _capped_face(u, self.upper, self.total)
             return torch.minimum((depth - level).clamp_(min=0), self.upper)
 
