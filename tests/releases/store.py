@@ -29,23 +29,50 @@ class Allocation(torch.nn.Module):
         return torch.cat([*parts, *self.path(self.weight, b, [0.5, 0.1])], -1)
 
 
+class Constrained(torch.nn.Module):
+    """A user's own module with constraints, terms, caps, sample weights and an intercept."""
+
+    def __init__(self):
+        super().__init__()
+        self.weight = torch.nn.Parameter(torch.randn(3, 5))
+        self.register_buffer("differences", torch.eye(5).diff(dim=0))
+        self.caps, self.groups = tc.Simplex(1, 0.4), tc.GroupL1(0.3, [0, 0, 1, 1])
+
+    def forward(self, q):
+        G, D = self.weight, self.differences
+        Q, fit = G.mT @ G + D.mT @ D, tc.LeastSquares(G.mT, q, weights=q.square(), intercept=True)
+        f, steps = tc.Quadratic(Q, q), tc.Composed(tc.L1(0.1), D)
+        priced = tc.solve(f, tc.L1(0.1, -1), tc.Composed(tc.Box(-0.2, 0.1), G), steps)
+        parts = [
+            tc.qp(Q, q, G[:2], 0.1, G[2:], 0.2, lower=-1),
+            tc.qp(0 * Q, q, G, 0.5, lower=-1, upper=1, smoothing=0.05),
+            tc.solve(f, self.caps).x,
+            tc.solve(f, None, tc.Composed(self.groups, D)).x,
+            tc.solve(fit, tc.Box(0), tc.Composed(tc.Box(upper=0.5), G[:1, :3])).x,
+        ]
+        return torch.cat([*parts, priced.x, *priced.multipliers], -1)
+
+
 LAYERS = {
     "lasso": (lambda: tc.nn.Lasso(5, 7, 0.2, learn_mu=True, method=tc.GRNM(sigma=0.2)), (5,)),
     "conv_lasso": (lambda: tc.nn.ConvLasso2d(2, 3, (2, 3), [0.6, 0.7, 0.8], l2=0.1), (2, 3, 4)),
     "box_qp": (lambda: tc.nn.BoxQP(3, -0.3, [0.1, 0.2, torch.inf], smoothing=0.01), (3,)),
     "allocation": (Allocation, (5,)),
+    "constrained": (Constrained, (5,)),
 }
 
 
 def objects():
-    """An instance of each public class that is not a module."""
+    """An instance of each public class that is not a module. New ones go at the end."""
     solution = tc.solve(tc.Quadratic([[2.0]], [-1.0]))
+    term = tc.Composed(tc.Box(upper=0.25), [[1.0]])
     return [
         tc.GDNM(sigma=0.3), tc.GRNM(c=2.0), tc.Quadratic([[2.0]], [-1.0]),
         tc.LeastSquares([[2.0]], [1.0], 0.5), tc.LinearOperator(torch.neg, torch.neg, (2, 2)),
         tc.L1(1.0), tc.Box(0), tc.GroupL1(1.0, [0, 0]), tc.Simplex(), tc.Ball(1.0), tc.Max(),
         tc.ProxJacobian(torch.ones(1)), solution, tc.SolveError("failed", solution),
         tc.Status.STALLED, tc.ConvergenceWarning("slow"),
+        term, tc.solve(tc.Quadratic([[2.0]], [-1.0]), None, term),
     ]  # fmt: skip
 
 

@@ -12,6 +12,7 @@ import torch
 import torch_coderiv as tc
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/objects.pickle"))
+LAYERS = sorted(Path(__file__).parent.glob("*/*.pt"))
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
@@ -28,12 +29,11 @@ FORMS = {
 }
 
 
-@every_release
-@pytest.mark.parametrize("name", store.LAYERS)
+@pytest.mark.parametrize("path", LAYERS, ids=lambda path: f"{path.parent.name}-{path.stem}")
 @pytest.mark.parametrize("form", FORMS)
-def test_a_stored_layer_gives_the_stored_value_and_gradient(release, name, form):
-    stored = torch.load(release / f"{name}.pt")
-    output = FORMS[form](release / f"{name}.pt")(stored["input"])
+def test_a_stored_layer_gives_the_stored_value_and_gradient(path, form):
+    stored = torch.load(path)
+    output = FORMS[form](path)(stored["input"])
     (gradient,) = torch.autograd.grad(output.square().sum(), stored["input"])
     torch.testing.assert_close(output, stored["output"], rtol=0, atol=1e-9)
     torch.testing.assert_close(gradient, stored["gradient"], rtol=0, atol=1e-8)
@@ -42,7 +42,7 @@ def test_a_stored_layer_gives_the_stored_value_and_gradient(release, name, form)
 @every_release
 def test_every_public_class_is_unpickled_as_itself(release):
     loaded = pickle.loads((release / "objects.pickle").read_bytes())
-    assert list(map(type, loaded)) == list(map(type, store.objects()))
+    assert list(map(type, loaded)) == list(map(type, store.objects()))[: len(loaded)]
     gdnm, grnm, quadratic, fit, operator, *_ = loaded
     assert (gdnm, grnm) == (tc.GDNM(sigma=0.3), tc.GRNM(c=2.0))
     assert tc.solve(quadratic, method=gdnm).x == 0.5
