@@ -93,19 +93,9 @@ def planted_lasso(A: Tensor, support: int) -> Lasso:
     return lasso_at(A, A @ truth + 0.01 * gaussian(m), 0.1, backward=True)
 
 
-def wide_lasso(n: int) -> Lasso:
-    """A dense design of 500 rows and 20 true features, however many columns there are."""
-    return planted_lasso(unit_columns(gaussian(500, n)), support=20)
-
-
 def noise_lasso(m: int, n: int, fraction: float) -> Lasso:
     """Gaussian A and b, so that the support grows steadily as the weight falls."""
     return lasso_at(unit_columns(gaussian(m, n)), gaussian(m), fraction)
-
-
-def shared_lasso(batch: int, m: int, n: int, fraction: float) -> Lasso:
-    """Gaussian right-hand sides that share one Gaussian dictionary."""
-    return lasso_at(unit_columns(gaussian(m, n)), gaussian(batch, m), fraction, backward=True)
 
 
 def sparse_lasso(n: int, per_column: int = 5) -> Lasso:

@@ -22,7 +22,6 @@ from .problems import Problem
 from .processes import WorkerError, in_fresh_process
 from .report import duration, megabytes, scientific
 from .solvers import OUR_ACCURACY, OURS
-from .workloads import WORKLOADS
 
 LIMIT_SECONDS = 600
 MILLION = 1_000_000
@@ -66,15 +65,6 @@ def accuracy(name: str, result: Result) -> Figure:
     return Figure(name, measured, f"residual {OUR_ACCURACY:.0e}", result.accurate)
 
 
-def housing7(args: Args) -> Figures:
-    build = partial(WORKLOADS["lasso housing7"].build, args.data, args.seed)
-    result, peak = measure_job(Job(OURS, build, args.device))
-    size = 506 * 77_520 * 8
-    yield accuracy("506 x 77,520, forward", result)
-    measured = f"{megabytes(peak)}, {peak / size:.2f}x the size of A"
-    yield Figure("Memory", measured, "2x", at_most(peak, 2 * size))
-
-
 def million(generate: Callable[[int], Problem], args: Args) -> Figures:
     result, peak = measure(args.device, args.seed, generate, MILLION)
     yield accuracy("Forward and backward", result)
@@ -92,20 +82,6 @@ def paper_test_2(args: Args) -> Figures:
     yield Figure("To the default tolerance", f"{duration(seconds)}, {steps} steps, {errors}")
 
 
-def tenfold(generate: Callable[..., Problem], size: int, rest: tuple, args: Args) -> Figures:
-    (small, low), (big, high) = (
-        measure(args.device, args.seed, generate, count, *rest) for count in (size, 10 * size)
-    )
-    span, growth = f"{size:,} to {10 * size:,}", big.seconds / small.seconds
-    measured = f"{duration(small.seconds)} to {duration(big.seconds)}, {growth:.1f}x"
-    accurate = small.accurate and big.accurate
-    measured += "" if accurate else ", inaccurate"
-    yield Figure(f"Time, {span}", measured, "12x", accurate and growth <= 12)
-    growth = high / max(low, 1)
-    measured = f"{megabytes(low)} to {megabytes(high)}, {growth:.1f}x"
-    yield Figure(f"Memory, {span}", measured, "12x", at_most(growth, 12))
-
-
 def path(build: Callable[[], Problem], device: str) -> Figures:
     warm, cold, gap = in_fresh_process(probes.path_and_cold_solves, build, device, 100)
     measured = f"{duration(warm)} against {duration(cold)}, {cold / warm:.1f}x faster"
@@ -115,10 +91,6 @@ def path(build: Callable[[], Problem], device: str) -> Figures:
 
 def gaussian_path(args: Args) -> Figures:
     return path(partial(make.seeded, args.seed, make.noise_lasso, 200, 2000, 0.01), args.device)
-
-
-def leukemia_path(args: Args) -> Figures:
-    return path(partial(WORKLOADS["lasso leukemia"].build, args.data, args.seed), args.device)
 
 
 def convolutional(args: Args) -> Figures:
@@ -153,71 +125,38 @@ def denoising(args: Args) -> Figures:
         yield Figure(f"{name}, forward and backward", measured, "gap 1e-07", gap <= OUR_ACCURACY)
 
 
-def memory_by_steps(args: Args) -> Figures:
-    # Singular and weakly penalised, so that every method needs many steps.
-    build = partial(make.seeded, args.seed, make.shared_lasso, 64, 100, 200, 1e-4)
-    for method in ("auto", "grnm"):
-        (low, few), (high, many) = (
-            in_fresh_process(
-                probes.memory_and_steps, build, args.device, {"method": method, "max_iter": steps}
-            )
-            for steps in (5, 100)
-        )
-        name = f'method="{method}", {few} to {many} steps, forward and backward'
-        growth = high / max(low, 1)
-        measured = f"{megabytes(low)} to {megabytes(high)}, {growth:.2f}x"
-        yield Figure(name, measured, "1.25x", at_most(growth, 1.25))
-
-
 def shared_matrix(args: Args) -> Figures:
     batch, n = 8192, 256
     size = batch * n * n * 8
-    recipes = {
-        "Box QP": (make.box_layer, batch, n, True),
-        "Lasso": (make.shared_lasso, batch, 64, n, 0.1),
-    }
-    for name, recipe in recipes.items():
-        result, peak = measure(args.device, args.seed, *recipe)
-        yield accuracy(f"{name}, {batch:,} x {n}, forward and backward", result)
-        measured = f"{megabytes(peak)}, {peak / size:.2f}x batch x n x n"
-        yield Figure(f"{name}, memory", measured, "0.25x", at_most(peak, size / 4))
+    result, peak = measure(args.device, args.seed, make.box_layer, batch, n, True)
+    yield accuracy(f"{batch:,} box QPs of {n}, forward and backward", result)
+    measured = f"{megabytes(peak)}, {peak / size:.2f}x batch x n x n"
+    yield Figure("Memory", measured, "0.25x", at_most(peak, size / 4))
 
 
 CASES: dict[str, Callable[[Args], Figures]] = {
-    "steps": memory_by_steps,
     "shared matrix": shared_matrix,
-    "housing7": housing7,
     "million-variable box QP": partial(million, make.chain_qp),
     "million-column Lasso": partial(million, make.sparse_lasso),
-    "tenfold batch": partial(tenfold, make.box_layer, 512, (50,)),
-    "tenfold columns": partial(tenfold, make.wide_lasso, 5000, ()),
-    "tenfold nonzeros, box QP": partial(tenfold, make.chain_qp, MILLION // 10, ()),
-    "tenfold nonzeros, Lasso": partial(tenfold, make.sparse_lasso, MILLION // 10, ()),
     "path, Gaussian": gaussian_path,
-    "path, leukemia": leukemia_path,
     "convolution": convolutional,
     "total variation": denoising,
     "test2": paper_test_2,
 }
-DATA_OF = {"housing7": WORKLOADS["lasso housing7"], "path, leukemia": WORKLOADS["lasso leukemia"]}
 VERDICTS = {True: "yes", False: "no", None: "-"}
 
 
 def main() -> None:
-    args = report.command_line(__doc__).parse_args()
-    names, skipped = report.select(CASES, args.only), []
+    args = report.command_line(__doc__, data=False).parse_args()
+    names = report.select(CASES, args.only)
     print(report.hardware(args.device))
     report.header("Case", "Figure", "Measured", "Target", "Met")
     for name in names:
-        if name in DATA_OF and not DATA_OF[name].has_data(args.data):
-            skipped.append(f"{name} ({DATA_OF[name].file})")
-            continue
         try:
             for figure in CASES[name](args):
                 report.row(name, figure.name, figure.measured, figure.target, VERDICTS[figure.met])
         except WorkerError as error:
             report.row(name, "Failed", error, "-", "no")
-    report.footnote("Skipped for lack of data (see --help)", skipped)
 
 
 if __name__ == "__main__":

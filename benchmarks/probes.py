@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,19 +40,6 @@ def time_to_residual(
     reached = next((seconds for seconds, residual in history if residual <= goal), math.nan)
     seconds, residual = history[-1]
     return reached, seconds, len(history) - 1, residual, problem.residual(x)
-
-
-def memory_and_steps(
-    build: Callable[[], Lasso], device: str, options: dict[str, Any]
-) -> tuple[float, int]:
-    """The peak extra bytes of a solve that may be cut short, and the steps that it took."""
-    problem, steps = build().to(device), []
-    options = {"on_failure": "ignore", **options}
-    solve(miniature(problem).to(device), **options)
-    peak = meters.peak_memory(
-        lambda: solve(problem, callback=lambda _: steps.append(None), **options), device
-    )
-    return peak, len(steps)
 
 
 def path_and_cold_solves(

@@ -28,6 +28,7 @@ from support import (
 
 import torch_coderiv as tc
 from torch_coderiv import kernels
+from torch_coderiv.kernels.cpu import threads
 
 
 def box_qps():
@@ -127,7 +128,7 @@ def test_threads_of_the_caller_and_of_the_kernel_give_the_same_bits():
 @pytest.mark.parametrize("count", [1, 2, 7, 1000])
 def test_pieces_cover_a_batch_once(count):
     seen = []
-    assert kernels.in_pieces(lambda *piece: seen.extend(range(*piece)) or True, count)
+    assert threads.in_pieces(lambda *piece: seen.extend(range(*piece)) or True, count)
     assert sorted(seen) == list(range(count))
 
 
@@ -139,7 +140,7 @@ SOLVE = "assert tc.lasso(torch.eye(2), torch.tensor([3.0, 0.5]), 1).tolist() == 
     [
         "assert not {'numba', 'scipy', 'qdldl'} & set(sys.modules)",
         f"sys.modules['numba'] = None; {SOLVE}",
-        f"{SOLVE}; assert 'torch_coderiv.kernels.dense' in sys.modules",
+        f"{SOLVE}; assert 'torch_coderiv.kernels.cpu.dense' in sys.modules",
         f"""
         import multiprocessing
         def solve():
@@ -169,7 +170,7 @@ def run_script(script, *arguments, **environment):
 BANDED = """
     import sys; sys.path.insert(0, sys.argv[1])
     import numpy as np
-    from torch_coderiv.kernels import banded
+    from torch_coderiv.kernels.cpu import banded
     assert banded.__file__.startswith(sys.argv[1])
     R = np.full(banded.shape(2, 0), 4.0)
     assert banded.factorise(R, 0) == 1 and R[0, banded.LEFT] == 0.5
@@ -183,7 +184,7 @@ def test_ranks_compile_at_once_and_with_nowhere_to_write(tmp_path):
             Path(tc.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__")
         )
     # A file in the way of each folder binds the superuser too.
-    (copy / "kernels" / "__pycache__").touch()
+    (copy / "kernels" / "cpu" / "__pycache__").touch()
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), f"{copy}/py.typed")
     ranks = [run_script(BANDED, tmp_path / "shared") for _ in range(2)]
     for process in (*ranks, run_script(BANDED, tmp_path / "locked", **nowhere)):
@@ -196,10 +197,10 @@ def test_ranks_compile_at_once_and_with_nowhere_to_write(tmp_path):
 def test_a_child_that_was_forked_after_threads_ran_can_use_threads():
     process = run_script("""
         import multiprocessing, time
-        from torch_coderiv import kernels
+        from torch_coderiv.kernels.cpu import threads
         def work():
             seen = set()
-            kernels.for_each(lambda i: time.sleep(1e-3) or seen.add(i), 40)
+            threads.for_each(lambda i: time.sleep(1e-3) or seen.add(i), 40)
             assert len(seen) == 40
         work()
         child = multiprocessing.get_context("fork").Process(target=work, daemon=True)
@@ -214,16 +215,16 @@ def test_a_child_that_was_forked_after_threads_ran_can_use_threads():
 def test_ctrl_c_stops_a_long_batch(monkeypatch):
     monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
     module, solved = kernels.load("dense", normal(1)), []
-    original = module.solve_rows
+    original = module._solve
 
     def interrupted(*arguments):
-        solved.append(arguments[-1] - arguments[-2])
+        solved.append(arguments[8] - arguments[7])
         if len(solved) == 2:
             signal.raise_signal(signal.SIGINT)
         return original(*arguments)
 
-    monkeypatch.setattr(module, "solve_rows", interrupted)
-    monkeypatch.setattr("torch_coderiv.kernels.threads._PIECE_SECONDS", 1e-3)
+    monkeypatch.setattr(module, "_solve", interrupted)
+    monkeypatch.setattr("torch_coderiv.kernels.cpu.threads._PIECE_SECONDS", 1e-3)
     with pytest.raises(KeyboardInterrupt):
         tc.box_qp(definite(100), normal(20_000, 100), -1, 1)
     assert sum(solved) < 10_000
@@ -232,7 +233,7 @@ def test_ctrl_c_stops_a_long_batch(monkeypatch):
 @pytest.mark.parametrize("dtype", [F64, torch.float32])
 def test_an_ordinary_solve_does_not_enter_the_torch_path(dtype, monkeypatch):
     monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
-    monkeypatch.setattr("torch_coderiv.solver.job.set_up", None)
+    monkeypatch.setattr("torch_coderiv.solver.driver.set_up", None)
     monkeypatch.setattr("torch_coderiv.autograd.implicit.solve_newton", None)
     Q, q = tracked(
         (definite(30, 5) + normal(30, 30).triu() / 1e3).to(dtype), normal(5, 30).to(dtype)
@@ -256,7 +257,7 @@ def test_a_value_that_is_not_finite_is_seen_wherever_it_hides(place, value):
 
 
 def test_a_small_sparse_design_goes_to_the_kernel(no_torch_factors, monkeypatch):
-    monkeypatch.setattr("torch_coderiv.auto.stages.warm_up", None)
+    monkeypatch.setattr("torch_coderiv.algorithms.starts.warm_up", None)
     levels = [scipy.sparse.eye(k, format="csr")[torch.randint(k, (500,)).numpy()] for k in (4, 60)]
     A, b = scipy.sparse.hstack(levels), normal(500)
     assert_lasso_optimal(torch.tensor(A.toarray()), b, 1.0, tc.lasso(A, b, 1.0))

@@ -21,7 +21,7 @@ PACKAGE = ROOT / "torch_coderiv"
 # From the top down. A module may import its own package, and those that come after it.
 LAYERS = [
     "__init__", "moved", "nn", "distributed", "functional", "inputs", "autograd", "solver",
-    "refine", "auto", "methods", "termination", "problem", "linalg", "losses", "operators",
+    "algorithms", "methods", "termination", "problems", "linalg", "losses", "operators",
     "penalties", "messages", "solution", "kernels", "memory", "batch", "tolerances", "hints",
 ]  # fmt: skip
 
@@ -44,7 +44,9 @@ def test_imports_run_one_way_and_need_only_torch_and_numpy():
             if top == PACKAGE.name:
                 assert LAYERS.index(rest[0]) >= layer, f"{path} imports {rest[0]}"
             else:
-                optional = {"numba", "scipy", "qdldl"} if path.parent.name == "kernels" else set()
+                optional = (
+                    {"numba", "scipy", "qdldl"} if path.parents[1].name == "kernels" else set()
+                )
                 allowed = {"torch", "numpy", *optional, *sys.stdlib_module_names}
                 assert top in allowed, f"{path} imports {top}"
 
@@ -62,6 +64,7 @@ def test_no_part_reaches_into_the_private_members_of_another():
         private = {name for name in used - own if re.match("_[a-zA-Z]", name)} - {
             "_replace",
             "_asdict",
+            "_fields",
         }
         assert not private or path.name == "internals.py", f"{path} uses {private}"
 

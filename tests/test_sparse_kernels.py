@@ -23,13 +23,13 @@ def test_conjugate_gradients_solve_and_report_curvature(fast, monkeypatch):
     y, pivot = system.solve(rhs)
     assert_near(((y @ Q + extra * y - rhs) * free)[:3], 0 * rhs[:3], 1e-10)
     assert not y[~free].any()
-    assert system.solved[:3].all()
+    assert pivot[:3].isfinite().all()
     assert (pivot[:, 0] > 0).tolist() == [True, True, True, False]
 
 
 @pytest.mark.parametrize(("n", "width"), [(1, 0), (9, 2), (50, 11), (50, 12), (31, 30), (70, 17)])
 def test_the_banded_factor_solves(n, width):
-    banded = pytest.importorskip("torch_coderiv.kernels.banded")
+    banded = pytest.importorskip("torch_coderiv.kernels.cpu.banded")
     upper = normal(n, n).triu().tril(width)
     matrix, rhs = upper.T @ upper + torch.eye(n), normal(n)
     R, y = torch.zeros(banded.shape(n, width), dtype=F64), rhs.clone()
@@ -45,7 +45,7 @@ def test_the_banded_factor_solves(n, width):
 )
 def test_a_stiff_band_is_solved_without_a_torch_stage(mu, lower, upper, monkeypatch):
     monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
-    monkeypatch.setattr("torch_coderiv.auto.stages.warm_up", None)
+    monkeypatch.setattr("torch_coderiv.algorithms.starts.warm_up", None)
     D = scipy.sparse.diags([1.0, -2.0, 1.0], range(3), (1498, 1500))
     Q, s = scipy.sparse.eye(1500) + 1e4 * D.T @ D, torch.arange(1500, dtype=F64) / 1500
     q = -torch.stack([(9 * s).sin(), (20 * s).cos() * s])

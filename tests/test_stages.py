@@ -1,7 +1,5 @@
 """The stages and the linear algebra of method="auto", each on a problem that needs it."""
 
-import gc
-
 import pytest
 import scipy.sparse
 import torch
@@ -10,19 +8,6 @@ from support import F64, apply, assert_near, definite, normal, tracked
 import torch_coderiv as tc
 
 pytestmark = pytest.mark.usefixtures("torch_path")
-
-
-@pytest.fixture
-def factorisations(monkeypatch):
-    """The shape of every batch that is factorised."""
-    shapes, original = [], torch.linalg.cholesky_ex
-
-    def counted(matrices, **options):
-        shapes.append(tuple(matrices.shape))
-        return original(matrices, **options)
-
-    monkeypatch.setattr(torch.linalg, "cholesky_ex", counted)
-    return shapes
 
 
 def projected_gradient(Q, q, lower, upper, x):
@@ -39,42 +24,17 @@ def free_block_gradient(Q, x, cotangent):
 @pytest.mark.parametrize(
     ("count", "n", "shared"), [(700, 6, False), (40, 30, False), (300, 90, True)]
 )
-def test_backward_reuses_the_factors_of_forward(count, n, shared, factorisations):
+def test_backward_solves_on_the_free_block(count, n, shared):
     Q = definite(n, digits=2) if shared else definite(n, count, digits=2)
     (q,), cotangent = tracked(normal(count, n) / 4), normal(count, n)
     x = tc.box_qp(Q, q, -1, 1)
     assert projected_gradient(Q, q, -1, 1, x).abs().max() < 1e-12
-    factorisations.clear()
     first, second = (torch.autograd.grad(x, q, cotangent, retain_graph=True)[0] for _ in range(2))
-    assert factorisations == []
     assert torch.equal(first, second)
     assert_near(first, free_block_gradient(Q, x.detach(), cotangent))
 
 
-def test_factors_beyond_the_budget_are_made_again(monkeypatch, factorisations):
-    monkeypatch.setattr("torch_coderiv.memory.FACTOR_CACHE_BYTES", 2**20)
-    monkeypatch.setattr("torch_coderiv.memory.CACHE_BYTES", 2**20)
-    Q, (q,), cotangent = definite(90), tracked(normal(300, 90) / 4), normal(300, 90)
-    x = tc.box_qp(Q, q, -1, 1)
-    factorisations.clear()
-    (gradient,) = torch.autograd.grad(x, q, cotangent)
-    assert 0 < sum(shape[0] for shape in factorisations) < 300
-    assert_near(gradient, free_block_gradient(Q, x.detach(), cotangent))
-
-
-def test_backward_frees_the_factors():
-    def factors():
-        gc.collect()
-        return sum(type(v) is torch.Tensor and v.shape == (7, 11, 11) for v in gc.get_objects())
-
-    (q,) = tracked(normal(7, 11))
-    x = tc.box_qp(definite(11), q, -1, 1)
-    assert factors() > 0
-    x.sum().backward()
-    assert factors() == 0
-
-
-def test_a_mapped_backward_pass_does_not_mistake_the_factors_rows():
+def test_a_mapped_backward_pass_equals_one_for_each_cotangent():
     Q, (q,), cotangents = definite(8), tracked(normal(3, 8) / 4), normal(5, 3, 8)
     x = tc.box_qp(Q, q, -1, 1)
     mapped = torch.vmap(lambda c: torch.autograd.grad(x, q, c, retain_graph=True)[0])(cotangents)

@@ -1,4 +1,5 @@
-"""Batches as the solver holds them: one problem a row, and a single row for what all share."""
+"""Batches as the solver holds them: the problems along the first dimension, which has length
+one for what all share."""
 
 import math
 from collections.abc import Sequence
@@ -13,11 +14,12 @@ B = TypeVar("B", bound="Batched")
 
 
 class Batched:
-    """A record whose tensors, and whose nested records, have one row for each problem."""
+    """A record whose tensors, and whose nested records, have the problems along their first
+    dimension."""
 
-    def take(self: B, rows: Tensor) -> B:
+    def take(self: B, problems: Tensor) -> B:
         """The same record for some of the problems."""
-        return self.replace(**{name: take(value, rows) for name, value in vars(self).items()})
+        return self.replace(**{name: take(value, problems) for name, value in vars(self).items()})
 
     def replace(self: B, **changes: Any) -> B:
         """A copy with some fields changed. Several times quicker than `dataclasses.replace`."""
@@ -26,34 +28,40 @@ class Batched:
         return copy
 
 
-def take(value: T, rows: Tensor | None) -> T:
+def take(value: T, problems: Tensor | None) -> T:
     """Select problems from a tensor or a record. Anything shared is returned as it is."""
-    if rows is None:
+    if problems is None:
         return value
     if isinstance(value, Tensor):
-        return value if value.shape[0] == 1 else value.index_select(0, rows)  # type: ignore[return-value]
-    return value.take(rows) if isinstance(value, Batched) else value
+        return value if value.shape[0] == 1 else value.index_select(0, problems)  # type: ignore[return-value]
+    if isinstance(value, list):
+        return [take(part, problems) for part in value]  # type: ignore[return-value]
+    return value.take(problems) if isinstance(value, Batched) else value
 
 
-def select(values: Tensor, rows: Tensor) -> Tensor:
-    """The rows `rows` of `values`. They ascend, so all of them need no copy."""
-    return values if rows.shape[0] == values.shape[0] else take(values, rows)
+def select(values: T, problems: Tensor) -> T:
+    """The `values` of these `problems`. They ascend, so all of them need no copy."""
+    whole: Any = getattr(values, "x", values)  # A tensor, or a `Point`.
+    return values if problems.shape[0] == whole.shape[0] else take(values, problems)
 
 
-def put(target: Tensor, rows: Tensor, values: Tensor) -> Tensor:
-    """`target` with its rows `rows`, which ascend, replaced. It is not changed in place."""
-    return values if rows.shape[0] == target.shape[0] else target.index_copy(0, rows, values)
+def put(target: Tensor, problems: Tensor, values: Tensor) -> Tensor:
+    """`target` with the values of these `problems`, which ascend, replaced. It is not changed in
+    place."""
+    return (
+        values if problems.shape[0] == target.shape[0] else target.index_copy(0, problems, values)
+    )
 
 
 def gather(values: Tensor, index: Tensor) -> Tensor:
-    """The coordinates `index` of each problem. Either may be one row that all share."""
+    """The coordinates `index` of each problem. Either may be shared."""
     if values.shape[1] == 1:
         return values
     count = max(values.shape[0], index.shape[0])
     return values.expand(count, -1).gather(1, index.expand(count, -1))
 
 
-def rows_where(mask: Tensor) -> Tensor:
+def indices_where(mask: Tensor) -> Tensor:
     """The indices of the problems that a `(batch, 1)` mask selects. Synchronises with the host."""
     return mask.nonzero(as_tuple=True)[0]
 
@@ -78,7 +86,7 @@ def unexpand(tensor: Tensor, event_dims: int) -> Tensor:
 
 
 def flatten(tensor: Tensor, batch: Shape) -> Tensor:
-    """Reshape `(..., n)` to one row for each problem of `batch`, or to one shared row."""
+    """Reshape `(..., n)` to `(problems, n)` for this `batch`, or to `(1, n)` if all share it."""
     *own, width = tensor.shape
     if len(own) == 1 and (own[0] == 1 or len(batch) == 1):
         return tensor

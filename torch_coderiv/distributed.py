@@ -19,7 +19,7 @@ from .methods import GDNM, GRNM
 from .operators import Dense
 from .penalties import L1
 from .solution import Solution
-from .tolerances import MOST_MAGNIFICATION, widest_dtype
+from .tolerances import MOST_CONDITION, widest_dtype
 
 __all__ = ["lasso"]
 
@@ -106,9 +106,7 @@ def _is_well_conditioned(Q: Tensor, group: Any) -> bool:
     root = Q.diagonal(dim1=-2, dim2=-1).sqrt()
     factor, info = torch.linalg.cholesky_ex(Q / root[..., None] / root[..., None, :])
     y = torch.cholesky_solve(probe(2, Q.shape[-1], Q).T, factor).flatten(-2)
-    verdict = (info == 0).all() & (
-        not y.numel() or (inf_norm(y) <= MOST_MAGNIFICATION[Q.dtype]).all()
-    )
+    verdict = (info == 0).all() & (not y.numel() or (inf_norm(y) <= MOST_CONDITION[Q.dtype]).all())
     dist.broadcast(verdict := verdict.int().view(1), group=group, group_src=0)
     return bool(verdict)
 

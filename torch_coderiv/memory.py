@@ -14,8 +14,6 @@ CHUNK_BYTES = 32 * 2**20
 CACHE_BYTES = 8 * 2**20
 # Elsewhere each chunk costs its launches, so they are large.
 DEVICE_CHUNK_BYTES = 256 * 2**20
-# The factors that one solve keeps for its backward pass.
-FACTOR_CACHE_BYTES = 16 * 2**20
 # The iterates of the problems solved together, and the factors kept between two solves.
 BUDGET_BYTES = 512 * 2**20
 # About how many vectors of length n the solver holds for each problem.

@@ -26,8 +26,8 @@ _EXPLANATIONS = {
         "curvature. Add bounds or a ridge."
     ),
     Status.INFEASIBLE: (
-        "turned out infeasible. Check that lower <= upper, that any rows or caps can be met within "
-        "the bounds, that a radius or total is not negative, and that the bounds admit zero "
+        "turned out infeasible. Check that lower <= upper, that constraints or caps can be met "
+        "within the bounds, that a radius or total is not negative, and that the bounds admit zero "
         "wherever mu is infinite."
     ),
     Status.NOT_CONVEX: ("turned out not convex: {cause}"),

@@ -34,6 +34,10 @@ class Status(IntEnum):
     NOT_FINITE = 7
 
 
+# The status of a problem that is still being worked on.
+OPEN = int(Status.MAX_ITER)
+
+
 class Solution(NamedTuple):
     """The result of `solve` or `minimize`, for every problem of the batch.
 

@@ -1,10 +1,11 @@
 """Every tolerance, with its reason.
 
-All are relative, and apply to a problem that is scaled to a unit diagonal. `termination/rule.py`
-defines the residual that `Tolerances` bound.
+All are relative, and apply to a problem that is scaled to a unit diagonal.
+`termination/optimality.py` defines the residual that `Tolerances` bound.
 """
 
 import functools
+import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ class Precision(NamedTuple):
         noise: The rounding error of a sum. A pivot or a change below it means nothing.
         half: Half the digits. A pivot above it is safe: without pivoting, the last pivot of a
             singular matrix can be far above `noise`.
-        damping: A shift of the diagonal that leaves a singular solve a third of the digits.
+        regularization: A shift of the diagonal that leaves a singular solve a third of the digits.
         flat: An iterative solve cannot tell a curvature below this from none.
         finest: The smallest residual that an iteration reliably reaches.
         growth: How many times larger than `q` a point can be while `Q x + q` keeps four digits
@@ -31,7 +32,7 @@ class Precision(NamedTuple):
     tiny: float
     noise: float
     half: float
-    damping: float
+    regularization: float
     flat: float
     finest: float
     growth: float
@@ -81,6 +82,15 @@ class Tolerances(NamedTuple):
         return min(self.acceptable_tol, 2 * self.tol)
 
     @property
+    def far(self) -> float:
+        """A point with a larger residual is not near a solution, if there is one."""
+        return self.eps**0.25
+
+    def level(self, residual: float) -> float:
+        """The residual that has the same share of the digits here as this one has in float64."""
+        return residual ** (math.log(self.eps) / math.log(precision(torch.float64).eps))
+
+    @property
     def b_share(self) -> float:
         """`q = -A'b` is no more accurate than `b` is large, so this much of `|b|` counts in it."""
         return self.eps / max(self.acceptable_tol, self.stall_tol)
@@ -94,10 +104,11 @@ class Tolerances(NamedTuple):
         return self._replace(tol=tol, acceptable_tol=stall_tol, stall_tol=stall_tol)
 
     @property
-    def for_rows(self) -> "Tolerances":
-        """Those of a lifted problem, whose rule is harder: it judges each equation alone."""
+    def for_constraints(self) -> "Tolerances":
+        """Those of a problem with constraints, whose rule is harder: it judges each equation
+        alone."""
         own = self.for_quadratic
-        return own if own.chosen else own._replace(tol=ROWS_SLACK * own.tol)
+        return own if own.chosen else own._replace(tol=CONSTRAINED_SLACK * own.tol)
 
     @property
     def strict(self) -> "Tolerances":
@@ -130,16 +141,18 @@ DEFINITE_SLACK = 32.0
 REFINABLE = 1e-8
 # The relative error in the objective beyond which no answer counts, whatever its residual.
 OBJECTIVE_TOL = 1e-3
-# With rows, a tie may be off its bound by so many times the rounding of the largest coordinate.
+# With constraints, a tie may be off its bound by so many times the rounding of the largest
+# coordinate.
 # That is about the stopping rule's tolerance.
-ROWS_ROUNDINGS = 256
+CONSTRAINED_ROUNDINGS = 256
 # A solve with A'A that magnifies by no more than this is as accurate as one by QR need be.
-MOST_MAGNIFICATION = {torch.float64: 1e5, torch.float32: 1e3}
+MOST_CONDITION = {torch.float64: 1e5, torch.float32: 1e3}
 # The share of the way to the boundary that an interior-point step may go.
 INTERIOR_CAUTION = 0.995
-# At the default tolerance a lifted problem's residual may be this many times larger.
-ROWS_SLACK = 5.0
-# An equation of a lifted problem counts as having at least this share of the largest one's terms.
+# At the default tolerance a constrained problem's residual may be this many times larger.
+CONSTRAINED_SLACK = 5.0
+# An equation of a problem with constraints counts as having at least this share of the largest
+# one's terms.
 KKT_FLOOR = 1e-2
 # A point this many times larger than q is examined for lying on a ray.
 FAR_OUT = 100.0

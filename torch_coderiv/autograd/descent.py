@@ -13,6 +13,7 @@ from ..methods import Options
 from ..methods.loop import Loop
 from ..methods.results import Results
 from ..methods.unconstrained import minimize_batch
+from ..problems import Point
 from ..solution import Solution, Status, has_answer
 from ..tolerances import Tolerances
 from .objective import Objective
@@ -30,16 +31,19 @@ def descend(
     jet = functools.partial(objective.jet, args)
     direction = None if objective.direction is None else functools.partial(objective.newton, args)
 
-    def solution(x: Tensor, status: Tensor, steps: Tensor, residual: Tensor) -> Solution:
-        point, valid = jet(x), has_answer(status)
-        vectors = (torch.where(valid, v, torch.nan) for v in (x, -point.gradient))
+    def solution(at: Point, status: Tensor, steps: Tensor, residual: Tensor) -> Solution:
+        point, valid = jet(at.x), has_answer(status)
+        vectors = (torch.where(valid, v, torch.nan) for v in (at.x, -point.gradient))
         columns = point.value, status, status == int(Status.CONVERGED), steps, residual
         return Solution(
             *(v.view(batch + objective.shape) for v in vectors),
             *(v.clone().view(batch) for v in columns),
         )
 
-    results, tolerances = Results.starting_at(start), Tolerances.of(options.tol, x0.dtype, x0.dtype)
+    results, tolerances = (
+        Results.starting_at(Point(start)),
+        Tolerances.of(options.tol, x0.dtype, x0.dtype),
+    )
     loop = Loop(results, tolerances, options.step_limit)
     if (callback := options.callback) is not None:
         loop.callback = lambda results: callback(solution(*results.snapshot(tolerances.tol)))
@@ -47,7 +51,10 @@ def descend(
     valid = has_answer(results.status)
     counts = results.status, results.iterations, results.residual.masked_fill(~valid, torch.nan)
     if options.on_failure != "ignore" and results.status.any():
-        found = solution(results.x, *counts)
+        found = solution(results.best, *counts)
         report(describe_failures(found, tolerances.acceptable_tol), options.on_failure, found)
-    x, step = torch.where(valid, results.x, start), torch.where(valid & (norm > 0), 1 / norm, 1)
+    x, step = (
+        torch.where(valid, results.best.x, start),
+        torch.where(valid & (norm > 0), 1 / norm, 1),
+    )
     return x.view_as(x0), step.view(*batch, -1), *(v.view(batch) for v in counts)

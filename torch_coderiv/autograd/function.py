@@ -8,20 +8,18 @@ import torch
 from torch import Tensor
 
 from ..batch import cast
-from ..linalg import FactorCache
-from ..operators import Dense, MatrixFree
-from ..solver import empty_outcome, solve_barrier_problem, solve_batch
-from ..solver.reporting import complete_solution, with_valid
+from ..operators import MatrixFree
+from .forward import empty_outcome, solve_batch, solve_smoothed
 from .guards import beyond_autocast, full_precision
 from .implicit import Derivative
-from .internals import are_plain, graph_is_retained, has_saved_tensor_hooks, is_tracked
 from .registration import entry_to, load, opaque_operator, save
+from .reporting import complete_solution, with_valid
 from .spec import Spec, batch_shape, fold
 
 
 def solve_leaves(spec: Spec, complete: bool, *flat: Any) -> tuple[Tensor, ...]:
     """The fields of the `Solution` if `complete`, and else only the first of them, `x`."""
-    x, _, status, *counts, _ = _solve(spec, _cache_for(spec, flat), *flat)
+    x, _, status, *counts, _ = _solve(spec, *flat)
     if not complete and spec.options.on_failure == "raise":
         return (x,)
     loss, g = spec.build(spec.named(flat))
@@ -35,18 +33,7 @@ def solve_leaves(spec: Spec, complete: bool, *flat: Any) -> tuple[Tensor, ...]:
     return tuple(cast(v, x.dtype) if v.is_floating_point() else v for v in solution)
 
 
-def _cache_for(spec: Spec, flat: tuple[Any, ...]) -> FactorCache | None:
-    """A cache, if an ordinary backward pass may follow and use the forward pass's factors."""
-    if spec.matrix is not Dense or not spec.opaque or spec.options.smoothing:
-        return None
-    return (
-        FactorCache()
-        if is_tracked(flat) and are_plain(flat) and not has_saved_tensor_hooks()
-        else None
-    )
-
-
-def _kernel(spec: Spec, cache: FactorCache | None, *flat: Any) -> tuple[Tensor, ...]:
+def _kernel(spec: Spec, *flat: Any) -> tuple[Tensor, ...]:
     loss, g = spec.build(leaves := spec.named(flat))
     batch = batch_shape(flat, loss.matrix)
     with full_precision(loss.vector.device, loss.working_dtype):
@@ -54,13 +41,13 @@ def _kernel(spec: Spec, cache: FactorCache | None, *flat: Any) -> tuple[Tensor, 
             like = loss.vector.new_zeros((), dtype=loss.working_dtype)
             loss.matrix.cast(like.dtype).check_transpose(like)
         if math.prod(batch) * loss.size == 0:
-            return _fake(spec, None, *flat)
+            return _fake(spec, *flat)
         if spec.barrier:
-            return tuple(solve_barrier_problem(loss, g, leaves.x0, batch, spec.options))
-        return tuple(solve_batch(loss, g, leaves.x0, batch, spec.options, spec.path, cache))
+            return tuple(solve_smoothed(loss, g, leaves.x0, batch, spec.options))
+        return tuple(solve_batch(loss, g, leaves.x0, batch, spec.options, spec.path))
 
 
-def _fake(spec: Spec, cache: None, *flat: Any) -> tuple[Tensor, ...]:
+def _fake(spec: Spec, *flat: Any) -> tuple[Tensor, ...]:
     loss, g = spec.build(spec.named(flat))
     dtype = loss.working_dtype if spec.barrier else loss.vector.dtype
     return tuple(empty_outcome(loss, g, batch_shape(flat, loss.matrix), dtype))
@@ -70,12 +57,12 @@ class Solve(torch.autograd.Function):
     """Maps a problem's leaves to the fields of its `Outcome`, of which `x` is differentiable."""
 
     @staticmethod
-    def forward(spec: Spec, cache: FactorCache | None, *flat: Any) -> tuple[Tensor, ...]:
-        return tuple(_operator(spec, cache, *flat))
+    def forward(spec: Spec, *flat: Any) -> tuple[Tensor, ...]:
+        return tuple(_operator(spec, *flat))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        spec, ctx.cache, _, *rest = inputs  # x0 is not kept, so the caller is free to overwrite it.
+        spec, _, *rest = inputs  # x0 is not kept, so the caller is free to overwrite it.
         if spec.options.callback is not None:  # One that holds the result would make a cycle.
             spec = spec.replace(options=dataclasses.replace(spec.options, callback=None))
         ctx.spec = spec
@@ -84,19 +71,16 @@ class Solve(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
-        (x, step, status, u, *flat), needs = load(ctx), ctx.needs_input_grad[2:]
+        (x, step, status, u, *flat), needs = load(ctx), ctx.needs_input_grad[1:]
         if cotangent is None or not cotangent.numel():
             wanted = zip(flat, needs, strict=True)
             return (
-                None,
                 None,
                 *(torch.zeros_like(v) if n and v is not None else None for v, n in wanted),
             )
         with full_precision(x.device, step.dtype):
             gradients = _derivative(ctx, x, step, status, u, flat).backward(cotangent, needs)
-        if ctx.cache is not None and not graph_is_retained():
-            ctx.cache.entries.clear()  # As autograd frees what it has saved.
-        return None, None, *gradients
+        return None, *gradients
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -104,15 +88,13 @@ class Solve(torch.autograd.Function):
         if not x.numel():
             return torch.zeros_like(x), *(None,) * 5
         with full_precision(x.device, step.dtype):
-            tangent = _derivative(ctx, x, step, status, u, flat).forward(tangents[2:])
+            tangent = _derivative(ctx, x, step, status, u, flat).forward(tangents[1:])
         return tangent.to(x.dtype), *(None,) * 5
 
     @staticmethod
-    def vmap(
-        info: Any, in_dims: tuple[Any, ...], spec: Spec, _: None, *flat: Any
-    ) -> tuple[Any, Any]:
-        spec, folded = fold(spec, flat, in_dims[2:], info.batch_size, len(spec.named(flat).matrix))
-        return _solve(spec, None, *folded), (0,) * 6
+    def vmap(info: Any, in_dims: tuple[Any, ...], spec: Spec, *flat: Any) -> tuple[Any, Any]:
+        spec, folded = fold(spec, flat, in_dims[1:], info.batch_size, len(spec.named(flat).matrix))
+        return _solve(spec, *folded), (0,) * 6
 
 
 def _derivative(
@@ -122,8 +104,8 @@ def _derivative(
     spec, leaves = ctx.spec, ctx.spec.named(flat)
     if spec.options.smoothing and not spec.barrier:
         spec = spec.replace(barrier=True, options=dataclasses.replace(spec.options, tol=None))
-        x, step, status, *_ = _solve(spec, None, *leaves._replace(x0=x.detach()).flat())
-    return Derivative(spec, ctx.cache, leaves, x, step, status, u)
+        x, step, status, *_ = _solve(spec, *leaves._replace(x0=x.detach()).flat())
+    return Derivative(spec, leaves, x, step, status, u)
 
 
 _solve = entry_to(Solve)

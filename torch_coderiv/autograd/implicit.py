@@ -14,18 +14,18 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from ..batch import cast
-from ..linalg import Accuracy, FactorCache
+from ..linalg import Accuracy
 from ..losses import Loss
 from ..operators.base import vjp
 from ..penalties import Polyhedral, ProxJacobian
 from ..penalties.base import cast_parameters, parameters_of, with_parameters
-from ..penalties.held import jacobian_at, sensitivities
 from ..penalties.jacobian import as_jacobian
-from ..solver.reporting import masked_penalty, with_valid
-from .compiled import solve_in_kernel
+from ..penalties.sensitivity import jacobian_at, sensitivities
 from .internals import is_recording
 from .inverse import solve_newton
+from .kernel import solve_in_kernel
 from .pullbacks import Gradients, fitted, transpose
+from .reporting import masked_penalty, with_valid
 from .spec import Leaves, Spec
 
 
@@ -35,14 +35,13 @@ class Derivative:
     def __init__(
         self,
         spec: Spec,
-        cache: FactorCache | None,
         leaves: Leaves,
         x: Tensor,
         step: Tensor,
         status: Tensor,
         u: Tensor,
     ) -> None:
-        self.spec, self.cache, self.leaves = spec, cache, leaves
+        self.spec, self.leaves = spec, leaves
         self.x, self.step = cast(x, step.dtype), step
         loss, g = spec.build(leaves)
         self.given = loss if spec.options.on_failure == "raise" else with_valid(loss, status)
@@ -72,18 +71,18 @@ class Derivative:
 
     def forward(self, tangents: Sequence[Tensor | None]) -> Tensor:
         """The tangent of `x`."""
-        direct, force = transpose(self._pullback, (self.x, self.x), tangents)
-        return self.given.masked(direct) + self._solve(self.given.masked(force))
+        direct, rhs = transpose(self._pullback, (self.x, self.x), tangents)
+        return self.given.masked(direct) + self._solve(self.given.masked(rhs))
 
     def _solve(self, rhs: Tensor) -> Tensor:
         if isinstance(self.g, Polyhedral) and not (
             self.spec.options.smoothing or self.spec.weighted
         ):
             accuracy = Accuracy.of(self.given, self.spec.options.tol, rhs)
-            y = solve_in_kernel(self.given, self.P.diagonal, self.step, rhs, accuracy, self.cache)
+            y = solve_in_kernel(self.given, self.P.diagonal, self.step, rhs, accuracy)
             if y is not None:
                 return y
-        return solve_newton(self.spec, self.cache, self.given, self.P, self.step, rhs)
+        return solve_newton(self.spec, self.given, self.P, self.step, rhs)
 
     def _pullback(self, cotangent: Tensor, y: Tensor, needs: Sequence[bool]) -> Gradients:
         wanted, w = self.spec.named(needs), -y
@@ -107,8 +106,8 @@ class Derivative:
         g, step, smoothing = self.g, self.step, self.spec.options.smoothing
         w, bounds = y / step, any(needs[1:])
         if smoothing or (bounds if isinstance(g, Polyhedral) else not g.fixed_faces):
-            pressure = cotangent + w - self.loss.hessian_product(y)
-            w = w + (pressure - self.P(pressure))
+            pushed = cotangent + w - self.loss.hessian_product(y)
+            w = w + (pushed - self.P(pushed))
         if isinstance(g, Polyhedral):
             dual = self.dual if bounds else None
             moves = sensitivities(g, self.x, dual, step, self.P.diagonal, smoothing)

@@ -32,8 +32,6 @@ def _assume(*_: Any) -> bool:
 below_autograd = _private("_C._AutoDispatchBelowAutograd")
 # A context that tracks neither views nor versions, which makes small operations quicker.
 without_bookkeeping = _private("_C._AutoDispatchBelowADInplaceOrView", contextlib.nullcontext)
-# Whether the running backward pass may be run again.
-graph_is_retained = _private("_C._autograd._get_current_graph_task_keep_graph", _assume)
 
 _without_transforms = _private("_C._DisableFuncTorch", contextlib.nullcontext)
 _is_legacy = _private("_C._functorch.is_legacy_batchedtensor", _assume)

@@ -14,13 +14,16 @@ import torch
 from torch import Tensor
 
 from ..batch import flatten
-from ..linalg import Accuracy, ExactSolver, FactorCache, Reduced
-from ..losses import Lagrangian, Loss
+from ..linalg import Accuracy, ExactSolver, Reduced
+from ..linalg.saddle.exact import solve_exactly
+from ..losses import Loss
 from ..messages import report
 from ..operators.base import vjp
+from ..operators.constraints import matched
 from ..penalties import Polyhedral, ProxJacobian
 from ..penalties.jacobian import group_sums
 from .guards import full_precision
+from .lagrangian import Lagrangian
 from .pullbacks import Gradients, fitted, transpose
 from .registration import entry_to, load, opaque_operator, save
 from .spec import Spec, batch_shape, fold
@@ -69,34 +72,45 @@ class InverseLeaves(NamedTuple):
         return spec.loss(matrix, self.step.new_zeros(1), self.l2, self.valid, *self.weights)
 
 
-def solve_newton(
-    spec: Spec, cache: FactorCache | None, loss: Loss, P: ProxJacobian, step: Tensor, rhs: Tensor
-) -> Tensor:
+def solve_newton(spec: Spec, loss: Loss, P: ProxJacobian, step: Tensor, rhs: Tensor) -> Tensor:
     """`K rhs`, the least-norm solution where the Newton matrix is singular."""
     weights = [] if loss.weights is None else [loss.weights]
     leaves = InverseLeaves(rhs, step, loss.valid, P.fields(), loss.l2, weights, loss.matrix.leaves)
-    return _apply(spec, cache, *leaves.flat())
+    return _apply(spec, *leaves.flat())
 
 
-def _kernel(spec: Spec, cache: FactorCache | None, *flat: Any) -> Tensor:
+def _kernel(spec: Spec, *flat: Any) -> Tensor:
     leaves = InverseLeaves.named(spec, flat)
     loss, n = leaves.loss(spec), leaves.rhs.shape[-1]
     batch = batch_shape(leaves.flat(), loss.matrix)
     if math.prod(batch) * n == 0:
-        return _fake(spec, None, *flat)
+        return _fake(spec, *flat)
     with full_precision(leaves.rhs.device, leaves.rhs.dtype):
         accuracy, loss = Accuracy.of(loss, spec.options.tol, leaves.rhs), loss.unweighted()
         rhs = flatten(leaves.rhs, batch).expand(math.prod(batch), n)
         step = flatten(leaves.step, batch).expand(-1, n)
         fields: list[Any] = [v if v is None else flatten(v, batch) for v in leaves.jacobian]
-        P, hessian = ProxJacobian(*fields), functools.cache(lambda: loss.hessian(batch, rhs.dtype))
-        # The step tells the scale of Q, unless it has been lengthened for the prox's sake.
-        ordinary = issubclass(spec.penalty, Polyhedral) or isinstance(loss, Lagrangian)
-        metric = step.reciprocal() if ordinary else _pooled(hessian().diagonal(rhs), P)
-        reduced = Reduced.of(P, step, metric, 0.0)
-        free = reduced.free if leaves.valid is None else reduced.free & flatten(leaves.valid, batch)
-        solver = ExactSolver(hessian, loss.design_builder(batch, rhs.dtype), accuracy)
-        y, failures = solver.solve(reduced.replace(free=free.expand_as(rhs)), rhs, cache)
+        P, design = ProxJacobian(*fields), loss.design_builder(batch, rhs.dtype)
+        valid = torch.ones_like(rhs[:, :1], dtype=torch.bool)
+        valid = valid if leaves.valid is None else flatten(leaves.valid, batch)
+        hessian = loss.hessian(batch, rhs.dtype)
+        if isinstance(loss, Lagrangian):
+            Q, C = matched(hessian, loss.constraints(batch, rhs.dtype))
+            blocks = [
+                v.replace(free=v.free.expand(len(rhs), -1)) for v in loss.reduced_parts(P, step)
+            ]
+            parts, failures = solve_exactly(
+                Q, C, design, blocks, loss.split(rhs), valid, accuracy.data_eps
+            )
+            y = torch.cat(parts, 1)
+        else:
+            # The step tells the scale of Q, unless it has been lengthened for the prox's sake.
+            ordinary = issubclass(spec.penalty, Polyhedral)
+            reduced = Reduced.of(
+                P, step, 1 / step if ordinary else _pooled(hessian.diagonal(rhs), P)
+            )
+            reduced = reduced.replace(free=(reduced.free & valid).expand_as(rhs))
+            y, failures = ExactSolver(accuracy).solve(hessian, design, reduced, rhs)
     if failures:
         # No status can carry this failure, so it is never silent.
         report(
@@ -119,7 +133,7 @@ def _pooled(diagonal: Tensor, P: ProxJacobian) -> Tensor:
     return torch.where(diagonal > 0, diagonal, torch.where(largest > 0, largest, 1))
 
 
-def _fake(spec: Spec, cache: None, *flat: Any) -> Tensor:
+def _fake(spec: Spec, *flat: Any) -> Tensor:
     leaves = InverseLeaves.named(spec, flat)
     batch = batch_shape(leaves.flat(), leaves.loss(spec).matrix)
     return leaves.rhs.new_zeros(*batch, leaves.rhs.shape[-1])
@@ -129,29 +143,28 @@ class Inverse(torch.autograd.Function):
     """`y = K rhs`."""
 
     @staticmethod
-    def forward(spec: Spec, cache: FactorCache | None, *flat: Any) -> Tensor:
+    def forward(spec: Spec, *flat: Any) -> Tensor:
         name = "inverse" if len(flat) <= _SLOTS["inverse"] else "inverse.wide"
         padding = (None,) * (spec.opaque * (_SLOTS[name] - len(flat)))
-        return _operators[name](spec, cache, *flat, *padding)
+        return _operators[name](spec, *flat, *padding)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.spec, ctx.cache, *flat = inputs
+        ctx.spec, *flat = inputs
         save(ctx, output, *flat)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor | None) -> tuple[Tensor | None, ...]:
         y, *flat = load(ctx)
         if cotangent is None:
-            return (None,) * (2 + len(flat))
+            return (None,) * (1 + len(flat))
         leaves = InverseLeaves.named(ctx.spec, flat)
         with full_precision(y.device, y.dtype):
             cotangent = leaves.loss(ctx.spec).masked(cotangent)
-            z = _apply(ctx.spec, ctx.cache, *leaves._replace(rhs=cotangent).flat())
+            z = _apply(ctx.spec, *leaves._replace(rhs=cotangent).flat())
             return (
                 None,
-                None,
-                *_pullback(ctx.spec, leaves, y, cotangent, z, ctx.needs_input_grad[2:]),
+                *_pullback(ctx.spec, leaves, y, cotangent, z, ctx.needs_input_grad[1:]),
             )
 
     @staticmethod
@@ -160,16 +173,14 @@ class Inverse(torch.autograd.Function):
         leaves = InverseLeaves.named(ctx.spec, flat)
         with full_precision(y.device, y.dtype):
             pullback = functools.partial(_pullback, ctx.spec, leaves, y)
-            direct, force = transpose(pullback, (y, y), tangents[2:])
-            return direct + _apply(ctx.spec, ctx.cache, *leaves._replace(rhs=force).flat())
+            direct, rhs = transpose(pullback, (y, y), tangents[1:])
+            return direct + _apply(ctx.spec, *leaves._replace(rhs=rhs).flat())
 
     @staticmethod
-    def vmap(
-        info: Any, in_dims: tuple[Any, ...], spec: Spec, _: Any, *flat: Any
-    ) -> tuple[Tensor, int]:
+    def vmap(info: Any, in_dims: tuple[Any, ...], spec: Spec, *flat: Any) -> tuple[Tensor, int]:
         matrix = InverseLeaves.named(spec, flat).matrix
-        spec, folded = fold(spec, flat, in_dims[2:], info.batch_size, len(matrix))
-        return _apply(spec, None, *folded), 0  # The cache's rows are another batch's.
+        spec, folded = fold(spec, flat, in_dims[1:], info.batch_size, len(matrix))
+        return _apply(spec, *folded), 0
 
 
 def _pullback(
@@ -206,7 +217,7 @@ _operators = {
         1,
         _kernel,
         _fake,
-        lambda spec, cache, *flat: _apply(spec, cache, *InverseLeaves.named(spec, flat).flat()),
+        lambda spec, *flat: _apply(spec, *InverseLeaves.named(spec, flat).flat()),
     )
     for name, slots in _SLOTS.items()
 }

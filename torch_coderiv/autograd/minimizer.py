@@ -84,8 +84,8 @@ class Minimize(torch.autograd.Function):
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         point = _Stationary(ctx.objective, ctx.on_failure, *load(ctx))
         with full_precision(point.x.device, point.x.dtype):
-            (force,) = transpose(point.pullback, [point.x], tangents[_ARGS_START:])
-            return point.solve(force), None, None, None, None
+            (rhs,) = transpose(point.pullback, [point.x], tangents[_ARGS_START:])
+            return point.solve(rhs), None, None, None, None
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> tuple[Any, Any]:
@@ -119,7 +119,7 @@ class _Stationary:
             QuadraticLoss, MatrixFree, products, Box, (), Options(on_failure=self.on_failure)
         )
         identity = ProxJacobian(torch.ones_like(self.x, dtype=torch.bool))
-        return solve_newton(spec, None, loss, identity, self.step, loss.masked(rhs))
+        return solve_newton(spec, loss, identity, self.step, loss.masked(rhs))
 
     def pullback(self, y: Tensor, needs: Sequence[bool]) -> Gradients:
         """The gradients of `-y . grad fn` in `args`."""

@@ -69,7 +69,7 @@ class Objective:
         return product.reshape(shape)
 
     def newton(self, args: Sequence[Any], x: Tensor, gradient: Tensor, shift: Tensor) -> Tensor:
-        """The user's direction for the solver's rows, `(problems, n)`."""
+        """The user's direction for the solver's flat batch, `(problems, n)`."""
         assert self.direction is not None
         given = x.view(*self.batch, -1), gradient.view(*self.batch, -1), shift.view(self.batch)
         return self.direction(*given, *args).reshape(x.shape)

@@ -35,8 +35,8 @@ def entry_to(function: Any) -> Kernel:
     def enter(*arguments: Any) -> Any:
         if not is_recording():
             return function.forward(*arguments)
-        if not is_transformed() and are_plain(arguments[2:]):
-            return (apply if is_tracked(arguments[2:]) else function.forward)(*arguments)
+        if not is_transformed() and are_plain(arguments[1:]):
+            return (apply if is_tracked(arguments[1:]) else function.forward)(*arguments)
         refuse_nested_forward_mode()
         return function.apply(*arguments)
 
@@ -46,7 +46,7 @@ def entry_to(function: Any) -> Kernel:
 def opaque_operator(
     name: str, arguments: str, results: int, kernel: Kernel, fake: Kernel, differentiable: Kernel
 ) -> Kernel:
-    """Return `kernel(spec, cache, *tensors)`, routed through a new operator if the spec allows.
+    """Return `kernel(spec, *tensors)`, routed through a new operator if the spec allows.
 
     The operator's kernel for autograd and for `torch.func` is the `Function` itself: with
     `register_autograd`, tangents that enter an exported graph would be dropped.
@@ -54,9 +54,7 @@ def opaque_operator(
     listed = arguments.startswith("Tensor?[]")
 
     def from_text(function: Kernel) -> Kernel:
-        return lambda text, *tensors: function(
-            parse(text), None, *(tensors[0] if listed else tensors)
-        )
+        return lambda text, *tensors: function(parse(text), *(tensors[0] if listed else tensors))
 
     def run(*arguments: Any) -> Any:
         with without_bookkeeping():
@@ -77,12 +75,12 @@ def opaque_operator(
     packet, _, overload = name.partition(".")
     operator = getattr(getattr(torch.ops.torch_coderiv, packet), overload or "default")
 
-    def call(spec: Spec, cache: Any, *tensors: Any) -> Any:
+    def call(spec: Spec, *tensors: Any) -> Any:
         if not spec.opaque:
-            return kernel(spec, cache, *tensors)
-        # Going around the operator is quicker, and it could not carry the cache.
+            return kernel(spec, *tensors)
+        # Going around the operator is quicker.
         if are_plain(tensors) or below_autograd is None:
-            return run(spec, cache, *tensors)
+            return run(spec, *tensors)
         with below_autograd():
             return operator(spec.text, *((tensors,) if listed else tensors))
 

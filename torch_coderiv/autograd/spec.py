@@ -13,13 +13,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..batch import Batched, Shape, broadcast
-from ..losses import (
-    LeastSquaresLagrangian,
-    LeastSquaresLoss,
-    Loss,
-    QuadraticLagrangian,
-    QuadraticLoss,
-)
+from ..losses import LeastSquaresLoss, Loss, QuadraticLoss
 from ..methods import GDNM, GRNM, Options
 from ..operators import MatrixFree, Operator
 from ..operators.base import KINDS
@@ -27,6 +21,7 @@ from ..penalties import Penalty
 from ..penalties.base import REGISTRY, parameters_of, with_parameters
 from ..penalties.intercept import all_but_last
 from ..solver import Path
+from .lagrangian import LeastSquaresLagrangian, QuadraticLagrangian
 
 _LOSSES: dict[bool | str, type[Loss]] = {
     False: QuadraticLoss,

@@ -42,7 +42,7 @@ def lasso(
         l2: Ridge weight, a number or a tensor that broadcasts against `(..., n)`.
         lower: Lower bounds, of the same shapes. `None` or an infinite entry means no bound.
         upper: Upper bounds, in the same way.
-        weights: Multiply the squared misfits, `(..., m)`. A zero drops its row.
+        weights: Multiply the squared misfits, `(..., m)`. A zero drops its sample.
         intercept: Whether to fit a constant too. It is then the last of `n + 1` entries.
         method: As in `solve`, and so are the keywords after it.
 

@@ -36,7 +36,7 @@ def solve(
     Args:
         f: The smooth part.
         g: The penalty or constraint, if any.
-        *terms: Penalties on linear images of `x`, such as rows of constraints. With them, `g` is a
+        *terms: Penalties on linear images of `x`, such as linear constraints. With them, `g` is a
             `Box`, an `L1` or a `Simplex`, and matrices are dense or sparse.
         method: `"auto"`, or the paper's methods as printed: `"gdnm"`, `"grnm"`, or a `GDNM` or
             `GRNM` with its parameters set.

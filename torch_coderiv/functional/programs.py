@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from ..hints import Matrix, MethodName, OnFailure, Values
-from ..inputs import check_options, is_absent, public, read_rows
+from ..inputs import check_options, is_absent, public, read_constraints
 from ..losses import Quadratic
 from ..methods import GDNM, GRNM
 from ..operators import LinearOperator
@@ -82,7 +82,7 @@ def qp(
         method: As in `solve`, and so are the keywords after it.
 
     Returns:
-        The minimiser, `(..., n)`. Its active rows hold to rounding.
+        The minimiser, `(..., n)`. Its active constraints hold to rounding.
 
     Example:
         ```python
@@ -95,4 +95,4 @@ def qp(
     """
     box = Box(None if is_absent(lower) else lower, None if is_absent(upper) else upper)
     options = check_options(method, tol, max_iter, on_failure, smoothing, callback)
-    return solve_problem(Quadratic(Q, q), box, read_rows(G, h, A, b), x0, options)[0]
+    return solve_problem(Quadratic(Q, q), box, read_constraints(G, h, A, b), x0, options)[0]

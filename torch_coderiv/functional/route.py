@@ -27,20 +27,20 @@ def solve_problem(
     g = with_parameters(g, values)
     if on_simplex and not isinstance(f, LeastSquares):
         loss, g = with_caps(loss, g)
-    if lifted := bool(terms or (options.smoothing and on_simplex)):
+    if constrained := bool(terms or (options.smoothing and on_simplex)):
         check_combination(loss, g, terms, options)
     elif options.smoothing and not isinstance(g, Polyhedral):
         raise ValueError(f"smoothing applies to L1, Box and Simplex only, got {type(g).__name__}")
     if intercept:
         loss, g = with_intercept(loss, g)
     n = loss.size
-    if lifted:
+    if constrained:
         loss, g, start = lift(loss, g, start, terms, intercept)
     if options.smoothing and all(v is None for v in parameters_of(g)):
         options = dataclasses.replace(options, smoothing=0.0)
     spec, leaves = Spec.split(loss, g, start, options, intercept=intercept)
     fields = solve_layer(spec, complete, leaves)
-    if lifted and not complete:
+    if constrained and not complete:
         fields = (fields[0][..., :n].clone(),)
     if dtype == loss.vector.dtype:
         return fields

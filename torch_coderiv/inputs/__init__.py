@@ -6,7 +6,7 @@ from .lifting import check_combination, lift
 from .options import check_options
 from .problem import check_problem
 from .public import public
-from .terms import Term, is_absent, read_rows, read_terms
+from .terms import Term, is_absent, read_constraints, read_terms
 from .values import as_vector, read
 
 __all__ = [
@@ -20,7 +20,7 @@ __all__ = [
     "lift",
     "public",
     "read",
-    "read_rows",
+    "read_constraints",
     "read_terms",
     "with_caps",
     "with_intercept",

@@ -1,4 +1,4 @@
-"""Joins a checked problem and its terms into one in `(x, z, y)`. See `losses/lagrangian.py`."""
+"""Joins a checked problem and its terms into one in `(x, z, y)`. See `autograd/lagrangian.py`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..autograd.lagrangian import LeastSquaresLagrangian, QuadraticLagrangian
 from ..batch import broadcast
-from ..losses import LeastSquaresLagrangian, LeastSquaresLoss, Loss, QuadraticLagrangian
+from ..losses import LeastSquaresLoss, Loss
 from ..methods import Options
 from ..operators import Dense, Operator, Sparse, Stacked
 from ..penalties import L1, BoundedGroups, Box, CappedSimplex, GroupL1, Penalty, Polyhedral, Simplex
@@ -17,7 +18,7 @@ from .terms import Term
 
 
 def check_combination(loss: Loss, g: Penalty, terms: Sequence[Term], options: Options) -> None:
-    """Raise for what a lifted problem cannot have."""
+    """Raise for what a problem with terms cannot have."""
     what = "terms" if terms else "smoothing on a Simplex"
     if not (isinstance(g, Polyhedral) or type(g) in (Simplex, CappedSimplex)):
         hint = " Pass it as the term Composed(g, identity)." if isinstance(g, GroupL1) else ""
@@ -29,7 +30,9 @@ def check_combination(loss: Loss, g: Penalty, terms: Sequence[Term], options: Op
             f"With {what}, the matrix of f must be dense or sparse, not a LinearOperator"
         )
     if options.method is not None:
-        raise ValueError(f'With {what}, method must be "auto": the paper\'s methods take no rows')
+        raise ValueError(
+            f'With {what}, method must be "auto": the paper\'s methods take no constraints'
+        )
     if options.smoothing and any(isinstance(term.penalty, GroupL1) for term in terms):
         raise ValueError("smoothing applies to L1, Box and Simplex only, got a term with GroupL1")
 
@@ -48,7 +51,7 @@ def lift(
         penalties.append(penalty)
     sizes = tuple([C.shape[0] for C in blocks])
     names = tuple([(term.label, *term.names) for term in terms])
-    if isinstance(g, Simplex):  # Its sum is a row whose multiplier is not shown.
+    if isinstance(g, Simplex):  # Its sum is a constraint whose multiplier is not shown.
         blocks.append(Dense([like.new_ones(1, n - intercept)]))
         penalties.append(Box(g.total, g.total))
         g = Box(like.new_zeros(1), g.upper)

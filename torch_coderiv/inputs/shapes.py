@@ -57,7 +57,7 @@ def check_length(
     if len(shape) > 1 and shape[-2] == size:
         hint = f" Each problem is a row, so if yours are columns, pass the transpose {name}.mT."
     if label == "Q" and name == "upper":
-        hint += " For rows Gx <= h, call qp(Q, q, G, h)."
+        hint += " For constraints Gx <= h, call qp(Q, q, G, h)."
     raise ValueError(
         f"{name} must have shape (..., {size}) to go with {label} of shape "
         f"{(*matrix.batch, *matrix.shape)}, got shape {shape}.{hint}"

@@ -1,4 +1,4 @@
-"""Checks the terms `penalty(C x)`, and `qp`'s rows."""
+"""Checks the terms `penalty(C x)`, and `qp`'s constraints."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -84,7 +84,7 @@ def read_terms(terms: Sequence[Any]) -> list[Term]:
     return found
 
 
-def read_rows(G: Any, h: Any, A: Any, b: Any) -> list[Term]:
+def read_constraints(G: Any, h: Any, A: Any, b: Any) -> list[Term]:
     """The terms of `G x <= h` and `A x = b`."""
     terms = []
     for label, C, name, side in (("G", G, "h", h), ("A", A, "b", b)):

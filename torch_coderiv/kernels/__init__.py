@@ -1,28 +1,35 @@
-"""Compiled routines for the CPU, from the optional extra `fast`. The torch path needs none."""
+"""Compiled algorithms, from optional extras. They only save time: the torch path needs none.
+
+Each device has a folder, whose modules keep to `contract.py`.
+"""
 
 import functools
 import importlib
 import os
-from types import ModuleType
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .threads import for_each, in_pieces
+from .contract import Answer, Batch, Rule
 
-__all__ = ["for_each", "in_pieces", "load"]
+__all__ = ["Answer", "Batch", "Rule", "load"]
+
+# The folder for each type of device.
+_FOLDERS = {"cpu": "cpu"}
 
 
-def load(name: str, like: Tensor, dtype: torch.dtype | None = None) -> ModuleType | None:
-    """The module `name` of this package, if it can work on `like`, or on that in `dtype`."""
-    if not like.is_cpu or (dtype or like.dtype) != torch.float64:
+def load(name: str, like: Tensor) -> Any:
+    """The module `name` for the device of `like`, or `None` if there is none that can take it."""
+    folder = _FOLDERS.get(like.device.type)
+    if not folder or like.dtype != torch.float64 or os.environ.get("TORCH_CODERIV_FAST") == "0":
         return None
-    return None if os.environ.get("TORCH_CODERIV_FAST") == "0" else _import(name)
+    return _import(f"{__name__}.{folder}.{name}")
 
 
 @functools.cache
-def _import(name: str) -> ModuleType | None:
+def _import(module: str) -> Any:
     try:
-        return importlib.import_module(f"{__name__}.{name}")
+        return importlib.import_module(module)
     except Exception:  # A broken installation costs speed, and nothing else.
         return None

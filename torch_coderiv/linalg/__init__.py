@@ -1,9 +1,9 @@
 """The Newton system on the free set, for the forward and the backward pass."""
 
-from .cache import FactorCache
 from .choice import Factor, factor, factorisable, is_direct, orthogonal, step_time
 from .least_norm import Accuracy, ExactSolver
 from .reduced import Reduced
+from .refinement import refined
 from .saddle import SaddleSystem
 from .shared import inverse_if_mostly_free
 
@@ -11,7 +11,6 @@ __all__ = [
     "Accuracy",
     "ExactSolver",
     "Factor",
-    "FactorCache",
     "Reduced",
     "SaddleSystem",
     "factor",
@@ -19,5 +18,6 @@ __all__ = [
     "inverse_if_mostly_free",
     "is_direct",
     "orthogonal",
+    "refined",
     "step_time",
 ]

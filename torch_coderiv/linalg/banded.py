@@ -48,11 +48,13 @@ class Banded(SparseStack):
         return Banded(stack.matrix, stack.transposed, blocks[:2].clone())
 
     def factor(self, reduced: Reduced) -> "CyclicReduction":
-        """That of the Newton system, with the held coordinates masked out."""
+        """That of the Newton system, with the active coordinates masked out."""
         (diagonal, left), mask = self.blocks, reduced.free.to(self.blocks.dtype)
         free = _blocked(mask, diagonal, 0)
-        extra = _blocked(torch.lerp(reduced.metric, reduced.extra, mask), diagonal, 1)
-        diagonal = diagonal * free * free.mT + torch.diag_embed(extra[..., 0])
+        diagonal_shift = _blocked(
+            torch.lerp(reduced.scale, reduced.diagonal_shift, mask), diagonal, 1
+        )
+        diagonal = diagonal * free * free.mT + torch.diag_embed(diagonal_shift[..., 0])
         return CyclicReduction(diagonal, left * free * free.roll(1, 1).mT, mask)
 
 

@@ -11,7 +11,7 @@ from ..operators import DenseStack, Hessian
 from ..operators.stack import outer_square
 from ..penalties import ProxJacobian
 from ..tolerances import precision
-from .cholesky import factorise
+from .cholesky import Cholesky
 from .reduced import Reduced, by_rows
 
 
@@ -19,7 +19,7 @@ from .reduced import Reduced, by_rows
 class Packing:
     """Each problem's free coordinates `index`, first; `valid` is 0 on the padding after them.
 
-    Without an `index` the coordinates stay in place, and `valid` masks those that are held.
+    Without an `index` the coordinates stay in place, and `valid` masks those that are active.
     """
 
     index: Tensor | None
@@ -28,8 +28,8 @@ class Packing:
 
     @staticmethod
     def of(reduced: Reduced, k: int) -> "Packing":
-        """Pack a free set that has at most `k` coordinates in each row."""
-        free, dtype, (count, n) = reduced.free, reduced.metric.dtype, reduced.free.shape
+        """Pack a free set that has at most `k` coordinates for each problem."""
+        free, dtype, (count, n) = reduced.free, reduced.scale.dtype, reduced.free.shape
         if k == n:
             return Packing(None, free.to(dtype), n)
         coordinates, ranks = torch.arange(n, device=free.device).expand(count, n), free.cumsum(1)
@@ -57,21 +57,21 @@ class Packing:
 
 
 def newton_matrix(
-    hessian: Hessian, rows: Tensor | None, packing: Packing, reduced: Reduced
+    hessian: Hessian, problems: Tensor | None, packing: Packing, reduced: Reduced
 ) -> Tensor:
     """The packed Newton matrices, with a positive diagonal as padding."""
     valid = packing.valid
-    block = hessian.block(packing.index, rows, valid)
+    block = hessian.block(packing.index, problems, valid)
     block = block * valid[:, None] if packing.index is None else block.mul_(valid[:, None])
     diagonal = block.diagonal(dim1=1, dim2=2)
     if reduced.coupling is None:
         block.mul_(valid[:, :, None])
-        diagonal.add_(torch.lerp(reduced.metric, reduced.extra, valid))
+        diagonal.add_(torch.lerp(reduced.scale, reduced.diagonal_shift, valid))
         return block
-    diagonal.add_(reduced.extra)
+    diagonal.add_(reduced.diagonal_shift)
     root = reduced.root()
     identity = torch.eye(block.shape[1], dtype=block.dtype, device=block.device)
-    return by_rows(root, by_rows(root, block).mT) + by_rows(reduced.stiffness(), identity)
+    return by_rows(root, by_rows(root, block).mT) + by_rows(reduced.penalty_term(), identity)
 
 
 class Block(Protocol):
@@ -86,13 +86,13 @@ class Block(Protocol):
 class FreeBlock:
     """Solves with the Cholesky factor of order `k`, the size of the free set."""
 
-    def __init__(self, hessian: Hessian, reduced: Reduced, rows: Tensor | None, k: int) -> None:
-        reduced = take(reduced, rows)
+    def __init__(self, hessian: Hessian, reduced: Reduced, problems: Tensor | None, k: int) -> None:
+        reduced = take(reduced, problems)
         self.packing = Packing.of(reduced, k)
         reduced = self.packing.restrict(reduced)
         self.root = None if reduced.coupling is None else reduced.root()
-        self.cholesky = factorise(newton_matrix(hessian, rows, self.packing, reduced))
-        self.pivot, self.nbytes = self.cholesky.pivot, self.cholesky.factor.nbytes
+        self.cholesky = Cholesky(newton_matrix(hessian, problems, self.packing, reduced))
+        self.pivot = self.cholesky.pivot
 
     def solve(self, rhs: Tensor) -> Tensor:
         """The solution `y`, which is zero off the free set."""
@@ -105,26 +105,30 @@ class FreeBlock:
 class Woodbury:
     """Solves with a factor of order `m`, for a design with fewer rows than free coordinates.
 
-    With `R = (H + diag(extra))^(-1/2)` and `C = A R`, the inverse is
+    With `R = (H + diag(diagonal_shift))^(-1/2)` and `C = A R`, the inverse is
     `R (I - C' inverse(I + C C') C) R`.
     """
 
-    def __init__(self, hessian: Hessian, reduced: Reduced, rows: Tensor | None, k: int) -> None:
+    def __init__(self, hessian: Hessian, reduced: Reduced, problems: Tensor | None, k: int) -> None:
         assert isinstance(hessian.design, DenseStack)
-        reduced, levels = take(reduced, rows), precision(reduced.metric.dtype)
+        reduced, levels = take(reduced, problems), precision(reduced.scale.dtype)
         self.packing = Packing.of(reduced, k)
         reduced, valid = self.packing.restrict(reduced), self.packing.valid
-        # The formula cancels digits as `extra` vanishes, so that is kept from it.
-        least = levels.damping * reduced.metric
-        extra, flat = torch.maximum(reduced.extra, least), reduced.extra < least
-        self.scale = inverse_root(reduced, extra, valid)
+        # The formula cancels digits as `diagonal_shift` vanishes, so that is kept from it.
+        least = levels.regularization * reduced.scale
+        diagonal_shift, flat = (
+            torch.maximum(reduced.diagonal_shift, least),
+            reduced.diagonal_shift < least,
+        )
+        self.scale = inverse_root(reduced, diagonal_shift, valid)
         if reduced.coupling is not None:
             flat = flat & (reduced.coupling.diagonal == 1)
-        self.C = by_rows(self.scale, hessian.design.columns(self.packing.index, rows).mT)
+        self.C = by_rows(self.scale, hessian.design.columns(self.packing.index, problems).mT)
         core = outer_square(self.C)
         core.diagonal(dim1=1, dim2=2).add_(1)
-        self.cholesky = factorise(core)
-        # The damping makes a singular system solvable, so its pivot is tiny but not mere noise.
+        self.cholesky = Cholesky(core)
+        # The regularization makes a singular system solvable, so its pivot is tiny but not mere
+        # noise.
         singular = (flat * valid).sum(1, keepdim=True) > hessian.rank
         self.pivot = self.cholesky.pivot.sign() * torch.where(singular, levels.noise, 1)
 
@@ -141,9 +145,9 @@ class Woodbury:
         return torch.baddbmm(z, inner.unsqueeze(1), self.C, alpha=-1)
 
 
-def inverse_root(reduced: Reduced, extra: Tensor, valid: Tensor) -> ProxJacobian:
-    """`(H + diag(extra))^(-1/2)` on the free set."""
+def inverse_root(reduced: Reduced, diagonal_shift: Tensor, valid: Tensor) -> ProxJacobian:
+    """`(H + diag(diagonal_shift))^(-1/2)` on the free set."""
     P, step = reduced.coupling, reduced.step
     if P is None or step is None:
-        return ProxJacobian(extra.rsqrt() * valid)
-    return P.map_eigenvalues(lambda p: (p / (p * extra + (1 - p) / step)).sqrt())
+        return ProxJacobian(diagonal_shift.rsqrt() * valid)
+    return P.map_eigenvalues(lambda p: (p / (p * diagonal_shift + (1 - p) / step)).sqrt())

@@ -1,7 +1,6 @@
 """Batched, preconditioned conjugate gradients."""
 
 from collections.abc import Callable
-from types import ModuleType
 
 import torch
 from torch import Tensor
@@ -23,50 +22,47 @@ class ConjugateGradients:
     """The Newton system by iteration, preconditioned by its diagonal."""
 
     def __init__(self, matrix: Stack, reduced: Reduced, tol: Tensor | float, limit: int) -> None:
-        self.hessian = Hessian(matrix, reduced.extra if reduced.extra.any() else None)
+        self.hessian = Hessian(
+            matrix, reduced.diagonal_shift if reduced.diagonal_shift.any() else None
+        )
         self.tol, self.limit = tol, limit
-        self.root, self.stiffness = reduced.root(), None
-        self.diagonal = reduced.metric + reduced.extra
+        self.root, self.penalty_term = reduced.root(), None
+        self.diagonal = reduced.scale + reduced.diagonal_shift
         if reduced.coupling is not None:
-            self.stiffness = reduced.stiffness()
-            self.diagonal = self.diagonal * reduced.coupling.diagonal + self.stiffness.diagonal
+            self.penalty_term = reduced.penalty_term()
+            self.diagonal = self.diagonal * reduced.coupling.diagonal + self.penalty_term.diagonal
 
     def product(self, z: Tensor) -> Tensor:
         """The Newton matrix times `z`, which is zero off the free set."""
-        if self.stiffness is None:
+        if self.penalty_term is None:
             return self.root(self.hessian(z))
-        return self.root(self.hessian(self.root(z))) + self.stiffness(z)
+        return self.root(self.hessian(self.root(z))) + self.penalty_term(z)
 
     def solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
-        """The solutions, and the least curvature that each problem met. Sets `solved`."""
+        """The solutions, and the least curvature that each problem met.
+
+        That is infinite if the products ran out, and the solution is then only a descent.
+        """
         product: Callable[[Tensor], Tensor] = self.product
         weights = 1 / self.diagonal
-        if self.stiffness is None:  # The preconditioner can do the masking, and save a pass.
+        if self.penalty_term is None:  # The preconditioner can do the masking, and save a pass.
             product, weights = self.hessian, self.root(weights)
-            matrix = self.hessian.matrix
-            small = isinstance(matrix, SparseStack) and matrix.product_time(1) < _KERNEL_TIME
-            if small and (module := kernels.load("cg", rhs)):
-                return self._in_kernel(module, self.root(rhs), weights)
-        z, pivot, self.solved = conjugate_gradients(
+        z, pivot, solved = self._in_kernel(rhs, weights) or conjugate_gradients(
             product, self.root(rhs), weights, self.tol, self.limit
         )
-        return self.root(z), pivot
+        return self.root(z), pivot.masked_fill(~solved & (pivot > 0), torch.inf)
 
-    def _in_kernel(self, module: ModuleType, rhs: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        assert isinstance(self.hessian.matrix, SparseStack)
-        matrix = [part.numpy(force=True) for part in self.hessian.matrix.compressed()]
-        scale, zero = inf_norm(rhs).clamp_(min=precision(rhs.dtype).tiny), rhs.new_zeros(())
-        extra = zero if self.hessian.ridge is None else self.hessian.ridge
-        vectors = torch.stack(torch.broadcast_tensors(extra, weights, rhs / scale, zero), 1)
-        tols, found = (self.tol + torch.zeros_like(scale)).tolist(), [(1.0, False)] * len(rhs)
-
-        def solve_one(i: int) -> None:
-            found[i] = module.solve(matrix, vectors[i].numpy(), tols[i][0], self.limit)
-
-        kernels.for_each(solve_one, len(rhs))
-        pivot, solved = rhs.new_tensor(found).split(1, 1)
-        self.solved = solved.bool()
-        return vectors[:, 3] * scale, pivot
+    def _in_kernel(self, rhs: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+        matrix, ridge = self.hessian.matrix, self.hessian.ridge
+        small = isinstance(matrix, SparseStack) and matrix.product_time(1) < _KERNEL_TIME
+        if not small or self.penalty_term or not (module := kernels.load("cg", rhs)):
+            return None
+        size = inf_norm(rhs := self.root(rhs)).clamp_(min=precision(rhs.dtype).tiny)
+        shift, tol = 0 * size if ridge is None else ridge, self.tol + 0 * size
+        z, pivot, solved = module.solve(
+            matrix.compressed(), shift, weights, rhs / size, tol, self.limit
+        )  # type: ignore[attr-defined]
+        return z * size, pivot, solved
 
 
 def conjugate_gradients(

@@ -6,15 +6,14 @@ from typing import Protocol
 
 from torch import Tensor
 
-from ..operators import KKT, Gram, Hessian, Stack
+from ..operators import Gram, Hessian, Stack
 from .banded import Banded
 from .cg import ConjugateGradients
-from .compiled import CompiledFactor
 from .convolution import BandedGram, ThroughImage, banded_convolution, with_band
-from .direct import Direct, Watcher
+from .direct import Direct
+from .kernel import KernelFactor
 from .qr import Orthogonal, read_off
 from .reduced import Reduced
-from .saddle import SaddleSystem
 from .sparse import AnalysedGram, AnalysedMatrix, SparseFactor, analysed
 
 # The largest Newton matrix that is ever formed from sparse or matrix-free data: one chunk.
@@ -42,18 +41,14 @@ def factor(
     tol: Tensor | float = 0.0,
     max_products: int = 2000,
     reuse: bool = False,
-    watcher: Watcher | None = None,
 ) -> Factor:
     """Factorise what `factorisable` gives. Iterate on the rest, to `tol` or for `max_products`.
 
-    With `reuse`, dense factors are kept between solves if they fit. A `watcher` sees each of them,
-    with the rows that it is for.
+    With `reuse`, dense factors are kept between solves if they fit.
     """
-    if isinstance(hessian.matrix, KKT):
-        return SaddleSystem.of(hessian.matrix, reduced, tol)
     reduced = reduced.with_ridge(hessian.ridge)
     if hessian.matrix.dense:
-        return _compiled(hessian, reduced, reuse) or Direct(hessian, reduced, reuse, watcher)
+        return _in_kernel(hessian, reduced, reuse) or Direct(hessian, reduced, reuse)
     if isinstance(hessian.matrix, Banded):
         return hessian.matrix.factor(reduced)
     if isinstance(hessian.matrix, AnalysedMatrix | AnalysedGram):
@@ -63,11 +58,11 @@ def factor(
     return ConjugateGradients(hessian.matrix, reduced, tol, max_products)
 
 
-def _compiled(hessian: Hessian, reduced: Reduced, reuse: bool) -> CompiledFactor | None:
-    if reduced.coupling or not reduced.free.is_cpu:
+def _in_kernel(hessian: Hessian, reduced: Reduced, reuse: bool) -> KernelFactor | None:
+    if reduced.coupling:
         return None
-    system = hessian.matrix, reduced.free, reduced.extra, reduced.metric.reciprocal()
-    return CompiledFactor.of(*system, len(reduced.free), reuse)
+    system = hessian.matrix, reduced.free, reduced.diagonal_shift, reduced.scale.reciprocal()
+    return KernelFactor.of(*system, len(reduced.free), reuse)
 
 
 def is_direct(hessian: Hessian) -> bool:
@@ -127,5 +122,5 @@ def _forms(
 
 def orthogonal(design: Stack, ridge: Tensor | None, like: Tensor) -> Hessian | None:
     """`A' A + diag(ridge)` in the form that `factor` takes QR factors of, if that fits."""
-    matrix = Orthogonal.of(design, like, EXPLICIT_ORDER**2)
-    return None if matrix is None else Hessian(matrix, ridge)
+    fits = Orthogonal.fits(design, like, EXPLICIT_ORDER**2)
+    return Hessian(Orthogonal.of(design, like), ridge) if fits else None

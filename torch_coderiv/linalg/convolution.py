@@ -1,8 +1,10 @@
 """The Newton system of convolutional coding, through the image: `A D A'` is banded.
 
-With `D = inverse(diag(extra))` on the free set, the inverse is `D - D A' inverse(I + A D A') A D`.
+With `D = inverse(diag(diagonal_shift))` on the free set, the inverse is
+`D - D A' inverse(I + A D A') A D`.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -17,11 +19,11 @@ from ..tolerances import precision
 from .direct import chunks
 from .image_band import ImageBand, PixelFactor, blocks_of
 from .reduced import Reduced
+from .refinement import Regularized
 
-# The formula cancels digits as `extra` vanishes, so it is damped, and refined at most this often.
-_MOST_REFINEMENTS = 4
-# With this much on a unit diagonal it keeps more digits than a direction needs.
-_WELL_DAMPED = 1e-7
+# The formula cancels digits as the shift vanishes. With this much on a unit diagonal it keeps more
+# than a direction needs, and is not refined.
+_WELL_REGULARIZED = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,47 +63,45 @@ class ThroughImage:
     ) -> None:
         assert gram.band is not None
         self.gram, self.band, self.reduced, self.tol = gram, gram.band, reduced, tol
-        each = 2 * math.prod(self.band.shape) * reduced.metric.itemsize
+        each = 2 * math.prod(self.band.shape) * reduced.scale.itemsize
         budget = memory.CHUNK_BYTES if reduced.free.is_cpu else memory.DEVICE_CHUNK_BYTES
         self.chunks, self.kept = chunks(None, reduced.free, each, budget), None
         if reuse and each * len(reduced.free) <= memory.BUDGET_BYTES:
-            self.kept = [self._factor(rows) for rows in self.chunks]
+            self.kept = [self._factor(problems) for problems in self.chunks]
 
     def solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         """The solutions, and a pivot that says whether refinement converged."""
         factors = self.kept or map(self._factor, self.chunks)
         parts = [
-            self._solve(*factor, take(rhs, rows))
-            for rows, factor in zip(self.chunks, factors, strict=True)
+            self._solve(*factor, take(rhs, problems))
+            for problems, factor in zip(self.chunks, factors, strict=True)
         ]
         return torch.cat([y for y, _ in parts]), torch.cat([pivot for _, pivot in parts])
 
-    def _factor(self, rows: Tensor | None) -> tuple[Reduced, Tensor, PixelFactor]:
-        reduced = take(self.reduced, rows)
-        damping = precision(reduced.metric.dtype).damping
-        D = reduced.free / torch.maximum(reduced.extra, 16 * damping * reduced.metric)
+    def _factor(self, problems: Tensor | None) -> tuple[Reduced, Tensor, PixelFactor]:
+        reduced = take(self.reduced, problems)
+        regularization = precision(reduced.scale.dtype).regularization
+        D = reduced.free / torch.maximum(
+            reduced.diagonal_shift, 16 * regularization * reduced.scale
+        )
         return reduced, D, self.band.factor(D)
 
     def _solve(
         self, reduced: Reduced, D: Tensor, factor: PixelFactor, rhs: Tensor
     ) -> tuple[Tensor, Tensor]:
-        levels, y = precision(rhs.dtype), self._inverse(D, factor, rhs)
-        if (reduced.extra > _WELL_DAMPED * reduced.metric).all():
+        levels, inverse = precision(rhs.dtype), functools.partial(self._inverse, D, factor)
+        if (reduced.diagonal_shift > _WELL_REGULARIZED * reduced.scale).all():
+            y = inverse(rhs)
             return y, torch.ones_like(y[:, :1]).masked_fill_(~inf_norm(y).isfinite(), -1)
+
+        def product(y: Tensor) -> Tensor:
+            return torch.addcmul(self.gram.mv(y), reduced.diagonal_shift, y) * reduced.free
+
         asked = levels.half if isinstance(self.tol, Tensor) else min(self.tol, levels.half)
-        tol = max(asked, levels.flat)
-        for _ in range(_MOST_REFINEMENTS):
-            correction = self._inverse(
-                D, factor, rhs - torch.addcmul(self.gram.mv(y), reduced.extra, y)
-            )
-            change = (inf_norm(correction) / inf_norm(y)).nan_to_num_(0)
-            # Along a null direction it would only repeat the damped step.
-            y = torch.where(change < 0.5, y + correction, y)
-            if not ((change.square() > tol) & (change < 0.5)).any():
-                break
-        pivot = torch.where(
-            change.square() <= 100 * tol, 1, torch.full_like(change, 2 * levels.noise)
-        )
+        matrix = Regularized(product, inverse, torch.zeros_like(D), reduced.scale.sqrt())
+        y, error = matrix.solve(rhs * reduced.free, tol := max(asked, levels.flat))
+        # Refinement fails only along a null direction.
+        pivot = torch.full_like(error, 2 * levels.noise).masked_fill_(error <= 100 * tol, 1)
         return y, pivot.masked_fill_(~inf_norm(y).isfinite() & inf_norm(rhs).isfinite(), -1)
 
     def _inverse(self, D: Tensor, factor: PixelFactor, rhs: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Dense factors for a whole batch, in buckets of like size and in chunks that fit in memory."""
+"""Dense factors for a whole batch, in chunks that fit in memory."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -8,45 +8,36 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..batch import take
+from ..batch import indices_where, take
 from ..operators import Hessian
 from .blocks import Block, FreeBlock, Woodbury
 from .qr import Orthogonal, QRBlock, WideQR
 from .reduced import Reduced
 from .shared import SchurBlock, shared_inverse
 
-# A bucket of its own pays once it saves this many block entries, the worth of its torch calls.
-_ENTRIES_PER_BUCKET = 50_000
-# A batch whose whole matrices have fewer entries than this is not worth sorting by size.
-_ENTRIES_TO_SORT = 600_000
-# Where a batch sorted by size may be cut, in 32nds: its largest blocks would set the padding.
-_CUTS = (16, 28, 31, 32)
 # Up to this order, or this many entries in all, masking costs less than gathering.
 _MASKED_ORDER, _MASKED_ENTRIES = 12, 8192
-# The same on a device where launches are the cost. There a batch is not sorted by size either.
+# The same on a device where launches are the cost.
 _MASKED_ORDER_ELSEWHERE = 64
 # With a coupling, or by QR, the plain block keeps more digits than the wide form. Up to this order
 # it is little dearer.
 _COUPLED_ORDER = 512
 
-Watcher = Callable[[Tensor | None, Block], None]
 Form = Callable[[Hessian, Reduced, Tensor | None, int], Block]
 
 
 class Bucket(NamedTuple):
-    """Problems `rows` (all, if `None`), none with more than `k` free coordinates."""
+    """Problems `problems` (all, if `None`), none with more than `k` free coordinates."""
 
-    rows: Tensor | None
+    problems: Tensor | None
     k: int
 
 
 class Direct:
     """Cholesky or QR factors of the free blocks, or of their Woodbury form, a chunk at a time."""
 
-    def __init__(
-        self, hessian: Hessian, reduced: Reduced, reuse: bool, watcher: Watcher | None
-    ) -> None:
-        self.hessian, self.reduced, self.watcher = hessian, reduced, watcher
+    def __init__(self, hessian: Hessian, reduced: Reduced, reuse: bool) -> None:
+        self.hessian, self.reduced = hessian, reduced
         self.plain_order, self.kept = _plain_order(hessian, reduced), None
         self.plain: Form = FreeBlock
         self.wide: Form = Woodbury
@@ -62,11 +53,11 @@ class Direct:
     def solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         """The solutions, and each problem's least relative pivot."""
         y, pivot = torch.empty_like(rhs), rhs.new_empty(len(rhs), 1)
-        for rows, block in self.kept or self._blocks():
-            if rows is None:
+        for problems, block in self.kept or self._blocks():
+            if problems is None:
                 return block.solve(rhs), block.pivot
-            y.index_copy_(0, rows, block.solve(take(rhs, rows)))
-            pivot.index_copy_(0, rows, block.pivot)
+            y.index_copy_(0, problems, block.solve(take(rhs, problems)))
+            pivot.index_copy_(0, problems, block.pivot)
         return y, pivot
 
     def _blocks(self) -> Iterator[tuple[Tensor | None, Block]]:
@@ -75,60 +66,41 @@ class Direct:
             what = f"A dense Newton system on {k:,} free variables"
             remedy = "Pass the matrix as a sparse tensor or a LinearOperator."
             memory.require(self._bytes(k), free.device, what, remedy)
-            for rows in chunks(bucket, free, self._bytes(k)):
+            for problems in chunks(bucket, free, self._bytes(k)):
                 form = self.plain if k <= self.plain_order else self.wide
-                block = form(self.hessian, self.reduced, rows, k)
-                if self.watcher is not None:
-                    self.watcher(rows, block)
-                yield rows, block
+                yield problems, form(self.hessian, self.reduced, problems, k)
 
     def _bytes(self, k: int) -> int:
         """One problem's block, its factor, and the indices or columns that they come from."""
         m = 0 if self.hessian.design is None else self.hessian.design.shape[0]
         entries = k * (2 * k + m) if k <= self.plain_order else 2 * m * (k + m)
-        return entries * self.reduced.metric.element_size()
+        return entries * self.reduced.scale.element_size()
 
 
 def chunks(
-    rows: Tensor | None, like: Tensor, bytes_each: int, budget: int = 0
+    problems: Tensor | None, like: Tensor, bytes_each: int, budget: int = 0
 ) -> tuple[Tensor | None, ...]:
-    """`rows` (all of `like`'s, if `None`) in runs that fit in one chunk of memory."""
-    count = len(like if rows is None else rows)
+    """`problems` (all of `like`'s, if `None`) in runs that fit in one chunk of memory."""
+    count = len(like if problems is None else problems)
     budget = budget or (memory.CACHE_BYTES if like.is_cpu else memory.DEVICE_CHUNK_BYTES)
     parts = -(-count // memory.chunk_length(bytes_each, budget))
     if parts == 1:
-        return (rows,)
-    return (torch.arange(count, device=like.device) if rows is None else rows).chunk(parts)
+        return (problems,)
+    return (torch.arange(count, device=like.device) if problems is None else problems).chunk(parts)
 
 
 def _buckets(free: Tensor, plain_order: int) -> list[Bucket]:
-    """Group the problems by the size of their free sets, with one synchronisation."""
+    """The problems that take the plain form, and those that take the wide one."""
     count, n = free.shape
-    if plain_order >= n and (n <= _MASKED_ORDER or count * n * n <= _MASKED_ENTRIES):
-        return [Bucket(None, n)]
-    if plain_order >= n and not free.is_cpu and n <= _MASKED_ORDER_ELSEWHERE:
+    masked_order = _MASKED_ORDER if free.is_cpu else _MASKED_ORDER_ELSEWHERE
+    if plain_order >= n and (n <= masked_order or count * n * n <= _MASKED_ENTRIES):
         return [Bucket(None, n)]
     sizes = free.sum(1).clamp_(min=1)
-    if count == 1 or not free.is_cpu or (plain_order >= n and count * n * n < _ENTRIES_TO_SORT):
-        largest = int(sizes.max())
-        if count == 1 or largest <= plain_order:
-            return [Bucket(None, largest)]
-    sizes, order = sizes.sort(stable=True)
-    plain = (sizes <= plain_order).sum()
-    ends = torch.stack([plain * cut // 32 for cut in _CUTS])
-    *listed, largest = torch.cat([ends, sizes[ends - 1], sizes[-1:]]).tolist()
-    cuts = [(count, largest)]
-    for end, k in reversed(list(zip(listed[: len(_CUTS)], listed[len(_CUTS) :], strict=True))):
-        next_end, next_k = cuts[0]
-        saving = end * (next_k**2 - k**2)
-        if 0 < end < next_end and (
-            next_k > plain_order or (free.is_cpu and saving > _ENTRIES_PER_BUCKET)
-        ):
-            cuts.insert(0, (end, k))
-    if len(cuts) == 1:
+    wide = sizes > plain_order
+    largest_plain, largest = torch.stack([sizes.masked_fill(wide, 0).max(), sizes.max()]).tolist()
+    if largest_plain in (0, largest):
         return [Bucket(None, largest)]
-    starts = [0, *(end for end, _ in cuts)]
-    return [Bucket(order[start:end], k) for start, (end, k) in zip(starts, cuts, strict=False)]
+    return [Bucket(indices_where(~wide), largest_plain), Bucket(indices_where(wide), largest)]
 
 
 def _plain_order(hessian: Hessian, reduced: Reduced) -> int:

@@ -4,9 +4,9 @@ Two pixels are coupled only if one filter covers both, so by rows of pixels the 
 In blocks of as many image rows as a filter has, less one, it is block tridiagonal.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Protocol
 
 import numpy as np
 import torch
@@ -14,16 +14,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from .. import kernels
+from .banded import CyclicReduction
 
 # The order of a block on a device where launches are the cost.
 _DEVICE_ORDER = 512
 
-
-class PixelFactor(Protocol):
-    """The factors of some problems' matrices."""
-
-    def solve(self, pixels: Tensor) -> Tensor:
-        """From `(problems, m)` to the same, by rows of pixels."""
+# Solves with the factors of some problems' matrices, for images by rows of pixels.
+PixelFactor = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +75,18 @@ class ImageBand:
         entries = functional.conv2d(padded, self.products).flatten(1).index_select(1, self.source)
         storage = D.new_zeros(len(D), *self.shape)
         storage.view(len(D), -1).index_copy_(1, self.target, entries)
-        return _Bands(self.kernel, storage, self.width) if self.kernel else _Blocks(storage)
+        if self.kernel:
+            return _Bands(self.kernel, storage, self.width).solve
+        lower, left = storage.unbind(1)
+        diagonal = lower + lower.tril(-1).mT
+        diagonal.diagonal(dim1=2, dim2=3).add_(1)
+        factor = CyclicReduction(diagonal, left, D.new_ones(1, 1))
+        return lambda pixels: factor.solve(pixels)[0]
 
     def solve(self, factor: PixelFactor, image: Tensor) -> Tensor:
         """`inverse(I + A D A') image`, with the channels of an image one after the other."""
         pixels = image.view(len(image), self.channels, -1).mT.flatten(1)
-        return factor.solve(pixels).unflatten(1, (-1, self.channels)).mT.flatten(1)
+        return factor(pixels).unflatten(1, (-1, self.channels)).mT.flatten(1)
 
 
 def blocks_of(filters: Tensor, size: tuple[int, int]) -> tuple[int, int]:
@@ -95,45 +98,17 @@ def blocks_of(filters: Tensor, size: tuple[int, int]) -> tuple[int, int]:
     return -(-size[0] // depth), depth * size[1] * filters.shape[1]
 
 
-class _Blocks:
-    """`blocks` is `(problems, 2, length, order, order)`: the diagonal ones, and those left."""
-
-    def __init__(self, blocks: Tensor) -> None:
-        self.diagonal, self.left = diagonal, left = blocks.unbind(1)
-        diagonal.add_(diagonal.tril(-1).mT).diagonal(dim1=2, dim2=3).add_(1)
-        for j in range(diagonal.shape[1]):
-            if j:
-                left[:, j] = torch.linalg.solve_triangular(
-                    diagonal[:, j - 1].mT, left[:, j], upper=True, left=False
-                )
-                diagonal[:, j].baddbmm_(left[:, j], left[:, j].mT, alpha=-1)
-            diagonal[:, j] = torch.linalg.cholesky_ex(diagonal[:, j].mT, upper=True).L.mT
-
-    def solve(self, pixels: Tensor) -> Tensor:
-        diagonal, left, (length, order) = self.diagonal, self.left, self.left.shape[1:3]
-        padded = functional.pad(pixels, (0, length * order - pixels.shape[1]))
-        parts = list(padded.view(len(pixels), length, order, 1).unbind(1))
-        for j, part in enumerate(parts):
-            part = torch.baddbmm(part, left[:, j], parts[j - 1], alpha=-1) if j else part
-            parts[j] = torch.linalg.solve_triangular(diagonal[:, j], part, upper=False)
-        for j in reversed(range(length)):
-            if j + 1 < length:
-                parts[j] = torch.baddbmm(parts[j], left[:, j + 1].mT, parts[j + 1], alpha=-1)
-            parts[j] = torch.linalg.solve_triangular(diagonal[:, j].mT, parts[j], upper=True)
-        return torch.cat(parts, 1)[:, : pixels.shape[1], 0]
-
-
 class _Bands:
     """The same matrices as the CPU's kernel stores them."""
 
     def __init__(self, kernel: ModuleType, storage: Tensor, width: int) -> None:
         self.kernel, self.bands, self.width = kernel, storage.numpy(), width
         self.bands[:, :, kernel.LEFT] += 1
-        kernels.for_each(self._factorise, len(storage))
+        kernel.for_each(self._factorise, len(storage))
 
     def solve(self, pixels: Tensor) -> Tensor:
         y = pixels.numpy().copy()
-        kernels.for_each(lambda i: self.kernel.solve(self.bands[i], self.width, y[i]), len(y))
+        self.kernel.for_each(lambda i: self.kernel.solve(self.bands[i], self.width, y[i]), len(y))
         return torch.from_numpy(y)
 
     def _factorise(self, i: int) -> None:

@@ -1,5 +1,6 @@
 """The Newton system solved exactly, with the least-norm solution where it is singular."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,16 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import gather, inf_norm, rows_where, take
+from ..batch import gather, indices_where, inf_norm, probe, take, two_norm
 from ..losses import Loss
-from ..operators import KKT, Hessian, SparseStack, Stack, WeightedStack
-from ..tolerances import MOST_MAGNIFICATION, precision
-from .cache import FactorCache
+from ..operators import Hessian, SparseStack, Stack, WeightedStack
+from ..tolerances import MOST_CONDITION, precision
 from .cg import ConjugateGradients, conjugate_gradients
 from .choice import EXPLICIT_ORDER, factor, factorisable, is_direct, orthogonal
-from .damped import solve_damped
-from .lifted import solve_lifted
 from .reduced import Reduced
+from .refinement import Regularized
 from .spectral import solve_singular
 
 # Products that conjugate gradients may spend: enough for a chain of any length up to the cap.
@@ -25,7 +24,7 @@ _PRODUCTS_PER_VARIABLE, _MOST_PRODUCTS = 4, 50_000
 # other after the second.
 _PRODUCTS_AT_ONCE, _PRODUCTS_BEFORE_FACTORISING = 100, 1000
 # One spectral decomposition of this order costs as much as the torch calls of the solves
-# with a damped factor.
+# with a regularized factor.
 _SPECTRAL_ORDER = 64
 
 Design = Callable[[], Stack] | None
@@ -38,13 +37,13 @@ class Accuracy(NamedTuple):
         data_eps: Eigenvalues that rounding `Q` to this could have made count as zero.
         tol: The relative error that is good enough, if that is above the rounding level.
         safe_pivot: A dense factor with no smaller pivot is that of a regular matrix.
-        most_magnification: Nor may it magnify by more, which is the error in roundings.
+        most_condition: Nor may it magnify by more, which is the error in roundings.
     """
 
     data_eps: float
     tol: float
     safe_pivot: float
-    most_magnification: float
+    most_condition: float
 
     @staticmethod
     def of(loss: Loss, tol: float | None, like: Tensor) -> "Accuracy":
@@ -54,82 +53,67 @@ class Accuracy(NamedTuple):
             most = 1e-3 / data_eps
         else:
             result_eps = precision(loss.matrix.given_dtype(like)).eps
-            most = max(max(tol, result_eps / 8) / levels.eps, MOST_MAGNIFICATION[like.dtype])
+            most = max(max(tol, result_eps / 8) / levels.eps, MOST_CONDITION[like.dtype])
         return Accuracy(data_eps, tol, max(levels.half, 1000 * data_eps), most)
 
 
 @dataclass(frozen=True)
 class ExactSolver:
-    """Tries ever dearer ways, each on the problems for which the last one cannot be trusted.
+    """Tries ever dearer ways, each on the problems for which the last one cannot be trusted."""
 
-    Attributes:
-        hessian: Builds `Q`, which is not needed if cached factors cover every problem.
-        design: Builds `A`, if `Q` is `A' A`. Only an ill-conditioned problem needs it.
-    """
-
-    hessian: Callable[[], Hessian]
-    design: Design
     accuracy: Accuracy
 
-    def solve(self, reduced: Reduced, rhs: Tensor, cache: FactorCache | None) -> tuple[Tensor, int]:
-        """The pseudo-inverse's solution, and the number of problems for which it was not found."""
-        if cache is None or not cache.entries:
-            return self._solve(self.hessian(), self.design, reduced, rhs)
-        y, missing = cache.solve(reduced.free, rhs, self.accuracy.safe_pivot)
-        if not len(rows := rows_where(missing | ~self._is_accurate(reduced, rhs, y))):
-            return y, 0
-        part, failures = self._solve_rows(rows, self.hessian(), self.design, reduced, rhs)
-        return y.index_copy_(0, rows, part), failures
-
-    def _solve_rows(
-        self, rows: Tensor, hessian: Hessian, design: Design, reduced: Reduced, rhs: Tensor
-    ) -> tuple[Tensor, int]:
-        part = design and (lambda: take(design(), rows))
-        return self._solve(hessian.take(rows), part, reduced.take(rows), rhs[rows])
-
-    def _solve(
+    def solve(
         self, hessian: Hessian, design: Design, reduced: Reduced, rhs: Tensor
     ) -> tuple[Tensor, int]:
-        if isinstance(hessian.matrix, KKT):
-            return solve_lifted(hessian.matrix, design, reduced, rhs, self.accuracy.data_eps)
+        """The pseudo-inverse's solution, and the number of problems for which it was not found.
+
+        `design` builds `A`, if `Q` is `A' A`. Only an ill-conditioned problem needs it.
+        """
         if isinstance(hessian.design, WeightedStack) and hessian.design.apart:
             each = torch.arange(len(rhs)).split(1)
-            parts = [self._solve_rows(row, hessian, design, reduced, rhs) for row in each]
+            parts = []
+            for one in each:
+                own = hessian.take(one)
+                build = functools.partial(take, hessian.design, one)
+                parts.append(self.solve(own, build, reduced.take(one), rhs[one]))
             ys, counts = zip(*parts, strict=True)
             return torch.cat(ys), sum(counts)
         if isinstance(hessian.design, SparseStack | WeightedStack):
-            index = rows_where(reduced.free.any(0))[None]
+            index = indices_where(reduced.free.any(0))[None]
             if 0 < 2 * index.numel() < rhs.shape[1]:  # Most columns are free in no problem.
                 narrow, columns = hessian.restrict(index, len(rhs))
-                y, failures = self._solve(
+                y, failures = self.solve(
                     narrow, lambda: columns, reduced.gathered(index), gather(rhs, index)
                 )
                 return torch.zeros_like(rhs).index_copy_(1, index[0], y), failures
         # Sparse data with sound pivots are regular, even if they are made dense to be factorised.
         may_hide_null_space = hessian.matrix.dense and not design
         hessian, y, solved = self._as_if_regular(hessian, reduced, rhs)
-        if not len(rows := rows_where(~(solved & self._is_accurate(reduced, rhs, y)))):
+        if not len(problems := indices_where(~(solved & self._is_accurate(reduced, rhs, y)))):
             return y, 0
         A = design and design()
-        if _damping_pays(hessian, reduced, rows):
-            part, right = reduced.take(rows), take(rhs, rows)
-            found, holds = solve_damped(hessian.take(rows), take(A, rows), part, right)
+        if _regularization_pays(hessian, reduced, problems):
+            part, right = reduced.take(problems), take(rhs, problems)
+            found, holds = _by_regularization(
+                hessian.take(problems), take(A, problems), part, right
+            )
             holds &= self._is_accurate(part, right, found)
-            y.index_copy_(0, rows, torch.where(holds, found, y[rows]))
-            if not len(rows := rows[rows_where(~holds)]):
+            y.index_copy_(0, problems, torch.where(holds, found, y[problems]))
+            if not len(problems := problems[indices_where(~holds)]):
                 return y, 0
-        hessian, reduced, rhs = hessian.take(rows), reduced.take(rows), take(rhs, rows)
-        if by_qr := A and orthogonal(take(A, rows), hessian.ridge, rhs):
+        hessian, reduced, rhs = hessian.take(problems), reduced.take(problems), take(rhs, problems)
+        if by_qr := A and orthogonal(take(A, problems), hessian.ridge, rhs):
             found, pivot = factor(by_qr, reduced).solve(rhs)
             least = (32 * precision(rhs.dtype).noise) ** 2
-            solved = (pivot > least) & (_magnification(reduced, rhs, found) < 1 / least)
+            solved = (pivot > least) & (_condition_estimate(reduced, rhs, found) < 1 / least)
         else:
-            found, solved = y[rows], solved[rows] & (not may_hide_null_space)
+            found, solved = y[problems], solved[problems] & (not may_hide_null_space)
         failures = 0
-        if len(singular := rows_where(~solved)):
+        if len(singular := indices_where(~solved)):
             chosen = (by_qr or hessian).take(singular), reduced.take(singular), rhs[singular]
             found[singular], failures = self._least_norm(*chosen)
-        return y.index_copy_(0, rows, found), failures
+        return y.index_copy_(0, problems, found), failures
 
     def _as_if_regular(
         self, hessian: Hessian, reduced: Reduced, rhs: Tensor
@@ -156,7 +140,7 @@ class ExactSolver:
         return y, int((~solved).sum())
 
     def _is_accurate(self, reduced: Reduced, rhs: Tensor, y: Tensor) -> Tensor:
-        return ~(_magnification(reduced, rhs, y) > self.accuracy.most_magnification)
+        return ~(_condition_estimate(reduced, rhs, y) > self.accuracy.most_condition)
 
     def _iterate(
         self, hessian: Hessian, reduced: Reduced, rhs: Tensor, limit: int, least_norm: bool = False
@@ -176,7 +160,7 @@ class ExactSolver:
             rhs, _, projected = conjugate_gradients(
                 system.product, image, None, levels.finest, limit
             )
-        tol = max(self.accuracy.tol, levels.damping if least_norm else levels.flat)
+        tol = max(self.accuracy.tol, levels.regularization if least_norm else levels.flat)
         z, pivot, _ = conjugate_gradients(system.product, rhs, weights, tol, limit, levels.flat)
         scale = system.diagonal.rsqrt()
         error = inf_norm((system.product(z) - rhs) * scale)
@@ -185,12 +169,43 @@ class ExactSolver:
         return system.root(z), (solved & projected & (pivot > 0)) | trivial
 
 
-def _damping_pays(hessian: Hessian, reduced: Reduced, rows: Tensor) -> bool:
-    k = int(take(reduced.free, rows).sum(1).max())
-    return is_direct(hessian) and len(rows) * k * min(hessian.rank, k) ** 2 > _SPECTRAL_ORDER**3
+def _by_regularization(
+    hessian: Hessian, design: Stack | None, reduced: Reduced, rhs: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The least-norm solutions from one regularized factor, and which of them hold.
+
+    That is far cheaper than a spectral decomposition, but right only if no curvature is near the
+    shift, as where columns are copies or sums of others. A test vector shows whether it is so.
+    """
+    reduced, levels = reduced.with_ridge(hessian.ridge), precision(rhs.dtype)
+    root, P = reduced.scale.sqrt(), reduced.coupling
+    largest = inf_norm(reduced.scale * reduced.free).clamp_(min=levels.tiny**0.5)
+    shift = levels.regularization * largest
+    system = factor(Hessian(hessian.matrix), reduced.with_ridge(shift), reuse=True)
+    on_face = reduced.root() if P is None else P.map_eigenvalues(torch.sign)
+
+    def product(v: Tensor) -> Tensor:
+        image = design.rmv(design.mv(v)) if design else hessian.matrix.symmetric_mv(v)
+        return on_face(image + reduced.penalty_product(v))
+
+    matrix = Regularized(product, lambda v: on_face(system.solve(v)[0]), shift, largest.sqrt())
+    null = matrix.null_part(on_face(probe(1, rhs.shape[1], rhs) / root))
+    null = null - matrix.inverse(product(null))  # This keeps the factor's rounding out of it.
+    curvature = two_norm(product(null) / root)
+    if design:  # It shows curvature that is below the rounding of `A' A`.
+        curvature += two_norm(design.mv(null)) + two_norm(reduced.diagonal_shift.sqrt() * null)
+    if not (flat := curvature <= 4 * levels.noise * two_norm(null * root)).any():
+        return torch.zeros_like(rhs), flat
+    y, error = matrix.least_norm(on_face(rhs))
+    return y, flat & (error <= levels.flat)
 
 
-def _magnification(reduced: Reduced, rhs: Tensor, y: Tensor) -> Tensor:
+def _regularization_pays(hessian: Hessian, reduced: Reduced, problems: Tensor) -> bool:
+    k = int(take(reduced.free, problems).sum(1).max())
+    return is_direct(hessian) and len(problems) * k * min(hessian.rank, k) ** 2 > _SPECTRAL_ORDER**3
+
+
+def _condition_estimate(reduced: Reduced, rhs: Tensor, y: Tensor) -> Tensor:
     """How many times larger `y` is than `rhs`, with a unit diagonal: at most cond(Q)."""
-    root = reduced.metric.sqrt()
+    root = reduced.scale.sqrt()
     return (inf_norm(y * root) / inf_norm(rhs * reduced.free / root)).nan_to_num(0)

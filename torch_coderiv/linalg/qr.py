@@ -15,15 +15,18 @@ class Orthogonal(Gram):
     """`A' A` for a dense `design`, to be factorised through `A` itself."""
 
     @staticmethod
-    def of(design: Stack, like: Tensor, largest: int) -> "Orthogonal | None":
-        """From any design, unless a sparse or matrix-free one would exceed `largest` entries
-        when reduced to at most `n` rows. `like` is `(problems, n)`."""
+    def fits(design: Stack, like: Tensor, largest: int) -> bool:
+        """Whether the design is dense, or has at most `largest` entries when it is made so and
+        reduced to `n` rows. `like` is `(problems, n)`."""
+        (m, n), count = design.shape, 1 if design.shared else len(like)
+        small = n * min(m, n) <= largest and count * m * n * like.itemsize <= memory.BUDGET_BYTES
+        return small or isinstance(design, DenseStack)
+
+    @staticmethod
+    def of(design: Stack, like: Tensor) -> "Orthogonal":
+        """From any design that fits."""
         m, n = design.shape
-        if not isinstance(design, DenseStack):
-            count = 1 if design.shared else len(like)
-            if n * min(m, n) > largest or count * m * n * like.itemsize > memory.BUDGET_BYTES:
-                return None
-            design = read_off(design, like)
+        design = design if isinstance(design, DenseStack) else read_off(design, like)
         if m > n:
             design = DenseStack(
                 torch.linalg.qr(design.data, mode="r").R, design.slots, design.group
@@ -44,22 +47,26 @@ def read_off(stack: Stack, like: Tensor) -> DenseStack:
 
 
 def newton_root(
-    hessian: Hessian, rows: Tensor | None, packing: Packing, reduced: Reduced, diagonal: bool = True
+    hessian: Hessian,
+    problems: Tensor | None,
+    packing: Packing,
+    reduced: Reduced,
+    diagonal: bool = True,
 ) -> Tensor:
     """Matrices `C` for which `C' C` is the packed Newton matrix, with or without its `diagonal`."""
     assert isinstance(hessian.design, DenseStack)
-    valid, columns = packing.valid, hessian.design.columns(packing.index, rows).mT
+    valid, columns = packing.valid, hessian.design.columns(packing.index, problems).mT
     columns = columns * valid[:, None]
     if not diagonal:
         return columns
     if reduced.coupling is None:
-        extra = torch.lerp(reduced.metric, reduced.extra, valid).sqrt()
-        return torch.cat([columns, torch.diag_embed(extra)], 1)
-    ridge = torch.diag_embed(reduced.extra.sqrt().expand_as(valid))
-    stiffness = by_rows(
-        reduced.stiffness().map_eigenvalues(torch.sqrt), torch.diag_embed(valid * 0 + 1)
+        diagonal_shift = torch.lerp(reduced.scale, reduced.diagonal_shift, valid).sqrt()
+        return torch.cat([columns, torch.diag_embed(diagonal_shift)], 1)
+    ridge = torch.diag_embed(reduced.diagonal_shift.sqrt().expand_as(valid))
+    of_penalty = by_rows(
+        reduced.penalty_term().map_eigenvalues(torch.sqrt), torch.diag_embed(valid * 0 + 1)
     )
-    return torch.cat([*(by_rows(reduced.root(), v) for v in (columns, ridge)), stiffness], 1)
+    return torch.cat([*(by_rows(reduced.root(), v) for v in (columns, ridge)), of_penalty], 1)
 
 
 def thin_qr(C: Tensor) -> tuple[Tensor, Tensor]:
@@ -87,12 +94,12 @@ class Triangular(Cholesky):
 class QRBlock:
     """Solves with a triangular factor of order `k`, the size of the free set."""
 
-    def __init__(self, hessian: Hessian, reduced: Reduced, rows: Tensor | None, k: int) -> None:
-        reduced = take(reduced, rows)
+    def __init__(self, hessian: Hessian, reduced: Reduced, problems: Tensor | None, k: int) -> None:
+        reduced = take(reduced, problems)
         self.packing = Packing.of(reduced, k)
         reduced = self.packing.restrict(reduced)
         self.root = (lambda v: v) if reduced.coupling is None else reduced.root()
-        self.triangular = Triangular(newton_root(hessian, rows, self.packing, reduced))
+        self.triangular = Triangular(newton_root(hessian, problems, self.packing, reduced))
         self.pivot = self.triangular.pivot
 
     def solve(self, rhs: Tensor) -> Tensor:
@@ -102,19 +109,19 @@ class QRBlock:
 
 
 class WideQR:
-    """Solves with factors of order `m`, for a damped system with many more free coordinates.
+    """Solves with factors of order `m`, for a regularized system with many more free coordinates.
 
-    With `S = (H + diag(extra))^(-1/2)` and `(A S)' = U R`, the inverse is
+    With `S = (H + diag(diagonal_shift))^(-1/2)` and `(A S)' = U R`, the inverse is
     `S (U inverse(I + R R') U' + I - U U') S`.
     """
 
-    def __init__(self, hessian: Hessian, reduced: Reduced, rows: Tensor | None, k: int) -> None:
+    def __init__(self, hessian: Hessian, reduced: Reduced, problems: Tensor | None, k: int) -> None:
         assert isinstance(hessian.design, DenseStack)
-        reduced = take(reduced, rows)
+        reduced = take(reduced, problems)
         self.packing = Packing.of(reduced, k)
         reduced = self.packing.restrict(reduced)
-        self.scale = inverse_root(reduced, reduced.extra, self.packing.valid)
-        C = by_rows(self.scale, hessian.design.columns(self.packing.index, rows).mT)
+        self.scale = inverse_root(reduced, reduced.diagonal_shift, self.packing.valid)
+        C = by_rows(self.scale, hessian.design.columns(self.packing.index, problems).mT)
         self.U, R = thin_qr(C.mT)
         self.triangular = Triangular(torch.cat([R.mT, torch.diag_embed(R[:, 0] * 0 + 1)], 1))
         self.pivot = self.triangular.pivot

@@ -8,7 +8,7 @@ from ..operators.stack import outer_square
 
 
 class Resolvent:
-    """`prox(y) = y - (y Q + q) K` for rows `y`, with `K = inverse(Q + 1 / step)`.
+    """`prox(y) = y - (y Q + q) K` for each `y`, with `K = inverse(Q + 1 / step)`.
 
     The reflection `2 prox(y) - y` is held as an offset and one matrix, or for a wide design on the
     CPU as two thin ones. A Hessian that is not convex gives values that are not finite.
@@ -35,8 +35,8 @@ class Resolvent:
             if not q.is_cpu and len(thin) * n <= len(q):  # One launch for two.
                 self.thin, self.matrix = None, thin.mT @ self.matrix
                 self.matrix.diagonal(dim1=1, dim2=2).add_(1)
-        force = -q * step
-        self.offset = self._affine(force, force)
+        descent = -q * step
+        self.offset = self._affine(descent, descent)
 
     def reflect(self, y: Tensor) -> Tensor:
         """`2 prox(y) - y`."""

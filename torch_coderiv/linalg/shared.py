@@ -1,6 +1,6 @@
 """One inverse for a batch that shares its matrix, and a small Schur complement for each problem.
 
-With `K` the inverse of the whole matrix and `H` a problem's held coordinates, the inverse of its
+With `K` the inverse of the whole matrix and `H` a problem's active coordinates, the inverse of its
 free block is `K - K[:, H] inverse(K[H, H]) K[H, :]`.
 """
 
@@ -22,7 +22,7 @@ from .reduced import Reduced
 _LEAST_FLOPS = 1e8
 # This many problems are a sample, and are enough to be worth a factor of the whole matrix.
 _SAMPLE = 8
-# The least share of free coordinates at which the held ones are few.
+# The least share of free coordinates at which the active ones are few.
 _MOSTLY = 0.8
 
 
@@ -44,12 +44,12 @@ def shared_inverse(hessian: Hessian, reduced: Reduced) -> SharedInverse | None:
         return None
     known = _INVERSES.get(hessian.matrix)
     known = known if known and known.ridge is hessian.ridge else None
-    sizes = reduced.free.sum(1).to(reduced.metric.dtype)
-    damped = reduced.extra != (0 if hessian.ridge is None else hessian.ridge)
-    summary = torch.stack([sizes.pow(3).sum(), (n - sizes).pow(3).sum(), damped.any()])
-    direct, schur, is_damped = summary.tolist()
+    sizes = reduced.free.sum(1).to(reduced.scale.dtype)
+    shifted = reduced.diagonal_shift != (0 if hessian.ridge is None else hessian.ridge)
+    summary = torch.stack([sizes.pow(3).sum(), (n - sizes).pow(3).sum(), shifted.any()])
+    direct, schur, is_shifted = summary.tolist()
     # A Newton method comes back for more, so the inverse need not pay for itself at once.
-    if is_damped or 2 * (schur + 24 * count * n**2) + (0 if known else 2 * n**3) > direct:
+    if is_shifted or 2 * (schur + 24 * count * n**2) + (0 if known else 2 * n**3) > direct:
         return None
     known = known or _invert(hessian, _whole_factor(hessian))
     return known if known.K else None
@@ -95,17 +95,21 @@ def _invert(hessian: Hessian, cholesky: Cholesky) -> SharedInverse:
 
 
 class SchurBlock:
-    """Solves with a factor of order `k`, the number of held coordinates."""
+    """Solves with a factor of order `k`, the number of active coordinates."""
 
     def __init__(
-        self, shared: SharedInverse, hessian: Hessian, reduced: Reduced, rows: Tensor | None, k: int
+        self,
+        shared: SharedInverse,
+        hessian: Hessian,
+        reduced: Reduced,
+        problems: Tensor | None,
+        k: int,
     ) -> None:
         assert shared.K is not None
-        self.K, self.hessian, self.free = shared.K, hessian, take(reduced.free, rows)
-        ones = reduced.metric.new_ones(1, 1)
-        self.held = FreeBlock(shared.K, Reduced(~self.free, 0 * ones, ones), None, k)
-        self.pivot = self.held.pivot.clamp(max=shared.pivot)
-        self.nbytes = self.held.nbytes + 2 * self.free.shape[1] ** 2 * ones.itemsize
+        self.K, self.hessian, self.free = shared.K, hessian, take(reduced.free, problems)
+        ones = reduced.scale.new_ones(1, 1)
+        self.active = FreeBlock(shared.K, Reduced(~self.free, 0 * ones, ones), None, k)
+        self.pivot = self.active.pivot.clamp(max=shared.pivot)
 
     def solve(self, rhs: Tensor) -> Tensor:
         """The solution `y`, which is zero off the free set."""
@@ -115,4 +119,4 @@ class SchurBlock:
 
     def _inverse(self, rhs: Tensor) -> Tensor:
         y = self.K(rhs * self.free)
-        return (y - self.K(self.held.solve(y))).mul_(self.free)
+        return (y - self.K(self.active.solve(y))).mul_(self.free)

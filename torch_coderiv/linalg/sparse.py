@@ -84,21 +84,21 @@ class SparseFactor:
 
     def __init__(self, analysis: Any, reduced: Reduced, reuse: bool) -> None:
         self.analysis = analysis
-        self.free, self.extra = (
-            v.expand_as(reduced.free).numpy() for v in (reduced.free, reduced.extra)
+        self.free, self.diagonal_shift = (
+            v.expand_as(reduced.free).numpy() for v in (reduced.free, reduced.diagonal_shift)
         )
         self.kept: list[Any] = []
         fits = len(self.free) * analysis.entries * _BYTES_PER_ENTRY <= memory.BUDGET_BYTES
         if len(self.free) == 1 or (reuse and fits):
             self.kept = [
                 analysis.factor(*pair, i)
-                for i, pair in enumerate(zip(self.free, self.extra, strict=True))
+                for i, pair in enumerate(zip(self.free, self.diagonal_shift, strict=True))
             ]
 
     def solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         """The solutions, and each problem's least relative pivot."""
         y, pivot, given = torch.empty_like(rhs), rhs.new_empty(len(rhs), 1), rhs.detach().numpy()
-        for i, pair in enumerate(zip(self.free, self.extra, strict=True)):
+        for i, pair in enumerate(zip(self.free, self.diagonal_shift, strict=True)):
             solve, pivot[i] = self.kept[i] if self.kept else self.analysis.factor(*pair, 0)
             y[i] = torch.from_numpy(solve(given[i]))
         return y, pivot

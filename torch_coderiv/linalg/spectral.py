@@ -56,32 +56,32 @@ def solve_singular(
     thin = (
         by_svd
         and k > hessian.rank
-        and not (reduced.coupling or reduced.with_ridge(hessian.ridge).extra.any())
+        and not (reduced.coupling or reduced.with_ridge(hessian.ridge).diagonal_shift.any())
     )
     each = 6 * k * (hessian.rank if thin else k + by_svd * hessian.rank) * rhs.element_size()
     what = f"The derivative at a singular block of {k:,} free variables"
     memory.require(each, rhs.device, what, "Add a small ridge.")
     reduced, parts = reduced.with_ridge(hessian.ridge), []
-    for rows in chunks(None, rhs, each):
-        packing = Packing.of(part := take(reduced, rows), k)
-        part, right = packing.restrict(part), packing.pack(take(rhs, rows))
+    for problems in chunks(None, rhs, each):
+        packing = Packing.of(part := take(reduced, problems), k)
+        part, right = packing.restrict(part), packing.pack(take(rhs, problems))
         if by_svd:
-            C = newton_root(hessian, rows, packing, part, diagonal=not thin)
-            spectrum = _by_svd(C, _lost_by_projection(hessian, rows, packing, part, C))
+            C = newton_root(hessian, problems, packing, part, diagonal=not thin)
+            spectrum = _by_svd(C, _lost_by_projection(hessian, problems, packing, part, C))
         else:
-            spectrum = _by_eigenvalues(newton_matrix(hessian, rows, packing, part), data_eps)
+            spectrum = _by_eigenvalues(newton_matrix(hessian, problems, packing, part), data_eps)
         root = (lambda v: v) if part.coupling is None else part.root()
         parts.append(packing.unpack(root(spectrum.solve(root(right)))))
     return torch.cat(parts)
 
 
 def _lost_by_projection(
-    hessian: Hessian, rows: Tensor | None, packing: Packing, part: Reduced, C: Tensor
+    hessian: Hessian, problems: Tensor | None, packing: Packing, part: Reduced, C: Tensor
 ) -> Tensor | float:
     """The norm of `A` over the columns of `C`: a face may cancel `A`, but not its rounding."""
     if part.coupling is None:
         return 0.0
-    columns = newton_root(hessian, rows, packing, part, diagonal=False)
+    columns = newton_root(hessian, problems, packing, part, diagonal=False)
     before, after = (torch.linalg.vector_norm(v, dim=1) for v in (columns, C))
     return two_norm(torch.where(after > 0, before / after, 0))
 

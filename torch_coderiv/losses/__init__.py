@@ -2,19 +2,15 @@
 
 from .base import Loss, QuadraticForm
 from .fit import Fit
-from .lagrangian import Lagrangian, LeastSquaresLagrangian, QuadraticLagrangian
 from .least_squares import LeastSquares, LeastSquaresLoss
 from .quadratic import Quadratic, QuadraticLoss
 
 __all__ = [
     "Fit",
-    "Lagrangian",
     "LeastSquares",
-    "LeastSquaresLagrangian",
     "LeastSquaresLoss",
     "Loss",
     "Quadratic",
     "QuadraticForm",
-    "QuadraticLagrangian",
     "QuadraticLoss",
 ]

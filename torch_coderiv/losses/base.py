@@ -3,14 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..batch import Batched, Shape, dot
-from ..operators import Hessian, Operator, Stack
-from .fit import Fit
+from ..operators import DenseStack, Hessian, Operator, Stack
 
 L = TypeVar("L", bound="Loss")
 
@@ -27,9 +26,7 @@ class QuadraticForm(Batched):
         uncertainty: How far off a zero eigenvalue may be: by the arithmetic's rounding, or for a
             problem that was not convex as it was given, by `data_eps`.
         b_norm: If the loss is `|A x - b|^2 / 2`, the norm of `b`, whose rounding is in `q`.
-        fit: In that case, gives `A` and `b` for some rows of the batch. Few problems need them.
-        row_eps: The rounding unit of any rows that were given in a narrower dtype, and else zero.
-        inner_fit: If this is the Lagrangian of least squares, the `fit` of that.
+        fit: In that case, maps some problems' places to their `Fit`. Few problems need it.
     """
 
     hessian: Hessian
@@ -38,14 +35,19 @@ class QuadraticForm(Batched):
     convex: bool
     uncertainty: Tensor | float
     b_norm: Tensor | float = 0.0
-    fit: Callable[[Tensor], Fit] | None = None
-    row_eps: float = 0.0
-    inner_fit: Callable[[Tensor], Fit] | None = None
+    fit: Any = None
 
-    @property
-    def bounded_below(self) -> bool:
-        """Whether the loss is known to have a minimum."""
-        return self.fit is not None
+    def symmetrised(self) -> "QuadraticForm":
+        """A dense `Q` comes as it was given, for a kernel to make symmetric in its cache."""
+        if self.fit is None and isinstance(self.hessian.matrix, DenseStack):
+            return self.replace(hessian=Hessian(self.hessian.matrix.symmetric_part))
+        return self
+
+    def formed(self) -> "QuadraticForm":
+        """Least squares comes with its design alone. This multiplies `A' A` out, if that pays."""
+        if (design := self.hessian.design) is None:
+            return self
+        return self.replace(hessian=Hessian(design.gram(len(self.q)), self.hessian.ridge))
 
     def value(self, x: Tensor) -> Tensor:
         """The loss, less any constant."""
@@ -104,12 +106,8 @@ class Loss(Batched, ABC):
         """The Hessian for the flat batch. A kernel takes it `as_given`, not made symmetric."""
 
     @abstractmethod
-    def quadratic_form(self, batch: Shape, dtype: torch.dtype, formed: bool) -> QuadraticForm:
-        """The whole loss for the flat batch. Unless `formed`, `Q` is never multiplied out."""
-
-    def form_for_kernel(self, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
-        """The same, but its Hessian may be `as_given`."""
-        return self.quadratic_form(batch, dtype, formed=True)
+    def quadratic_form(self, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
+        """The whole loss for the flat batch, before it is `symmetrised` or `formed`."""
 
     @property
     @abstractmethod

@@ -17,9 +17,9 @@ class Fit(Batched):
     b: Tensor
     ridge: Tensor | None
 
-    def select(self, rows: Tensor) -> "Fit":
-        """The problems `rows`, which ascend, so that all of them need no copy."""
-        return self if len(rows) == len(self.b) else self.take(rows)
+    def select(self, problems: Tensor) -> "Fit":
+        """these `problems`, which ascend, so that all of them need no copy."""
+        return self if len(problems) == len(self.b) else self.take(problems)
 
     def misfit(self, x: Tensor) -> Tensor:
         """`A x - b`."""

@@ -24,7 +24,7 @@ class LeastSquares:
         A: `(..., m, n)`, dense, sparse or a `LinearOperator`.
         b: `(..., m)`.
         l2: Ridge weight, a number or a tensor that broadcasts against `(..., n)`.
-        weights: Broadcast against `(..., m)`. A zero drops its row, even if that holds a NaN.
+        weights: Broadcast against `(..., m)`. A zero drops its sample, even if that holds a NaN.
         intercept: Whether a constant is added to `Ax`. It is the last of `n + 1` entries of `x`
             and of `x0`, and no penalty, bound or term touches it.
     """
@@ -96,11 +96,11 @@ class LeastSquaresLoss(Loss):
             design.gram(math.prod(batch)) if formed else Gram(design), self._ridge(batch, dtype)
         )
 
-    def quadratic_form(self, batch: Shape, dtype: torch.dtype, formed: bool) -> QuadraticForm:
+    def quadratic_form(self, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
         design, count = self.design_builder(batch, dtype)(), math.prod(batch)
         b, ridge = flatten(self.vector, batch).to(dtype), self._ridge(batch, dtype)
         q = -design.rmv(b if design.shared else b.expand(count, -1)).expand(count, -1)
-        hessian = Hessian(design.gram(count) if formed else Gram(design), ridge)
+        hessian = Hessian(Gram(design), ridge)
         fit = Fit(design, b.expand(count, -1), ridge)
         eps = precision(dtype).eps
         return QuadraticForm(hessian, q, eps, True, eps, safe_norm(b), fit.select)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..batch import Shape, cast, dot, flatten
 from ..hints import Matrix, Values
-from ..operators import Hessian, LinearOperator
+from ..operators import Dense, Hessian, LinearOperator
 from ..tolerances import precision
 from .base import Loss, QuadraticForm
 
@@ -50,13 +50,8 @@ class QuadraticLoss(Loss):
     def hessian(self, batch: Shape, dtype: torch.dtype, as_given: bool = False) -> Hessian:
         return Hessian(self.matrix.stack(batch, dtype, symmetric=not as_given))
 
-    def quadratic_form(self, batch: Shape, dtype: torch.dtype, formed: bool) -> QuadraticForm:
-        return self._form(self.hessian(batch, dtype), batch, dtype)
-
-    def form_for_kernel(self, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
-        return self._form(self.hessian(batch, dtype, as_given=True), batch, dtype)
-
-    def _form(self, hessian: Hessian, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
+    def quadratic_form(self, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
+        hessian = self.hessian(batch, dtype, as_given=isinstance(self.matrix, Dense))
         q = cast(flatten(self.vector, batch), dtype)
         shape = math.prod(batch), self.matrix.shape[1]
         eps = precision(dtype).eps

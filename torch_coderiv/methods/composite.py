@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from ..batch import dot, two_norm
-from ..problem import Iterate, Problem
+from ..problems import Iterate, Point, Problem
 from ..solution import Status
 from ..termination.rays import is_ray
-from ..termination.rule import residual
 from ..tolerances import precision
 from .envelope import Envelope
 from .loop import State, mark
@@ -19,17 +18,19 @@ from .options import GDNM, GRNM
 # B = I - gamma Q must stay positive definite, and the power method only bounds |Q| from below.
 _POWER_ITERATIONS, _MARGIN = 30, 1.1
 # By default GRNM's first step is damped by this share of |Q|.
-_FIRST_DAMPING = 1e-3
+_FIRST_REGULARIZATION = 1e-3
 # GRNM's system has order n whatever the free set. Beyond this it is iterated on, not formed;
 # for a wide design, whose products are cheap, much sooner.
 _DENSE_ORDER, _WIDE_ORDER = 5000, 1000
 # Steps between two tests for a ray. GRNM's steps are bounded, so a ray shows only in their sum.
 _BETWEEN_RAY_TESTS = 16
+# As a stage, GDNM takes any step that gains something, so that most are full ones.
+_STAGE = Method(sigma=1e-4, beta=0.5)
 
 
 @dataclass(frozen=True, eq=False)
 class SemismoothNewton(State):
-    """The iterate `point` of the envelope. The answer `x` is its prox.
+    """An `iterate` of the envelope. The proposal is its prox.
 
     Attributes:
         if_singular: The status of a problem for which GDNM finds no direction.
@@ -37,58 +38,46 @@ class SemismoothNewton(State):
     """
 
     problem: Problem
-    tol: float
     envelope: Envelope
     method: Method
     if_singular: Status
-    point: Iterate
+    iterate: Iterate
     anchor: Tensor
-    x: Tensor
-    residual: Tensor
     steps: int = 0
 
-    @staticmethod
-    def start(
-        problem: Problem,
-        tol: float,
-        x: Tensor,
-        envelope: Envelope,
-        method: Method,
-        if_singular: Status,
-    ) -> "SemismoothNewton":
-        """The state at `x`."""
-        point = envelope.problem.iterate(x)
-        found = residual(problem, problem.iterate(point.v), tol)
-        return SemismoothNewton(
-            problem, tol, envelope, method, if_singular, point, x, point.v, found
-        )
+    @property
+    def proposal(self) -> Point:  # type: ignore[override]
+        return Point(self.iterate.v)
 
     @staticmethod
-    def as_printed(
-        problem: Problem, tol: float, x: Tensor, given: GDNM | GRNM
-    ) -> "SemismoothNewton":
+    def start(problem: Problem, x: Tensor) -> "SemismoothNewton":
+        """GDNM in the problem's own units, as a stage of the default method."""
+        envelope, iterate = Envelope(problem, problem.scaling.scale), problem.iterate(x)
+        return SemismoothNewton(problem, envelope, _STAGE, Status.STALLED, iterate, x)
+
+    @staticmethod
+    def as_printed(problem: Problem, x: Tensor, given: GDNM | GRNM) -> "SemismoothNewton":
         """Algorithm 3 or 4: one gamma for all coordinates, and defaults for it and for `c`."""
-        hessian, metric = problem.f.hessian, problem.scaling.metric
-        scale, n = metric.amax(1, keepdim=True), x.shape[1]
-        scaling = problem.scaling.replace(metric=scale.expand(-1, n), fits_float32=False)
+        hessian, scale = problem.f.hessian, problem.scaling.scale
+        largest, n = scale.amax(1, keepdim=True), x.shape[1]
+        scaling = problem.scaling.replace(scale=largest.expand(-1, n), fits_float32=False)
         uniform = problem.replace(scaling=scaling.replace(diagonal=None))
         if given.gamma is None:
             uniform = uniform.calibrated(_POWER_ITERATIONS, _MARGIN)
         else:
-            uniform = uniform.with_lipschitz(1 / (given.gamma * scale))
+            uniform = uniform.with_lipschitz(1 / (given.gamma * largest))
         c = None
         if isinstance(given, GRNM):
-            c = _FIRST_DAMPING / two_norm(uniform.iterate(x).r)
+            c = _FIRST_REGULARIZATION / two_norm(uniform.iterate(x).r)
             c = c if given.c is None else torch.full_like(c, given.c)
             if hessian.matrix.dense and n <= (_DENSE_ORDER if hessian.rank == n else _WIDE_ORDER):
                 uniform = uniform.with_hessian(hessian.explicit(x))
         method = Method(given.sigma, given.beta, c)
-        return SemismoothNewton.start(
-            problem, tol, x, Envelope(uniform, metric), method, Status.SINGULAR
-        )
+        envelope, iterate = Envelope(uniform, scale), uniform.iterate(x)
+        return SemismoothNewton(problem, envelope, method, Status.SINGULAR, iterate, x)
 
     def advance(self) -> "SemismoothNewton":
-        problem, start, levels = self.problem, self.point, precision(self.x.dtype)
+        problem, start, levels = self.problem, self.iterate, precision(self.anchor.dtype)
         # Conjugate gradients solve closely enough to keep the superlinear rate.
         envelope = self.envelope.replace(tol=self.residual.clamp(levels.half, 1e-2))
         x = newton_step(envelope, start, self.method)
@@ -109,7 +98,7 @@ class SemismoothNewton(State):
         envelope = envelope.replace(
             problem=envelope.problem.with_lipschitz(lipschitz * (1 + shorten))
         )
-        state = self.start(problem, self.tol, x, envelope, self.method, self.if_singular)
+        state = self.replace(envelope=envelope, iterate=envelope.problem.iterate(x))
         definite = None
         if self.method.c is None:
             definite = self.envelope.problem.reduced(start).free & ~failed

@@ -21,7 +21,7 @@ from ..linalg.cholesky import Cholesky
 from ..linalg.direct import chunks
 from ..linalg.reduced import by_rows
 from ..operators import DenseStack
-from ..problem import Iterate, Problem
+from ..problems import Iterate, Problem
 from ..tolerances import precision
 
 
@@ -30,12 +30,12 @@ class Envelope(Batched):
     """The envelope of `problem`, whose step is `gamma`.
 
     Attributes:
-        metric: The scale of `Q`'s diagonal, against which pivots are judged.
+        scale: The scale of `Q`'s diagonal, against which pivots are judged.
         tol: How closely conjugate gradients, where they are used, solve for a direction.
     """
 
     problem: Problem
-    metric: Tensor
+    scale: Tensor
     tol: Tensor | float = 0.0
 
     def gradient(self, point: Iterate) -> Tensor:
@@ -73,9 +73,9 @@ class Envelope(Batched):
         """GDNM: `B` cancels, and what remains is a system on the free set alone."""
         problem = self.problem
         if problem.scaling.diagonal is not None:  # The same on the free set, with all its digits.
-            least = problem.least_subgradient(problem.iterate(point.v))
+            least = problem.unpooled_violation(point.v, problem.f.gradient(point.v))
             gradient = gradient if least is None else least
-        reduced = problem.reduced(point).replace(metric=self.metric)
+        reduced = problem.reduced(point).replace(scale=self.scale)
         y, pivot = factor(problem.f.hessian, reduced, tol=self.tol).solve(-gradient)
         return point.r + y, pivot - precision(y.dtype).noise * y.shape[1] ** 0.5
 
@@ -92,12 +92,16 @@ class Envelope(Batched):
 
             return conjugate_gradients(product, rhs, None, self.tol, min(4 * n + 100, 10_000))[:2]
         parts = []
-        for rows in chunks(None, rhs, 4 * n * n * rhs.itemsize):
-            step, ridge, right = take(gamma, rows), take(f.hessian.ridge, rows), take(rhs, rows)
-            B = f.hessian.block(None, rows, right).expand(len(right), n, n) * -step[:, :, None]
+        for problems in chunks(None, rhs, 4 * n * n * rhs.itemsize):
+            step, ridge, right = (
+                take(gamma, problems),
+                take(f.hessian.ridge, problems),
+                take(rhs, problems),
+            )
+            B = f.hessian.block(None, problems, right).expand(len(right), n, n) * -step[:, :, None]
             B.diagonal(dim1=1, dim2=2).add_(1 if ridge is None else 1 - step * ridge)
-            matrix = torch.baddbmm(B, by_rows(take(P, rows), B), B, alpha=-1)
-            matrix.diagonal(dim1=1, dim2=2).add_(take(shift, rows))
+            matrix = torch.baddbmm(B, by_rows(take(P, problems), B), B, alpha=-1)
+            matrix.diagonal(dim1=1, dim2=2).add_(take(shift, problems))
             cholesky = Cholesky(matrix)
             parts.append((cholesky.solve(right), cholesky.pivot))
         return torch.cat([d for d, _ in parts]), torch.cat([pivot for _, pivot in parts])

@@ -1,46 +1,55 @@
-"""The one loop in which every method runs. A problem that is done costs no more work."""
+"""The one loop in which every algorithm runs. A problem that is done costs no more work.
 
+An algorithm only proposes points. The loop has each one judged, and keeps the best.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..batch import Batched, rows_where, select
-from ..linalg import FactorCache
-from ..problem import Problem
-from ..solution import Status, has_answer
+from ..batch import Batched, indices_where, select
+from ..problems import Point, Problem
+from ..solution import OPEN, Status, has_answer
+from ..termination.optimality import judge
 from ..tolerances import Tolerances
-from .results import OPEN, Results
+from .results import Results
 
 S = TypeVar("S", bound="State")
+P = TypeVar("P", bound=Problem)
 
 # A step makes progress if it beats the stage's best residual by this factor.
 _PROGRESS = 0.9
 
 
 class State(Batched, ABC):
-    """A method between two of its steps, for the problems that are still going.
+    """An algorithm between two of its steps, for the problems that are still going.
 
     Attributes:
-        problem: What is being solved. Its `rows` place the problems in the results.
-        x: The feasible point that the method would return now.
-        residual: The residual at `x`.
-        status: `OPEN`, `STALLED` if the method gives up, or a failure. `None` if all are open.
+        problem: What is being solved. Its `index` places the problems in the results.
+        proposal: The feasible point that the algorithm would return now.
+        residual: That of the proposal, which the loop fills in.
+        status: `OPEN`, `STALLED` if the algorithm gives up, or a failure. `None` if all are open.
         definite: The coordinates on which the last step showed `Q` to be semidefinite.
-        misfit: The `rho` of the certificate of `x`, if the method keeps one.
         moved: Whether the last step had anything to do.
+        steps_to_start: The Newton steps that it took to find the start.
+        needs_step: Whether the start is so unlikely to pass that it is not worth judging.
+        descends: Whether each step lowers the objective, and so is progress whatever the residual.
     """
 
     problem: Any
-    x: Tensor
+    proposal: Point
     residual: Tensor
     status: Tensor | None = None
     definite: Tensor | None = None
-    misfit: Tensor | None = None
     moved: Tensor | int = 1
+    steps_to_start: Tensor | int = 0
+    needs_step: bool = False
+    descends: bool = False
 
     @abstractmethod
     def advance(self: S) -> S:
@@ -54,91 +63,126 @@ def mark(mask: Tensor, status: Status, known: Tensor | None = None) -> Tensor:
     return known.masked_fill(mask, status)
 
 
+class Budget(NamedTuple):
+    """When an algorithm is stopped short of the tolerance.
+
+    Attributes:
+        steps: The most that it may take.
+        patience: The most in a row without progress, if that is fewer.
+        near_patience: The same once the residual is under `stall_tol`.
+        reach: A start with a larger residual is only measured.
+        aim: A residual that is small enough, if it is above the tolerance.
+        counted: Whether the steps count as `iterations`, and against `max_iter`.
+    """
+
+    steps: int = 0
+    patience: int | None = None
+    near_patience: int = 3
+    reach: float = math.inf
+    aim: float = 0.0
+    counted: bool = True
+
+
 @dataclass(frozen=True, eq=False)
-class BestIterate(Batched):
+class BestPoint(Batched):
     """Each running problem's best point, and how many steps ago it beat `benchmark` clearly."""
 
-    x: Tensor
+    point: Point
     residual: Tensor
     iterations: Tensor
     benchmark: Tensor
     idle: Tensor
-    misfit: Tensor | None
 
-    def after(self, state: State, steps: Tensor | int) -> "BestIterate":
-        """The same, once the state has been reached by `steps` more steps."""
-        better = state.residual <= self.residual
-        progress = state.residual < _PROGRESS * self.benchmark
-        return BestIterate(
-            torch.where(better, state.x, self.x),
-            torch.where(better, state.residual, self.residual),
+    def after(self, point: Point, residual: Tensor, steps: Tensor | int) -> "BestPoint":
+        """The same, once `steps` more steps have reached this point."""
+        better, progress = residual <= self.residual, residual < _PROGRESS * self.benchmark
+        return BestPoint(
+            point.where(better, self.point),
+            torch.where(better, residual, self.residual),
             self.iterations + steps,
-            torch.where(progress, state.residual, self.benchmark),
+            torch.where(progress, residual, self.benchmark),
             (self.idle + 1).masked_fill_(progress, 0),
-            None
-            if self.misfit is None or state.misfit is None
-            else torch.where(better, state.misfit, self.misfit),
         )
+
+
+def _by_certificate(state: State, tol: float) -> tuple[Point, Tensor]:
+    return judge(state.problem, state.proposal, tol)
 
 
 @dataclass(eq=False)
 class Loop:
-    """Runs methods until their problems meet the tolerances, and writes down the `results`.
+    """Runs algorithms until their problems meet the tolerances, and writes down the `results`.
 
     The `callback` sees them after each step, and may end the solve by raising `StopIteration`.
-    The `cache` is offered the undamped factors.
     """
 
     results: Results
     tolerances: Tolerances
-    max_iter: int
+    step_limit: int
     callback: Callable[[Results], Any] | None = None
-    cache: FactorCache | None = None
+    judge: Callable[[Any, float], tuple[Point, Tensor]] = _by_certificate
 
-    def run(self, state: State, steps: int, patience: int, near_patience: int = 3) -> None:
-        """Advance each problem until it converges, fails, has had `steps` steps, or has gone
-        `patience` steps without progress: `near_patience`, once it is under `stall_tol`."""
-        results, rows = self.results, state.problem.rows
-        x, residual, taken = (
-            select(v, rows) for v in (results.x, results.residual, results.iterations)
+    @property
+    def max_iter(self) -> int:
+        """The most steps for a problem, which is none once the callback has had enough."""
+        return 0 if self.results.stopped else self.step_limit
+
+    def run(self, state: State, budget: Budget) -> None:
+        """Advance each problem until it converges, fails, or has spent its budget."""
+        results, index = self.results, state.problem.index
+        taken, unknown = (
+            select(results.iterations, index),
+            select(results.residual, index) + math.inf,
         )
-        unknown = torch.full_like(residual, torch.inf)
-        misfit = None if results.misfit is None else select(results.misfit, rows)
-        best = BestIterate(x, residual, taken, unknown, torch.full_like(taken, -1), misfit)
-        best = best.after(state, 0)
-        for step in range(steps):
-            going = (state.residual > self.tolerances.tol) & (best.iterations < self.max_iter)
-            if step >= near_patience:
-                near = best.benchmark <= self.tolerances.stall_tol
-                going &= best.idle < torch.where(near, near_patience, patience)
-            if state.status is not None:
-                going &= state.status == OPEN
-            if not len(keep := rows_where(going)):
+        best = select(results.best, index), select(results.residual, index)
+        tracked = BestPoint(*best, taken, unknown, torch.full_like(taken, -1))
+        if state.needs_step:
+            point, residual = state.proposal, unknown
+        else:
+            point, residual = self.judge(state, self.tolerances.tol)
+        state, tracked = (
+            state.replace(residual=residual),
+            tracked.after(point, residual, state.steps_to_start),
+        )
+        if budget.reach < math.inf:
+            state = state.replace(
+                status=mark(residual > budget.reach, Status.STALLED, state.status)
+            )
+        for step in range(budget.steps):
+            if not len(keep := indices_where(going := self._going(state, tracked, budget, step))):
                 break
             if len(keep) < len(going):
-                self._record(state, best)
-                state, best = state.take(keep), best.take(keep)
+                self._record(state, tracked)
+                state, tracked = state.take(keep), tracked.take(keep)
             state = state.advance()
-            best = best.after(state, state.moved)
-            if self.callback is not None and torch.as_tensor(state.moved).any():
-                self._record(state, best)
+            point, residual = self.judge(state, self.tolerances.tol)
+            state = state.replace(residual=residual)
+            tracked = tracked.after(point, residual, state.moved if budget.counted else 0)
+            if self.callback and budget.counted and torch.as_tensor(state.moved).any():
+                self._record(state, tracked)
                 self.notify()
-        self._record(state, best)
+        self._record(state, tracked)
 
-    def pending(self, problem: Problem, above: float = 0.0) -> Problem | None:
+    def pending(self, problem: P, above: float = 0.0, counted: bool = True) -> P | None:
         """The unsolved problems, with a residual `above` this, that have steps left; if any."""
         results = self.results
         mask = (results.residual > max(self.tolerances.enough, above)) & has_answer(results.status)
-        # Even with no steps left, a start must be made feasible and measured.
-        mask &= (results.iterations < self.max_iter) if self.max_iter else results.residual.isinf()
-        keep = rows_where(select(mask, problem.rows))
-        if len(keep) == len(problem.rows):
+        if counted:  # Even with no steps left, a start must be made feasible and measured.
+            mask &= (
+                results.iterations < self.max_iter if self.max_iter else results.residual.isinf()
+            )
+        keep = indices_where(select(mask, problem.index))
+        if len(keep) == len(problem.index):
             return problem
         return problem.take(keep) if len(keep) else None
 
-    def latest(self, problem: Problem) -> Tensor:
+    def latest(self, problem: Problem) -> Point:
         """The points from which a stage starts."""
-        return select(self.results.latest, problem.rows)
+        return select(self.results.latest, problem.index)
+
+    def best(self, problem: Problem) -> Point:
+        """The points with the least residuals so far."""
+        return select(self.results.best, problem.index)
 
     def notify(self) -> None:
         """Show the results to the callback."""
@@ -146,28 +190,37 @@ class Loop:
             try:
                 self.callback(self.results)
             except StopIteration:
-                self.max_iter = 0
+                self.results.stopped = True
 
-    def conclude(self, rows: Tensor) -> None:
-        """Give the problems `rows` their final statuses."""
+    def conclude(self, problems: Tensor) -> None:
+        """Give these `problems` their final statuses. Nothing else grants `CONVERGED`."""
         results = self.results
-        status, residual = select(results.status, rows), select(results.residual, rows)
-        unfinished = mark(select(results.iterations, rows) < self.max_iter, Status.STALLED)
+        status, residual = select(results.status, problems), select(results.residual, problems)
+        unfinished = mark(select(results.iterations, problems) < self.max_iter, Status.STALLED)
         solved = residual <= self.tolerances.acceptable_tol
         if results.certified is not None:
-            solved &= select(results.certified, rows)
+            solved &= select(results.certified, problems)
         ending = mark(solved, Status.CONVERGED, unfinished)
-        results.update(rows, status=torch.where(has_answer(status), ending, status))
+        results.update(problems, status=torch.where(has_answer(status), ending, status))
 
-    def _record(self, state: State, best: BestIterate) -> None:
+    def _going(self, state: State, best: BestPoint, budget: Budget, step: int) -> Tensor:
+        going = state.residual > max(self.tolerances.tol, budget.aim)
+        if budget.counted:
+            going &= best.iterations < self.max_iter
+        if step >= budget.near_patience:
+            near = best.benchmark <= self.tolerances.stall_tol
+            patience = budget.steps if state.descends else budget.patience or budget.steps
+            going &= best.idle < torch.where(near, budget.near_patience, patience)
+        return going if state.status is None else going & (state.status == OPEN)
+
+    def _record(self, state: State, best: BestPoint) -> None:
         self.results.update(
-            state.problem.rows,
-            x=best.x,
+            state.problem.index,
+            best=best.point,
             residual=best.residual,
-            latest=state.x,
+            latest=state.proposal,
             latest_residual=state.residual,
             iterations=best.iterations,
             status=state.status,
             definite=state.definite,
-            misfit=best.misfit,
         )

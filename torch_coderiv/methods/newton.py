@@ -1,4 +1,4 @@
-"""GDNM and GRNM, in the notation of the paper, for a batch with one problem in each row."""
+"""GDNM and GRNM, in the notation of the paper, for a batch of problems."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

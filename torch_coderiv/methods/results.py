@@ -1,23 +1,23 @@
 """What is known about each problem of a solve."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..batch import put, select
-from ..solution import Status, has_answer
-
-# The status of a problem that is still being worked on.
-OPEN = int(Status.MAX_ITER)
+from ..batch import put, select, take
+from ..problems import Point
+from ..solution import OPEN, Status, has_answer
 
 
 @dataclass(eq=False)
 class Results:
-    """One row for each problem. The tensors are replaced, and never changed in place.
+    """The tensors, which have a line for each problem, are replaced and never changed in place.
 
     Attributes:
-        x: The point with the least residual so far.
+        best: The point with the least residual so far. Its `misfit` is the certificate's `rho`, or
+            NaN where the misfit of `x` itself serves.
         residual: That residual.
         latest: The point from which the next stage starts.
         latest_residual: The residual there.
@@ -25,51 +25,73 @@ class Results:
         status: `OPEN` or `STALLED` until the solve ends, unless a failure has been proved.
         definite: Coordinates on which a step has shown `Q` to be semidefinite, if that is needed.
         uncertainty: That of `QuadraticForm`, once a problem has had to be made convex.
-        certified: For least squares, whether `x` has the certificate.
-        misfit: The certificate's `rho`, or NaN where the misfit of `x` itself serves.
-        u: The argument of the prox that gives the final `x`, if the derivative needs it.
+        certified: For least squares, whether `best` has the certificate.
+        u: The argument of the prox that gives the final point, if the derivative needs it.
         step: The step of that prox, once the solve has ended.
+        stopped: Whether the callback has asked for the solve to end.
     """
 
-    x: Tensor
+    best: Point
     residual: Tensor
-    latest: Tensor
+    latest: Point
     latest_residual: Tensor
     iterations: Tensor
     status: Tensor
     definite: Tensor | None = None
     uncertainty: Tensor | None = None
-    certified: Tensor | None = None
-    misfit: Tensor | None = None
-    u: Tensor | None = None
-    step: Tensor | None = None
+    certified: Any = None
+    u: Any = None
+    step: Any = None
+    stopped: bool = False
 
     @staticmethod
-    def starting_at(x: Tensor) -> "Results":
+    def starting_at(point: Point, status: Tensor | None = None) -> "Results":
         """The results before any step."""
-        residual = torch.full_like(x[:, :1], torch.inf)
+        residual = torch.full_like(point.x[:, :1], torch.inf)
         iterations = torch.zeros_like(residual, dtype=torch.int64)
-        return Results(x, residual, x, residual, iterations, iterations + OPEN)
+        status = iterations + OPEN if status is None else status
+        return Results(point, residual, point, residual, iterations, status)
 
     def require_certificates(self) -> None:
         """From now on a small residual is not enough to have converged."""
-        self.definite = torch.zeros_like(self.x, dtype=torch.bool)
+        self.definite = torch.zeros_like(self.best.x, dtype=torch.bool)
         self.certified = torch.zeros_like(self.residual, dtype=torch.bool)
 
-    def update(self, rows: Tensor, **fields: Tensor | None) -> None:
-        """Replace some fields of the problems `rows`. `None` on either side is skipped."""
+    def keep_misfits(self, samples: int) -> None:
+        """From now on `best` has a misfit."""
+        if self.best.misfit is None:
+            unknown = self.best.x.new_full((len(self.best.x), samples), torch.nan)
+            self.best = self.best.replace(misfit=unknown)
+
+    def update(self, problems: Tensor, **fields: Tensor | Point | None) -> None:
+        """Replace some fields of these `problems`. `None` on either side is skipped."""
         for name, values in fields.items():
-            if values is not None and (known := getattr(self, name)) is not None:
-                setattr(self, name, put(known, rows, values))
+            if values is None or (known := getattr(self, name)) is None:
+                continue
+            if isinstance(values, Point):
+                setattr(self, name, known.combined(values, lambda a, b: put(a, problems, b)))
+            else:
+                setattr(self, name, put(known, problems, values))
 
-    def fail(self, rows: Tensor, mask: Tensor | None, status: Status) -> None:
-        """Give a status to those problems `rows` that `mask` selects, unless they have failed."""
+    def select(self, problems: Tensor) -> "Results":
+        """Those of these `problems`, as a batch of their own."""
+        return Results(**{name: take(value, problems) for name, value in vars(self).items()})
+
+    def merge(self, problems: Tensor, part: "Results") -> None:
+        """Take over the final results of these `problems`, which were solved as a batch."""
+        self.step, step = (Point(v.step.x.expand_as(v.best.x)) for v in (self, part))
+        self.update(problems, best=part.best, residual=part.residual, step=step)
+        self.update(problems, iterations=part.iterations, status=part.status)
+
+    def fail(self, problems: Tensor, mask: Tensor | None, status: Status) -> None:
+        """Give a status to those `problems` that `mask` selects, unless they have failed."""
         if mask is not None:
-            known = select(self.status, rows)
-            self.update(rows, status=known.masked_fill(mask & has_answer(known), status))
+            known = select(self.status, problems)
+            self.update(problems, status=known.masked_fill(mask & has_answer(known), status))
 
-    def snapshot(self, tol: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def snapshot(self, tol: float) -> tuple[Point, Tensor, Tensor, Tensor]:
         """Copies of the latest points, and of their statuses, steps and residuals."""
         status = self.status.masked_fill(self.status == Status.STALLED, OPEN)
         status.masked_fill_(self.residual <= tol, Status.CONVERGED)
-        return self.latest.clone(), status, self.iterations.clone(), self.latest_residual.clone()
+        latest = self.latest.combined(self.latest, lambda part, _: part.clone())
+        return latest, status, self.iterations.clone(), self.latest_residual.clone()

@@ -74,13 +74,16 @@ class SmoothFunction(Batched):
         """Whether a short Krylov search finds negative curvature."""
         n, levels = self.weight.shape[1], precision(self.weight.dtype)
         shift, rhs = levels.half * self.weight.square(), probe(1, n, self.weight) * self.weight
-        return _scaled_solve(point, self.weight, shift, rhs, levels.damping, min(2 * n, 100))[1] < 0
+        return (
+            _scaled_solve(point, self.weight, shift, rhs, levels.regularization, min(2 * n, 100))[1]
+            < 0
+        )
 
     def _solve(self, point: Jet, shift: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
         """Solve `(H + shift) d = rhs`, closely enough for a superlinear rate."""
         n, levels, weight = rhs.shape[1], precision(rhs.dtype), self.weight
         # Solving for the rounding error in rhs would send d far along any flat direction.
-        tol = (4 * levels.eps / self.residual).clamp(levels.damping, 0.1)
+        tol = (4 * levels.eps / self.residual).clamp(levels.regularization, 0.1)
         if n <= _SMALL:
             return _scaled_solve(point, weight, shift, rhs, tol, 10 * n + 20)[:2]
         tol = tol.maximum(self.residual.clamp(max=1e-4))

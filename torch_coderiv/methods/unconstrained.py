@@ -8,10 +8,11 @@ from torch import Tensor
 
 from ..batch import Batched, dot, inf_norm, probe, put, safe_norm, take
 from ..operators.equilibration import equilibrate
+from ..problems import Point
 from ..solution import Status
-from ..termination.rule import relative_violation
+from ..termination.optimality import relative_violation
 from ..tolerances import Tolerances, precision
-from .loop import Loop, State, mark
+from .loop import Budget, Loop, State, mark
 from .newton import Method, newton_step
 from .options import GDNM, GRNM
 from .smooth import Jet, SmoothFunction
@@ -24,7 +25,7 @@ _RELAXATION = 10.0
 
 @dataclass(frozen=True, eq=False)
 class _Running(Batched):
-    rows: Tensor
+    index: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,17 +47,17 @@ class UnconstrainedNewton(State):
     q_norm: Tensor
     recent: Tensor
     problem: _Running
-    x: Tensor
+    proposal: Point
     residual: Tensor
     status: Tensor
 
-    def take(self, rows: Tensor) -> "UnconstrainedNewton":
-        names = ("problem", "x", "residual", "status")
-        return self.replace(**{name: take(getattr(self, name), rows) for name in names})
+    def take(self, problems: Tensor) -> "UnconstrainedNewton":
+        names = ("problem", "proposal", "residual", "status")
+        return self.replace(**{name: take(getattr(self, name), problems) for name in names})
 
     def advance(self) -> "UnconstrainedNewton":
         start, method = self.point, self.method
-        residual = put(torch.zeros_like(self.q_norm), self.problem.rows, self.residual)
+        residual = put(torch.zeros_like(self.q_norm), self.problem.index, self.residual)
         x = newton_step(self.phi.replace(residual=residual), start, method)
 
         failed = ~inf_norm(x).isfinite()
@@ -96,8 +97,8 @@ class UnconstrainedNewton(State):
         status = mark(~finite, Status.NOT_FINITE, status)
         moved = (point.x != self.start).any(1, keepdim=True)
         status = mark(point.value.isneginf() & moved, Status.UNBOUNDED, status)
-        found = {"x": point.x, "residual": state._residual(), "status": status}
-        return state.replace(**{name: take(v, self.problem.rows) for name, v in found.items()})
+        found = {"proposal": Point(point.x), "residual": state._residual(), "status": status}
+        return state.replace(**{name: take(v, self.problem.index) for name, v in found.items()})
 
     def _weight(self, point: Jet) -> Tensor:
         if self.phi.direction is None:
@@ -131,7 +132,7 @@ class UnconstrainedNewton(State):
         flat = dot(step, self.point.hessian(step)) <= 4 * levels.eps * dot(scaled, scaled)
         if not flat.any():
             return flat
-        far = self.phi.jet(end.x + flat * step / levels.damping)
+        far = self.phi.jet(end.x + flat * step / levels.regularization)
         falling = dot(far.gradient, step) < dot(end.gradient, step).clamp(max=0) / 2
         return flat & falling & (far.value < -end.value.abs())
 
@@ -143,22 +144,34 @@ def minimize_batch(
     loop: Loop,
 ) -> Tensor:
     """Solve from the loop's points, and return an estimate of the Hessian's norm at each answer."""
-    x, status = loop.results.x, loop.results.status
-    zero, rows = torch.zeros_like(x[:, :1]), torch.arange(len(x), device=x.device)
+    x, status = loop.results.best.x, loop.results.status
+    zero, problems = torch.zeros_like(x[:, :1]), torch.arange(len(x), device=x.device)
     phi = SmoothFunction(jet, direction, torch.ones_like(x), zero)
     method = Method(given.sigma, given.beta)
     relaxes, point = isinstance(given, GRNM) and given.c is None, jet(x)
     state = UnconstrainedNewton(
-        phi, method, relaxes, loop.tolerances, x, point, zero, zero, _Running(rows), x, zero, status
+        phi,
+        method,
+        relaxes,
+        loop.tolerances,
+        x,
+        point,
+        zero,
+        zero,
+        _Running(problems),
+        Point(x),
+        zero,
+        status,
     ).at(point, status)
     if isinstance(given, GRNM):
         c = _default_c(state.point, state.phi.weight) if given.c is None else zero + given.c
         state = state.replace(method=method.replace(c=c))
-    loop.run(state, loop.max_iter, patience=loop.max_iter)
-    state = state.at(jet(loop.results.x), status)
+    loop.judge = lambda state, _: (state.proposal, state.residual)  # Only it knows the scales.
+    loop.run(state, Budget(loop.max_iter))
+    state = state.at(jet(loop.results.best.x), status)
     if direction is None:  # A stationary point must not be a saddle.
-        loop.results.fail(rows, state.phi.curves_down(state.point), Status.NOT_CONVEX)
-    loop.conclude(rows)
+        loop.results.fail(problems, state.phi.curves_down(state.point), Status.NOT_CONVEX)
+    loop.conclude(problems)
     return inf_norm(state.phi.weight).square()
 
 

@@ -4,7 +4,6 @@ from .base import Operator
 from .convolution import Convolution
 from .dense import Dense, DenseStack
 from .hessian import Hessian
-from .kkt import KKT
 from .matrix_free import LinearOperator, MatrixFree
 from .sparse import Sparse, SparseStack
 from .stack import Diagonal, Gram, Stack
@@ -12,7 +11,6 @@ from .stacked import Stacked
 from .weighted import WeightedSparse, WeightedStack, with_scaled_rows
 
 __all__ = [
-    "KKT",
     "Convolution",
     "Dense",
     "DenseStack",

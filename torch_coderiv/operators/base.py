@@ -124,7 +124,7 @@ class OperatorStack(Stack):
     operator: Operator
     batch: Shape
     symmetric: bool
-    rows: Tensor | None = None
+    problems: Tensor | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -141,23 +141,23 @@ class OperatorStack(Stack):
         return self._apply(self.operator.rmv, y)
 
     def diagonal(self, like: Tensor) -> Tensor:
-        return take(flatten(self.operator.diagonal(like), self.batch), self.rows)
+        return take(flatten(self.operator.diagonal(like), self.batch), self.problems)
 
     def column_squares(self, like: Tensor) -> Tensor:
-        return take(flatten(self.operator.column_squares(like), self.batch), self.rows)
+        return take(flatten(self.operator.column_squares(like), self.batch), self.problems)
 
-    def take(self, rows: Tensor) -> "OperatorStack":
+    def take(self, problems: Tensor) -> "OperatorStack":
         if self.shared:
             return self
-        return self.replace(rows=rows if self.rows is None else self.rows[rows])
+        return self.replace(problems=problems if self.problems is None else self.problems[problems])
 
     def _apply(self, product: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         if self.shared:
             return product(x)
         size = math.prod(self.batch)
-        if self.rows is not None:
-            x = x.new_zeros(size, x.shape[-1]).index_copy_(0, self.rows, x)
-        return take(product(x.reshape(*self.batch, -1)).reshape(size, -1), self.rows)
+        if self.problems is not None:
+            x = x.new_zeros(size, x.shape[-1]).index_copy_(0, self.problems, x)
+        return take(product(x.reshape(*self.batch, -1)).reshape(size, -1), self.problems)
 
 
 def is_real(value: Any) -> bool:

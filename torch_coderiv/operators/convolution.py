@@ -11,10 +11,6 @@ from ..batch import Shape, broadcast
 from .base import Operator, OperatorStack
 from .stack import Stack
 
-# In float32 on the CPU, adding up patches is two to three times quicker than torch's convolution.
-# They may have this many entries for each code.
-_MOST_PATCH_ENTRIES = 8
-
 
 class Convolution(Operator):
     """Maps flattened codes to the flattened image that is the sum of their filters.
@@ -75,12 +71,7 @@ def synthesise(codes: Tensor, filters: Tensor, groups: int = 1) -> Tensor:
     """Place each filter, centred, wherever its code is not zero."""
     height, width = codes.shape[-2:]
     top, left = filters.shape[-2] // 2, filters.shape[-1] // 2
-    compact = groups == 1 and filters[0].numel() <= _MOST_PATCH_ENTRIES * len(filters)
-    if compact and codes.is_cpu and codes.dtype == torch.float32:
-        size = height + filters.shape[-2] - 1, width + filters.shape[-1] - 1
-        full = functional.fold(filters.flatten(1).T @ codes.flatten(2), size, filters.shape[-2:])
-    else:
-        full = functional.conv_transpose2d(codes, filters, groups=groups)
+    full = functional.conv_transpose2d(codes, filters, groups=groups)
     return full[..., top : top + height, left : left + width]
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..batch import Shape, broadcast, cast, chirp, inf_norm, rows_where, take, unexpand
+from ..batch import Shape, broadcast, cast, chirp, inf_norm, take, unexpand
 from ..tolerances import precision
 from .base import Operator
 from .stack import Gram, Stack, outer_square
@@ -36,11 +36,6 @@ class Dense(Operator):
         return _times(y, self.leaves[0])
 
     def pullback(self, left: Tensor, right: Tensor) -> list[Tensor | None]:
-        if (
-            left.shape[:-1] == right.shape[:-1] == (2, *self.batch)
-            and max(self.shape) >= _BLAS_ORDER
-        ):
-            return [left.movedim(0, -1) @ right.movedim(0, -2)]  # Only the first dimension sums.
         batch = broadcast([left.shape[:-1], right.shape[:-1], self.batch])
         own = (1,) * (len(batch) - len(self.batch)) + self.batch
         # Bring the dimensions that share a matrix together, for the product to sum over them.
@@ -51,11 +46,6 @@ class Dense(Operator):
             v.expand(*batch, -1).permute(*kept, *summed, -1).reshape(*sizes, v.shape[-1])
             for v in (left, right)
         )
-        if (
-            sizes[1] == 2 and max(self.shape) < _BLAS_ORDER and left.is_cpu
-        ):  # Quicker than torch's loop.
-            first, second = ((left[:, i, :, None], right[:, i, None, :]) for i in range(2))
-            return [torch.addcmul(torch.mul(*first), *second).reshape(self.leaves[0].shape)]
         return [(left.mT @ right).reshape(self.leaves[0].shape)]
 
     def scale_rows(self, factors: Tensor) -> "Dense":
@@ -69,19 +59,15 @@ class Dense(Operator):
     def stack(self, batch: Shape, dtype: torch.dtype, symmetric: bool) -> "DenseStack":
         data = unexpand(self.leaves[0], 2)
         own, count = data.shape[:-2], math.prod(data.shape[:-2])
-        if symmetric or data.dtype != dtype or 0 in data.stride()[-2:]:
-            what = f"A working copy of the {self.shape[0]:,} x {self.shape[1]:,} matrix"
-            remedy = "Pass it as a sparse matrix or a LinearOperator."
-            memory.require(data.numel() * dtype.itemsize, data.device, what, remedy)
+        if data.dtype != dtype or 0 in data.stride()[-2:]:
+            _require_copy(data, dtype)
         data = cast(data, dtype) if len(own) == 1 else cast(data, dtype).reshape(count, *self.shape)
-        if symmetric and data.is_cpu and data.numel() >= _CACHED_ENTRIES and _is_symmetric(data):
-            data = data.contiguous()  # Two products cost less than a copy.
-        elif symmetric:
-            data = torch.add(data, data.mT).contiguous().mul_(0.5)
-        if count in (1, math.prod(batch)):
-            return DenseStack(data)
-        owners = torch.arange(count, device=data.device).reshape(own).expand(batch).reshape(-1)
-        return DenseStack(data, owners.argsort(stable=True).argsort(), math.prod(batch) // count)
+        stack = DenseStack(data)
+        if count not in (1, math.prod(batch)):
+            owners = torch.arange(count, device=data.device).reshape(own).expand(batch).reshape(-1)
+            slots = owners.argsort(stable=True).argsort()
+            stack = DenseStack(data, slots, math.prod(batch) // count)
+        return stack.symmetric_part if symmetric else stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,23 +124,23 @@ class DenseStack(Stack):
     def select_columns(self, index: Tensor) -> "DenseStack":
         return DenseStack(self.columns(index, None).mT)
 
-    def block(self, index: Tensor | None, rows: Tensor | None) -> Tensor:
+    def block(self, index: Tensor | None, problems: Tensor | None) -> Tensor:
         if index is None:
-            whole = rows is None and self.slots is None
-            return self.data if whole else take(self.data, self._owners(rows))
+            whole = problems is None and self.slots is None
+            return self.data if whole else take(self.data, self._owners(problems))
         n = self.shape[1]
         starts = index * n
-        if (owners := self._owners(rows)) is not None:
+        if (owners := self._owners(problems)) is not None:
             starts = starts + owners[:, None] * (n * n)
         places = starts[:, :, None] + index[:, None, :]
         flat = self.data.reshape(1, -1).expand(len(index), -1)
         return flat.gather(1, places.flatten(1)).view_as(places)
 
-    def columns(self, index: Tensor | None, rows: Tensor | None) -> Tensor:
-        """`M[:, index]'` for the problems `rows`, with shape `(problems, k, m)`."""
+    def columns(self, index: Tensor | None, problems: Tensor | None) -> Tensor:
+        """`M[:, index]'` for these `problems`, with shape `(problems, k, m)`."""
         if index is None:
-            return self.block(None, rows).mT
-        if (owners := self._owners(rows)) is not None:
+            return self.block(None, problems).mT
+        if (owners := self._owners(problems)) is not None:
             return self.data.mT[owners[:, None], index]
         chosen = self.data[0].gather(1, index.reshape(1, -1).expand(self.shape[0], -1))
         return chosen.T.unflatten(0, index.shape)
@@ -167,46 +153,50 @@ class DenseStack(Stack):
         entries = DenseStack(outer_square(self.data.mT), self.slots, self.group)
         return entries if n <= m else Gram(self, entries)
 
-    def gram_from(self, index: Tensor, others: Tensor, gram: "DenseStack") -> "DenseStack | None":
-        """`M' M` for the columns `index` of a tall matrix, if most are among those of `gram`."""
-        (m, n), index, others = self.shape, index[0], others[0]
-        if not gram.shared or not self.shared or n > m:
-            return None
-        places = torch.searchsorted(others, index).clamp_(max=len(others) - 1)
-        if 2 * len(new := rows_where(others[places] != index)) > n:
-            return None
-        entries, columns = gram.data[0][places][:, places], self.data[0]
-        entries[new] = products = columns.index_select(1, new).T @ columns
-        entries[:, new] = products.T
-        return DenseStack(entries[None])
-
     def entrywise(self, function: Callable[[Tensor], Tensor]) -> "DenseStack":
         return DenseStack(function(self.data), self.slots, self.group)
 
     def float32(self) -> "DenseStack":
         return self._float32
 
-    def take(self, rows: Tensor) -> "DenseStack":
+    def take(self, problems: Tensor) -> "DenseStack":
         if self.shared:
             return self
-        if self.slots is None or len(rows) <= len(self.data):  # Copies beat so many empty slots.
-            return DenseStack(self.block(None, rows))
-        return DenseStack(self.data, self.slots[rows], self.group)
+        if self.slots is None or len(problems) <= len(
+            self.data
+        ):  # Copies beat so many empty slots.
+            return DenseStack(self.block(None, problems))
+        return DenseStack(self.data, self.slots[problems], self.group)
+
+    def for_kernel(self) -> tuple[Tensor, Tensor | None]:
+        """The matrices, and which of them each problem has, if that is not plain."""
+        return self.data, None if self.slots is None else self.slots // self.group
 
     def spread(self, values: Tensor) -> Tensor:
-        """Turn one row for each matrix into one for each problem, unless all share it."""
+        """Turn one vector for each matrix into one for each problem, unless all share it."""
         return values if self.slots is None else take(values, self.slots // self.group)
+
+    @functools.cached_property
+    def symmetric_part(self) -> "DenseStack":
+        """`(M + M') / 2`. For a large matrix, two products that show it needless cost less."""
+        data = self.data
+        if data.is_cpu and data.numel() >= _CACHED_ENTRIES and _is_symmetric(data):
+            return DenseStack(data.contiguous(), self.slots, self.group)
+        _require_copy(data, data.dtype)
+        return DenseStack(torch.add(data, data.mT).contiguous().mul_(0.5), self.slots, self.group)
 
     @functools.cached_property
     def _float32(self) -> "DenseStack":
         return DenseStack(self.data.float(), self.slots, self.group)
 
-    def _owners(self, rows: Tensor | None) -> Tensor | None:
+    def _owners(self, problems: Tensor | None) -> Tensor | None:
         if self.shared:
             return None
         if self.slots is not None:
-            return take(self.slots, rows) // self.group
-        return torch.arange(len(self.data), device=self.data.device) if rows is None else rows
+            return take(self.slots, problems) // self.group
+        return (
+            torch.arange(len(self.data), device=self.data.device) if problems is None else problems
+        )
 
     def _times(self, x: Tensor, data: Tensor) -> Tensor:
         if self.shared:
@@ -215,6 +205,12 @@ class DenseStack(Stack):
             return torch.bmm(x.unsqueeze(1), data).squeeze(1)
         placed = x.new_zeros(len(data) * self.group, x.shape[-1]).index_copy_(0, self.slots, x)
         return torch.bmm(placed.view(len(data), self.group, -1), data).flatten(0, 1)[self.slots]
+
+
+def _require_copy(data: Tensor, dtype: torch.dtype) -> None:
+    what = f"A working copy of the {data.shape[-2]:,} x {data.shape[-1]:,} matrix"
+    remedy = "Pass it as a sparse matrix or a LinearOperator."
+    memory.require(data.numel() * dtype.itemsize, data.device, what, remedy)
 
 
 def _is_symmetric(data: Tensor) -> bool:

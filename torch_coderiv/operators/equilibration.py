@@ -11,8 +11,8 @@ from ..batch import probe
 _PROBES = 8
 # Each sweep halves the error in a weight's exponent, and this many cover the range of float64.
 _SWEEPS = 10
-# Rows whose norms are within this factor of 1 are balanced well enough.
-_BALANCED = 4.0
+# Rows whose norms are within this factor of 1 are equilibrated well enough.
+_EQUILIBRATED = 4.0
 
 
 def equilibrate(product: Callable[[Tensor], Tensor], guess: Tensor) -> Tensor:
@@ -32,6 +32,6 @@ def equilibrate(product: Callable[[Tensor], Tensor], guess: Tensor) -> Tensor:
         for test in tests:
             norms = torch.hypot(norms, product(test / weight) / weight)
         weight = weight * norms.sqrt()
-        if not ((norms > _BALANCED) | ((norms > 0) & (norms < 1 / _BALANCED))).any():
+        if not ((norms > _EQUILIBRATED) | ((norms > 0) & (norms < 1 / _EQUILIBRATED))).any():
             break
     return weight

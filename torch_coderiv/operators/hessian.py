@@ -39,9 +39,13 @@ class Hessian(Batched):
         return min((self.design or self.matrix).shape)
 
     def diagonal(self, like: Tensor) -> Tensor:
-        """The diagonal, in one row if the Hessian is shared."""
+        """The diagonal, once if the Hessian is shared."""
         diagonal = self.matrix.diagonal(like)
         return diagonal if self.ridge is None else diagonal + self.ridge
+
+    def terms(self, x: Tensor) -> Tensor:
+        """`|Q| |x|`."""
+        return Hessian(self.matrix.magnitudes, self.ridge)(x.abs())
 
     def with_ridge(self, ridge: Tensor) -> "Hessian":
         """The same with more on its diagonal."""
@@ -53,29 +57,24 @@ class Hessian(Batched):
             return None
         return Hessian(matrix, None if self.ridge is None else self.ridge.float())
 
-    def restrict(
-        self, index: Tensor, count: int, known: tuple[Tensor, Stack] | None = None
-    ) -> tuple["Hessian", Stack]:
-        """The Hessian of the design's columns `index` for `count` problems, and those columns.
-
-        `known` are other columns and their `A' A`, whose entries need not be computed again.
-        """
+    def restrict(self, index: Tensor, count: int) -> tuple["Hessian", Stack]:
+        """The Hessian of the design's columns `index` for `count` problems, and those columns."""
         assert self.design is not None
         columns = self.design.select_columns(index)
         ridge = None if self.ridge is None else gather(self.ridge, index)
-        gram = None
-        if known and isinstance(columns, DenseStack) and isinstance(known[1], DenseStack):
-            gram = columns.gram_from(index, known[0], known[1])
-        return Hessian(gram or columns.gram(count), ridge), columns
+        return Hessian(columns.gram(count), ridge), columns
 
-    def block(self, index: Tensor | None, rows: Tensor | None, like: Tensor) -> Tensor:
-        """Rows and columns `index` (all, if `None`) of `M` for the problems `rows`.
+    def block(self, index: Tensor | None, problems: Tensor | None, like: Tensor) -> Tensor:
+        """Rows and columns `index` (all, if `None`) of `M` for these `problems`.
 
-        `like` has a row for each of those. Unless `M` is dense, this takes a product a column.
+        `like` has a vector for each of those. Unless `M` is dense, this takes a product a column.
         """
         if self.matrix.dense:
-            return self.matrix.block(index, rows)
-        matrix, n = self.matrix if rows is None else self.matrix.take(rows), self.matrix.shape[1]
+            return self.matrix.block(index, problems)
+        matrix, n = (
+            self.matrix if problems is None else self.matrix.take(problems),
+            self.matrix.shape[1],
+        )
         if index is None:
             index = torch.arange(n, device=like.device).expand(1 if matrix.shared else len(like), n)
         longest = max((self.design or matrix).shape)
@@ -88,7 +87,7 @@ class Hessian(Batched):
         return torch.cat(parts, dim=1)
 
     def explicit(self, like: Tensor) -> "Hessian":
-        """The same Hessian as dense `n x n` matrices. `like` has a row for each problem."""
+        """The same Hessian as dense `n x n` matrices. `like` has a vector for each problem."""
         if isinstance(self.matrix, DenseStack):
             return self
         data = self.block(None, None, like)

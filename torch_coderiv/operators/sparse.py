@@ -12,6 +12,7 @@ from torch import Tensor
 from .. import memory
 from ..batch import Shape, broadcast
 from .base import Operator
+from .dense import DenseStack
 from .stack import Stack
 
 # torch announces once, on first use, that CSR is in beta. Users of other layouts need not hear.
@@ -125,7 +126,7 @@ class SparseStack(Stack):
     def column_squares(self, like: Tensor) -> Tensor:
         return Sparse(self.entries(), self.shape).column_squares(like)[None]
 
-    def take(self, rows: Tensor) -> "SparseStack":
+    def take(self, problems: Tensor) -> "SparseStack":
         return self
 
     def entrywise(self, function: Callable[[Tensor], Tensor]) -> "SparseStack":
@@ -153,6 +154,11 @@ class SparseStack(Stack):
         return (
             int((columns[last[filled]] - columns[first[filled]]).abs().max()) if len(columns) else 0
         )
+
+    @functools.cached_property
+    def densified(self) -> DenseStack:
+        """The same matrix as a dense one."""
+        return DenseStack(Sparse(self.entries(), self.shape).to_dense()[None])
 
     def compressed(self) -> tuple[Tensor, Tensor, Tensor]:
         """The row starts, the columns and the values."""

@@ -1,5 +1,6 @@
-"""A matrix as the solver sees it: one for each row of a flat batch, or one that all share."""
+"""A matrix as the solver sees it: one for each problem of a flat batch, or one that all share."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ class Stack(Batched, ABC):
 
     @abstractmethod
     def diagonal(self, like: Tensor) -> Tensor:
-        """The diagonal, in one row if the matrix is shared."""
+        """The diagonal, once if the matrix is shared."""
 
     @property
     def dense(self) -> bool:
@@ -49,16 +50,26 @@ class Stack(Batched, ABC):
         raise TypeError(f"A {type(self).__name__} is not a design")
 
     def select_columns(self, index: Tensor) -> "Stack":
-        """`M[:, index]`, for ascending `index`: one row, or if dense one for each problem."""
+        """`M[:, index]`, for ascending `index`: one for all, or if dense one for each problem."""
         raise TypeError(f"A {type(self).__name__} has no columns to select")
 
-    def block(self, index: Tensor | None, rows: Tensor | None) -> Tensor:
-        """Rows and columns `index` (all, if `None`) of the problems `rows`, if `dense`."""
+    def block(self, index: Tensor | None, problems: Tensor | None) -> Tensor:
+        """Rows and columns `index` (all, if `None`) of these `problems`, if `dense`."""
         raise TypeError(f"A {type(self).__name__} has no entries to read")
 
     def entrywise(self, function: Callable[[Tensor], Tensor]) -> "Stack":
         """The matrices with `function`, which keeps zeros, applied to each entry."""
         raise TypeError(f"A {type(self).__name__} has no entries to read")
+
+    @functools.cached_property
+    def squares(self) -> "Stack":
+        """The matrices with each entry squared."""
+        return self.entrywise(torch.square)
+
+    @functools.cached_property
+    def magnitudes(self) -> "Stack":
+        """`|M|`, whose products bound the terms of those of `M`."""
+        return self.entrywise(torch.abs)
 
     def product_time(self, count: int) -> float:
         """A guess at the microseconds of a product for `count` problems."""
@@ -98,13 +109,17 @@ class Gram(Stack):
     def diagonal(self, like: Tensor) -> Tensor:
         return self.design.column_squares(like)
 
-    def block(self, index: Tensor | None, rows: Tensor | None) -> Tensor:
+    def block(self, index: Tensor | None, problems: Tensor | None) -> Tensor:
         if self.entries is not None:
-            return self.entries.block(index, rows)
-        return outer_square(self.design.columns(index, rows))  # type: ignore[attr-defined]
+            return self.entries.block(index, problems)
+        return outer_square(self.design.columns(index, problems))  # type: ignore[attr-defined]
 
     def product_time(self, count: int) -> float:
         return 2 * self.design.product_time(count)
+
+    @functools.cached_property
+    def magnitudes(self) -> Stack:
+        return Gram(self.design.magnitudes)
 
     def float32(self) -> "Gram | None":
         design = self.design.float32()
@@ -113,7 +128,7 @@ class Gram(Stack):
 
 @dataclass(frozen=True, eq=False)
 class Diagonal(Stack):
-    """`values` has one row, or one for each problem."""
+    """`values` is `(1, n)` or `(problems, n)`."""
 
     values: Tensor
 
@@ -135,8 +150,8 @@ class Diagonal(Stack):
     def diagonal(self, like: Tensor) -> Tensor:
         return self.values
 
-    def block(self, index: Tensor | None, rows: Tensor | None) -> Tensor:
-        values = take(self.values, rows)
+    def block(self, index: Tensor | None, problems: Tensor | None) -> Tensor:
+        values = take(self.values, problems)
         return torch.diag_embed(values if index is None else gather(values, index))
 
     def entrywise(self, function: Callable[[Tensor], Tensor]) -> "Diagonal":

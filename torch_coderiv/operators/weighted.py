@@ -64,11 +64,11 @@ class WeightedStack(Stack):
         """Whether the problems are best solved one by one, as each needs a sparse factor."""
         return self.factors.is_cpu and self.shape[1] > _SMALL
 
-    def take(self, rows: Tensor) -> Stack:  # type: ignore[override]
+    def take(self, problems: Tensor) -> Stack:  # type: ignore[override]
         """One problem gets a matrix of its own, which every sparse solver takes."""
-        if len(rows) != 1:
-            return WeightedStack(self.matrix, take(self.factors, rows))
-        return self.matrix.scale_rows(take(self.factors, rows)[0])
+        if len(problems) != 1:
+            return WeightedStack(self.matrix, take(self.factors, problems))
+        return self.matrix.scale_rows(take(self.factors, problems)[0])
 
     def mv(self, x: Tensor) -> Tensor:
         return self.factors * self.matrix.mv(x)

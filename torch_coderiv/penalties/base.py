@@ -33,7 +33,7 @@ class Penalty(Batched, ABC):
 
     parameters: ClassVar[tuple[str, ...]] = ()
     separable: ClassVar[bool] = False
-    # The members that follow, and the last five methods, serve the built-in penalties only.
+    # The members that follow, and the last four methods, serve the built-in penalties only.
     integer_parameters: ClassVar[tuple[str, ...]] = ()
     scalar_parameters: ClassVar[tuple[str, ...]] = ()  # One value for each problem.
     never_negative: ClassVar[bool] = False
@@ -66,10 +66,6 @@ class Penalty(Batched, ABC):
         fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in self.parameters)
         return f"{type(self).__name__}({fields})"
 
-    def prox_with(self, step: Tensor) -> Callable[[Tensor], Tensor]:
-        """The prox for many calls with one step."""
-        return lambda u: self.prox(u, step)
-
     def pooled_diagonal(self, diagonal: Tensor) -> Tensor:
         """The Hessian's diagonal, made constant wherever the prox needs one step."""
         return diagonal if self.separable else diagonal.mean(-1, True).expand_as(diagonal)
@@ -82,7 +78,7 @@ class Penalty(Batched, ABC):
         return None
 
     def entry_gain(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """For working sets: by how much each held coordinate's condition is violated (negative
+        """For working sets: by how much each active coordinate's condition is violated (negative
         if it holds), and the support of `x`. A coordinate at zero must have no effect on `g`."""
         raise TypeError(f"{type(self).__name__} does not give sparse solutions")
 

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from ..hints import Matrix
 from ..solution import Status
-from .base import Penalty
 from .group import GroupL1
 from .jacobian import ProxJacobian
 from .polyhedral import L1, Box
@@ -14,8 +13,8 @@ from .polyhedral import L1, Box
 class Composed:
     """The term `penalty(C x)`, for `solve`.
 
-    With `Box` it is the rows `lower <= C x <= upper`. With `L1` and a matrix of differences it is
-    total variation, and with `GroupL1` isotropic total variation or convex clustering.
+    With `Box` it is the constraints `lower <= C x <= upper`. With `L1` and a matrix of differences
+    it is total variation, and with `GroupL1` isotropic total variation or convex clustering.
 
     Args:
         penalty: A `Box`, an `L1` or a `GroupL1`. Its parameters broadcast against `(..., rows)`.
@@ -42,12 +41,11 @@ class Composed:
 
 
 class BoundedGroups(GroupL1):
-    """`GroupL1` and bounds, which only groups of one coordinate have: all penalties of a lifted
-    problem together, if one of them has groups."""
+    """`GroupL1` and bounds, which only groups of one coordinate have: all penalties of a
+    problem with terms together, if one of them has groups."""
 
     parameters = ("mu", "groups", "lower", "upper")  # type: ignore[assignment]
     sparse_solutions = False
-    prox_with = Penalty.prox_with  # That of `GroupL1` knows no bounds.
 
     def __init__(self, mu: Tensor, groups: Tensor, lower: Tensor, upper: Tensor) -> None:
         self.mu, self.groups, self.lower, self.upper = mu, groups, lower, upper
@@ -77,3 +75,7 @@ class BoundedGroups(GroupL1):
     def by_coordinates(self) -> L1:
         """The penalty with every group taken apart. It has the same domain."""
         return L1(self.mu, self.lower, self.upper)
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """Both bounds."""
+        return self.lower, self.upper

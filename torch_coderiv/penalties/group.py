@@ -1,6 +1,5 @@
 """The group Lasso penalty."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -34,15 +33,6 @@ class GroupL1(Penalty):
 
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
         return u * self._contraction(u, step)[0]
-
-    def prox_with(self, step: Tensor) -> Callable[[Tensor], Tensor]:
-        threshold = step * self.mu
-
-        def prox(u: Tensor) -> Tensor:
-            share = threshold * group_sums(u * u, self.groups).rsqrt_()
-            return torch.addcmul(u, u, share.nan_to_num_(0.0).clamp_(max=1), value=-1)
-
-        return prox
 
     def jacobian(self, u: Tensor, step: Tensor) -> ProxJacobian:
         factor, direction = self._contraction(u, step)

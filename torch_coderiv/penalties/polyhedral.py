@@ -2,7 +2,6 @@
 
 import functools
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -32,13 +31,6 @@ class Polyhedral(Penalty):
 
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
         return self.clip(self._shrink(u, step))
-
-    def prox_with(self, step: Tensor) -> Callable[[Tensor], Tensor]:
-        if self.mu is None:
-            return self.clip
-        above = step * self.mu
-        below = -above
-        return lambda u: self.clip(u - u.clamp(below, above))
 
     def jacobian(self, u: Tensor, step: Tensor) -> Tensor:
         free = None if self.mu is None else u.abs() >= step * self.mu

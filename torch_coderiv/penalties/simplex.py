@@ -1,6 +1,5 @@
 """The simplex constraint."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
@@ -47,16 +46,6 @@ class Simplex(Penalty):
         x = depth - following(level, depth, support, self.total - caps.sum(-1, keepdim=True))
         within = torch.minimum(x.clamp(min=0), self.upper).detach() + (x - x.detach())
         return torch.where(support, within, caps)
-
-    def prox_with(self, step: Tensor) -> Callable[[Tensor], Tensor]:
-        def prox(u: Tensor) -> Tensor:
-            if self.upper is None:
-                depth, level, *_ = self._face(u)
-                return (depth - level).clamp_(min=0)
-            depth, level, *_ = _capped_face(u, self.upper, self.total)
-            return torch.minimum((depth - level).clamp_(min=0), self.upper)
-
-        return prox
 
     def jacobian(self, u: Tensor, step: Tensor) -> ProxJacobian:
         support = self._face(u)[2]

@@ -1,6 +1,8 @@
-"""Takes a checked batch through set-up, the chosen method and the last checks."""
+"""The one route of a solve, which `driver.py` lays out from top to bottom."""
 
-from .driver import Outcome, empty_outcome, solve_barrier_problem, solve_batch
+from .barrier import solve_barrier_problem
+from .driver import solve
+from .job import Job
 from .path import Path
 
-__all__ = ["Outcome", "Path", "empty_outcome", "solve_barrier_problem", "solve_batch"]
+__all__ = ["Job", "Path", "solve", "solve_barrier_problem"]

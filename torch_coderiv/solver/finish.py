@@ -1,106 +1,137 @@
 """What happens between the last step and the answer: exact ties, last checks, and rounding."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, rows_where, select
+from ..batch import any_entry, indices_where, select
 from ..methods.loop import Loop, mark
-from ..methods.results import Results
-from ..penalties import Polyhedral
-from ..problem import Problem
+from ..problems import Block, Constrained, Point, Problem
+from ..problems.fit import fit_sizes
 from ..solution import Status
-from ..termination.certificate import Sizes, magnified, on_face
 from ..termination.convexity import is_saddle
-from ..termination.kkt import with_subgradient
-from ..termination.rays import lies_on_ray
-from ..termination.rule import residual
-from ..tolerances import ROWS_ROUNDINGS, WIDEST_DIAGONAL, precision
+from ..termination.least_squares import is_fit_ray
+from ..termination.optimality import residual
+from ..termination.rays import lies_on_ray, recession
+from ..tolerances import CONSTRAINED_ROUNDINGS, WIDEST_DIAGONAL, precision
+
+# A coordinate within so many roundings of a bound or a kink is a tie.
+_TIE_ROUNDINGS = 4
 
 
-def finish(problem: Problem, loop: Loop, result: torch.dtype) -> None:
-    """Check the answers against the problem as it was given, and round them to `result`."""
-    rows, results, work = problem.rows, loop.results, problem.f.q.dtype
+def finish(original: Problem, loop: Loop, result: torch.dtype, length: int) -> None:
+    """Check the answers against the problem as it was given, in chunks of this `length`, and round
+    them to `result`."""
+    results, best = loop.results, loop.results.best
+    results.step = Point(*[block.step for block in original.blocks(best)])
+    if not original.polyhedral:
+        results.u = Point(best.x, best.z)
+        results.step = results.step.combined(best, Tensor.expand_as)
     if results.uncertainty is not None:
-        problem = problem.replace(
-            f=problem.f.replace(uncertainty=select(results.uncertainty, rows))
-        )
+        original = original.replace(f=original.f.replace(uncertainty=results.uncertainty))
+    for chunk in original.index.split(length):
+        problem = original.select(chunk)
+        if problem.polyhedral:
+            _snap(problem, loop)
+        if isinstance(problem, Constrained):
+            results.update(chunk, best=problem.with_subgradient(loop.best(problem)))
+        else:
+            _check(problem, loop)
+        loop.conclude(chunk)
+        if not problem.polyhedral:
+            _fix_face(problem, loop)
+        if (eps := max(precision(result).eps, problem.f.data_eps)) > precision(best.x.dtype).eps:
+            _round(problem, loop, result, eps)
+
+
+def _check(problem: Problem, loop: Loop) -> None:
+    """What a small residual does not rule out: a ray, a saddle, or an error that it cannot see."""
+    results, index, x = loop.results, problem.index, loop.best(problem).x
     if results.certified is None:
-        results.fail(rows, lies_on_ray(problem, loop.latest(problem)), Status.UNBOUNDED)
-    if problem.polyhedral:
-        _snap(problem, problem.polyhedral, loop)
-    if problem.kkt:
-        results.update(rows, x=with_subgradient(problem, select(results.x, rows)))
-    x, diagonal = select(results.x, rows), problem.scaling.diagonal
+        results.fail(index, lies_on_ray(problem, loop.latest(problem).x), Status.UNBOUNDED)
+    elif not problem.has_minimum:  # Far enough along a ray, any point has a small backward error.
+        on_ray = is_fit_ray(problem, problem.fit(), recession(problem, x))
+        results.fail(index, on_ray, Status.UNBOUNDED)
     if results.definite is not None and not problem.f.convex:
-        results.fail(rows, is_saddle(problem, x, select(results.definite, rows)), Status.NOT_CONVEX)
-    if diagonal is not None and problem.least_subgradient(problem.iterate(x)) is None:
+        saddle = is_saddle(problem, x, select(results.definite, index))
+        results.fail(index, saddle, Status.NOT_CONVEX)
+    diagonal = problem.scaling.diagonal
+    if diagonal is not None and problem.unpooled_violation(x, x) is None:
         # A prox with one step cannot tell the error in columns that are far below the others.
-        spread = torch.where(diagonal > 0, problem.scaling.metric / diagonal, 1).amax(1, True)
-        unseen = (
-            (spread > WIDEST_DIAGONAL[results.certified is not None]) * spread * precision(work).eps
-        )
-        results.update(rows, residual=select(results.residual, rows).maximum(unseen))
-    loop.conclude(rows)
-    if results.u is not None:
-        x = _fix_face(problem, results)
-    if (eps := max(precision(result).eps, problem.f.data_eps)) > precision(work).eps:
-        _round(problem, loop, x.to(result).to(work), eps)
+        spread = torch.where(diagonal > 0, problem.scaling.scale / diagonal, 1).amax(1, True)
+        too_wide = spread > WIDEST_DIAGONAL[results.certified is not None]
+        unseen = too_wide * spread * precision(x.dtype).eps
+        results.update(index, residual=select(results.residual, index).maximum(unseen))
 
 
-def _fix_face(problem: Problem, results: Results) -> Tensor:
-    """Give the derivative a `u` whose prox is `x`. It could not find one from a rounded `x`."""
-    rows = problem.rows
-    x, converged = select(results.x, rows), select(results.status, rows) == Status.CONVERGED
-    gradient = problem.f.gradient(x)
-    if problem.kkt:
-        least, step = problem.violation(x, gradient), problem.scaling.step
-        results.update(rows, u=x - step * (gradient - least), step=step.expand_as(x))
-        return x
-    if results.misfit is not None:
-        fit, rho, scaling = problem.fit(), select(results.misfit, rows), problem.scaling
-        refined = ~rho[:, :1].isnan() & converged
-        gradient = torch.where(refined, fit.gradient(x, rho), gradient)
-        long = magnified(problem, Sizes.at(problem, x, fit.norm(x, rho))).scaling
-        problem = problem.with_lipschitz(torch.where(refined, long.lipschitz, scaling.lipschitz))
-    u, fixed = on_face(problem, problem.iterate(x, gradient))
-    x = torch.where(converged, fixed, x)
-    results.update(rows, x=x, u=u, step=problem.scaling.step.expand_as(x))
-    return x
+def _fix_face(problem: Problem, loop: Loop) -> None:
+    """Give the derivative a `u` whose prox is the point. It could not find one after rounding."""
+    results, index, best = loop.results, problem.index, loop.best(problem)
+    point = problem.at(best)
+    if isinstance(problem, Constrained):
+        blocks = problem.blocks(point)
+        arguments = [b.value - b.step * (b.gradient - b.least_subgradient()) for b in blocks]
+        results.update(index, u=Point(*arguments))
+        return
+    converged = select(results.status, index) == Status.CONVERGED
+    if best.misfit is not None:
+        fit, refined = problem.fit(), ~best.misfit[:, :1].isnan() & converged
+        gradient = torch.where(refined, fit.gradient(best.x, best.misfit), point.gradient)
+        sizes = fit_sizes(problem, best.x, fit.norm(best.x, best.misfit))
+        lipschitz = torch.where(refined, sizes.gradient / sizes.data, problem.scaling.lipschitz)
+        problem, point = problem.with_lipschitz(lipschitz), point.replace(gradient=gradient)
+    u, fixed = problem.blocks(point)[0].on_face()
+    x, step = torch.where(converged, fixed, best.x), problem.scaling.step.expand_as(u)
+    results.update(index, best=Point(x), u=Point(u), step=Point(step))
 
 
-def _snap(problem: Problem, g: Polyhedral, loop: Loop) -> None:
+def _snap(problem: Problem, loop: Loop) -> None:
     """Put on a bound or a kink each coordinate that only rounding keeps off it."""
+    results, tol, best = loop.results, loop.tolerances.tol, loop.best(problem)
+    blocks = problem.blocks(best)
+    sizes: list[Any] = [problem.f.q.abs() / problem.scaling.scale, 0.0]
+    if isinstance(
+        problem, Constrained
+    ):  # They carry the rounding of each coordinate to the others.
+        carried = CONSTRAINED_ROUNDINGS * problem.norm(best)
+        sizes = [size + carried * b.scale.rsqrt() for size, b in zip(sizes, blocks, strict=True)]
+    values = [_snapped(block, size) for block, size in zip(blocks, sizes, strict=False)]
+    changed = torch.cat([any_entry(v != b.value) for v, b in zip(values, blocks, strict=True)], 1)
+    if not len(moved := indices_where(any_entry(changed))):
+        return
+    snapped = best.combined(Point(*values), lambda _, value: value).take(moved)
+    problem, best = problem.take(moved), best.take(moved)
+    harmless = residual(problem, snapped, tol) <= results.residual[problem.index].clamp(min=tol)
+    results.update(problem.index, best=snapped.where(harmless, best))
+
+
+def _snapped(block: Block, size: Tensor | float) -> Tensor:
+    g = block.penalty
+    x = snapped = block.value
     targets = [bound for bound in (g.lower, g.upper) if bound is not None]
     if g.mu is not None:
         targets.append(g.clip(torch.zeros_like(g.mu).masked_fill_(g.mu == 0, torch.inf)))
-    if not targets:
-        return
-    results, tol = loop.results, loop.tolerances.tol
-    x = snapped = select(results.x, problem.rows)
-    rounding = torch.addcdiv(x.abs(), problem.f.q.abs(), problem.scaling.metric)
-    if problem.kkt:  # The rows carry the rounding of each coordinate to the others.
-        rounding = rounding + ROWS_ROUNDINGS * problem.scaling.x_norm(x) / problem.scaling.root
-    rounding *= 4 * precision(x.dtype).eps
+    rounding = _TIE_ROUNDINGS * precision(x.dtype).eps * (x.abs() + size)
     for target in targets:
-        snapped = torch.where((x - target).abs_() <= rounding, target, snapped)
-    if not len(moved := rows_where(any_entry(snapped != x))):
-        return
-    problem, x, snapped = problem.take(moved), x[moved], snapped[moved]
-    before, after = results.residual[problem.rows], residual(problem, problem.iterate(snapped), tol)
-    harmless = after <= before.clamp(min=tol)
-    results.update(problem.rows, x=torch.where(harmless, snapped, x))
+        snapped = torch.where((x - target).abs() <= rounding, target, snapped)
+    return snapped
 
 
-def _round(problem: Problem, loop: Loop, x: Tensor, eps: float) -> None:
+def _round(problem: Problem, loop: Loop, result: torch.dtype, eps: float) -> None:
     """Measure the residual at the point that is returned, against what its precision allows."""
-    tol, status = loop.tolerances.after_rounding(eps), select(loop.results.status, problem.rows)
+    best, status = loop.best(problem), select(loop.results.status, problem.index)
+    point = best.combined(best, lambda part, _: part.to(result).to(part.dtype))
     # Rounding takes x off a curved boundary, which only the prox's residual forgives.
-    problem = problem.replace(scaling=problem.scaling.replace(diagonal=None))
-    found = residual(problem, problem.iterate(x), max(tol, 8 * eps), eps)
+    problem, tol = (
+        problem.replace(scaling=problem.scaling.replace(diagonal=None)),
+        loop.tolerances.after_rounding(eps),
+    )
+    found = residual(problem, point, max(tol, 8 * eps), eps)
     if (spoilt := (status == Status.CONVERGED) > (found <= tol)).any():
         status = mark(spoilt, Status.STALLED, status)
         if not loop.tolerances.chosen:  # The ridge that made it convex has changed the answer.
-            mended = problem.f.uncertainty > precision(x.dtype).eps
-            status = mark(spoilt & mended, Status.NOT_CONVEX, status)
+            convexified = problem.f.uncertainty > precision(found.dtype).eps
+            status = mark(spoilt & convexified, Status.NOT_CONVEX, status)
         status = mark(spoilt & ~found.isfinite(), Status.NOT_FINITE, status)
-    loop.results.update(problem.rows, x=x, residual=found, status=status)
+    loop.results.update(problem.index, best=point, residual=found, status=status)

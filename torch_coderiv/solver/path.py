@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..batch import Shape
 from ..methods.results import Results
-from ..problem import Problem
+from ..problems import Point, Problem
 from ..solution import has_answer
 
 # Each level takes the weights at these intervals that the earlier ones left.
@@ -31,35 +31,36 @@ class Path(NamedTuple):
 def levels(
     problem: Problem, results: Results, batch: Shape, path: Path
 ) -> Iterator[tuple[Tensor, bool]]:
-    """Yield the rows of each level, and whether they have been given starts."""
-    assert problem.polyhedral
-    points = problem.rows.view(batch).movedim(path.axis, 0).reshape(batch[path.axis], -1)
-    weights = problem.polyhedral.mu.nan_to_num(0, 0, 0).sum(1).expand(len(problem.rows))
+    """Yield the problems of each level, and whether they have been given starts."""
+    points = problem.index.view(batch).movedim(path.axis, 0).reshape(batch[path.axis], -1)
+    weights = problem.g.mu.nan_to_num(0, 0, 0).sum(1).expand(len(problem.index))
     points = points.gather(0, weights[points].argsort(dim=0, descending=True, stable=True))
     last, done, coarser = len(points) - 1, {-1}, None
     for stride in _STRIDES:
         places = sorted({*range(0, last, stride), last} - done)
         if places:
             chosen = torch.tensor(places, device=points.device)
-            rows = points[chosen].flatten()
+            problems = points[chosen].flatten()
             if coarser is not None:
                 before = chosen // coarser * coarser
                 ends = (points[v].flatten() for v in (before, (before + coarser).clamp(max=last)))
-                _interpolate(results, weights, rows, *ends)
-            yield rows.sort().values, coarser is not None
+                _interpolate(results, weights, problems, *ends)
+            yield problems.sort().values, coarser is not None
         done, coarser = done | set(places), stride
         if path.progress and places:
             _draw_progress(len(done) - 1, len(points))
 
 
 def _interpolate(
-    results: Results, weights: Tensor, rows: Tensor, before: Tensor, after: Tensor
+    results: Results, weights: Tensor, problems: Tensor, before: Tensor, after: Tensor
 ) -> None:
-    share = (weights[before] - weights[rows]) / (weights[before] - weights[after])
-    start = torch.lerp(results.x[before], results.x[after], share.nan_to_num_(0, 0, 0)[:, None])
+    share = (weights[before] - weights[problems]) / (weights[before] - weights[after])
+    start = torch.lerp(
+        results.best.x[before], results.best.x[after], share.nan_to_num_(0, 0, 0)[:, None]
+    )
     usable = has_answer(results.status[before]) & has_answer(results.status[after])
-    start = torch.where(usable, start, results.latest[rows])
-    results.latest = results.latest.index_copy(0, rows, start)
+    start = torch.where(usable, start, results.latest.x[problems])
+    results.latest = Point(results.latest.x.index_copy(0, problems, start))
 
 
 def _draw_progress(done: int, total: int) -> None:

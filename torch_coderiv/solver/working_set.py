@@ -3,31 +3,31 @@
 import dataclasses
 import functools
 import itertools
-import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .. import memory
-from ..auto.compiled import rough_solution
-from ..auto.stages import COLD, WARM, WARMED_UP, Stage, solve_auto
-from ..auto.warm_up import warm_up
-from ..batch import gather, inf_norm, rows_where, safe_norm, select
+from ..algorithms.kernel import rough_solution
+from ..algorithms.runner import Stage, run_stages
+from ..algorithms.stages import COLD, WARM, WARMED_UP
+from ..algorithms.warm_up import warm_up
+from ..batch import gather, indices_where, inf_norm, safe_norm, select
 from ..linalg.choice import EXPLICIT_ORDER
-from ..losses import Fit, LeastSquaresLoss, Loss
+from ..losses import Fit
 from ..methods.loop import Loop
 from ..methods.results import Results
-from ..operators import Dense, Sparse, SparseStack, WeightedSparse
-from ..penalties import Penalty
+from ..operators import DenseStack, SparseStack, WeightedStack
+from ..penalties import Polyhedral
 from ..penalties.base import map_parameters
 from ..penalties.jacobian import compact_labels
-from ..problem import Iterate, Problem
-from ..refine import certify
+from ..problems import Iterate, Point, Problem, Statement
+from ..problems.fit import fit_sizes
 from ..solution import has_answer
-from ..termination.certificate import Sizes
-from ..termination.rule import residual
+from ..termination.optimality import step_residual
 from ..tolerances import DUAL_WEIGHT
+from .least_squares import certify
 
 # The fewest old columns that a working set keeps, and the fewest new ones that it takes in.
 _KEPT, _ADDED = 100, 150
@@ -51,22 +51,21 @@ _PASS_COST, _CALLS_COST = 30, 1e8
 _FULL = 0.9
 
 
-def suits_working_sets(loss: Loss, g: Penalty, count: int) -> bool:
+def suits_working_sets(given: Statement) -> bool:
     """Whether work on every column costs much more than solving on a few.
 
     A batch that shares a dense design shares that work too, unless the design is very wide.
     """
-    (m, n), matrix = loss.matrix.shape, loss.matrix
-    if not (isinstance(loss, LeastSquaresLoss) and g.sparse_solutions and n > _KEPT + _ADDED):
+    design, (count, n) = given.f.hessian.design, given.f.q.shape
+    if not (design and given.C is None and given.g.sparse_solutions and n > _KEPT + _ADDED):
         return False
-    if isinstance(matrix, Dense):
-        dear = m >= n and m * n * n >= _ROUNDS * (_PASS_COST * m * n + _CALLS_COST)
-        if n < _LEAST_COLUMNS and not dear:
-            return False
-        sharing = count // math.prod(matrix.batch)
-        return sharing * (_KEPT + _ADDED) <= n or n >= max(2 * _LEAST_COLUMNS, 4 * m)
-    shared = isinstance(matrix, Sparse) and not matrix.batch
-    return (shared or isinstance(matrix, WeightedSparse)) and n >= 2 * _LEAST_COLUMNS
+    if not isinstance(design, DenseStack):
+        return isinstance(design, SparseStack | WeightedStack) and n >= 2 * _LEAST_COLUMNS
+    m, sharing = design.shape[0], count // len(design.data)
+    dear = m >= n and m * n * n >= _ROUNDS * (_PASS_COST * m * n + _CALLS_COST)
+    if n < _LEAST_COLUMNS and not dear:
+        return False
+    return sharing * (_KEPT + _ADDED) <= n or n >= max(2 * _LEAST_COLUMNS, 4 * m)
 
 
 def working_set_bytes(problem: Problem) -> int:
@@ -80,8 +79,8 @@ def solve_by_working_sets(problem: Problem, loop: Loop, warm: bool) -> None:
 
     While the set is far from right, a round takes only first-order steps.
     """
-    x = loop.latest(problem)
-    x = problem.polyhedral.project(x) if problem.polyhedral else x
+    x = loop.latest(problem).x
+    x = problem.g.project(x) if isinstance(problem.g, Polyhedral) else x
     point = problem.iterate(x, None if x.any() else problem.f.q)
     members = torch.zeros_like(x).bool()
     rough, exact_rounds, growth = not warm, 0, 1
@@ -89,7 +88,7 @@ def solve_by_working_sets(problem: Problem, loop: Loop, warm: bool) -> None:
     for round_ in itertools.count():
         index, crowded = _choose(problem, point, members, growth, rough)
         if not (part and part.index.shape == index.shape and part.index.equal(index)):
-            part = _Part.of(problem, point.x, index, part)
+            part = _Part.of(problem, point.x, index)
         members, x = torch.zeros_like(members).scatter_(1, part.index, True), gather(point.x, index)
         if rough and index.shape[1] == point.x.shape[1]:
             stages = COLD
@@ -106,7 +105,9 @@ def solve_by_working_sets(problem: Problem, loop: Loop, warm: bool) -> None:
         # Exact rounds that keep coming, or that cost many steps, call for a larger set.
         growth = 2 ** min(20, exact_rounds // 3 + int(inner.iterations.max()) // _STEPS_TO_DOUBLE)
         point, violated = part.record(loop, inner)
-        keep = rows_where(violated & (inner.iterations < loop.max_iter) & has_answer(inner.status))
+        keep = indices_where(
+            violated & (inner.iterations < loop.max_iter) & has_answer(inner.status)
+        )
         if not len(keep) or index.shape[1] == point.x.shape[1]:
             return
         if len(keep) < len(violated):
@@ -120,7 +121,7 @@ def _first_guess(
     """A point near a working set's solution, and one whose gradient is near the solution's."""
     if (solved := rough_solution(part.problem, loop, x)) is not None:
         return solved, solved
-    return warm_up(part.calibrated, x, steps, gradient, part=True)[1:]
+    return warm_up(part.calibrated, x, steps, gradient, part=True)
 
 
 def _choose(
@@ -179,34 +180,33 @@ def _overlap(problem: Problem, free: Tensor) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class _Part:
-    """The `problem` on the columns `index` of `parent`, whose others stay as they are in `held`."""
+    """The `problem` on the columns `index` of `parent`, whose others stay as in `outside`."""
 
     parent: Problem
     problem: Problem
     index: Tensor
     fit: Fit
-    held: Tensor
+    outside: Tensor
 
     @staticmethod
-    def of(parent: Problem, x: Tensor, index: Tensor, last: "_Part | None") -> "_Part":
+    def of(parent: Problem, x: Tensor, index: Tensor) -> "_Part":
         f, (count, n), width = parent.f, x.shape, index.shape[1]
         hessian, columns = f.hessian, f.hessian.design
         if width < n:
-            known = None if last is None else (last.index, last.problem.f.hessian.matrix)
             nbytes = _dense_rows(parent) * index.numel() * x.element_size()
             remedy = "Solve fewer problems at a time, or pass A as a sparse matrix."
             memory.require(nbytes, x.device, f"A working set of {width:,} columns", remedy)
             # Problems that share a small set share its Gram matrix, however few they are.
             pooled = len(index) == 1 < count and width <= EXPLICIT_ORDER
-            hessian, columns = hessian.restrict(index, width if pooled else count, known)
+            hessian, columns = hessian.restrict(index, width if pooled else count)
         assert columns is not None
         if width == n:
             hessian = hessian.replace(matrix=columns.gram(count))
-        held = x.scatter(1, index.expand(count, -1), 0)
+        outside = x.scatter(1, index.expand(count, -1), 0)
         b, q = parent.fit().b, f.q
-        if held.any():
-            b = b - parent.fit().design.mv(held)
-            q = f.gradient(held)
+        if outside.any():
+            b = b - parent.fit().design.mv(outside)
+            q = f.gradient(outside)
         fit = Fit(columns, b, hessian.ridge)
 
         def restricted(values: Tensor) -> Tensor:
@@ -219,7 +219,7 @@ class _Part:
             map_parameters(parent.g, restricted),
             parent.scaling.restrict(index),
         )
-        return _Part(parent, problem, index.expand(count, -1), fit, held)
+        return _Part(parent, problem, index.expand(count, -1), fit, outside)
 
     @functools.cached_property
     def calibrated(self) -> Problem:
@@ -228,7 +228,7 @@ class _Part:
 
     def whole(self, x: Tensor, misfit: Tensor) -> Iterate:
         """The parent's iterate for the part's `x`, with the gradient of `misfit`. One pass."""
-        hessian, x = self.parent.f.hessian, self.held.scatter(1, self.index, x)
+        hessian, x = self.parent.f.hessian, self.outside.scatter(1, self.index, x)
         assert hessian.design is not None
         return self.parent.iterate(
             x, Fit(hessian.design, misfit, hessian.ridge).gradient(x, misfit)
@@ -238,49 +238,46 @@ class _Part:
         """Run the stages from `x`, and show each step to the callback of the whole problem."""
 
         def relay(results: Results) -> None:
-            self.record(loop, dataclasses.replace(results, x=results.latest))
+            self.record(loop, dataclasses.replace(results, best=results.latest))
             loop.notify()
-            inner.max_iter = loop.max_iter
+            results.stopped = loop.results.stopped
 
-        inner = Loop(
-            Results.starting_at(x), loop.tolerances, loop.max_iter, loop.callback and relay
-        )
-        inner.results.iterations = select(loop.results.iterations, self.parent.rows)
-        inner.results.require_certificates()
-        certify(solve_auto(self.calibrated, inner, stages), inner)
-        return inner.results
+        results = Results.starting_at(Point(x))
+        results.iterations = select(loop.results.iterations, self.parent.index)
+        results.require_certificates()
+        inner = Loop(results, loop.tolerances, loop.max_iter, loop.callback and relay)
+        certify(run_stages(self.calibrated, inner, stages), inner)
+        return results
 
     def record(self, loop: Loop, inner: Results) -> tuple[Iterate, Tensor]:
         """Write down the part's results. Returns the parent's point, and whether a column that
         is not in the part violates its condition."""
-        parent, tolerances, misfit = self.parent, loop.tolerances, self.fit.misfit(inner.x)
-        if inner.misfit is not None:
-            misfit = torch.where(inner.misfit.isnan(), misfit, inner.misfit)
-        point = self.whole(inner.x, misfit)
-        assert inner.certified is not None
-        least = parent.g.least_subgradient(point.x, point.gradient, parent.scaling.metric)
-        assert least is not None
-        violation = least / parent.scaling.unpooled().root
+        parent, tolerances, (x, refined) = (
+            self.parent,
+            loop.tolerances,
+            (inner.best.x, inner.best.misfit),
+        )
+        misfit = self.fit.misfit(x)
+        if refined is not None:
+            misfit = torch.where(refined.isnan(), misfit, refined)
+            loop.results.keep_misfits(misfit.shape[1])
+        whole = self.whole(x, misfit)
+        point = Point(whole.x, gradient=whole.gradient)
+        violation = parent.blocks(point)[0].least_subgradient() / parent.scaling.unpooled().root
         # A copy of a column in the part has the same violation.
         inside = inf_norm(gather(violation, self.index))
         excess = inf_norm(violation.scatter(1, self.index, 0)) - 2 * inside
-        sizes = Sizes.at(self.calibrated, inner.x, self.fit.norm(inner.x, misfit))
-        excess *= DUAL_WEIGHT / sizes.misfit
-        pooled = parent.replace(scaling=parent.scaling.replace(diagonal=None))
-        others = point.replace(r=point.r.scatter(1, self.index, 0))
-        outside = residual(pooled, others, tolerances.tol)
-        if inner.misfit is not None and loop.results.misfit is None:
-            loop.results.misfit = misfit.new_full((len(loop.results.x), misfit.shape[1]), torch.nan)
+        excess *= DUAL_WEIGHT / fit_sizes(self.calibrated, x, self.fit.norm(x, misfit)).gradient
+        outside = step_residual(parent, whole.x, whole.r.scatter(1, self.index, 0), tolerances.tol)
         found = torch.maximum(outside, inner.residual)
         loop.results.update(
-            parent.rows,
-            x=point.x,
-            latest=point.x,
+            parent.index,
+            best=point.replace(misfit=misfit + torch.nan if refined is None else refined),
+            latest=point,
             residual=found,
             latest_residual=found,
             iterations=inner.iterations,
             status=inner.status,
-            misfit=torch.full_like(misfit, torch.nan) if inner.misfit is None else inner.misfit,
             certified=(excess <= tolerances.strict.acceptable_tol) & inner.certified,
         )
-        return point, (outside > tolerances.tol) | (excess > tolerances.strict.tol)
+        return whole, (outside > tolerances.tol) | (excess > tolerances.strict.tol)

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, rows_where, take
+from ..batch import any_entry, indices_where, take
 from ..linalg import Reduced, factor
 from ..losses import QuadraticForm
 from ..operators import DenseStack
-from ..problem import Problem
+from ..problems import Problem
 from ..tolerances import indefiniteness, precision
 
 # Hessians with at most this many entries in all are factorised whole, to prove them convex.
@@ -29,7 +29,7 @@ def convexified(problem: Problem) -> tuple[Problem, Tensor | None]:
     matrix = f.hessian.explicit(f.q).matrix
     assert isinstance(matrix, DenseStack)
     shift = (4 * precision(f.q.dtype).noise) * scaling.lipschitz
-    definite = _is_definite(matrix, shift * scaling.metric)
+    definite = _is_definite(matrix, shift * scaling.scale)
     problem = problem.replace(f=f.replace(convex=True))
     if definite.all():
         return problem, None
@@ -38,12 +38,12 @@ def convexified(problem: Problem) -> tuple[Problem, Tensor | None]:
     while (~definite & (shift < most)).any():
         shift = torch.minimum(3 * shift, most)
         ridge = torch.where(definite, ridge, 1.5 * shift)
-        definite = definite | _is_definite(matrix, shift * scaling.metric)
+        definite = definite | _is_definite(matrix, shift * scaling.scale)
     uncertainty = torch.full_like(ridge, precision(ridge.dtype).eps).masked_fill_(
         ridge > 0, f.data_eps
     )
     f = problem.f.replace(
-        hessian=f.hessian.with_ridge(ridge * scaling.metric), uncertainty=uncertainty
+        hessian=f.hessian.with_ridge(ridge * scaling.scale), uncertainty=uncertainty
     )
     return problem.replace(f=f), ~definite
 
@@ -52,12 +52,12 @@ def is_saddle(problem: Problem, x: Tensor, definite: Tensor) -> Tensor:
     """Whether `Q` is indefinite on the free set at `x`, unless that is known to be `definite`."""
     free = problem.reduced(problem.iterate(x)).free
     unknown = any_entry(free & ~definite)
-    if not len(rows := rows_where(unknown)):
+    if not len(problems := indices_where(unknown)):
         return unknown
-    f, scaling = problem.f.take(rows), problem.scaling.take(rows)
-    shift = 4 * indefiniteness(f.data_eps) * scaling.lipschitz * scaling.metric
-    pivot = factor(f.hessian, Reduced(take(free, rows), shift, scaling.metric)).solve(f.q)[1]
-    return unknown.index_copy_(0, rows, ~(pivot > 0))
+    f, scaling = problem.f.take(problems), problem.scaling.take(problems)
+    shift = 4 * indefiniteness(f.data_eps) * scaling.lipschitz * scaling.scale
+    pivot = factor(f.hessian, Reduced(take(free, problems), shift, scaling.scale)).solve(f.q)[1]
+    return unknown.index_copy_(0, problems, ~(pivot > 0))
 
 
 def _is_definite(matrix: DenseStack, shift: Tensor) -> Tensor:

@@ -1,107 +1,127 @@
-"""The proofs that a lifted problem has no solution.
+"""The proofs that a problem with constraints has no solution.
 
 A method's iterates run away along one of two kinds of direction. Both are null vectors of the
 Newton matrix on the face where that happens, so a projection turns the drift into a certificate
 that holds to rounding.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, dot, inf_norm, rows_where
-from ..linalg import Reduced, SaddleSystem
-from ..penalties import BoundedGroups, Polyhedral
-from ..problem import Problem
-from ..solution import Status
+from ..batch import any_entry, dot, indices_where, inf_norm
+from ..linalg import Reduced
+from ..penalties import BoundedGroups, Penalty, Polyhedral
+from ..problems import Constrained, Point
+from ..solution import OPEN, Status
 from ..tolerances import FAR_OUT, KKT_FLOOR, RAY_MARGIN, precision
 
-# A projection may turn a coordinate towards its bound. The next one holds it.
+# A projection may turn a coordinate towards its bound. The next one keeps it there.
 _MOST_PROJECTIONS = 4
 
 
-def diagnosis(problem: Problem, w: Tensor, drift: Tensor) -> Tensor:
-    """`INFEASIBLE` or `UNBOUNDED` where the `drift` towards the feasible point `w` proves it.
+class Domain(NamedTuple):
+    """The bounds within which a penalty is finite."""
 
-    The latter is a ray, which counts only once the rows have been shown to be feasible.
+    lower: Tensor
+    upper: Tensor
+
+    @staticmethod
+    def of(g: Penalty, like: Tensor) -> "Domain":
+        """For a polyhedral penalty, or one with groups."""
+        g = g.by_coordinates() if isinstance(g, BoundedGroups) else g
+        assert isinstance(g, Polyhedral)
+        bounds = [torch.zeros_like(like) + bound for bound in g.bounds()]
+        return Domain(*[v if g.mu is None else v.masked_fill(g.mu.isinf(), 0) for v in bounds])
+
+    def inside(self, v: Tensor) -> Tensor:
+        """Which entries are on no bound."""
+        return (v > self.lower) & (v < self.upper)
+
+    def ahead(self, d: Tensor) -> Tensor:
+        """The bound that each entry of a direction moves towards."""
+        return torch.where(d > 0, self.upper, self.lower)
+
+    def blocks(self, d: Tensor) -> Tensor:
+        """Which entries of a direction would meet a bound."""
+        return (d != 0) & self.ahead(d).isfinite()
+
+
+def diagnosis(problem: Constrained, point: Point, drift: Point) -> Tensor:
+    """`INFEASIBLE` or `UNBOUNDED` where the `drift` towards a feasible point proves it.
+
+    The latter is a ray, which counts only once the constraints have been shown to be feasible.
     """
-    (lower, upper), metric = _bounds(problem, w), problem.scaling.metric
-    assert problem.kkt
-    status = torch.full_like(w[:, :1], Status.MAX_ITER, dtype=torch.int64)
-    if problem.f.inner_fit is None:
-        status.masked_fill_(_shows_ray(problem, w, drift), Status.UNBOUNDED)
-    free = (w > lower) & (w < upper)
-    d = SaddleSystem.of(problem.kkt, Reduced(free, 0 * metric, metric)).null_part(drift)
-    return status.masked_fill_(_separates(problem, d, lower, upper), Status.INFEASIBLE)
+    of_x, of_z = Domain.of(problem.g, point.x), Domain.of(problem.h, point.z)
+    status = torch.full_like(point.x[:, :1], OPEN, dtype=torch.int64)
+    if not problem.has_minimum:
+        status.masked_fill_(_shows_ray(problem, point, drift), Status.UNBOUNDED)
+    y = _null_part(problem, of_x.inside(point.x), of_z.inside(point.z), drift)[1]
+    return status.masked_fill_(_separates(problem, y, of_x, of_z), Status.INFEASIBLE)
 
 
-def far_out_on_ray(problem: Problem, w: Tensor) -> Tensor | None:
+def far_out_on_ray(problem: Constrained, point: Point) -> Tensor | None:
     """Which points lie on a ray, if any is so far out that rounding could hide its slope."""
-    assert problem.kkt
-    if problem.has_minimum or problem.f.inner_fit:
+    if problem.has_minimum:
         return None
-    x, slope = (problem.kkt.split(v)[0] for v in (w * problem.scaling.root, problem.scaling.q_size))
-    far = (inf_norm(x) > FAR_OUT * inf_norm(slope)) & any_entry(problem.f.q.bool())
-    if not len(rows := rows_where(far)):
+    scaling = problem.scaling
+    far = scaling.x_norm(point.x) > FAR_OUT * inf_norm(scaling.q_size)
+    if not len(problems := indices_where(far := far & any_entry(problem.f.q.bool()))):
         return None
-    return far.index_copy_(0, rows, _shows_ray(problem.take(rows), w[rows], w[rows]))
+    part = point.take(problems)
+    return far.index_copy_(0, problems, _shows_ray(problem.take(problems), part, part))
 
 
-def _bounds(problem: Problem, w: Tensor) -> tuple[Tensor, Tensor]:
-    g = problem.g.by_coordinates() if isinstance(problem.g, BoundedGroups) else problem.g
-    assert isinstance(g, Polyhedral)
-    lower, upper = (torch.zeros_like(w) + bound for bound in g.bounds())
-    if g.mu is not None:
-        lower, upper = (v.masked_fill(g.mu.isinf(), 0) for v in (lower, upper))
-    return lower, upper
+def _null_part(
+    problem: Constrained, x_free: Tensor, z_free: Tensor, drift: Point
+) -> tuple[Tensor, Tensor]:
+    zero, faces = (
+        drift.x.new_zeros(1, 1),
+        ((x_free, problem.scaling.scale), (z_free, problem.z_scale)),
+    )
+    system = problem.saddle_system([Reduced(free, zero, scale) for free, scale in faces])
+    return system.null_part(drift.x, drift.y)
 
 
-def _shows_ray(problem: Problem, w: Tensor, drift: Tensor) -> Tensor:
-    (lower, upper), metric = _bounds(problem, w), problem.scaling.metric
-    assert problem.kkt
-    endless = torch.where(drift > 0, upper, -lower).isinf() & (w > lower) & (w < upper)
-    endless |= torch.arange(w.shape[1], device=w.device) >= sum(problem.kkt.C.shape)
-    found = torch.zeros_like(endless[:, :1])
+def _shows_ray(problem: Constrained, point: Point, drift: Point) -> Tensor:
+    of_x, of_z = Domain.of(problem.g, point.x), Domain.of(problem.h, point.z)
+    x_free = of_x.inside(point.x) & of_x.ahead(drift.x).isinf()
+    z_free = of_z.inside(point.z) & of_z.ahead(drift.z).isinf()
+    found = torch.zeros_like(x_free[:, :1])
     for _ in range(_MOST_PROJECTIONS):
-        d = SaddleSystem.of(problem.kkt, Reduced(endless, 0 * metric, metric)).null_part(drift)
-        found |= _is_ray(problem, d, lower, upper)
-        blocked = endless & (d != 0) & torch.where(d > 0, upper, lower).isfinite() & ~found
-        if not blocked.any():
+        dx = _null_part(problem, x_free, z_free, drift)[0]
+        found |= _is_ray(problem, dx, of_x, of_z)
+        x_blocked, z_blocked = x_free & of_x.blocks(dx), z_free & of_z.blocks(problem.C.mv(dx))
+        if not ((any_entry(x_blocked) | any_entry(z_blocked)) & ~found).any():
             break
-        endless &= ~blocked
+        x_free, z_free = x_free & ~x_blocked, z_free & ~z_blocked
     return found
 
 
-def _separates(problem: Problem, d: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """Farkas: `y'(C x - z)` is zero wherever the rows hold, but positive throughout the bounds."""
-    kkt, root, noise = problem.kkt, problem.scaling.root, precision(d.dtype).noise
-    assert kkt
-    y = kkt.split(d)[2]
-    y = y * torch.where(y > 0, kkt.split(upper)[1], kkt.split(lower)[1]).isfinite()
-    y = _without_noise(y, kkt.split(root)[2])
-    slope = torch.cat([kkt.C.rmv(y), -y, 0 * y], 1)
-    terms = torch.cat([kkt.magnitudes.C.rmv(y.abs()), y.abs(), 0 * y], 1) / root
-    level = _vanishes(slope / root, terms, noise)
-    worst = torch.where(slope > 0, lower, upper).masked_fill_(level, 0)
-    rounding = max(RAY_MARGIN * noise, 2 * problem.f.row_eps)
-    return dot(slope, worst) > rounding * dot(terms * root, worst.abs())
+def _separates(problem: Constrained, y: Tensor, of_x: Domain, of_z: Domain) -> Tensor:
+    """Farkas: `y'(C x - z)` is zero if the constraints hold, but positive throughout the bounds."""
+    root, noise = problem.scaling.root, precision(y.dtype).noise
+    y = _without_noise(y * of_z.ahead(y).isfinite(), problem.z_scale.rsqrt())
+    slope, terms = problem.C.rmv(y), problem.C.magnitudes.rmv(y.abs())
+    x = of_x.ahead(-slope).masked_fill(_vanishes(slope / root, terms / root, noise), 0)
+    z = of_z.ahead(y).masked_fill(y == 0, 0)
+    rounding = max(RAY_MARGIN * noise, 2 * problem.constraint_eps)
+    return dot(slope, x) - dot(y, z) > rounding * (dot(terms, x.abs()) + dot(y.abs(), z.abs()))
 
 
-def _is_ray(problem: Problem, d: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """Whether `x` can go on along `d`, without curvature, while the objective falls."""
-    kkt, f, root = problem.kkt, problem.f, problem.scaling.root
-    assert kkt
-    noise, (x_root, z_root, _) = precision(d.dtype).noise, kkt.split(root)
-    x = kkt.split(d * torch.where(d > 0, upper, lower).isinf())[0]
-    x = _without_noise(x, x_root)
-    z, terms = kkt.C.mv(x), kkt.magnitudes.C.mv(x.abs())
-    z = z.masked_fill(_vanishes(z * z_root, terms * z_root, noise), 0)
-    d = torch.cat([x, z, 0 * z], 1)
-    blocked = ((d != 0) & torch.where(d > 0, upper, lower).isfinite()).any(1, keepdim=True)
-    terms = kkt.magnitudes.Q(x.abs()) / x_root
-    flat = _vanishes(kkt.Q(x) / x_root, terms, noise + f.uncertainty).all(1, keepdim=True)
-    penalty = problem.g.value(d)[:, None]
-    rounding = RAY_MARGIN * (noise + f.uncertainty) * (dot(d.abs(), f.q.abs()) + penalty)
-    return flat & ~blocked & (dot(d, f.q) + penalty < -rounding)
+def _is_ray(problem: Constrained, dx: Tensor, of_x: Domain, of_z: Domain) -> Tensor:
+    """Whether `x` can go on along `dx`, without curvature, while the objective falls."""
+    f, C, root, z_root = problem.f, problem.C, problem.scaling.root, problem.z_scale.sqrt()
+    noise = precision(dx.dtype).noise
+    dx = _without_noise(dx * of_x.ahead(dx).isinf(), root)
+    dz, terms = C.mv(dx), C.magnitudes.mv(dx.abs())
+    dz = dz.masked_fill(_vanishes(dz * z_root, terms * z_root, noise), 0)
+    flat = _vanishes(f.hessian(dx) / root, f.hessian.terms(dx) / root, noise + f.uncertainty)
+    penalty = (problem.g.value(dx) + problem.h.value(dz))[:, None]
+    rounding = RAY_MARGIN * (noise + f.uncertainty) * (dot(dx.abs(), f.q.abs()) + penalty)
+    falls = dot(dx, f.q) + penalty < -rounding
+    return flat.all(1, keepdim=True) & ~any_entry(of_z.blocks(dz)) & falls
 
 
 def _without_noise(v: Tensor, root: Tensor) -> Tensor:

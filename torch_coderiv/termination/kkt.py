@@ -1,55 +1,42 @@
-"""The stopping rule of a lifted problem: a backward error, in each equation by itself.
+"""The stopping rule of a problem with constraints: a backward error, in each equation by itself.
 
 `x` and `z` are feasible, and `y` is made a subgradient at `z`, so complementarity is exact. What
 remains are the equations `C x = z` and `grad f(x) + C'y + subgradient = 0`. Each must hold to `tol`
 times the sum of the magnitudes of its own terms, so that no choice of units can hide one. As in
-`rule.py`, terms beyond the size of the data count only for their rounding.
+`optimality.py`, terms beyond the size of the data count only for their rounding.
 """
 
 import torch
 from torch import Tensor
 
 from ..batch import inf_norm
-from ..problem import Iterate, Problem
-from ..tolerances import KKT_FLOOR, ROWS_SLACK, precision
+from ..problems import Constrained, Point
+from ..tolerances import CONSTRAINED_SLACK, KKT_FLOOR, precision
 
 
-def with_subgradient(problem: Problem, w: Tensor) -> Tensor:
-    """`w`, with the subgradient at `z` that is nearest to `y` in its place."""
-    assert problem.kkt
-    x, z, y = problem.kkt.split(w)
-    return torch.cat(
-        [x, z, y + problem.kkt.split(problem.violation(w, torch.cat([x, -y, y], 1)))[1]], 1
-    )
-
-
-def kkt_residual(problem: Problem, point: Iterate, tol: float, eps: float | None = None) -> Tensor:
+def kkt_residual(problem: Constrained, point: Point, tol: float, eps: float | None) -> Tensor:
     """The residual at a feasible point that is known to `eps`, by default the arithmetic's own."""
-    kkt, f, scaling, levels = problem.kkt, problem.f, problem.scaling, precision(point.x.dtype)
-    assert kkt
-    (x, z, y), (gradient, _, gap) = kkt.split(point.x), kkt.split(point.gradient)
-    (root, _, row_root), q_size = kkt.split(scaling.root), kkt.split(scaling.q_size)[0]
-    change = kkt.split(problem.violation(point.x, point.gradient))[1]
-    moved = torch.cat([gradient + kkt.C.rmv(change), -y, gap], 1)
-    imbalance = kkt.split(problem.violation(point.x, moved))[0].div_(root)
+    f, C, scaling, levels = problem.f, problem.C, problem.scaling, precision(point.x.dtype)
+    size, point = problem.norm(point), problem.with_subgradient(point)
+    x, z, root, z_root = point.x, point.z, scaling.root, problem.z_scale.sqrt()
+    imbalance = problem.blocks(point)[0].least_subgradient() / root
 
-    sizes, size = kkt.magnitudes, scaling.x_norm(point.x)
-    lengths = sizes.C.mv(x.abs()).add_(z.abs()).div_(row_root)
-    gap = (gap.abs() / row_root).sub_(lengths, alpha=2 * f.row_eps).clamp_(min=0)
+    lengths = (C.magnitudes.mv(x.abs()) + z.abs()) * z_root
+    gap = ((C.mv(x) - z).abs() * z_root - 2 * problem.constraint_eps * lengths).clamp_(min=0)
     lengths = _with_floor(lengths, KKT_FLOOR**3 * scaling.q_norm)
 
-    own, slope = sizes.Q(x.abs()).div_(root).add_(q_size), inf_norm(q_size)
-    if (mu := getattr(problem.g, "mu", None)) is not None:
-        slope += inf_norm((mu / scaling.root).masked_fill(point.x == 0, 0))
-    reach = inf_norm(kkt.Q(x) / root).add_(slope)
-    # Without a linear term the forces may all vanish, and then only the rows give a scale.
-    most = inf_norm(own).add_(reach).addcmul_(slope == 0, size, value=KKT_FLOOR * (not f.inner_fit))
-    pulls = sizes.C.rmv((y + change).abs_()).div_(root).minimum(most * levels.growth**0.5)
-    forces = _with_floor(own.add_(pulls).add_(most, alpha=KKT_FLOOR), levels.flat * size)
+    own, slope = f.hessian.terms(x) / root + scaling.q_size, inf_norm(scaling.q_size)
+    for g, value, unit in ((problem.g, x, root), (problem.h, z, z_root)):
+        if (mu := getattr(g, "mu", None)) is not None:
+            slope = slope + inf_norm((mu / unit).expand_as(value).masked_fill(value == 0, 0))
+    reach = inf_norm(f.hessian(x) / root) + slope
+    most = inf_norm(own) + reach + (slope == 0) * size * KKT_FLOOR * (f.fit is None)
+    pulls = (C.magnitudes.rmv(point.y.abs()) / root).minimum(most * levels.growth**0.5)
+    forces = _with_floor(own + pulls + KKT_FLOOR * most, levels.flat * size)
 
-    rounding = 8 * (eps or levels.eps) / max(tol / ROWS_SLACK, levels.finest)
-    dual = inf_norm(imbalance.div_(forces.minimum(reach).add_(forces, alpha=rounding)))
-    found = torch.maximum(dual, inf_norm(gap.div_(lengths)) / (1 + rounding))
+    rounding = 8 * (eps or levels.eps) / max(tol / CONSTRAINED_SLACK, levels.finest)
+    dual = inf_norm(imbalance / (forces.minimum(reach) + rounding * forces))
+    found = torch.maximum(dual, inf_norm(gap / lengths) / (1 + rounding))
     return found.add_(size > scaling.divergence_bound).nan_to_num_(torch.inf, torch.inf)
 
 

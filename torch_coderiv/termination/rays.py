@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..batch import dot, inf_norm, rows_where, take, two_norm
+from ..batch import dot, indices_where, inf_norm, take, two_norm
 from ..linalg import Reduced, factor, is_direct
-from ..problem import Problem
+from ..problems import Problem
 from ..tolerances import FAR_OUT, RAY_MARGIN
 
 
@@ -26,23 +26,23 @@ def is_ray(problem: Problem, x: Tensor, rest: Tensor | float = 0.0) -> Tensor:
 
 def lies_on_ray(problem: Problem, x: Tensor) -> Tensor | None:
     """Which points are far out on a ray, or `None` if there is no reason to look."""
-    if problem.has_minimum or problem.kkt:  # The latter has the proofs of `farkas.py`.
+    if problem.has_minimum:
         return None
     far = inf_norm(x * problem.scaling.root) > FAR_OUT * problem.scaling.q_norm
-    if not len(rows := rows_where(far)):
+    if not len(problems := indices_where(far)):
         return None
-    problem, x = problem.take(rows), take(x, rows)
+    problem, x = problem.take(problems), take(x, problems)
     found, scaling = is_ray(problem, x), problem.scaling
     if is_direct(problem.f.hessian) and problem.g.separable:
         # Inverse iteration filters the null direction out, which reveals the gentlest slopes.
         moving, shift = recession(problem, x) != 0, 16 * problem.f.uncertainty / scaling.step
-        system = factor(problem.f.hessian, Reduced(moving, shift, scaling.metric), reuse=True)
+        system = factor(problem.f.hessian, Reduced(moving, shift, scaling.scale), reuse=True)
         rest = x
         for _ in range(4):
             rest = rest - system.solve(rest * shift)[0]
         d = system.solve((x - rest) * shift)[0]
         found |= is_ray(problem, d, two_norm(rest * scaling.root))
-    return far.index_copy_(0, rows, found)
+    return far.index_copy_(0, problems, found)
 
 
 def recession(problem: Problem, x: Tensor) -> Tensor:

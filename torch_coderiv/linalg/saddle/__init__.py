@@ -1,10 +1,10 @@
-"""The Newton system of a lifted problem, whose matrix is symmetric and indefinite.
+"""The Newton system of a problem with constraints, whose matrix is symmetric and indefinite.
 
 `condensed.py` eliminates `z`. `dense.py`, `dual.py` and `sparse.py` factorise what is left, with a
-little damping, which `refinement.py` takes out again. `system.py` chooses among them.
+little regularization, which `linalg/refinement.py` takes out again. `system.py` chooses among them.
 """
 
-from .dual import Dual, inverse_root
+from .dual import Dual, inverse_factor
 from .system import SaddleSystem, factor_bytes
 
-__all__ = ["Dual", "SaddleSystem", "factor_bytes", "inverse_root"]
+__all__ = ["Dual", "SaddleSystem", "factor_bytes", "inverse_factor"]

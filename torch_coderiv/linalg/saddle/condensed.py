@@ -1,12 +1,13 @@
-"""The Newton system of a lifted problem, without `z`.
+"""The Newton system of a problem with constraints, without `z`.
 
-Each row acts as a spring on `C x`. Its compliance `c` is zero if `z` is held, infinite if `z` is
-free, and in between under a barrier or on a curved face. So that all three are finite, the row is
-multiplied by `S = sqrt(unit / (unit + c))`, which leaves, on the free coordinates of `x`,
+Eliminating `dz` leaves `C dx - c dy` in each constraint's equation, where `c` is the inverse of the
+curvature of `h`: zero if `z` is active, infinite if it is free, and in between under a barrier or
+on a curved face. So that all three are finite, the equation is multiplied by
+`S = sqrt(unit / (unit + c))`. On the free coordinates of `x` that gives
 
-    [[Q + diag(extra), (S C)'], [S C, -D]] (dx, t) = rhs,        D = S c S.
+    [[Q + diag(diagonal_shift), (S C)'], [S C, -D]] (dx, t) = rhs,        D = S c S.
 
-`unit` is the compliance that `x` itself would offer the row, and `S t` is the change of `y`.
+`unit` estimates the diagonal of the Schur complement `C inverse(Q) C'`, and `S t` is `dy`.
 """
 
 from dataclasses import dataclass
@@ -16,15 +17,21 @@ import torch
 from torch import Tensor
 
 from ...batch import Batched
-from ...operators import KKT
+from ...operators import Hessian, Stack
 from ...penalties.jacobian import ProxJacobian, group_sums
 from ..reduced import Reduced
 
+# A vector in the three parts `x`, `z` and `y`.
+Parts = tuple[Tensor, Tensor, Tensor]
 
-class Damped(Protocol):
-    """A factor of the condensed matrix plus `diag(shift)`, which is negative on the rows.
+# A regularization under this share of a diagonal entry would be lost in that entry's rounding.
+_VISIBLE = 1e-3
 
-    `pivot` is near the damping if the matrix is singular, and zero if that is not known.
+
+class RegularizedFactor(Protocol):
+    """A factor of the condensed matrix plus `diag(shift)`, which is negative on the constraints.
+
+    `pivot` is near the regularization if the matrix is singular, and zero if that is not known.
     """
 
     shift: Tensor
@@ -40,85 +47,83 @@ class Condensed(Batched):
 
     Attributes:
         free: 1 where `x` is free, and else 0.
-        scale: The size of the diagonal of `Q + diag(extra)`, never zero.
-        slack: 1 where `z` is free.
-        give: The compliance that `extra` on `y` adds to each row.
+        scale: The size of the diagonal of the first block, never zero.
+        on_z: What `h` adds to the whole Newton matrix.
+        dual_regularization: What is added to `c`.
+        by_qr: Whether to factorise by QR.
     """
 
-    kkt: KKT
-    reduced: Reduced
+    Q: Hessian
+    C: Stack
     free: Tensor
-    extra: Tensor
+    diagonal_shift: Tensor
     scale: Tensor
     S: ProxJacobian
     D: Tensor
     unit: Tensor
-    slack: Tensor
-    give: Tensor
+    on_z: Reduced
+    dual_regularization: Tensor
+    by_qr: bool
 
     @staticmethod
-    def of(kkt: KKT, reduced: Reduced) -> "Condensed":
-        """`reduced.extra` on `y` is taken with a minus sign, as that is what damps it."""
-        (m, n), P = kkt.C.shape, reduced.coupling
-        free, slack, _ = kkt.split(reduced.free.to(reduced.metric.dtype))
-        extra, stiffness, give = kkt.split(reduced.extra.expand(-1, n + 2 * m))
-        metric, row_metric, _ = kkt.split(reduced.metric)
-        scale = metric + extra
-        unit = kkt.squares.mv(free / scale)
-        unit = torch.where(unit > 0, unit, row_metric.reciprocal())
+    def of(
+        Q: Hessian, C: Stack, on_x: Reduced, on_z: Reduced, regularization: Tensor, by_qr: bool
+    ) -> "Condensed":
+        """From what `g` and `h` add to the Newton matrix, and the dual regularization."""
+        free, z_free = (part.free.to(on_x.scale.dtype) for part in (on_x, on_z))
+        scale, curvature, P = on_x.scale + on_x.diagonal_shift, on_z.diagonal_shift, on_z.coupling
+        unit = C.squares.mv(free / scale)
+        unit = torch.where(unit > 0, unit, on_z.scale.reciprocal())
+        # The curvature `1 / c` is a quotient, whose denominator is zero where `z` is active.
         if P is None:
-            # The stiffness of `z` is a quotient, whose denominator is zero where it is held.
-            above, below = (stiffness * slack).add_(1 - slack), slack
+            numerator, denominator = curvature * z_free + (1 - z_free), z_free
         else:
-            assert P.direction is not None and P.along is not None and P.groups is not None
-            assert reduced.step is not None
-            p, direction, step = (kkt.split(v)[1] for v in (P.diagonal, P.direction, reduced.step))
-            groups, ones = kkt.split(P.groups)[1] - n, torch.ones_like(p)
-            unit = group_sums(unit, groups) / group_sums(ones, groups)
-            above, below = 1 - p + p * step * stiffness, p * step
-        below = torch.addcmul(below, give, above)
-        share = unit / torch.addcmul(below, unit, above)
-        S, D = ProxJacobian((above * share).sqrt_()), below * share
+            unit = group_sums(unit, P.groups) / group_sums(torch.ones_like(unit), P.groups)
+            denominator = P.diagonal * on_z.step
+            numerator = 1 - P.diagonal + denominator * curvature
+        denominator = denominator + regularization * numerator
+        share = unit / (denominator + unit * numerator)
+        S, D = ProxJacobian((numerator * share).sqrt()), denominator * share
         if P is not None:  # A group's norm has no curvature along the group itself.
-            along = (D * stiffness / (1 + give * stiffness)).sqrt_()
-            S = ProxJacobian(S.diagonal, direction, along, groups)
-        return Condensed(kkt, reduced, free, extra, scale, S, D, unit, slack, give)
+            along = (D * curvature / (1 + regularization * curvature)).sqrt()
+            S = ProxJacobian(S.diagonal, P.direction, along, P.groups)
+        shift = on_x.diagonal_shift
+        return Condensed(Q, C, free, shift, scale, S, D, unit, on_z, regularization, by_qr)
 
     def parts(self, v: Tensor) -> tuple[Tensor, ...]:
         """`dx` and `t`."""
-        return v.split_with_sizes(self.kkt.C.shape[::-1], 1)
+        return v.split_with_sizes(self.C.shape[::-1], 1)
 
     def product(self, v: Tensor) -> Tensor:
-        """The matrix times `v`, whose `dx` is zero where it is held."""
-        (dx, t), kkt = self.parts(v), self.kkt
-        top = kkt.Q(dx, kkt.C.rmv(self.S(t))).addcmul_(self.extra, dx).mul_(self.free)
-        return torch.cat([top, self.S(kkt.C.mv(dx)).addcmul_(self.D, t, value=-1)], 1)
+        """The matrix times `v`, whose `dx` is zero where it is active."""
+        dx, t = self.parts(v)
+        top = self.Q(dx, self.C.rmv(self.S(t))).addcmul_(self.diagonal_shift, dx).mul_(self.free)
+        return torch.cat([top, self.S(self.C.mv(dx)).addcmul_(self.D, t, value=-1)], 1)
 
     def visible_unit(self, diagonal: Tensor) -> Tensor:
-        """A `unit` whose damping is not lost in the rounding of this `diagonal`."""
-        return torch.maximum(self.unit, 1e-3 * diagonal)
+        """A `unit` whose regularization is not lost in the rounding of this `diagonal`."""
+        return torch.maximum(self.unit, _VISIBLE * diagonal)
 
-    def shift(self, damping: float, unit: Tensor | None = None) -> Tensor:
-        """A damping in proportion to the size of each row of the matrix."""
+    def shift(self, regularization: float, unit: Tensor | None = None) -> Tensor:
+        """A regularization in proportion to the size of each row of the matrix."""
         unit = self.unit if unit is None else unit
-        return torch.cat([self.scale.expand_as(self.free), -unit], 1).mul_(damping)
+        return torch.cat([self.scale.expand_as(self.free), -unit], 1).mul_(regularization)
 
-    def condense(self, rhs: Tensor) -> Tensor:
-        """From a right-hand side for `(x, z, y)`. A force on `z` passes through a weak spring to
-        `y`, and stretches a stiff one. Taken apart in that way, neither is ever large."""
-        for_x, for_z, for_y = self.kkt.split(rhs)
-        for_z = self.slack * for_z
-        top = (for_x + self.kkt.C.rmv(for_z - self.S(self.S(for_z)))).mul_(self.free)
-        return torch.cat([top, self.S(torch.addcmul(for_y, self.D - self.give, for_z))], 1)
+    def condense(self, rhs: Parts) -> Tensor:
+        """The right-hand side without `z`. Where `h` curves little, its part goes to the equation
+        of `x`, and otherwise to the constraint's. Shared out in that way, neither is ever large."""
+        for_x, for_z, for_y = rhs
+        for_z = self.on_z.free * for_z
+        top = (for_x + self.C.rmv(for_z - self.S(self.S(for_z)))) * self.free
+        return torch.cat([top, self.S(for_y + (self.D - self.dual_regularization) * for_z)], 1)
 
-    def expand(self, v: Tensor, rhs: Tensor) -> Tensor:
-        """The solution for `(x, z, y)`."""
-        (dx, t), (_, for_z, for_y) = self.parts(v), self.kkt.split(rhs)
-        for_z = self.slack * for_z
-        force = self.S(t + self.S(for_z))
-        dy = force - for_z
-        dz = torch.addcmul(self.kkt.C.mv(dx) - for_y, self.give, dy, value=-1)
-        if self.reduced.coupling is None:  # A stiff row's motion would be lost in that difference.
-            stiffness = self.kkt.split(self.reduced.extra.expand_as(rhs))[1]
-            dz = torch.where(stiffness * self.unit > 1, force / stiffness, dz)
-        return torch.cat([dx, dz.mul_(self.slack), dy], 1)
+    def expand(self, v: Tensor, rhs: Parts) -> Parts:
+        """The solution `dx`, `dz` and `dy`."""
+        (dx, t), (_, for_z, for_y) = self.parts(v), rhs
+        for_z, curvature = self.on_z.free * for_z, self.on_z.diagonal_shift
+        subgradient_change = self.S(t + self.S(for_z))
+        dy = subgradient_change - for_z
+        dz = self.C.mv(dx) - for_y - self.dual_regularization * dy
+        if self.on_z.coupling is None:  # Near its bound, `z` moves by less than that can resolve.
+            dz = torch.where(curvature * self.unit > 1, subgradient_change / curvature, dz)
+        return dx, dz * self.on_z.free, dy

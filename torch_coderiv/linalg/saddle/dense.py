@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ... import memory
-from ...operators import KKT, DenseStack, Diagonal
+from ...operators import DenseStack, Diagonal, Hessian, Stack
 from ...operators.stack import outer_square
 from ...tolerances import precision
 from ..blocks import Packing
@@ -14,9 +14,11 @@ from ..qr import Triangular
 from ..reduced import Reduced, by_rows
 from .condensed import Condensed
 
-# A row up to this many times stiffer than `x` is simply added to `Q`, at the cost of those digits.
+# A constraint with up to this many times the curvature of `x` is added to `Q`, at the cost of those
+# digits. One with more is stiff.
 _WEAK = 100.0
-# Stiff rows beyond this many for each variable are mostly dependent, and are all added to `Q`.
+# Stiff constraints beyond this many for each variable are mostly dependent, and are all added to
+# `Q`.
 _MOST_STIFF = 3
 
 
@@ -25,18 +27,22 @@ def _packing(mask: Tensor, like: Tensor, size: int) -> Packing:
 
 
 def least_pivot(cholesky: Cholesky, scale: Tensor) -> Tensor:
-    """Also against `scale`, as a diagonal entry may be nothing but damping. -1 for a failure."""
+    """Also against `scale`, as a diagonal entry may be nothing but regularization. -1 for a
+    failure."""
     pivots = cholesky.factor.diagonal(dim1=1, dim2=2).square() / scale
     return torch.minimum(cholesky.pivot, pivots.amin(1, keepdim=True)).nan_to_num_(-1)
 
 
-class TwoBlocks:
-    """For any `Q`. Each stiff row is split into two springs side by side. The weaker goes into
-    `Q`, which that makes definite, and the other into a Schur complement."""
+class SchurComplement:
+    """For any `Q`. The curvature of each stiff constraint is split in two. A small part goes into
+    `Q`, which that makes definite, and the rest into a Schur complement."""
 
-    def __init__(self, system: Condensed, damping: float) -> None:
-        self.system, self.shift, Q = system, system.shift(damping), system.kkt.Q
-        free, stiffness = system.free.bool(), (system.D + damping * system.unit).reciprocal_()
+    def __init__(self, system: Condensed, regularization: float) -> None:
+        self.system, self.shift, Q = system, system.shift(regularization), system.Q
+        free, stiffness = (
+            system.free.bool(),
+            (system.D + regularization * system.unit).reciprocal_(),
+        )
         stiff = stiffness * system.unit > _WEAK
         sizes = torch.stack([free.sum(1), stiff.sum(1)]).amax(1).tolist()
         if sizes[1] > _MOST_STIFF * max(sizes[0], 32):
@@ -46,13 +52,17 @@ class TwoBlocks:
         )
         self.weak = torch.where(stiff, system.unit.reciprocal(), stiffness)
         index, valid = self.columns.index, self.columns.valid
-        assert isinstance(system.kkt.C, DenseStack)
-        rows = by_rows(system.S, system.kkt.C.columns(index, None)) * valid[:, :, None]
-        if system.kkt.by_qr:  # It resolves the square of what Cholesky's factor does.
+        assert isinstance(system.C, DenseStack)
+        rows = by_rows(system.S, system.C.columns(index, None)) * valid[:, :, None]
+        if system.by_qr:  # It resolves the square of what Cholesky's factor does.
             system.parts(self.shift)[0].mul_(
-                (precision(system.D.dtype).damping ** 2 / 10) / damping
+                (precision(system.D.dtype).regularization ** 2 / 10) / regularization
             )
-        added = system.extra + system.parts(self.shift)[0] + (0 if Q.ridge is None else Q.ridge)
+        added = (
+            system.diagonal_shift
+            + system.parts(self.shift)[0]
+            + (0 if Q.ridge is None else Q.ridge)
+        )
         self.first, self.rows = self._first(rows, self.columns.pack(added) + (1 - valid)), rows
         index, valid = self.stiff.index, self.stiff.valid
         border = (
@@ -65,27 +75,29 @@ class TwoBlocks:
         rest = self.stiff.pack(torch.where(stiff, stiffness - self.weak, 1).reciprocal_())
         schur.diagonal(dim1=1, dim2=2).add_(rest + (1 - valid))
         self.second = Cholesky(schur)
-        held = self.columns.pack(system.scale.expand_as(free)), self.stiff.pack(system.unit)
+        active = self.columns.pack(system.scale.expand_as(free)), self.stiff.pack(system.unit)
         self.pivot = torch.minimum(
-            least_pivot(self.first, held[0]), least_pivot(self.second, held[1])
+            least_pivot(self.first, active[0]), least_pivot(self.second, active[1])
         )
-        if not sizes[1]:  # Then a stiff row has no pivot of its own to show that it is dependent.
+        if not sizes[
+            1
+        ]:  # Then a stiff constraint has no pivot of its own to show that it is dependent.
             self.pivot = torch.minimum(
                 self.pivot, (self.weak * system.unit).amax(1, True).reciprocal_()
             )
 
     def _first(self, rows: Tensor, added: Tensor) -> Cholesky:
-        """The factor of `Q`, the weaker springs, and an `added` diagonal."""
-        kkt, index, valid = self.system.kkt, self.columns.index, self.columns.valid
-        if not kkt.by_qr:
-            block = kkt.Q.block(index, None, valid) * valid[:, None] * valid[:, :, None]
+        """The factor of `Q`, the weak curvatures, and an `added` diagonal."""
+        system, index, valid = self.system, self.columns.index, self.columns.valid
+        if not system.by_qr:
+            block = system.Q.block(index, None, valid) * valid[:, None] * valid[:, :, None]
             block.baddbmm_(rows * self.weak[:, None], rows.mT).diagonal(dim1=1, dim2=2).add_(added)
             return Cholesky(block)
         roots = [rows * self.weak[:, None].sqrt()]
-        if isinstance(kkt.Q.design, DenseStack):
-            roots.append(kkt.Q.design.columns(index, None) * valid[:, :, None])
+        if isinstance(system.Q.design, DenseStack):
+            roots.append(system.Q.design.columns(index, None) * valid[:, :, None])
         else:
-            diagonal = kkt.Q.matrix.diagonal(added).expand_as(self.system.free)
+            diagonal = system.Q.matrix.diagonal(added).expand_as(self.system.free)
             added = added + self.columns.pack(diagonal)
         return Triangular(torch.cat([*roots, torch.diag_embed(added.sqrt())], 2).mT)
 
@@ -95,23 +107,27 @@ class TwoBlocks:
             self.rows, (self.weak * bottom)[..., None]
         )
         half = torch.linalg.solve_triangular(L, pushed, upper=False)
-        force = self.second.solve((half.mT @ self.border)[:, 0] - self.stiff.pack(bottom))
-        half.baddbmm_(self.border, force[:, :, None], alpha=-1)
+        stiff_t = self.second.solve((half.mT @ self.border)[:, 0] - self.stiff.pack(bottom))
+        half.baddbmm_(self.border, stiff_t[:, :, None], alpha=-1)
         dx = torch.linalg.solve_triangular(L.mT, half, upper=True).mT
-        t = self.stiff.unpack(force).addcmul_(self.weak, (dx @ self.rows)[:, 0] - bottom)
+        t = self.stiff.unpack(stiff_t).addcmul_(self.weak, (dx @ self.rows)[:, 0] - bottom)
         return torch.cat([self.columns.unpack(dx[:, 0]), t], 1).masked_fill_(
             self.pivot < 0, torch.nan
         )
 
 
-class OnRows:
-    """For a diagonal `Q`, or one whose design has few rows, which then count among the others.
-    Eliminating `x` leaves a system of the order of the rows."""
+class NormalEquations:
+    """For a diagonal `Q`, or one whose design has few rows, which then count as constraints.
+    Eliminating `x` leaves a system of the order of the constraints."""
 
-    def __init__(self, system: Condensed, damping: float) -> None:
-        self.system, Q, S, m = system, system.kkt.Q, system.S, system.D.shape[1]
-        diagonal = system.extra + damping * system.scale + (0 if Q.ridge is None else Q.ridge)
-        rows = system.kkt.C.block(None, None)
+    def __init__(self, system: Condensed, regularization: float) -> None:
+        self.system, Q, S, m = system, system.Q, system.S, system.D.shape[1]
+        diagonal = (
+            system.diagonal_shift
+            + regularization * system.scale
+            + (0 if Q.ridge is None else Q.ridge)
+        )
+        rows = system.C.block(None, None)
         if isinstance(Q.matrix, Diagonal):
             diagonal = diagonal + Q.matrix.values
         elif Q.design is not None:
@@ -123,18 +139,18 @@ class OnRows:
         schur[:, :, :m] = by_rows(S, schur[:, :, :m])
         schur[:, :m] = by_rows(S, schur[:, :m].mT).mT
         pivots = schur.diagonal(dim1=1, dim2=2)
-        unit, extra = system.visible_unit(pivots[:, :m]), (0, rows.shape[1] - m)
-        pivots += pad(system.D + damping * unit, extra, value=1)
-        self.factor, self.shift = Cholesky(schur), system.shift(damping, unit)
+        unit, padding = system.visible_unit(pivots[:, :m]), (0, rows.shape[1] - m)
+        pivots += pad(system.D + regularization * unit, padding, value=1)
+        self.factor, self.shift = Cholesky(schur), system.shift(regularization, unit)
         flattest = (diagonal / system.scale + (1 - system.free)).amin(1, keepdim=True)
-        self.pivot = torch.minimum(least_pivot(self.factor, pad(unit, extra, value=1)), flattest)
+        self.pivot = torch.minimum(least_pivot(self.factor, pad(unit, padding, value=1)), flattest)
 
     @staticmethod
-    def order(kkt: KKT) -> int | None:
+    def order(Q: Hessian, C: Stack) -> int | None:
         """That of the factor, if this form applies."""
-        if isinstance(kkt.Q.matrix, Diagonal):
-            return kkt.C.shape[0]
-        return None if kkt.Q.design is None else kkt.C.shape[0] + kkt.Q.design.shape[0]
+        if isinstance(Q.matrix, Diagonal):
+            return C.shape[0]
+        return None if Q.design is None else C.shape[0] + Q.design.shape[0]
 
     def solve(self, rhs: Tensor) -> Tensor:
         (top, bottom), S, m = self.system.parts(rhs), self.system.S, self.system.D.shape[1]

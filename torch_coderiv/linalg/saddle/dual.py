@@ -1,13 +1,13 @@
 """The matrix of the dual problem, `B K B'`, where `K` is the inverse of a definite `Q`.
 
-`B x` stands for `(x, C x)`, of which some entries are chosen. Those that are `fixed` are held in
+`B x` stands for `(x, C x)`, of which some entries are chosen. Those that are `fixed` are active in
 every problem, as equalities are, and their multipliers are eliminated once for all.
 """
 
 import torch
 from torch import Tensor
 
-from ...operators import KKT, DenseStack, Diagonal, Hessian, Stack
+from ...operators import DenseStack, Diagonal, Hessian, Stack
 from ...operators.stack import outer_square
 from ...tolerances import precision
 from ..blocks import FreeBlock
@@ -16,7 +16,7 @@ from ..reduced import Reduced
 from .condensed import Condensed
 
 
-def inverse_root(Q: Hessian, like: Tensor) -> tuple[Stack, Tensor]:
+def inverse_factor(Q: Hessian, like: Tensor) -> tuple[Stack, Tensor]:
     """`R` with `K = R' R`, and where `Q` is safely definite. Elsewhere `R` is the identity."""
     if isinstance(Q.matrix, Diagonal):
         definite = (values := Q.diagonal(like)).amin(1, keepdim=True) > 0
@@ -31,12 +31,15 @@ def inverse_root(Q: Hessian, like: Tensor) -> tuple[Stack, Tensor]:
 class Dual:
     """`matrix` is the dual's on the entries `rest`, and `diagonal` that of the whole `B K B'`.
 
-    The fixed rows of `C` may be dependent, so their diagonal is raised by the share `damping`.
+    The fixed constraints may be dependent, so their diagonal is raised by the share
+    `regularization`.
     """
 
-    def __init__(self, kkt: KKT, R: Stack, fixed: Tensor, rest: Tensor, damping: float) -> None:
+    def __init__(
+        self, constraints: Stack, R: Stack, fixed: Tensor, rest: Tensor, regularization: float
+    ) -> None:
         self.R, self.fixed, self.rest, count = R, fixed, rest, len(fixed)
-        C, columns = kkt.C.block(None, None), R.block(None, None).mT
+        C, columns = constraints.block(None, None), R.block(None, None).mT
         rows = C * R.values[:, None] if isinstance(R, Diagonal) else C @ columns
         index = torch.cat([fixed, rest])
         self.B = DenseStack(
@@ -45,7 +48,7 @@ class Dual:
         whole = outer_square(self.B.data)
         self.diagonal = whole.diagonal(dim1=1, dim2=2)
         own = self.diagonal[:, :count]
-        self.ridge = torch.where(own > 0, own, 1) * (damping * (fixed >= C.shape[2]))
+        self.ridge = torch.where(own > 0, own, 1) * (regularization * (fixed >= C.shape[2]))
         block = whole[:, :count, :count] + torch.diag_embed(self.ridge)
         factor, info = torch.linalg.cholesky_ex(block)
         pivots = torch.cat([factor.diagonal(dim1=1, dim2=2).square() / own, info[:, None] == 0], 1)
@@ -57,10 +60,10 @@ class Dual:
             torch.baddbmm(whole[:, count:, count:], border.mT, border, alpha=-1)
         )
 
-    def image(self, force: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`B x` on the `rest` for `Q x = force`, with `values` on the fixed entries; and what
+    def image(self, rhs: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`B x` on the `rest` for `Q x = rhs`, with `values` on the fixed entries; and what
         `solution` needs."""
-        u = self.R.mv(force)
+        u = self.R.mv(rhs)
         on_fixed, on_rest = self.B.mv(u).tensor_split([len(self.fixed)], 1)
         half = self.root.mv(on_fixed - values)
         return on_rest - self.border.rmv(half), u, half
@@ -72,32 +75,38 @@ class Dual:
 
 
 class OnActiveSet:
-    """For matrices that the batch shares, and no barrier. One factor of `Q` and the common rows
-    serves all, and each problem factorises the dual's matrix on what else it holds."""
+    """For matrices that the batch shares, and no barrier. One factor of `Q` and the common
+    constraints serves all, and each problem factorises the dual's matrix on the rest of its active
+    set."""
 
-    def __init__(self, system: Condensed, damping: float, R: Stack) -> None:
-        self.system, n, held = system, system.free.shape[1], self.held(system)
-        always, ever = held.all(0), held.any(0)
+    def __init__(self, system: Condensed, regularization: float, R: Stack) -> None:
+        self.system, n, active = system, system.free.shape[1], self.active(system)
+        always, ever = active.all(0), active.any(0)
         fixed, rest = (v.nonzero()[:, 0] for v in (always, ever & ~always))
-        self.dual = dual = Dual(system.kkt, R, fixed, rest, damping)
+        self.dual = dual = Dual(system.C, R, fixed, rest, regularization)
         scale = torch.where(dual.diagonal > 0, dual.diagonal, 1)[:, len(fixed) :]
-        active, ridge, self.pivot = held[:, rest], scale * (damping * (rest >= n)), dual.pivot
+        own, ridge, self.pivot = active[:, rest], scale * (regularization * (rest >= n)), dual.pivot
         self.block = None
         if len(rest):
-            order = int(active.sum(1).max())
-            self.block = FreeBlock(Hessian(dual.matrix), Reduced(active, ridge, scale), None, order)
-            # Elimination may have left nothing of a row's diagonal but rounding and damping.
-            left = torch.where(active, dual.matrix.diagonal(scale) / scale, 1).amin(1, keepdim=True)
-            self.pivot = torch.minimum(self.pivot, self.block.pivot * left.clamp_(min=damping))
-        shift = damping * torch.cat([precision(scale.dtype).eps * system.scale, system.unit], 1)
+            order = int(own.sum(1).max())
+            self.block = FreeBlock(Hessian(dual.matrix), Reduced(own, ridge, scale), None, order)
+            # Elimination may have left nothing of a constraint's diagonal but rounding and
+            # regularization.
+            left = torch.where(own, dual.matrix.diagonal(scale) / scale, 1).amin(1, keepdim=True)
+            self.pivot = torch.minimum(
+                self.pivot, self.block.pivot * left.clamp_(min=regularization)
+            )
+        shift = regularization * torch.cat(
+            [precision(scale.dtype).eps * system.scale, system.unit], 1
+        )
         added = shift.new_zeros(1, shift.shape[1]).index_copy_(
             1, torch.cat([fixed, rest]), torch.cat([dual.ridge, ridge], 1)
         )
-        self.shift = torch.where(held & (added > 0), added, shift)
+        self.shift = torch.where(active & (added > 0), added, shift)
         self.shift[:, n:].neg_()
 
     @staticmethod
-    def held(system: Condensed) -> Tensor:
+    def active(system: Condensed) -> Tensor:
         """The entries of `(x, C x)` that cannot move."""
         return torch.cat([system.free == 0, system.S.diagonal > 0], 1)
 
@@ -107,11 +116,11 @@ class OnActiveSet:
         image, u, half = dual.image(top, wanted[:, dual.fixed])
         y = image if self.block is None else self.block.solve(image - wanted[:, dual.rest])
         dx, on_fixed = dual.solution(u, half, y)
-        forces = system.parts(
+        multipliers = system.parts(
             wanted.index_copy_(1, dual.rest, y).index_copy_(1, dual.fixed, on_fixed)
         )
         t = torch.where(
-            system.S.diagonal > 0, forces[1], bottom / (system.parts(self.shift)[1] - system.D)
+            system.S.diagonal > 0, multipliers[1], bottom / (system.parts(self.shift)[1] - system.D)
         )
         return torch.cat([dx.mul_(system.free), t], 1).masked_fill_(self.pivot < 0, torch.nan)
 

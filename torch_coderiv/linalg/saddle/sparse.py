@@ -1,20 +1,25 @@
 """The condensed matrix for sparse data: by a kernel, by its band, or by iteration."""
 
+import weakref
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from types import ModuleType
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ... import memory
-from ...operators import Diagonal, SparseStack
+from ... import kernels, memory
+from ...operators import Diagonal, SparseStack, Stack
 from ..banded import CyclicReduction, block_places, block_shape
 from ..cg import conjugate_gradients
 from .condensed import Condensed
 
-# Conjugate gradients cannot take stiffer rows than this leaves, and refinement does the rest.
-_ITERATIVE_DAMPING, _ITERATIVE_TOL, _MOST_PRODUCTS = 1e-6, 1e-9, 5000
+# Conjugate gradients cannot take stiffer constraints than this leaves, and refinement does the
+# rest.
+_ITERATIVE_REGULARIZATION, _ITERATIVE_TOL, _MOST_PRODUCTS = 1e-6, 1e-9, 5000
+
+# What has been found out about the pattern of each `C`, together with that of its `Q`.
+_ANALYSES: weakref.WeakKeyDictionary[Stack, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
 def _matches(keys: Tensor, sorted_keys: Tensor) -> tuple[Tensor, Tensor]:
@@ -37,16 +42,16 @@ class Pattern:
 
     @staticmethod
     def of(system: Condensed) -> "Pattern":
-        """It is found once for each `KKT` matrix."""
-        kkt, groups = system.kkt, system.S.groups
-        if (name := ("pattern", groups is None)) in kkt.analyses:
-            return kkt.analyses[name]
-        assert isinstance(kkt.C, SparseStack)
-        (values, rows, columns), n, key = kkt.C.entries(), kkt.C.shape[1], None
+        """It is found once for each `C`."""
+        analyses, groups = _ANALYSES.setdefault(system.C, {}), system.S.groups
+        if (name := ("pattern", groups is None)) in analyses:
+            return analyses[name]
+        assert isinstance(system.C, SparseStack)
+        (values, rows, columns), n, key = system.C.entries(), system.C.shape[1], None
         Q = values[:0], rows[:0], rows[:0]
-        if not isinstance(kkt.Q.matrix, Diagonal):
-            assert isinstance(kkt.Q.matrix, SparseStack)
-            entries = kkt.Q.matrix.entries()
+        if not isinstance(system.Q.matrix, Diagonal):
+            assert isinstance(system.Q.matrix, SparseStack)
+            entries = system.Q.matrix.entries()
             Q = tuple(v[entries[1] != entries[2]] for v in entries)  # type: ignore[assignment]
         if groups is not None:
             keys = torch.unique(groups[0, rows] * n + columns)
@@ -55,11 +60,11 @@ class Pattern:
             places = torch.searchsorted(mixed_rows * n + mixed_columns, rows * n + columns)
             values = values.new_zeros(len(key)).index_add_(0, places, values)
             rows, columns = mixed_rows, mixed_columns
-        kkt.analyses[name] = Pattern(Q, (values, rows, columns), key)
-        return kkt.analyses[name]
+        analyses[name] = Pattern(Q, (values, rows, columns), key)
+        return analyses[name]
 
     def values(self, system: Condensed) -> tuple[Tensor, Tensor]:
-        """Each problem's entries of `Q` and of `S C`, which are zero where `x` is held."""
+        """Each problem's entries of `Q` and of `S C`, which are zero where `x` is active."""
         (values, rows, columns), S, free = self.C, system.S, system.free
         mixed = S.diagonal[:, rows] * values
         if self.key is not None and S.direction is not None and S.along is not None:
@@ -69,30 +74,31 @@ class Pattern:
         return self.Q[0] * free[:, self.Q[1]] * free[:, self.Q[2]], mixed.mul_(free[:, columns])
 
 
-def _diagonals(system: Condensed, damping: float) -> tuple[Tensor, Tensor]:
+def _diagonals(system: Condensed, regularization: float) -> tuple[Tensor, Tensor]:
     """The damped diagonal of the first block, and the damped `D`."""
-    own = system.kkt.Q.diagonal(system.free) + system.extra + damping * system.scale
-    return own, system.D + damping * system.unit
+    own = system.Q.diagonal(system.free) + system.diagonal_shift + regularization * system.scale
+    return own, system.D + regularization * system.unit
 
 
-class Eliminated:
+class SparseLDL:
     """The whole matrix by the sparse `L D L'` of the extra `fast`, with one ordering for all."""
 
-    def __init__(self, system: Condensed, damping: float, module: ModuleType) -> None:
-        pattern, analyses, n = Pattern.of(system), system.kkt.analyses, system.free.shape[1]
+    def __init__(self, system: Condensed, regularization: float) -> None:
+        pattern, analyses, n = Pattern.of(system), _ANALYSES[system.C], system.free.shape[1]
         upper = pattern.Q[1] < pattern.Q[2]
         if (name := ("elimination", pattern.key is None)) not in analyses:
             rows = torch.cat([pattern.Q[1][upper], pattern.C[2]])
             columns = torch.cat([pattern.Q[2][upper], pattern.C[1] + n])
-            analyses[name] = module.QuasiDefinite(
+            analyses[name] = kernels.load("quasi_definite", system.D).QuasiDefinite(
                 rows.numpy(), columns.numpy(), n + system.D.shape[1]
             )
-        (Q, C), (own, D) = pattern.values(system), _diagonals(system, damping)
+        (Q, C), (own, D) = pattern.values(system), _diagonals(system, regularization)
         entries = torch.cat([Q[:, upper], C, own.expand_as(system.free), -D], 1).numpy()
         self.solvers = [
-            analyses[name].factor(values, (damping, slot)) for slot, values in enumerate(entries)
+            analyses[name].factor(values, (regularization, slot))
+            for slot, values in enumerate(entries)
         ]
-        self.shift, self.pivot = system.shift(damping), system.D.new_zeros(1, 1)
+        self.shift, self.pivot = system.shift(regularization), system.D.new_zeros(1, 1)
 
     def solve(self, rhs: Tensor) -> Tensor:
         pairs = zip(self.solvers, rhs.numpy(force=True), strict=True)
@@ -100,15 +106,16 @@ class Eliminated:
 
 
 class _Normal(ABC):
-    """Eliminating `t` leaves `Q + diag(extra) + (S C)' inverse(D) S C`, which is definite."""
+    """Eliminating `t` leaves `Q + diag(diagonal_shift) + (S C)' inverse(D) S C`, which is
+    definite."""
 
-    def __init__(self, system: Condensed, damping: float) -> None:
-        self.system, self.shift = system, system.shift(damping)
+    def __init__(self, system: Condensed, regularization: float) -> None:
+        self.system, self.shift = system, system.shift(regularization)
         self.pivot = system.D.new_zeros(1, 1)
-        self.own, self.D = _diagonals(system, damping)
+        self.own, self.D = _diagonals(system, regularization)
 
     def solve(self, rhs: Tensor) -> Tensor:
-        system, C = self.system, self.system.kkt.C
+        system, C = self.system, self.system.C
         top, bottom = system.parts(rhs)
         dx = self._inverse(torch.addcmul(top, system.free, C.rmv(system.S(bottom / self.D))))
         return torch.cat([dx, (system.S(C.mv(dx)) - bottom) / self.D], 1)
@@ -119,11 +126,11 @@ class _Normal(ABC):
 
 
 class ByBand(_Normal):
-    """Where each row couples only variables that are near each other."""
+    """Where each constraint couples only variables that are near each other."""
 
-    def __init__(self, system: Condensed, damping: float) -> None:
-        super().__init__(system, damping)
-        pattern, analyses = Pattern.of(system), system.kkt.analyses
+    def __init__(self, system: Condensed, regularization: float) -> None:
+        super().__init__(system, regularization)
+        pattern, analyses = Pattern.of(system), _ANALYSES[system.C]
         (_, rows, columns), shape = pattern.C, self.shape(system)
         if (name := ("band", pattern.key is None)) not in analyses:
             left, right = _matches(rows, rows)
@@ -163,16 +170,18 @@ class ByBand(_Normal):
 class Iterated(_Normal):
     """By conjugate gradients, where no factor fits in memory."""
 
-    def __init__(self, system: Condensed, damping: float) -> None:
-        super().__init__(system, max(damping, _ITERATIVE_DAMPING))
-        stiffness = system.kkt.squares.rmv(system.S.diagonal.square() / self.D)
+    def __init__(self, system: Condensed, regularization: float) -> None:
+        super().__init__(system, max(regularization, _ITERATIVE_REGULARIZATION))
+        stiffness = system.C.squares.rmv(system.S.diagonal.square() / self.D)
         self.weights = system.free / (self.own + stiffness)
-        self.added = system.extra + system.parts(self.shift)[0]
+        self.added = system.diagonal_shift + system.parts(self.shift)[0]
 
     def _inverse(self, rhs: Tensor) -> Tensor:
-        kkt, S = self.system.kkt, self.system.S
+        system, S = self.system, self.system.S
 
         def product(dx: Tensor) -> Tensor:
-            return kkt.Q(dx, kkt.C.rmv(S(S(kkt.C.mv(dx)) / self.D))).addcmul_(self.added, dx)
+            return system.Q(dx, system.C.rmv(S(S(system.C.mv(dx)) / self.D))).addcmul_(
+                self.added, dx
+            )
 
         return conjugate_gradients(product, rhs, self.weights, _ITERATIVE_TOL, _MOST_PRODUCTS)[0]

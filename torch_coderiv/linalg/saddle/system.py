@@ -1,4 +1,4 @@
-"""Chooses a factorisation for the Newton system of a lifted problem, and others if that fails."""
+"""Chooses a factorisation for the Newton system of a problem with constraints."""
 
 import functools
 from collections.abc import Callable
@@ -7,127 +7,144 @@ import torch
 from torch import Tensor
 
 from ... import kernels, memory
-from ...batch import chirp, inf_norm, put, rows_where, take
-from ...operators import KKT, Stack
-from ...tolerances import MOST_MAGNIFICATION, precision
+from ...batch import chirp, indices_where, inf_norm, put, take
+from ...operators import Hessian, Stack
+from ...operators.constraints import as_dense
+from ...tolerances import MOST_CONDITION, precision
 from ..reduced import Reduced
-from .condensed import Condensed, Damped
-from .dense import OnRows, TwoBlocks
-from .dual import OnActiveSet, inverse_root
-from .refinement import Refinement
-from .sparse import ByBand, Eliminated, Iterated
+from ..refinement import Regularized
+from .condensed import Condensed, Parts, RegularizedFactor
+from .dense import NormalEquations, SchurComplement
+from .dual import OnActiveSet, inverse_factor
+from .sparse import ByBand, Iterated, SparseLDL
 
-# The damping, which is tried in this order: enough for a stable factor of a singular matrix, less
-# for one that is only ill-conditioned, and more for a factor that rounding has spoilt.
-_DAMPINGS = {torch.float64: (1e-10, 1e-14, 1e-7), torch.float32: (1e-4, 1e-6, 1e-2)}
+# Enough for a stable factor of a singular matrix, and little enough for refinement to take out.
+# The second is for a matrix that is only ill-conditioned, whose smoothest modes the first hides.
+# The third is for a factor that rounding has spoilt.
+_REGULARIZATIONS = {torch.float64: (1e-10, 1e-14, 1e-7), torch.float32: (1e-4, 1e-6, 1e-2)}
 # A direction with this relative error is still of use, and worth no other factorisation.
 _USABLE = 1e-4
-# Without a sparse factor, data with up to this many variables and rows are made dense.
+# Without a sparse factor, data with up to this many variables and constraints are made dense.
 _DENSE_ORDER = 6000
+# A sparse factor has about this many entries for each variable and each constraint.
+_SPARSE_FILL = 200
+# To gather an entry of a matrix costs as much as this many operations of a factorisation.
+_GATHER = 100
 
-Form = Callable[[Condensed, float], Damped]
-Attempts = list[tuple[Form, float]]
+Form = Callable[[Condensed, float], RegularizedFactor]
 
 
-def factor_bytes(kkt: KKT, like: Tensor) -> int:
+def factor_bytes(Q: Hessian, C: Stack, like: Tensor) -> int:
     """About what one problem's factor takes."""
-    m, n = kkt.C.shape
-    if kkt.C.dense or not (kernels.load("quasi_definite", like) or m + n > _DENSE_ORDER):
-        return 4 * n * (m + min(n, 2 * (OnRows.order(kkt) or n))) * like.itemsize
-    return 200 * (m + n) * like.itemsize
+    m, n = C.shape
+    if C.dense or not (kernels.load("quasi_definite", like) or m + n > _DENSE_ORDER):
+        return 4 * n * (m + min(n, 2 * (NormalEquations.order(Q, C) or n))) * like.itemsize
+    return _SPARSE_FILL * (m + n) * like.itemsize
 
 
 class SaddleSystem:
-    """A singular matrix is no failure here: dependent rows and linear objectives are common."""
+    """A singular matrix is no failure here: dependent constraints and linear objectives are common.
+
+    The quickest form is factorised first, and the most accurate for the problems that it fails.
+    """
 
     def __init__(
-        self, system: Condensed, tol: Tensor | float, attempts: Attempts, patient: bool
+        self,
+        Q: Hessian,
+        C: Stack,
+        on_x: Reduced,
+        on_z: Reduced,
+        dual_regularization: Tensor,
+        by_qr: bool = False,
     ) -> None:
-        (form, damping), *self.attempts = attempts
-        self.system, self.tol = system, tol
-        self.refinement = Refinement(system, form(system, damping), patient)
-        self.fallback: tuple[Tensor, SaddleSystem] | None = None
+        condensed = Condensed.of(Q, C, on_x, on_z, dual_regularization, by_qr)
+        self.system, quick, accurate = _forms(condensed)
+        usual, *others = _REGULARIZATIONS[condensed.D.dtype]
+        self.first, self.pivot = _factorised(self.system, quick, usual)
+        self.fallbacks = [] if accurate is quick else [(accurate, usual)]
+        self.fallbacks += [] if accurate is Iterated else [(accurate, v) for v in others]
 
-    @staticmethod
-    def of(kkt: KKT, reduced: Reduced, tol: Tensor | float = 0.0) -> "SaddleSystem":
-        """The quickest form first, and then the most accurate with each damping."""
-        system, quick, accurate = _forms(Condensed.of(kkt, reduced))
-        dampings = _DAMPINGS[system.D.dtype][: 1 if accurate is Iterated else None]
-        attempts = [(quick, dampings[0])] * (quick is not accurate)
-        return SaddleSystem(system, tol, attempts + [(accurate, v) for v in dampings], False)
-
-    def solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
-        """Directions to within `tol`, and for a pivot 1, or -1 where none was found."""
-        v, error = self._best(self.system.condense(rhs), _USABLE, least_norm=False)
-        return self.system.expand(v, rhs), error.isfinite().to(rhs.dtype) * 2 - 1
-
-    def least_norm(self, rhs: Tensor, goal: Tensor | float) -> tuple[Tensor, Tensor]:
-        """The pseudo-inverse's solutions, in units that balance the matrix, and their errors."""
-        v, error = self._best(self.system.condense(rhs), goal, least_norm=True)
+    def solve(self, rhs: Parts, tol: float | None) -> tuple[Parts, Tensor]:
+        """Solutions to within `tol`, or without one those of least norm; and their errors."""
+        right, levels = self.system.condense(rhs), precision(self.pivot.dtype)
+        v, error = _solve(self.first, self.pivot, right, tol)
+        goal = levels.flat if tol is None else _USABLE
+        for form, regularization in self.fallbacks:
+            if not len(problems := indices_where(error > goal)):
+                break
+            second = _factorised(self.system.take(problems), form, regularization)
+            other, its_error = _solve(*second, take(right, problems), tol)
+            better = its_error < error[problems]
+            v = put(v, problems, torch.where(better, other, v[problems]))
+            error = put(error, problems, torch.where(better, its_error, error[problems]))
         return self.system.expand(v, rhs), error
+
+    def null_part(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The projection of `(x, y)` on the null space."""
+        system = self.system
+        v = self.first.null_part(torch.cat([x * system.free, y * ~system.on_z.free], 1))
+        dx, t = system.parts(v)
+        return dx, system.S(t)
 
     def needs_qr(self, design: Callable[[], Stack]) -> bool:
         """Whether `x` has a direction in which the design is small, and yet more than rounding."""
-        system, factor, weight = self.system, self.refinement.factor, self.refinement.weight
+        system, first = self.system, self.first
         test = chirp(1, system.free.shape[1], system.D) * system.free * system.scale.sqrt()
-        v = factor.solve(torch.cat([test, torch.zeros_like(system.S(system.D))], 1))
-        flat = ~(inf_norm(system.parts(v * weight)[0]) <= MOST_MAGNIFICATION[v.dtype])
+        v = first.inverse(torch.cat([test, torch.zeros_like(system.S(system.D))], 1))
+        flat = ~(inf_norm(system.parts(v * first.weight)[0]) <= MOST_CONDITION[v.dtype])
         if not flat.any():
             return False
-        v = factor.solve(factor.shift * factor.solve(factor.shift * v))
-        image, size = design().mv(system.parts(v)[0]), inf_norm(system.parts(v * weight)[0])
+        v = first.inverse(first.shift * first.inverse(first.shift * v))
+        image, size = design().mv(system.parts(v)[0]), inf_norm(system.parts(v * first.weight)[0])
         return bool((flat & ~(inf_norm(image) <= precision(v.dtype).flat * size)).any())
 
-    def null_part(self, w: Tensor) -> Tensor:
-        """The projection of `w` on the null space."""
-        system, (x, _, y) = self.system, self.system.kkt.split(w)
-        v = torch.cat([x * system.free, y * (1 - system.slack)], 1)
-        return system.expand(self.refinement.null_part(v, 0.0), torch.zeros_like(w))
 
-    def _best(self, rhs: Tensor, goal: Tensor | float, least_norm: bool) -> tuple[Tensor, Tensor]:
-        refinement = self.refinement
-        v, error = refinement.least_norm(rhs) if least_norm else refinement.solve(rhs, self.tol)
-        if not self.attempts or not len(rows := rows_where(error > goal)):
-            return v, error
-        if self.fallback is None or not torch.equal(rows, self.fallback[0]):
-            part = self.system.take(rows)
-            self.fallback = rows, SaddleSystem(part, take(self.tol, rows), self.attempts, True)
-        other, its_error = self.fallback[1]._best(take(rhs, rows), take(goal, rows), least_norm)
-        better = its_error < error[rows]
-        v = put(v, rows, torch.where(better, other, v[rows]))
-        return v, put(error, rows, torch.where(better, its_error, error[rows]))
+def _factorised(system: Condensed, form: Form, regularization: float) -> tuple[Regularized, Tensor]:
+    factor, weight = form(system, regularization), system.shift(1.0).abs().sqrt()
+    return Regularized(system.product, factor.solve, factor.shift, weight), factor.pivot
+
+
+def _solve(
+    matrix: Regularized, pivot: Tensor, rhs: Tensor, tol: float | None
+) -> tuple[Tensor, Tensor]:
+    # A pivot far above the regularization shows that there is no null space to take out.
+    if tol is None and not (pivot > precision(rhs.dtype).half ** 0.75).all():
+        return matrix.least_norm(rhs)
+    return matrix.solve(rhs, tol or 0.0)
 
 
 def _forms(system: Condensed) -> tuple[Condensed, Form, Form]:
     """The system, made dense if need be; its quickest form; and its most accurate."""
-    kkt, count, (m, n) = system.kkt, len(system.free), system.kkt.C.shape
-    if not kkt.C.dense:
-        if module := kernels.load("quasi_definite", system.D):
-            eliminated = functools.partial(Eliminated, module=module)
-            return system, eliminated, eliminated
+    if not system.C.dense:
+        if kernels.load("quasi_definite", system.D):
+            return system, SparseLDL, SparseLDL
         if ByBand.fits(system):
             return system, ByBand, ByBand
-        if m + n > _DENSE_ORDER:
+        if sum(system.C.shape) > _DENSE_ORDER:
             return system, Iterated, Iterated
-        kkt = kkt.analyses["dense"] = kkt.analyses.get("dense") or kkt.as_dense()
-        system = system.replace(kkt=kkt)
-    if kkt.by_qr:
-        return system, TwoBlocks, TwoBlocks
-    sizes = system.free.sum(1).amax(), system.S.diagonal.sum(1).amax(), system.reduced.extra.amax()
+        Q = Hessian(as_dense(system.Q.matrix), system.Q.ridge)
+        system = system.replace(Q=Q, C=as_dense(system.C))
+    if system.by_qr:
+        return system, SchurComplement, SchurComplement
+    return system, *_dense_forms(system)
+
+
+def _dense_forms(system: Condensed) -> tuple[Form, Form]:
+    """By a count of the operations of each."""
+    Q, C, count, (m, n) = system.Q, system.C, len(system.free), system.C.shape
+    curvature = system.diagonal_shift.amax() + system.on_z.diagonal_shift.amax()
+    sizes = system.free.sum(1).amax(), system.S.diagonal.sum(1).amax(), curvature
     free, active, barrier = torch.stack(sizes).tolist()
-    # Operations, with the gathering of an entry counted as many.
-    costs: list[tuple[float, Form]] = [
-        (count * ((free + active) ** 3 / 3 + free * m * (2 * free + 100)), TwoBlocks)
-    ]
-    if order := OnRows.order(kkt):
-        costs.append((count * order**2 * (order / 3 + n + 50), OnRows))
-    if kkt.shared and not barrier and system.reduced.coupling is None:
-        held = OnActiveSet.held(system)
-        order = int((held & ~held.all(0)).sum(1).max())
-        cost = count * (order**2 * (order / 3 + 100) + 20 * n * (m + n)) + 6 * n * (m + n) ** 2
+    cost = count * ((free + active) ** 3 / 3 + free * m * (2 * free + _GATHER))
+    costs: list[tuple[float, Form]] = [(cost, SchurComplement)]
+    if order := NormalEquations.order(Q, C):
+        costs.append((count * order**2 * (order / 3 + n + _GATHER / 2), NormalEquations))
+    if Q.shared and C.shared and not barrier and system.on_z.coupling is None:
+        mask = OnActiveSet.active(system)
+        order = int((mask & ~mask.all(0)).sum(1).max())
+        cost = count * (order**2 * (order / 3 + _GATHER) + 20 * n * (m + n)) + 6 * n * (m + n) ** 2
         if cost < min(cost for cost, _ in costs):
-            R, definite = inverse_root(kkt.Q, system.free)
+            R, definite = inverse_factor(Q, system.free)
             costs += [(cost, functools.partial(OnActiveSet, R=R))] * bool(definite)
     quick = min(costs, key=lambda pair: pair[0])[1]
-    fits = 8 * count * free**2 <= memory.BUDGET_BYTES
-    return system, quick, TwoBlocks if fits else quick
+    return quick, SchurComplement if 8 * count * free**2 <= memory.BUDGET_BYTES else quick

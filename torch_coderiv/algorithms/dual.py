@@ -1,0 +1,143 @@
+"""Starts from the dual problem, which is again a Lasso with bounds.
+
+Let `Q` have the inverse `K`, and let the penalty act on `B x`. With `z = -K q` the minimiser
+without it, `x = z - K B'y`. The multipliers `y` minimise `y'B K B'y / 2 - y'B z` plus the
+penalty's conjugate: `centre'y + radius'|y|` for bounds, and the bound `|y| <= mu` for kinks.
+
+That pays for constraints, which it turns into bounds, and for box QPs that share their matrix and
+meet few of their bounds, whose dual has a sparse solution.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import memory
+from ..batch import indices_where, select
+from ..kernels import Rule
+from ..linalg import inverse_if_mostly_free
+from ..linalg.saddle import Dual, inverse_factor
+from ..losses import QuadraticForm
+from ..methods.loop import Loop, State
+from ..methods.results import Results
+from ..operators import DenseStack, Hessian
+from ..penalties import L1, Polyhedral
+from ..penalties.base import map_parameters
+from ..problems import Constrained, Point, Problem, Statement, set_up
+from ..tolerances import precision
+from .active_set import ActiveSet
+from .kernel import LARGEST_ORDER, solve_dense, step_allowance
+from .runner import Stage, run_stages
+
+# With many more constraints than variables, a step in `x` costs less than the dual's matrix.
+_CONSTRAINTS_PER_VARIABLE, _FEW_CONSTRAINTS = 4, 256
+
+
+def start_box(problem: Problem, loop: Loop, stages: Sequence[Stage]) -> Problem:
+    """Make the dual's answer, which the `stages` find, the latest point of mostly free box QPs."""
+    g = problem.g
+    K: Any = inverse_if_mostly_free(problem.f.hessian, problem.f.q, g)
+    z = -(problem.f.q @ K)
+    y = _by_stages(*_dual_problem(DenseStack(K[None]), z, g), problem, loop, stages)
+    x = _on_face(g, torch.addmm(z, y, K, alpha=-1), y)
+    loop.results.update(problem.index, latest=Point(x))
+    return problem
+
+
+def start_constrained(
+    problem: Constrained, loop: Loop, point: Point, stages: Sequence[Stage]
+) -> State | None:
+    """Active-set steps from the dual's answer, if `Q` is dense and definite."""
+    Q, q, (m, n) = problem.f.hessian, problem.f.q, problem.C.shape
+    if not (problem.polyhedral and problem.C.dense) or loop.callback or loop.max_iter < 2:
+        return None
+    if Q.rank < n and Q.ridge is None:
+        return None
+    both = _side_by_side([problem.g, problem.h], [n, m], q)
+    equal = (both.lower == both.upper).all(0)
+    limited = ((both.lower > -torch.inf) | (both.upper < torch.inf) | (both.mu > 0)).any(0)
+    fixed, rest = indices_where(equal), indices_where(limited & ~equal)
+    count = 1 if Q.shared and problem.C.shared else len(q)
+    if len(rest) > min(max(_CONSTRAINTS_PER_VARIABLE * n, _FEW_CONSTRAINTS), 2 * LARGEST_ORDER):
+        return None
+    if 3 * count * (len(fixed) + len(rest) + n) ** 2 * q.itemsize > memory.BUDGET_BYTES:
+        return None
+    R, definite = inverse_factor(Q, q)
+    if not definite.any():
+        return None
+    dual, eps = Dual(problem.C, R, fixed, rest, precision(q.dtype).noise), problem.constraint_eps
+    if eps and (dual.pivot < eps).any():  # They are dependent but for their rounding.
+        dual = Dual(problem.C, R, fixed, rest, eps / 8)
+    y, u, half = dual.image(-q, both.lower[:, fixed])
+    if len(rest):
+        y = _solve_dual(dual, y, map_parameters(both, lambda v: v[:, rest]), problem, loop, stages)
+    x, on_fixed = dual.solution(u, half, y)
+    multipliers = q.new_zeros(len(q), n + m).index_copy_(1, rest, y).index_copy_(1, fixed, on_fixed)
+    of_x, y = multipliers.nan_to_num_(0, 0, 0).split([n, m], 1)
+    start = Point(_on_face(problem.g, x, of_x), _on_face(problem.h, problem.C.mv(x), y), y)
+    return ActiveSet.start(problem, start, keeps_face=True)
+
+
+def _side_by_side(penalties: list[Any], sizes: list[int], like: Tensor) -> L1:
+    """The one penalty of `B x`, with all three of its parameters."""
+    columns = []
+    for values in zip(
+        *[(0.0 if g.mu is None else g.mu, *g.bounds()) for g in penalties], strict=True
+    ):
+        parts = [like.new_zeros(1, size) + v for v, size in zip(values, sizes, strict=True)]
+        columns.append(torch.cat([v.expand(max(map(len, parts)), -1) for v in parts], 1))
+    return L1(*columns)
+
+
+def _solve_dual(
+    dual: Dual, image: Tensor, g: Polyhedral, problem: Problem, loop: Loop, stages: Sequence[Stage]
+) -> Tensor:
+    (f, conjugate), levels = _dual_problem(dual.matrix, image, g), precision(image.dtype)
+    before = dual.diagonal[:, len(dual.fixed) :]
+    if (idle := dual.matrix.diagonal(image) <= levels.half * before).any():
+        # The equalities leave these no room to move, so they need no multiplier.
+        ridge = idle * torch.where(before > 0, before, 1)
+        f = f.replace(hessian=f.hessian.with_ridge(ridge), q=f.q.masked_fill(idle, 0))
+    # Rounding leaves dependent constraints a slope along their null space, which must be ignored.
+    rule, steps = Rule(max(loop.tolerances.tol, 10 * levels.flat)), step_allowance(loop.max_iter)
+    rank = dual.B.shape[1] - len(dual.fixed)
+    if not (found := solve_dense(f, conjugate, None, steps, rule, LARGEST_ORDER, rank)):
+        return _by_stages(f, conjugate, problem, loop, stages)
+    taken = select(loop.results.iterations, problem.index)
+    loop.results.update(problem.index, iterations=taken + found.steps)
+    return found.x
+
+
+def _dual_problem(matrix: DenseStack, image: Tensor, g: Polyhedral) -> tuple[QuadraticForm, L1]:
+    """For `B K B'` and `B z`. It is exact unless an entry has a kink and a bound off it."""
+    lower, upper = (image.new_zeros(1, 1) + bound for bound in g.bounds())
+    mu, eps = torch.zeros_like(lower) if g.mu is None else g.mu, precision(image.dtype).eps
+    # A missing bound takes the other one's place, and limits its multiplier's sign.
+    low = torch.where(lower.isfinite(), lower, upper).nan_to_num_(0, 0, 0)
+    high = torch.where(upper.isfinite(), upper, low)
+    least = torch.where(lower.isfinite(), -torch.inf, -mu)
+    most = torch.where(upper.isfinite(), torch.inf, mu)
+    f = QuadraticForm(Hessian(matrix), (low + high) / 2 - image, eps, True, eps)
+    return f, L1((high - low) / 2, least, most)
+
+
+def _by_stages(
+    f: QuadraticForm, g: L1, problem: Problem, loop: Loop, stages: Sequence[Stage]
+) -> Tensor:
+    dual, origin, status = set_up(Statement(f, g), None, loop.tolerances)
+    inner = Results.starting_at(origin, status)
+    inner.iterations = select(loop.results.iterations, problem.index)
+    run_stages(dual.calibrated(), Loop(inner, loop.tolerances, loop.max_iter // 2), stages)
+    loop.results.update(problem.index, iterations=inner.iterations)
+    return inner.best.x.nan_to_num(0, 0, 0)
+
+
+def _on_face(g: Any, image: Tensor, y: Tensor) -> Tensor:
+    """`B x`, put exactly on the bounds and kinks at which the multipliers `y` are active."""
+    (lower, upper), mu = g.bounds(), 0.0 if g.mu is None else g.mu
+    image = image.nan_to_num(0, 0, 0)
+    image = image if g.mu is None else image.masked_fill(y.abs() < mu, 0)
+    bound = torch.where(y > mu, upper, torch.where(y < -mu, lower, image))
+    return g.project(torch.where(bound.isinf(), image, bound))

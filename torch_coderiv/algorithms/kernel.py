@@ -1,0 +1,134 @@
+"""Hands `L1` and `Box` problems to the kernels, whose points are proposals like any other."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from .. import kernels, memory
+from ..batch import select
+from ..kernels import Answer, Batch, Rule
+from ..linalg.sparse import AnalysedGram, AnalysedMatrix, gram_entries
+from ..losses import QuadraticForm
+from ..methods.loop import Loop, State
+from ..operators import DenseStack, Gram, Stack
+from ..operators.stack import outer_square
+from ..problems import Point, Problem
+from .interior_point import InteriorPoint
+
+# A problem that has had this many steps is degenerate, and left to the interior-point method.
+_MOST_STEPS = 50
+# In place of a warm-up it gets this many.
+_ROUGH_STEPS = 100
+# A design with more than this many columns for each row is not worth multiplying out.
+_WIDEST = 16
+# The kernel's factor beats that method's up to the second order. Where so many problems share the
+# matrix that their first-order steps are matrix products, it is first tried up to the first.
+SHARED_ORDER, LARGEST_ORDER, _MANY = 256, 1024, 16
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal(State):
+    """A kernel's point, which is judged and goes no further."""
+
+    problem: Problem
+    proposal: Point
+    steps_to_start: Tensor
+    definite: Tensor | None
+
+    def advance(self) -> "Proposal":
+        return self
+
+
+def step_allowance(max_iter: int) -> int:
+    """Half of the steps are left for the stages that may have to follow."""
+    return min((max_iter + 1) // 2, _MOST_STEPS)
+
+
+def solve_dense(
+    f: QuadraticForm,
+    g: Any,
+    start: Tensor | None,
+    steps: Tensor | int,
+    rule: Rule,
+    most_free: int | None = None,
+    rank: int | None = None,
+) -> Answer | None:
+    """The kernel's answers, unless it is absent or the first problem has too many free."""
+    count, n = f.q.shape
+    if not (module := kernels.load("dense", f.q)) or not (stack := _entries(f.hessian.matrix, f.q)):
+        return None
+    most_free = most_free or (SHARED_ORDER if stack.shared and count >= _MANY else LARGEST_ORDER)
+    wide = (f.hessian.rank if rank is None else rank) < n
+    return module.solve(_batch(stack.for_kernel(), f, g), start, steps, rule, most_free, wide)
+
+
+def dense(problem: Problem, loop: Loop, point: Point, most_free: int | None = None) -> State | None:
+    """GDNM with an updated factor. Like every kernel, it cannot show its steps to a callback."""
+    if not problem.polyhedral or loop.callback or not kernels.load("dense", problem.f.q):
+        return None
+    taken = select(loop.results.iterations, problem.index)
+    if not (steps := (step_allowance(loop.max_iter) - taken).clamp_(min=0)).any():
+        return None
+    found = solve_dense(problem.f, problem.g, point.x, steps, Rule(loop.tolerances.tol), most_free)
+    return found and Proposal(problem, Point(found.x), found.steps, found.definite)
+
+
+def large_dense(problem: Problem, loop: Loop, point: Point) -> State | None:
+    """The same, for free sets that were too large for a first try."""
+    return dense(problem, loop, point, LARGEST_ORDER) if point.x.shape[1] > SHARED_ORDER else None
+
+
+def rough_solution(problem: Problem, loop: Loop, x: Tensor) -> Tensor | None:
+    """The kernel's point in place of a warm-up's, if it soon solves most of the problems."""
+    rule = Rule(loop.tolerances.tol)
+    if not problem.polyhedral or not (
+        found := solve_dense(problem.f, problem.g, x, _ROUGH_STEPS, rule)
+    ):
+        return None
+    solved = found.definite.any(1, keepdim=True) | (found.steps == 0)
+    return found.x if 2 * solved.sum() > len(solved) else None
+
+
+def sparse(problem: Problem, loop: Loop, point: Point) -> State | None:
+    """Active-set steps and then interior ones. With a sparse factor at hand, they cost less than
+    the torch calls of a warm-up."""
+    g, matrix, scaling = problem.g, problem.f.hessian.matrix, problem.scaling
+    if not (problem.polyhedral and isinstance(matrix, AnalysedMatrix | AnalysedGram)):
+        return None
+    module = kernels.load("sparse", problem.f.q)
+    if not (module and g.has_kinks_or_bounds and loop.max_iter) or loop.callback:
+        return None
+
+    def interior(x: Tensor) -> tuple[Tensor, Tensor, list[Any]]:
+        state = InteriorPoint.start(problem, Point(x))
+        return state.interior.x, state.movable[0], state.barriers
+
+    steps = (loop.max_iter - select(loop.results.iterations, problem.index)).clamp_(0, _MOST_STEPS)
+    units = scaling.step, scaling.root, scaling.q_size, scaling.lipschitz
+    batch, rule = _batch(matrix.analysis, problem.f, g), Rule(loop.tolerances.tol)
+    found = module.solve(batch, point.x, steps, rule, units, interior)
+    return Proposal(problem, Point(found.x), found.steps, None)
+
+
+def _batch(matrices: Any, f: QuadraticForm, g: Any) -> Batch:
+    b_norm = None if f.fit is None else f.b_norm
+    return Batch(matrices, f.hessian.ridge, f.q, g.mu, g.lower, g.upper, b_norm)
+
+
+def _entries(matrix: Stack, like: Tensor) -> DenseStack | None:
+    """The matrix as it is stored, or made dense if that is cheap."""
+    if isinstance(matrix, DenseStack):
+        return matrix
+    if not isinstance(matrix, Gram):  # A sparse design's solutions are sparse, and a Q's are not.
+        return None
+    if isinstance(matrix.entries, DenseStack):
+        return matrix.entries
+    if (nbytes := matrix.shape[1] ** 2 * like.itemsize) > memory.CACHE_BYTES:
+        return None
+    if not isinstance(design := matrix.design, DenseStack):
+        return gram_entries(design, like)
+    m, n = design.shape
+    if len(design.data) * nbytes > memory.CHUNK_BYTES or n > max(SHARED_ORDER, _WIDEST * m):
+        return None
+    return DenseStack(outer_square(design.data.mT), design.slots, design.group)

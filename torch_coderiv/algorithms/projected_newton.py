@@ -1,0 +1,200 @@
+"""Newton's method for `L1` and `Box`: GDNM steps that stop at the kinks.
+
+At a feasible point, GDNM's direction minimises the objective on the face where the free
+coordinates keep their signs. The envelope's line search would carry a coordinate across its kink
+and undo that a step later, which is slow with correlated columns. Here the step is projected on
+the face, or cut at the first kink if that gains more, so the objective falls in every step.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..batch import any_entry, dot, indices_where, put, take
+from ..linalg import Reduced, is_direct, step_time
+from ..methods.loop import Loop, State, mark
+from ..problems import FitProblem, Point, Problem
+from ..solution import OPEN, Status
+from ..tolerances import DUAL_WEIGHT, indefiniteness, precision
+from .face import Face
+
+# The method gives up once it has cost as much as this many steps with every coordinate free,
+# which is about what the next stage takes. The first few steps are not worth pricing.
+_BUDGET, _UNPRICED_STEPS = 12, 3
+# Where launches are the cost, a step takes about this share of that stage's.
+_LAUNCH_SHARE = 0.5
+# A cut step drops one coordinate. One that leaves more than this many to drop counts four times.
+_MOST_DROPS = 12
+# A greedy step frees one coordinate, one more for each so many that are free, and at most so many.
+_FREE_PER_ENTRY, _MOST_ENTRIES = 6, 8
+# How far conjugate gradients go with a direction while the free set is still changing. Once it has
+# settled they aim at this share of the tolerance.
+_ROUGH, _AIM = 0.1, 0.3
+# The regularization grows by this factor whenever a factorisation fails.
+_SHIFT_GROWTH = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectedNewton(State):
+    """The proposal is the iterate, with its gradient.
+
+    Attributes:
+        shift: The regularization, on a unit diagonal. It is zero until a factorisation fails.
+        released: The direction of the active coordinates that the next step may free.
+        spent: The cost so far, in steps with every coordinate free.
+        greedy: Whether only the worst violators are freed, which keeps the free set small.
+        max_products: What conjugate gradients may spend on a step before the method gives up.
+        settled: Whether the last iterated step left the free set as it was.
+    """
+
+    problem: Problem
+    tol: float
+    proposal: Point
+    shift: Tensor
+    needs_step: bool
+    released: Tensor | None = None
+    steps: int = 0
+    spent: Tensor | float = 0.0
+    greedy: bool = False
+    max_products: int = 2000
+    settled: Tensor | None = None
+    descends: bool = True
+
+    @staticmethod
+    def start(problem: Problem, loop: Loop, x: Tensor, **settings: Any) -> "ProjectedNewton":
+        """The state at a feasible point. The first step keeps its free set."""
+        # A warm-up seldom meets the default tolerance, and a factorised step then settles it.
+        needs_step = (
+            is_direct(problem.f.hessian) and loop.max_iter > 0 and not loop.tolerances.chosen
+        )
+        fields: dict[str, Any] = {"shift": x.new_zeros(1, 1), "needs_step": needs_step} | settings
+        return ProjectedNewton(problem, loop.tolerances.tol, problem.at(Point(x)), **fields)
+
+    @staticmethod
+    def resume(problem: Problem, loop: Loop, x: Tensor) -> "ProjectedNewton":
+        """The state at any point. The first step may free what violates its condition."""
+        g = problem.g
+        if not is_direct(problem.f.hessian):
+            return ProjectedNewton.start(problem, loop, problem.iterate(x).v)
+        state = ProjectedNewton.start(problem, loop, g.project(x), needs_step=False)
+        return state.replace(released=state._violations(state.proposal))
+
+    def advance(self) -> "ProjectedNewton":
+        problem, point, levels = self.problem, self.proposal, precision(self.shift.dtype)
+        face = Face.at(problem.g, point.x, point.gradient, self.released)
+        reduced = Reduced(face.free, 0 * self.shift, problem.scaling.scale)
+        solve = problem.newton_system(point, [reduced], self.shift, **self._settings())
+        d, pivot = solve([face.descent])
+        singular, x = ~(pivot > levels.noise / 2), face.project(point.x + d.x)
+        unblocked = x == point.x + d.x
+        short = any_entry(~unblocked) | singular
+        state, t, drops = self, None, None
+        if len(blocked := indices_where(short)):
+            x, t, drops = _shortened(problem, face, d.x, x, blocked)
+            x, state = torch.where(singular, point.x, x), self._regularized(singular)
+            drops = drops.masked_fill(singular, 0)
+        point = problem.arrived(point, d, t, x)
+        released, settled = self._violations(point), None
+        if self.greedy:
+            released = _worst(released * problem.scaling.root, face)
+        if not is_direct(problem.f.hessian) and not isinstance(problem, FitProblem):
+            settled = ~(short | any_entry(released.bool() & ~face.free))
+            state = state.replace(status=mark(pivot.isinf(), Status.STALLED, state.status))
+        elif len(blocked):
+            # Nothing new is freed before the face's minimiser, which rules out cycles. An iterated
+            # step is inexact anyway, and too dear to spend on drops alone.
+            waiting = 0 if self.released is None else self.released * unblocked
+            released = torch.where(short, waiting, released)
+        exact = self.shift <= (0 if problem.f.convex else indefiniteness(problem.f.data_eps))
+        return state._charged(face, drops, pivot).replace(
+            proposal=point,
+            released=released,
+            settled=settled,
+            definite=face.free & (exact & (pivot > levels.noise)),
+            moved=any_entry(d.x.bool()),
+        )
+
+    def _violations(self, point: Point) -> Tensor:
+        """The direction in which each coordinate would descend, or zero if only rounding says
+        so."""
+        problem = self.problem
+        if not isinstance(problem, FitProblem):
+            return problem.iterate(point.x, point.gradient).r
+        least = problem.blocks(point)[0].least_subgradient()
+        allowed = self.tol / DUAL_WEIGHT / 2 * problem.sizes(point).gradient * problem.scaling.root
+        return -least * (least.abs() > allowed)
+
+    def _regularized(self, singular: Tensor) -> "ProjectedNewton":
+        """With a larger shift for the `singular` problems, unless they prove to be not convex."""
+        f, status = self.problem.f, None
+        if not f.convex:
+            excused = 4 * indefiniteness(f.data_eps) * self.problem.scaling.lipschitz
+            status = mark(singular & (self.shift > excused), Status.NOT_CONVEX)
+        raised = (_SHIFT_GROWTH * self.shift).clamp_(min=precision(self.shift.dtype).finest)
+        return self.replace(shift=torch.where(singular, raised, self.shift), status=status)
+
+    def _charged(self, face: Face, drops: Tensor | None, pivot: Tensor) -> "ProjectedNewton":
+        """Add a step's cost. Give up if the budget is spent, or will be after the `drops` that a
+        cut step has left to do. On `A` itself there is no cheaper stage to give way to."""
+        problem, hessian, (count, n) = self.problem, self.problem.f.hessian, face.free.shape
+        if isinstance(problem, FitProblem) or (self.steps < _UNPRICED_STEPS and drops is None):
+            return self.replace(steps=self.steps + 1)
+        share, free = torch.ones_like(pivot), face.free.sum(1, True)
+        if hessian.matrix.dense and not share.is_cpu:
+            share = share * _LAUNCH_SHARE
+        elif hessian.matrix.dense:
+            share = share * step_time(hessian, free * share, count) / step_time(hessian, n, count)
+        spent = due = self.spent + share
+        if drops is not None:
+            # A step along the null space blocks half of the free set, but only the surplus must go.
+            surplus = (free - (hessian.rank if hessian.matrix.dense else n)).clamp(min=0) * (
+                drops > 0
+            )
+            slow = torch.where(surplus > 0, surplus, drops) > _MOST_DROPS
+            # A nearly singular step blocks many coordinates even where one drop would do.
+            spent = spent + share * slow * torch.where(pivot > precision(pivot.dtype).half, 3, 1)
+            due = spent + surplus * share
+        status = mark(due >= _BUDGET, Status.STALLED)
+        if self.status is not None:
+            status = torch.where(self.status == OPEN, status, self.status)
+        return self.replace(steps=self.steps + 1, spent=spent, status=status)
+
+    def _settings(self) -> dict[str, Any]:
+        if not is_direct(self.problem.f.hessian):
+            enough = (_AIM * self.tol / self.residual).clamp_(max=_ROUGH)
+            tol = _ROUGH if self.settled is None else torch.where(self.settled, enough, _ROUGH)
+            return {"tol": tol, "max_products": self.max_products}
+        return {}
+
+
+def _worst(steps: Tensor, face: Face) -> Tensor:
+    """The steps of the few active coordinates where they are longest."""
+    size = steps.abs().masked_fill_(face.free, 0)
+    longest = size.topk(min(size.shape[1], _MOST_ENTRIES)).values
+    more = (face.free.sum(1, keepdim=True) // _FREE_PER_ENTRY).clamp_(max=longest.shape[1] - 1)
+    return steps * (size >= longest.gather(1, more))
+
+
+def _shortened(
+    problem: Problem, face: Face, dx: Tensor, projected: Tensor, blocked: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For the `blocked` problems, take the better of the projected step and the cut one.
+
+    Returns the points; the share of `dx` that leads there, or NaN after a projection; and after a
+    cut, how many coordinates seem to be left to drop.
+    """
+    face, dx, own = take(face, blocked), take(dx, blocked), take(projected, blocked)
+    (t, cut), move = face.cut(dx, own), own - face.x
+    gain = dot(move, face.descent) - take(problem, blocked).energy(move).square() / 2
+    better = gain >= t * (1 - t / 2) * dot(dx, face.descent)
+    drops, ones = (
+        (own != face.x + dx).sum(1, keepdim=True) * ~better,
+        torch.ones_like(projected[:, :1]),
+    )
+    return (
+        put(projected, blocked, torch.where(better, own, cut)),
+        put(ones, blocked, t.masked_fill(better, torch.nan)),
+        put(0 * ones, blocked, drops.to(ones.dtype)),
+    )

@@ -1,0 +1,100 @@
+"""What a line of the table in `stages.py` holds, and how a list of them is run."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..methods.loop import Budget, Loop, State
+from ..problems import Constrained, FitProblem, Point, Problem
+from ..solution import Status
+from ..termination.farkas import diagnosis
+from ..termination.rays import lies_on_ray
+from ..tolerances import Tolerances
+
+# The state of an algorithm at a starting point, or `None` if it turns out not to apply.
+Start = Callable[[Any, Loop, Point], State | None]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One algorithm's turn. Only the problems that are still unsolved take it.
+
+    Attributes:
+        start: Starts the algorithm. A stage without one only prepares.
+        budget: When it is stopped. Its `reach` and `aim` are for float64: see `Tolerances.level`.
+        kernel: A compiled algorithm, which takes its place where it applies.
+        when: Whether the stage is for these problems at all.
+        prepare: Brings them to the form that this stage and the later ones need.
+        above: Gives the residual under which a problem skips the stage.
+        from_best: Whether it starts from the best point, and not from the latest.
+        diagnoses: Whether the point at which it gives up may prove that there is no solution.
+    """
+
+    start: Start | None = None
+    budget: Budget = Budget()  # noqa: RUF009
+    kernel: Start | None = None
+    when: Callable[[Any, Loop], bool] | None = None
+    prepare: Callable[[Any, Loop], Problem] | None = None
+    above: Callable[[Loop], float] | None = None
+    from_best: bool = False
+    diagnoses: bool = True
+
+
+def run_stages(problem: Problem, loop: Loop, stages: Sequence[Stage]) -> Problem:
+    """Run the stages on unsolved problems. Returns them with the matrix in the form last used."""
+    whole = problem
+    for stage in stages:
+        if stage.when and not stage.when(problem, loop):
+            continue
+        problem = stage.prepare(problem, loop) if stage.prepare else problem
+        if _run(stage, problem, loop):
+            unsolved = loop.pending(problem, counted=stage.budget.counted)
+            if unsolved and stage.diagnoses and _diagnose(unsolved, loop):
+                unsolved = loop.pending(unsolved)
+            if unsolved is None:
+                break
+            problem = unsolved
+    matrix = problem.f.hessian.matrix
+    if matrix is whole.f.hessian.matrix or not whole.f.hessian.matrix.shared:
+        return whole
+    return whole.with_hessian(whole.f.hessian.replace(matrix=matrix))
+
+
+def _run(stage: Stage, problem: Problem, loop: Loop) -> bool:
+    """Returns whether the stage had anything to do."""
+    chosen = loop.pending(problem, stage.above(loop)) if stage.above else problem
+    if chosen is None:
+        return False
+    point, latest = (
+        loop.best(chosen) if stage.from_best else loop.latest(chosen),
+        loop.results.latest,
+    )
+    if stage.kernel and (state := stage.kernel(chosen, loop, point)):
+        loop.run(state, Budget())
+    elif stage.start and (state := stage.start(chosen, loop, point)):
+        loop.run(state, _in_precision(stage.budget, loop.tolerances))
+    else:
+        return False
+    if not stage.budget.counted:  # Such steps only try to confirm a point, and must not move it.
+        loop.results.latest = latest
+    return True
+
+
+def _in_precision(budget: Budget, tolerances: Tolerances) -> Budget:
+    return budget._replace(reach=tolerances.level(budget.reach), aim=tolerances.level(budget.aim))
+
+
+def _diagnose(problem: Problem, loop: Loop) -> bool:
+    """Fail the problems whose latest points prove a failure. Returns whether any was examined."""
+    if isinstance(problem, FitProblem):
+        return False
+    if not isinstance(problem, Constrained):
+        on_ray = lies_on_ray(problem, loop.latest(problem).x)
+        loop.results.fail(problem.index, on_ray, Status.UNBOUNDED)
+        return on_ray is not None
+    if (far := loop.pending(problem, above=loop.tolerances.far)) is None:
+        return False
+    found = diagnosis(far, loop.latest(far), loop.latest(far))
+    for status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        loop.results.fail(far.index, found == status, status)
+    return True

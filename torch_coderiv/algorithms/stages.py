@@ -1,0 +1,202 @@
+"""The table of `method="auto"`: which algorithms a problem meets, in which order, and for how long.
+
+Cheap stages come first, and a problem leaves once it is solved. `runner.py` explains the columns.
+A budget of Newton steps is about what the next stage would cost.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+from ..linalg import inverse_if_mostly_free, is_direct
+from ..methods.loop import Budget, Loop
+from ..problems import Constrained, FitProblem, Problem
+from ..tolerances import REFINABLE
+from . import dual, forms, kernel, starts
+from .runner import Stage
+
+# Conjugate gradients take about the first number of products for a Newton step on an easy problem.
+# One that needs the second is hard.
+_FEW_PRODUCTS, _MANY_PRODUCTS = 40, 400
+# The most first-order steps before Newton's, and where those are iterated for and have failed once.
+_WARM_UP, _LONG_WARM_UP = 200, 1500
+# From a start with a larger residual, a warm-up is cheaper than the factorisations it saves.
+_RESUMABLE = 0.1
+# At this residual the face is likely to be right, and one active-set step does the rest.
+_ON_FACE = 1.5e-9
+
+_factor_if_cheap = partial(forms.factorised, products=_FEW_PRODUCTS)
+
+
+def _beyond_refinement(loop: Loop) -> float:
+    """Least squares that lacks only its last digits is better finished on `A` itself."""
+    return 0.0 if loop.results.certified is None else max(loop.tolerances.acceptable_tol, REFINABLE)
+
+
+def _unacceptable(loop: Loop) -> float:
+    return loop.tolerances.acceptable_tol
+
+
+def _crawled(loop: Loop) -> float:
+    """An interior-point method that ends above this started too near the boundary."""
+    return 100 * loop.tolerances.stall_tol
+
+
+def _far(loop: Loop) -> float:
+    return loop.tolerances.far
+
+
+def _is_iterated(problem: Problem, loop: Loop) -> bool:
+    return not is_direct(problem.f.hessian)
+
+
+def _is_fit(problem: Problem, loop: Loop) -> bool:
+    return problem.f.fit is not None
+
+
+def _is_quadratic(problem: Problem, loop: Loop) -> bool:
+    return problem.f.fit is None
+
+
+def _has_barrier(problem: Any, loop: Loop) -> bool:
+    penalties = (problem.g, problem.h) if isinstance(problem, Constrained) else (problem.g,)
+    return problem.polyhedral and any(g.has_kinks_or_bounds for g in penalties)
+
+
+# Without constraints.
+
+_SPARSE_KERNEL = Stage(kernel=kernel.sparse)
+# First-order steps find most of the free set cheaply. Most problems then need one Newton step.
+_WARM_UP_AND_NEWTON = Stage(
+    partial(starts.newton, warm_up_steps=_WARM_UP, max_products=_MANY_PRODUCTS),
+    Budget(30, 4),
+    prepare=_factor_if_cheap,
+)
+_FALLBACKS = (
+    # Where a factor is dear, conjugate gradients get a better start and one more chance.
+    Stage(
+        partial(starts.newton, warm_up_steps=_LONG_WARM_UP),
+        Budget(30, 4),
+        when=partial(forms.is_dear_to_factorise, products=_MANY_PRODUCTS),
+    ),
+    # The stages after these two need accurate solves, and a convex `Q`.
+    Stage(
+        starts.newton,
+        Budget(6, 4),
+        kernel=kernel.sparse,
+        when=_is_iterated,
+        prepare=partial(forms.factorised, products=math.inf),
+    ),
+    Stage(prepare=forms.convex),
+    # Where a large free set settles only a few coordinates at a time, a kernel's steps are cheap.
+    Stage(kernel=kernel.large_dense),
+    Stage(starts.interior_point, Budget(50, 15), when=_has_barrier, above=_beyond_refinement),
+    Stage(
+        partial(starts.interior_point, depth=1e4), Budget(50, 15), when=_has_barrier, above=_crawled
+    ),
+    # It is slower, but it takes any penalty, and its Newton systems are never singular.
+    # Least squares has the same method on `A` itself still to come.
+    Stage(starts.proximal_point, Budget(400, 50, 25), when=_is_quadratic),
+    Stage(starts.proximal_point, Budget(80, 15), when=_is_fit, above=_beyond_refinement),
+    # Its regularization kept small columns back.
+    Stage(starts.newton, Budget(8, 4), above=_beyond_refinement),
+)
+COLD: tuple[Stage, ...] = (
+    # Nearly parallel columns defeat first-order steps, but their solutions are sparse.
+    Stage(starts.greedy_newton, Budget(45), kernel=kernel.dense, prepare=_factor_if_cheap),
+    _SPARSE_KERNEL,
+    _WARM_UP_AND_NEWTON,
+    *_FALLBACKS,
+)
+WARM = (
+    Stage(
+        starts.resumed_newton,
+        Budget(12, 4, reach=_RESUMABLE),
+        kernel=kernel.dense,
+        prepare=_factor_if_cheap,
+    ),
+    *COLD[1:],
+)
+# For a start that comes with its warm-up done.
+WARMED_UP = (
+    Stage(kernel=kernel.dense, prepare=_factor_if_cheap),
+    Stage(partial(starts.newton, max_products=_MANY_PRODUCTS), Budget(30, 4), kernel=kernel.sparse),
+    *_FALLBACKS,
+)
+MOSTLY_FREE = (Stage(prepare=partial(dual.start_box, stages=WARMED_UP)), *WARMED_UP)
+
+# Least squares on `A` itself. Cholesky's factor serves while cond(A) squared leaves it some digits,
+# and then QR's.
+
+CONFIRMATION = (
+    Stage(partial(starts.newton_on_design, regularized=True), Budget(2, counted=False)),
+    Stage(
+        starts.newton_on_design, Budget(4, counted=False), when=forms.has_qr, prepare=forms.by_qr
+    ),
+)
+REFINEMENT = (
+    *CONFIRMATION,
+    Stage(starts.newton_on_design, Budget(10), when=_has_barrier, above=_unacceptable),
+    Stage(starts.interior_point, Budget(50), when=_has_barrier),
+    Stage(starts.newton_on_design, Budget(100), when=_has_barrier),
+    # On a long way the misfit drifts from that of `x`, hence a second run.
+    *[Stage(starts.proximal_point, Budget(250), above=_unacceptable)] * 2,
+)
+
+# With constraints. Each algorithm is followed by steps on the active set.
+
+RESUME = Stage(partial(starts.active_set, keeps_face=True), Budget(4, 2, 1), diagnoses=False)
+_POLISH = Stage(starts.active_set, Budget(8, 3, 2), from_best=True, diagnoses=False)
+_POLISH_AGAIN = Stage(
+    _POLISH.start, _POLISH.budget, from_best=True, diagnoses=False, above=_unacceptable
+)
+
+
+def _interior_point(depth: float, **columns: Any) -> Stage:
+    """It needs no feasible start, and few steps however degenerate the problem is."""
+    start = partial(starts.infeasible_interior_point, depth=depth)
+    return Stage(start, Budget(80, 30, aim=_ON_FACE), when=_has_barrier, **columns)
+
+
+def _multipliers(sigma: float, aim: float) -> Stage:
+    """It is slower, but it takes groups too, and it finds the proof if there is no solution."""
+    start, budget = partial(starts.multipliers, sigma=sigma), Budget(300, 100, aim=aim)
+    return Stage(start, budget, above=_unacceptable, from_best=True, diagnoses=False)
+
+
+CONSTRAINED = (
+    _interior_point(10.0),
+    _interior_point(1e4, above=_far),
+    Stage(_POLISH.start, _POLISH.budget, from_best=True, diagnoses=False, when=_has_barrier),
+    _multipliers(1.0, _ON_FACE),
+    _POLISH_AGAIN,
+    _multipliers(1e4, _ON_FACE / 100),
+    _POLISH_AGAIN,
+    _multipliers(1e6, 0.0),
+    _POLISH_AGAIN,
+)
+# With a definite `Q`, the dual is a Lasso with bounds. Its answer is exact unless that is singular.
+_FROM_DUAL = Stage(
+    partial(dual.start_constrained, stages=(_WARM_UP_AND_NEWTON,)),
+    Budget(4, 2, 1, reach=1e-4),
+    diagnoses=False,
+)
+
+
+def choose_stages(problem: Problem, loop: Loop, warm: bool) -> tuple[Stage, ...]:
+    """The lines of the table for these problems, which start from the user's `x0` if `warm`."""
+    if isinstance(problem, FitProblem):
+        return REFINEMENT
+    if isinstance(problem, Constrained):
+        resumes = warm or not (problem.polyhedral and loop.max_iter)
+        return (*[RESUME] * resumes, _FROM_DUAL, *CONSTRAINED)
+    if warm:
+        return WARM
+    g = problem.g
+    may_start_from_dual = problem.polyhedral and loop.callback is None and loop.max_iter
+    if (
+        may_start_from_dual
+        and inverse_if_mostly_free(problem.f.hessian, problem.f.q, g) is not None
+    ):
+        return MOSTLY_FREE
+    return COLD

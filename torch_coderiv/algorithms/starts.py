@@ -1,0 +1,89 @@
+"""How each algorithm is started, in the one form that the table in `stages.py` takes."""
+
+from typing import Any
+
+import torch
+
+from ..linalg import step_time
+from ..methods.composite import SemismoothNewton
+from ..methods.loop import Loop, State
+from ..problems import Constrained, Point, Problem
+from .active_set import ActiveSet
+from .interior_point import InteriorPoint, least_squares_start
+from .multipliers import Multipliers
+from .projected_newton import ProjectedNewton
+from .proximal_point import ProximalPoint
+from .warm_up import warm_up
+
+# Greedy steps pay if one with every coordinate free costs this many times an empty one, and if no
+# more than this share is free at the start.
+_DEAR, _SPARSE_START = 10, 1 / 8
+
+
+def newton(
+    problem: Problem, loop: Loop, point: Point, warm_up_steps: int = 0, **settings: Any
+) -> State:
+    """GDNM, after some first-order steps. The `settings` are those of `ProjectedNewton`."""
+    x = warm_up(problem, point.x, warm_up_steps).x if warm_up_steps else point.x
+    if problem.polyhedral:
+        return ProjectedNewton.start(problem, loop, x, **settings)
+    return SemismoothNewton.start(problem, x)
+
+
+def resumed_newton(problem: Problem, loop: Loop, point: Point) -> State:
+    """GDNM from the user's start, which need not be feasible."""
+    if problem.polyhedral:
+        return ProjectedNewton.resume(problem, loop, point.x)
+    return SemismoothNewton.start(problem, point.x)
+
+
+def greedy_newton(problem: Problem, loop: Loop, point: Point) -> State | None:
+    """GDNM from zero, freeing a few coordinates at a time, if the columns are nearly parallel."""
+    hessian, (count, n), g = problem.f.hessian, point.x.shape, problem.g
+    if not (problem.polyhedral and hessian.matrix.dense and point.x.is_cpu and loop.max_iter):
+        return None
+    dear = step_time(hessian, n, count) > _DEAR * step_time(hessian, 0, 1)
+    if not (dear and (problem.scaling.lipschitz > n / 2).all()):
+        return None
+    x = g.project(torch.zeros_like(point.x))
+    if g.free_at(x).sum(1).max() > _SPARSE_START * n:
+        return None
+    return ProjectedNewton.start(problem, loop, x, greedy=True)
+
+
+def newton_on_design(
+    problem: Problem, loop: Loop, point: Point, regularized: bool = False
+) -> State:
+    """Newton's method on `A` itself. Cholesky's factor of `A' A` must be `regularized`."""
+    shift = 2 * Problem.least_regularization(problem) * regularized
+    if not problem.polyhedral:
+        return ActiveSet.start(problem, point, keeps_face=True, shift=shift)
+    shifts = point.x.new_full((1, 1), shift)
+    return ProjectedNewton.start(problem, loop, point.x, shift=shifts, needs_step=False)
+
+
+def active_set(problem: Problem, loop: Loop, point: Point, keeps_face: bool = False) -> State:
+    """From a start on the right face, one step finds the multipliers too."""
+    return ActiveSet.start(problem, point, keeps_face)
+
+
+def interior_point(problem: Problem, loop: Loop, point: Point, depth: float = 1.0) -> State:
+    """From near the point."""
+    return InteriorPoint.start(problem, point, depth)
+
+
+def infeasible_interior_point(
+    problem: Constrained, loop: Loop, point: Point, depth: float
+) -> State:
+    """From a start of its own."""
+    return InteriorPoint.start(problem, least_squares_start(problem), depth)
+
+
+def proximal_point(problem: Problem, loop: Loop, point: Point) -> State:
+    """With its first centre at the point."""
+    return ProximalPoint.start(problem, point)
+
+
+def multipliers(problem: Constrained, loop: Loop, point: Point, sigma: float) -> State:
+    """With this first penalty parameter."""
+    return Multipliers.start(problem, point, sigma)

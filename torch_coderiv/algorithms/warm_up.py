@@ -1,0 +1,132 @@
+"""First-order steps, which find most of the free set for a fraction of a factorisation's cost."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..batch import any_entry, inf_norm, take
+from ..operators import DenseStack
+from ..penalties.jacobian import as_jacobian
+from ..problems import Problem
+from .splitting import RELAXATION, accelerated, douglas_rachford, l1_weights, splitting_length
+
+# The free sets of a sample of the batch are compared over the last steps of each round; of a
+# few problems, over the whole round, as a pause in one of them would pass for the end.
+_WINDOW, _SAMPLE, _FEW = 4, 64, 16
+# The steps in a round: for a batch, for a few problems, and where Newton steps are iterated for.
+_ROUND, _FEW_ROUND, _ITERATIVE_ROUND = 15, 10, 50
+# A Newton step costs about 30 of these steps, so another round pays while this share of the
+# problems is still changing its free set, or moving by this share of its size. Up to the order
+# that follows, it costs half as much.
+_UNSETTLED, _TINY_ORDER = 0.2, 14
+# Where launches are the cost, a Newton step for one straggler costs as much as one for all.
+_UNSETTLED_ELSEWHERE = 0.03
+# There, looking costs as much as these steps, so it is first done after so many; for a few, never.
+_UNSEEN_STEPS = 12
+# Gradient steps are stable up to 4/3 of the step that the envelope allows.
+_BOLDNESS = 1.2
+# The estimate of the norm may be too low. So many steps are tried, each half as long as the last.
+_ATTEMPTS = 3
+# An inverse of this order costs a few Newton steps at most, even for one problem.
+_CHEAP_ORDER = 640
+# A unit diagonal with a larger norm than this has a dominant direction, which slows plain steps.
+_DOMINANT = 10.0
+
+
+class Warm(NamedTuple):
+    """`x` is a value of the prox. The gradient at `smooth` estimates the solution's gradient."""
+
+    x: Tensor
+    smooth: Tensor
+
+
+def warm_up(
+    problem: Problem, x: Tensor, most: int, gradient: Tensor | None = None, *, part: bool = False
+) -> Warm:
+    """Step from `x` until the free sets settle, `most` times at most.
+
+    `gradient` estimates the solution's, if anything does. A `part` is a working set.
+    """
+    if _inverse_pays(problem, part):
+        if gradient is None and x.any():
+            gradient = problem.f.gradient(x)
+        length = splitting_length(problem, None if gradient is None else x)
+        step = length / problem.scaling.scale
+        points = douglas_rachford(problem, x, gradient, length)
+        if (last := _settle(problem, points, step, most, quick=not x.is_cpu)) is not None:
+            u = last.to(x.dtype)
+            x = problem.g.prox(u, step)
+            return Warm(x, x + (next(points) - u) / RELAXATION if part else x)
+    for _ in range(_ATTEMPTS):
+        step = _BOLDNESS * problem.scaling.step
+        if (last := _settle(problem, accelerated(problem, x, step), step, most)) is not None:
+            x = problem.g.prox(last.to(x.dtype), step)
+            return Warm(x, x)
+        problem = problem.with_lipschitz(2 * problem.scaling.lipschitz)  # The steps diverged.
+    x = problem.iterate(x).v
+    return Warm(x, x)
+
+
+def _inverse_pays(problem: Problem, part: bool) -> bool:
+    """For a shared matrix it does. A working set's columns are too correlated to do without."""
+    hessian = problem.f.hessian
+    matrix = hessian.design or hessian.matrix
+    if not isinstance(matrix, DenseStack) or matrix.slots is not None:
+        return False
+    if hessian.shared and len(problem.index) >= _FEW:
+        return True
+    if not matrix.data.is_cpu:  # There a batch of inverses takes no more launches than one.
+        return hessian.rank <= _CHEAP_ORDER
+    if not (part or hessian.shared) or hessian.rank > _CHEAP_ORDER:
+        return False
+    return part or hessian.design is not None or bool((problem.scaling.lipschitz > _DOMINANT).any())
+
+
+def _settle(
+    problem: Problem, points: Iterator[Tensor], step: Tensor, most: int, quick: bool = False
+) -> Tensor | None:
+    """Follow `points`, with one synchronisation a round. Returns the last, unless they diverge.
+
+    With `quick`, they are known to converge in a few dozen steps, and launches are the cost.
+    """
+    scaling, u = problem.scaling, _after(points, _UNSEEN_STEPS if quick else 1)
+    count, n = u.shape
+    if quick and count < _FEW and l1_weights(problem) is None:
+        return u if u.sum().isfinite() else None
+    sample = (
+        torch.arange(0, count, count // _SAMPLE, device=u.device)
+        if count >= 2 * _SAMPLE and u.is_cpu
+        else None
+    )
+    g, step, weight = take(problem.g, sample), take(step, sample), take(scaling.x_weight, sample)
+
+    def look(u: Tensor) -> tuple[Tensor, Tensor]:
+        """A point with a unit diagonal, and its free set, signed under an l1 term."""
+        u = take(u, sample)
+        free = as_jacobian(g.jacobian(u.to(step.dtype), step)).diagonal.bool()
+        return u * weight, free if l1_weights(problem) is None else u.sign() * free
+
+    # Neither method's points can grow faster than this unless they diverge.
+    bound = (scaling.x_norm(u) + scaling.q_norm).mul_(100.0 * most**2)
+    few, now = count < _FEW, None
+    share = _UNSETTLED * (2 if n <= _TINY_ORDER else 1) if u.is_cpu else _UNSETTLED_ELSEWHERE
+    length = (_FEW_ROUND if few else _ROUND) if problem.f.hessian.matrix.dense else _ITERATIVE_ROUND
+    window = length // 2 if few else _WINDOW
+    if few:  # Looking costs them as much as a round, and after one they have never settled.
+        _after(points, length)
+    for _ in range(max(1, most // length - few)):
+        u = _after(points, length - window)
+        before = now if now and few else look(u)
+        now = look(u := _after(points, window))
+        changing = any_entry(now[1] != before[1])
+        changing |= inf_norm(now[0] - before[0]) > _UNSETTLED * inf_norm(now[0])
+        if int(changing.sum()) <= share * len(changing):
+            break
+    return u if (scaling.x_norm(u) <= bound).all() else None
+
+
+def _after(points: Iterator[Tensor], steps: int) -> Tensor:
+    return next(itertools.islice(points, steps - 1, None))

@@ -1,1 +1,0 @@
-"""`method="auto"`: the table in `stages.py`, and a file for each stage."""

@@ -1,0 +1,78 @@
+"""Finds the arguments to blame for `NOT_FINITE` and `NOT_CONVEX`, once a solve has failed."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..losses import LeastSquaresLoss, Loss
+from ..operators import MatrixFree, Operator
+from ..operators.base import is_real
+from ..penalties import Penalty
+from ..penalties.base import parameters_of
+from ..solution import Status
+from .lagrangian import Lagrangian
+
+# An argument's name, its values, and whether they may be infinite.
+Named = Iterator[tuple[str, Tensor | None, bool]]
+
+
+def causes(loss: Loss, g: Penalty, x0: Tensor | None) -> dict[Status, str]:
+    """For each of the two statuses, a sentence that names the cause."""
+    given = [(name, v, endless) for name, v, endless in _arguments(loss, g, x0) if v is not None]
+    holding = {
+        f"{name} holds {'NaN' if v.isnan().any() else 'inf'}": None
+        for name, v, endless in given
+        if (v.isnan() if endless else ~v.isfinite()).any()
+    }
+    weights = ("mu", "l2", "weight", "weights")
+    negative = [name for name, v, _ in given if name.split()[0] in weights and (v < 0).any()]
+    if (
+        not negative
+        and Status.NOT_CONVEX in (faults := g.faults())
+        and faults[Status.NOT_CONVEX].any()
+    ):
+        concave = f"the parameters of {type(g).__name__} are not those of a convex penalty."
+    elif negative:
+        concave = f"{' and '.join(negative)} must not be negative."
+    else:
+        concave = "Q must be positive semidefinite. Build a learned Q as L @ L.mT."
+    overflow = "the inputs are finite, but their products overflow. Scale them down."
+    endless = (
+        ". Only bounds, mu, a radius, and the masked entries of q on a Simplex may be infinite."
+    )
+    return {
+        Status.NOT_CONVEX: concave,
+        Status.NOT_FINITE: ", and ".join(holding) + endless if holding else overflow,
+    }
+
+
+def _arguments(loss: Loss, g: Penalty, x0: Tensor | None) -> Named:
+    f = loss.f if isinstance(loss, Lagrangian) else loss
+    matrix, vector = "Ab" if isinstance(f, LeastSquaresLoss) else "Qq"
+    yield matrix, _row_sums(f.matrix, f.vector), False
+    yield from ((vector, f.vector, False), ("l2", f.l2, False), ("weights", f.weights, False))
+    yield "x0", x0, False
+    parameters = [
+        (name, v) for name, v in zip(g.parameters, parameters_of(g), strict=True) if is_real(v)
+    ]
+    if not isinstance(loss, Lagrangian):
+        yield from ((name, v, name not in ("total", "weight")) for name, v in parameters)
+        return
+    yield from ((name, loss.split(v)[0], True) for name, v in parameters)
+    first, sums = 0, _row_sums(loss.matrix.C, f.vector)
+    for size, (label, *names) in zip(loss.matrix.sizes, loss.matrix.names, strict=True):
+        rows, first = slice(first, first + size), first + size
+        yield label, sums[..., rows], False
+        own = dict(zip(("mu", "lower", "upper"), names, strict=False))
+        yield from (
+            (own.get(name, name), loss.split(v)[1][..., rows], True) for name, v in parameters
+        )
+
+
+def _row_sums(matrix: Operator, like: Tensor) -> Tensor:
+    """They are NaN or infinite where a row is. The small factor keeps them from overflowing."""
+    dtype = like.dtype if isinstance(matrix, MatrixFree) else matrix.working_dtype(like)
+    return matrix.cast(dtype).mv(
+        torch.full((1, matrix.shape[1]), 2**-30, dtype=dtype, device=like.device)
+    )

@@ -1,0 +1,133 @@
+"""The forward pass: from tensors in the user's shapes to a flat `Statement`, and back."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import memory
+from ..batch import Shape, cast, flatten
+from ..losses import Loss
+from ..methods import Options
+from ..methods.results import Results
+from ..penalties import Penalty, Polyhedral
+from ..penalties.base import map_parameters
+from ..problems import Point, Statement
+from ..solution import Status, as_solution, has_answer
+from ..solver import Job, Path, solve, solve_barrier_problem
+from ..tolerances import Tolerances
+from .lagrangian import Lagrangian, packed
+from .reporting import complete_solution, report_failures, with_valid
+
+# The outputs and the least that the solver needs beside them, for each variable of each problem.
+_BYTES_PER_VARIABLE = 48
+
+
+class Outcome(NamedTuple):
+    """`x` is zero for a problem with no answer. The derivative is taken at `x = prox(u, step)`.
+
+    `u` is empty for `L1` and `Box`, whose face can be read from `x`.
+    """
+
+    x: Tensor
+    step: Tensor
+    status: Tensor
+    iterations: Tensor
+    residual: Tensor
+    u: Tensor
+
+
+def solve_batch(
+    loss: Loss,
+    g: Penalty,
+    x0: Tensor | None,
+    batch: Shape,
+    options: Options,
+    path: Path | None = None,
+) -> Outcome:
+    """Solve every problem, and raise or warn about failures as the options say."""
+    count, result = math.prod(batch), loss.vector.dtype
+    what = f"A batch of {count:,} problems with {loss.size:,} variables each"
+    nbytes = _BYTES_PER_VARIABLE * count * loss.size
+    memory.require(nbytes, loss.vector.device, what, "Solve it in parts.")
+    given, job = _statement(loss, g, batch), Job(options, result, path and (batch, path))
+    if options.callback:
+        show = functools.partial(_show, loss, g, batch, options, job.tolerances(given).tol)
+        job = Job(options, result, job.path, show)
+    start = None if x0 is None else _point(loss, x0, batch).x
+    outcome, failed = _outcome(solve(given, start, job), batch, result)
+    if failed:
+        tolerances = job.tolerances(given)
+        certifies_fit = given.f.fit is not None and given.C is None and not tolerances.chosen
+        shown = tolerances.strict if certifies_fit else tolerances
+        report_failures(loss, g, outcome.x, *outcome[2:5], options, shown, x0=x0)
+    return outcome
+
+
+def solve_smoothed(loss: Loss, g: Penalty, x: Tensor, batch: Shape, options: Options) -> Outcome:
+    """Solve the barrier problem of weight `smoothing`, from the solution `x` of the exact one."""
+    work, given = loss.working_dtype, _statement(loss, g, batch)
+    results = solve_barrier_problem(given, _point(loss, x, batch), options.smoothing)
+    outcome, failed = _outcome(results, batch, work)
+    # Problems without an answer were reported by the exact solve. The others are never silent.
+    raises, status = options.on_failure == "raise", outcome.status
+    if failed and (raises or (has_answer(status) & (status != Status.CONVERGED)).any()):
+        prefix = "The barrier problem of smoothing was not solved.\n"
+        loud = Options(on_failure="raise" if raises else "warn")
+        report_failures(
+            loss, g, outcome.x, *outcome[2:5], loud, Tolerances.of(None, work, work), prefix
+        )
+    return outcome
+
+
+def empty_outcome(loss: Loss, g: Penalty, batch: Shape, dtype: torch.dtype) -> Outcome:
+    """The outcome of a batch with nothing to solve, and the shapes and dtypes of any other."""
+    like, n = loss.vector.new_zeros((), dtype=dtype), loss.size
+    status, iterations = (like.new_zeros(batch, dtype=torch.int64) for _ in range(2))
+    step = like.new_ones(*batch, n, dtype=loss.working_dtype)
+    u = step.new_zeros(*batch, 0 if isinstance(g, Polyhedral) else n)
+    return Outcome(like.new_zeros(*batch, n), step, status, iterations, like.new_zeros(batch), u)
+
+
+def _statement(loss: Loss, g: Penalty, batch: Shape) -> Statement:
+    work, loss = loss.working_dtype, loss.unweighted()
+    g = map_parameters(g, lambda v: flatten(cast(v, work) if v.is_floating_point() else v, batch))
+    if isinstance(loss, Lagrangian):
+        return loss.statement(g, batch, work)
+    return Statement(loss.quadratic_form(batch, work), g)
+
+
+def _point(loss: Loss, x: Tensor, batch: Shape) -> Point:
+    flat = cast(flatten(x, batch), loss.working_dtype).expand(math.prod(batch), loss.size)
+    return Point(*loss.split(flat)) if isinstance(loss, Lagrangian) else Point(flat)
+
+
+def _outcome(results: Results, batch: Shape, dtype: torch.dtype) -> tuple[Outcome, bool]:
+    """The results in the user's shapes, and whether any is a failure."""
+    best, status, residual, step = results.best, results.status, results.residual, results.step
+    x, u = packed(best), None if results.u is None else packed(results.u.replace(y=best.y))
+    step = step.x if step.z is None else packed(step.replace(y=step.z.reciprocal()))
+    u = step.new_empty(len(x), 0) if u is None else u.clone()
+    if failed := bool(status.any()):
+        valid = has_answer(status)
+        x, u, step = x.masked_fill(~valid, 0), u.masked_fill(~valid, 0), torch.where(valid, step, 1)
+        residual = residual.masked_fill(~valid, torch.nan)
+    x, step, u = (
+        v.contiguous().view(*batch, v.shape[1]) for v in (cast(x, dtype), step.expand_as(x), u)
+    )
+    columns = (v.view(batch) for v in (status, results.iterations, cast(residual, dtype)))
+    return Outcome(x, step, *columns, u), failed  # type: ignore[call-arg]
+
+
+def _show(
+    loss: Loss, g: Penalty, batch: Shape, options: Options, tol: float, results: Results
+) -> None:
+    """Call the user's callback with the latest points."""
+    assert options.callback is not None
+    point, status, steps, residual = results.snapshot(tol)
+    dtype, status = loss.vector.dtype, status.view(batch)
+    columns = status, steps.view(batch), residual.to(dtype).view(batch)
+    x = packed(point).to(dtype).reshape(*batch, -1)
+    options.callback(as_solution(complete_solution(with_valid(loss, status), g, x, *columns)))

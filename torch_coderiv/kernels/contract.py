@@ -1,0 +1,70 @@
+"""What a kernel takes and returns, on any device: tensors in; a point, its steps and its error out.
+
+A solver is `solve(batch, start, steps, rule, ...) -> Answer`. It starts from `start`, or from zero
+if that is `None`, and takes at most `steps` Newton steps for each problem. It raises for no data,
+and diagnoses nothing: a problem that it cannot finish comes back with an infinite error.
+"""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+
+class Batch(NamedTuple):
+    """`x'(M + diag(ridge))x / 2 + q'x + sum(mu |x|)` on `lower <= x <= upper`.
+
+    A vector is `(problems, n)`, where either may be 1, or `None` if it is absent.
+
+    Attributes:
+        matrices: If dense, the matrices `M`, which stand for their symmetric parts, and for each
+            problem the place of its own; `None` if they are in order, or there is only one. If
+            sparse, the analysis of the one `M`.
+        b_norm: For least squares, the norm of `b`.
+    """
+
+    matrices: Any
+    ridge: Tensor | None
+    q: Tensor
+    mu: Tensor | None
+    lower: Tensor | None
+    upper: Tensor | None
+    b_norm: Any = None
+
+
+class Rule(NamedTuple):
+    """When a kernel stops, and what its copy of the certificate lets pass.
+
+    Attributes:
+        tol: The residual to aim for.
+        accepted: The largest that counts. With zero, the verdict is left to the caller.
+        strict_tol: That of the certificate of least squares, or 0 for another loss.
+        b_share: The share of `|b|` by which the size of `q` is raised, for its rounding.
+        eps: The rounding unit of the data and the answer.
+        rounded_tol: The residual that is allowed after that rounding.
+        to_float32: Whether the answer will be rounded to float32.
+        check_convexity: Whether the whole of `M` must be proved convex.
+    """
+
+    tol: float
+    accepted: float = 0.0
+    strict_tol: float = 0.0
+    b_share: float = 0.0
+    eps: float = 0.0
+    rounded_tol: float = 0.0
+    to_float32: bool = False
+    check_convexity: bool = False
+
+
+class Answer(NamedTuple):
+    """A feasible `x`, with the `steps` that it took and its `error`, each `(problems, 1)`.
+
+    Attributes:
+        step: A step for each coordinate's prox, which tells the derivative the scale of `M`.
+        definite: The free sets on which `M` has been shown to be definite.
+    """
+
+    x: Tensor
+    steps: Tensor
+    error: Tensor
+    step: Any = None
+    definite: Any = None

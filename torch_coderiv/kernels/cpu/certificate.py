@@ -1,0 +1,130 @@
+"""The tests of `termination/` for one dense problem. Each is as strict as its original, or more.
+
+They pass the ordinary case only. Whatever needs a diagnosis is left to the torch path.
+"""
+
+import numpy as np
+
+from ...tolerances import DEFINITE_SLACK, DUAL_WEIGHT, FAR_OUT, precision
+from ..contract import Rule
+from . import cholesky
+from .compiler import EPS, FLOAT64, YES, ZERO, Array, routine
+from .coordinates import Data, Work, follow, is_inside, norm, violations
+
+_TINY, _NOISE, _GROWTH, _FINEST = (
+    getattr(precision(FLOAT64), name) for name in ("tiny", "noise", "growth", "finest")
+)
+
+
+@routine
+def lipschitz(data: Data) -> float:
+    """A lower bound on the norm of `Q` with a unit diagonal, if it is convex. It is infinite if an
+    entry is not finite, or if the diagonal is not positive."""
+    largest, scale = 1.0, data.inverse_root
+    for j in range(len(scale)):
+        row, total = data.matrix[j], 0.0
+        for i in range(len(row)):
+            total += (row[i] * scale[i]) ** 2
+        total *= scale[j] ** 2
+        largest = (
+            max(largest, total) if total < np.inf and data.ridge[j] >= 0 < scale[j] else np.inf
+        )
+    return largest
+
+
+@routine
+def is_convex(data: Data, work: Work, norm_of_Q: float) -> bool:
+    """Whether the whole of `Q` has a Cholesky factor, but for rounding."""
+    n, R, index, shift = len(data.q), work.R, work.listed, work.y
+    for j in range(n):
+        index[j], shift[j] = j, 4 * _NOISE * norm_of_Q * data.root[j] ** 2
+    return cholesky.extend(R, index, ZERO, n, data.matrix, shift, 0.0)[1] > 0
+
+
+@routine
+def is_valid(data: Data, x: Array) -> bool:
+    """Whether the vectors are numbers that admit a solution, given `x`, a projected start."""
+    valid = True
+    for j in range(len(x)):
+        valid &= (abs(data.q[j]) < np.inf) & (abs(x[j]) < np.inf) & (data.mu[j] >= 0)
+        valid &= (data.lower[j] <= x[j]) & (x[j] <= data.upper[j])
+        valid &= (data.mu[j] < np.inf) | (x[j] == 0)
+    return valid
+
+
+@routine
+def residual(
+    data: Data, x: Array, slopes: Array, q_floor: float, norm_of_Q: float, tol: float, eps: float
+) -> float:
+    """The stopping rule's residual, for the `slopes` that `violations` gives."""
+    x_norm, q_norm, worst = norm(x, data.root), norm(data.q, data.inverse_root) + q_floor, 0.0
+    floor = q_floor + min(x_norm, q_norm) + (norm_of_Q + 4) * eps / max(tol, _FINEST) * x_norm
+    for j in range(len(x)):
+        if not slopes[j] <= worst * (abs(data.q[j]) * data.inverse_root[j] + floor):
+            worst = slopes[j] / (abs(data.q[j]) * data.inverse_root[j] + floor)
+            if worst != worst:
+                return np.inf
+    return worst
+
+
+@routine
+def _bound_for_fit(data: Data, x: Array, gradient: Array, slopes: Array, b_norm: float) -> float:
+    """`bound_on_residual`, with the sum of the columns' contributions for `|A| |x|`."""
+    size, share, inside, worst = b_norm + _TINY**0.5, 0.0, 0.0, 0.0
+    for j in range(len(x)):
+        size += abs(x[j]) * data.root[j]
+    for j in range(len(x)):
+        share += x[j] * (1 / size) * ((gradient[j] + data.q[j]) * (1 / size))
+    for j in range(len(x)):
+        if slopes[j] > 0:
+            worst = max(worst, slopes[j])
+            inside = max(inside, slopes[j] * is_inside(data, j, x[j]))
+    misfit = np.sqrt(max(share + (b_norm / size) ** 2 - _NOISE, _TINY)) * size
+    worst = max(inside / DEFINITE_SLACK, worst - 2 * inside)
+    return DUAL_WEIGHT * (worst + EPS * size / DEFINITE_SLACK) / misfit
+
+
+@routine
+def _after_rounding(
+    data: Data, work: Work, x: Array, rule: Rule, q_floor: float, norm_of_Q: float
+) -> float:
+    """The residual of the answer once it is rounded, if its precision allows that."""
+    rounded, tol = work.y, max(rule.rounded_tol, 8 * rule.eps)
+    for j in range(len(x)):
+        rounded[j] = np.float32(x[j]) if rule.to_float32 else x[j]
+    follow(data, work, rounded, YES)
+    violations(data, rounded, work.gradient, 0.0, 0.0, work.gain)
+    found = residual(data, rounded, work.gain, q_floor, norm_of_Q, tol, rule.eps)
+    return found if found <= rule.rounded_tol else np.inf
+
+
+@routine
+def certify(
+    data: Data,
+    work: Work,
+    x: Array,
+    rule: Rule,
+    b_norm: float,
+    norm_of_Q: float,
+    convex: bool,
+) -> float:
+    """The residual of `x`, whose free block is definite; infinite if that is not the last word."""
+    gradient, slopes = work.gradient, work.gain
+    violations(data, x, gradient, 0.0, 0.0, slopes)
+    q_floor = b_norm * rule.b_share + _TINY
+    q_norm, doubtful = norm(data.q, data.inverse_root) + q_floor, False
+    far = np.inf if rule.strict_tol else FAR_OUT * q_norm
+    for j in range(len(x)):
+        value, lower, upper = x[j], data.lower[j], data.upper[j]
+        rounding = 4 * EPS * (abs(value) + abs(data.q[j]) * data.inverse_root[j] ** 2)
+        nearest = min(min(value - lower, upper - value), abs(value) if data.mu[j] else np.inf)
+        # Only rounding keeps it off a kink; it may be on a ray; it may hide negative curvature.
+        doubtful |= (nearest > 0) & (nearest <= rounding)
+        doubtful |= (abs(value) * data.root[j] > far) & ((upper if value > 0 else -lower) == np.inf)
+        doubtful |= (nearest == 0) & (slopes[j] >= 0) & (not convex)
+    found = residual(data, x, slopes, q_floor, norm_of_Q, rule.tol, EPS)
+    if doubtful or found > rule.accepted or norm(x, data.root) > _GROWTH * (q_norm + b_norm):
+        return np.inf
+    if rule.strict_tol and not _bound_for_fit(data, x, gradient, slopes, b_norm) <= rule.strict_tol:
+        return np.inf
+    return _after_rounding(data, work, x, rule, q_floor, norm_of_Q) if rule.eps > EPS else found

@@ -1,0 +1,118 @@
+"""Iterative refinement, and with it the least-norm solution of a singular system.
+
+Every back end that factorises something other than the matrix itself comes here for the rest.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..batch import inf_norm, two_norm
+from ..tolerances import precision
+
+# Two steps that leave more than this share of the error have met rounding, or the null space. One
+# alone proves nothing: with an ill-conditioned factor the error falls by fits and starts.
+_CONTRACTION = 0.5
+# A factor that is of any use gains a digit or more in a step.
+_MOST_STEPS = 10
+# A right-hand side is outside the range if this share of its solution lies in the null space.
+# Each round takes out all of that part but its rounding.
+_OUTSIDE, _MOST_ROUNDS = 1e-2, 5
+# Inverse iteration has settled once a step changes this share of its vector.
+_SETTLED = 1e-2
+
+
+def refined(
+    solution: Any,
+    corrected: Callable[[Any, Tensor], Any],
+    residual: Callable[[Any], tuple[Tensor, Tensor]],
+    tol: Tensor | float,
+    most_steps: int = _MOST_STEPS,
+) -> tuple[Any, Tensor]:
+    """Correct a solution, a tensor or a `Point`, until its error is `tol` or falls no more.
+
+    `residual` gives what is left of the right-hand side, and the error. Returns the best solution
+    and its error, which is infinite if the factor is of no use.
+    """
+    left, error = residual(solution)
+    best, least = solution, error.nan_to_num(torch.inf, torch.inf)
+    going, before = least > tol, least + torch.inf
+    for _ in range(most_steps):
+        if not going.any():
+            break
+        solution, older, before = corrected(solution, left), before, error
+        left, error = residual(solution)
+        best, least = solution.where(error < least, best), torch.fmin(error, least)
+        going = (error < _CONTRACTION * older) & (least > tol)
+    return best, least
+
+
+@dataclass(frozen=True)
+class Regularized:
+    """A symmetric matrix `M`, given by its `product`, and the `inverse` of `M + diag(shift)`.
+
+    Errors and norms are in the units `weight`, in which `M` has entries of about one. The powers
+    of `inverse(shift v)` tend to the projection on the null space of `M`.
+    """
+
+    product: Callable[[Tensor], Tensor]
+    inverse: Callable[[Tensor], Tensor]
+    shift: Tensor
+    weight: Tensor
+
+    def solve(self, rhs: Tensor, tol: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+        """A solution of `M v = rhs`, and its relative error beyond rounding."""
+        levels = precision(rhs.dtype)
+        size = inf_norm(rhs / self.weight) + levels.tiny
+
+        def residual(v: Tensor) -> tuple[Tensor, Tensor]:
+            left, rounding = rhs - self.product(v), 4 * levels.eps * (size + self.norm(v))
+            return left, (inf_norm(left / self.weight) - rounding).clamp_(min=0) / size
+
+        return refined(self.inverse(rhs), lambda v, left: v + self.inverse(left), residual, tol)
+
+    def least_norm(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        """The pseudo-inverse's solution, and its backward error."""
+        levels, (v, error) = precision(rhs.dtype), self.solve(rhs)
+        size, leak = inf_norm(rhs / self.weight) + levels.tiny, torch.zeros_like(error)
+        null = self.null_part(v, levels.noise)
+        for round_ in range(_MOST_ROUNDS):
+            if not (outside := self.norm(null) > _OUTSIDE * self.norm(v - null)).any():
+                break
+            null = self.null_part(self.inverse(rhs), levels.noise) * outside
+            if not round_:  # It may instead be a direction whose curvature the shift hides.
+                leak = (inf_norm(self.product(null) / self.weight) / self.norm(null)).nan_to_num(0)
+            rhs = rhs - self.shift * null
+            rhs = rhs * (inf_norm(rhs / self.weight) > levels.eps * size)
+            v, error = self.solve(rhs)
+            null = self.null_part(v, levels.noise)
+        v = v - null
+        if (self.norm(null) > levels.half * self.norm(v)).any():
+            v = v + self.inverse(rhs - self.product(v))  # What the difference lost.
+            for _ in range(_MOST_ROUNDS):
+                v = v - (null := self.null_part(v, levels.noise))
+                if not (self.norm(null) > levels.half * self.norm(v)).any():
+                    break
+        left = inf_norm((rhs - self.product(v)) / self.weight) / (size + self.norm(v))
+        error = torch.where(error.isfinite(), left.maximum(leak), error)
+        return v, error.nan_to_num(torch.inf, torch.inf)
+
+    def null_part(self, v: Tensor, negligible: float = 0.0) -> Tensor:
+        """Inverse iteration, until what is left of `v` stays or is a `negligible` share of it.
+
+        It cannot lengthen `v`, unless rounding has spoilt the factor. The result is then NaN.
+        """
+        floor, length = negligible * self.norm(v), two_norm(v * self.weight)
+        for _ in range(2 * _MOST_STEPS):
+            before, v = v, self.inverse(self.shift * v)
+            size = self.norm(v)
+            if not ((size > floor) & (self.norm(v - before) > _SETTLED * size)).any():
+                break
+        return (v * (size > floor)).masked_fill(two_norm(v * self.weight) > 2 * length, torch.nan)
+
+    def norm(self, v: Tensor) -> Tensor:
+        """The largest entry of a solution."""
+        return inf_norm(v * self.weight)

@@ -1,0 +1,66 @@
+"""The forms in which `Q` and `C` are solved together: both sparse, or both dense."""
+
+import torch
+
+from .. import memory
+from .dense import DenseStack
+from .hessian import Hessian
+from .sparse import SparseStack
+from .stack import Diagonal, Stack
+
+# Sparse data with at most this many entries when dense cost less in batched dense operations.
+_SMALL = 2**15
+
+
+def matched(Q: Hessian, C: Stack) -> tuple[Hessian, Stack]:
+    """Both sparse, if they are large and one came so, and else both dense. `Q` may be diagonal."""
+    (m, n), matrix = C.shape, Q.matrix
+    if isinstance(Q.design, SparseStack):
+        matrix = _sparse_gram(Q.design)
+    sparse = isinstance(matrix, SparseStack) or isinstance(C, SparseStack)
+    matrix = _diagonal_or_same(matrix)
+    if isinstance(C, DenseStack) and C.slots is not None:
+        C = DenseStack(C.block(None, None))
+    if sparse and C.shared and n * (m + n) > _SMALL:
+        if isinstance(matrix, SparseStack | Diagonal):
+            return Hessian(matrix, Q.ridge), as_sparse(C)
+        if isinstance(matrix, DenseStack) and matrix.shared and 16 * m * n > memory.BUDGET_BYTES:
+            return Hessian(as_sparse(matrix), Q.ridge), C
+    return Hessian(as_dense(matrix), Q.ridge), as_dense(C)
+
+
+def _diagonal_or_same(matrix: Stack) -> Stack:
+    if isinstance(matrix, SparseStack):
+        values, rows, columns = matrix.entries()
+        return matrix if (values * (rows != columns)).any() else Diagonal(matrix.diagonal(values))
+    if isinstance(matrix, DenseStack):
+        data, diagonal = matrix.data, matrix.data.diagonal(dim1=1, dim2=2)
+        if not data[:, 0, 1:].any() and data.count_nonzero() == diagonal.count_nonzero():
+            return Diagonal(matrix.diagonal(data))
+    return matrix
+
+
+def _sparse_gram(design: SparseStack) -> SparseStack:
+    values, rows, columns = design.entries()
+    lengths = design.compressed()[0].diff().to(values.dtype)
+    nbytes = 24 * min(int(lengths @ lengths), design.shape[1] ** 2)
+    remedy = "A has rows with many entries: pass it as a dense matrix."
+    memory.require(nbytes, values.device, "A'A, which the terms need formed,", remedy)
+    index = torch.stack([rows, columns])
+    A = torch.sparse_coo_tensor(index, values, design.shape, check_invariants=False)
+    gram = torch.sparse.mm(A.t(), A).coalesce()
+    rows, columns = gram.indices()
+    return SparseStack.of(gram.values(), rows, columns, tuple(gram.shape))
+
+
+def as_sparse(matrix: Stack) -> Stack:
+    """A shared dense matrix as a sparse one, and any other as it is."""
+    if not isinstance(matrix, DenseStack):
+        return matrix
+    rows, columns = matrix.data[0].nonzero(as_tuple=True)
+    return SparseStack.of(matrix.data[0, rows, columns], rows, columns, matrix.shape)
+
+
+def as_dense(matrix: Stack) -> Stack:
+    """A sparse matrix as a dense one, and any other as it is."""
+    return matrix.densified if isinstance(matrix, SparseStack) else matrix

@@ -1,0 +1,70 @@
+"""How a solution under `L1` or `Box` responds to a change: exactly, or through a log barrier.
+
+Everything is read from `x` itself, so rounding cannot free a coordinate that was returned as
+active. A coordinate on a kink or a bound stays there, and follows the one bound that it presses on.
+"""
+
+import torch
+from torch import Tensor
+
+from ..tolerances import precision
+from .polyhedral import Polyhedral
+
+
+def jacobian_at(penalty: Polyhedral, x: Tensor, step: Tensor, smoothing: float) -> Tensor:
+    """The diagonal of the prox's Jacobian at the solution `x`."""
+    if not smoothing:
+        return penalty.free_at(x)
+    lower, upper = penalty.bounds()
+    movable = torch.zeros_like(x) + lower < upper
+    if penalty.mu is not None:
+        movable = movable & penalty.mu.isfinite()
+    return movable / (1 + step * barrier_derivatives(penalty, x, smoothing)[0])
+
+
+def sensitivities(
+    penalty: Polyhedral, x: Tensor, dual: Tensor | None, step: Tensor, P: Tensor, smoothing: float
+) -> list[Tensor | None]:
+    """The prox's derivative in `mu`, and if `dual` is given in each bound, entry by entry."""
+    if smoothing:
+        slopes = barrier_derivatives(penalty, x, smoothing)[1]
+    else:
+        slopes = [None if penalty.mu is None else x.sign(), None, None]
+    moves = [None if slope is None else -step * P * slope for slope in slopes]
+    if dual is None:
+        return moves
+    lower, upper = penalty.bounds()
+    active = P == 0
+    if penalty.mu is not None:  # At zero, the kink does the holding unless the dual exceeds mu.
+        active = active & ((x != 0) | (dual.abs() >= penalty.mu) | (lower == upper))
+    at_lower = active & (x <= lower) & ((x < upper) | (dual <= 0))
+    for place, mask in ((1, at_lower), (2, active & (x >= upper) & ~at_lower)):
+        moves[place] = mask.to(x.dtype) + (0 if moves[place] is None else moves[place])
+    return moves
+
+
+def barrier_derivatives(
+    penalty: Polyhedral, x: Tensor, weight: float
+) -> tuple[Tensor, list[Tensor | None]]:
+    """The derivatives of the barrier's gradient: in `x`, and in each parameter.
+
+    A bound becomes `-weight log(slack)`. A kink becomes the least, over `t`, of
+    `mu t - weight log(t - x) - weight log(t + x)`.
+    """
+    curvature = torch.zeros_like(x)
+    slopes: list[Tensor | None] = [None, None, None]
+    if penalty.mu is not None:
+        mu = penalty.mu.nan_to_num(posinf=0.0)
+        radius = (weight**2 + (mu * x).square()).sqrt()
+        curvature = curvature + mu.square() * weight / (radius * (weight + radius))
+        slopes[0] = mu * x / radius
+    # Rounding may leave no slack at all, where the true one is too small to represent.
+    eps, tiny, *_ = precision(x.dtype)
+    least = (eps**2 * x.detach().abs()).clamp(min=tiny**0.2)
+    for place, bound, sign in ((1, penalty.lower, 1), (2, penalty.upper, -1)):
+        if bound is not None:
+            finite = bound.isfinite()
+            slack = torch.maximum(sign * (x - torch.where(finite, bound, 0)), least)
+            wall = weight / torch.where(finite, slack, 1).square() * finite
+            curvature, slopes[place] = curvature + wall, -wall
+    return curvature, slopes

@@ -1,0 +1,217 @@
+"""A flat batch of problems `f(x) + g(x)`, and what every algorithm may ask of a problem."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..batch import Batched, dot, probe, two_norm
+from ..linalg import Reduced, factor
+from ..losses import Fit, QuadraticForm
+from ..operators import DenseStack, Gram, Hessian
+from ..penalties import Polyhedral, ProxJacobian
+from ..penalties.jacobian import as_jacobian
+from ..tolerances import precision
+from .point import Block, Iterate, Point
+from .scaling import Scaling, Sizes
+
+P = TypeVar("P", bound="Problem")
+
+# `solve(rhs, moves)` takes a right-hand side for each block, and optionally the motion of its
+# active coordinates. It returns Newton's direction, and each problem's least relative pivot.
+NewtonSolve = Callable[..., tuple[Point, Tensor]]
+
+# Up to this order two matrix products cost a device less than ten products with a vector.
+_SQUARED_ORDER = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Statement(Batched):
+    """Minimise `f(x) + g(x) + h(C x)`, as the user wrote it. Without constraints, `C` is `None`.
+
+    `constraint_eps` is the rounding unit of constraints that came in a narrower dtype, or zero.
+    """
+
+    f: QuadraticForm
+    g: Any
+    C: Any = None
+    h: Any = None
+    constraint_eps: float = 0.0
+
+    def select(self, problems: Tensor) -> "Statement":
+        """These `problems`, as a batch of their own."""
+        part, fit = self.take(problems), self.f.fit
+        if fit is None:
+            return part
+        return part.replace(f=part.f.replace(fit=lambda chosen: fit(problems[chosen])))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(Batched):
+    """Minimise `f(x) + g(x)` for a `Penalty` `g`. `index` has the problems' places in the
+    results."""
+
+    index: Tensor
+    f: QuadraticForm
+    g: Any
+    scaling: Scaling
+
+    @property
+    def polyhedral(self) -> bool:
+        """Whether the penalties consist of bounds and kinks."""
+        return isinstance(self.g, Polyhedral)
+
+    @property
+    def has_minimum(self) -> bool:
+        """Whether the objective is known to be bounded below."""
+        return self.f.fit is not None and self.g.never_negative
+
+    def select(self: P, problems: Tensor) -> P:
+        """These `problems`, which ascend, so that all of them need no copy."""
+        return self if len(problems) == len(self.index) else self.take(problems)
+
+    def fit(self) -> Fit:
+        """`A` and `b`, if `f` is least squares."""
+        return self.f.fit(self.index)
+
+    def at(self, point: Point) -> Point:
+        """The point with its gradient computed afresh."""
+        return Point(point.x, gradient=self.f.gradient(point.x))
+
+    def with_values(self, point: Point, values: Sequence[Tensor]) -> Point:
+        """The point with another value in each of its blocks."""
+        return self.at(Point(*values))
+
+    def moved(self, point: Point, d: Point, t: Tensor | float = 1.0) -> Point:
+        """The point after a step of length `t` along `d`."""
+        return self.at(point.combined(d, lambda part, change: part + t * change))
+
+    def arrived(self, point: Point, d: Point, t: Tensor | None, x: Tensor) -> Point:
+        """The point at `x`. That is the end of the step `d`, or of the share `t` of it; or
+        somewhere else, where `t` is NaN."""
+        return self.at(Point(x))
+
+    def shifted_to(self, point: Point, x: Tensor) -> Point:
+        """The point at `x`, which is near."""
+        return self.at(point.replace(x=x))
+
+    def feasible(self, point: Point) -> Point:
+        """A feasible point near this one: the end of its forward-backward step."""
+        return self.with_values(point, [block.iterate().v for block in self.blocks(point)])
+
+    def norm(self, point: Point) -> Tensor:
+        """The largest entry in the scaled units."""
+        return self.scaling.x_norm(point.x)
+
+    def change(self, dx: Tensor) -> Point:
+        """The direction `dx`, with the change of the gradient along it."""
+        return Point(dx, gradient=self.f.hessian(dx))
+
+    def energy(self, dx: Tensor) -> Tensor:
+        """`sqrt(dx'Q dx)`."""
+        return dot(dx, self.f.hessian(dx)).clamp_(min=0).sqrt_()
+
+    def sizes(self, point: Point) -> Sizes:
+        """Those of the terms at the point."""
+        size = self.scaling.q_norm + self.scaling.x_norm(point.x)
+        return Sizes(size, size)
+
+    def blocks(self, point: Point) -> list[Block]:
+        """Each variable that has a penalty, at a point whose gradient is known."""
+        return [Block(self.g, point.x, point.gradient, self.scaling.scale, self.scaling.step)]
+
+    def sharpened(self: P, point: Point) -> P:
+        """The problem with a step whose prox shows all that the gradient at the point resolves."""
+        return self
+
+    def least_regularization(self) -> float:
+        """With this on its unit diagonal, a semidefinite Newton matrix has a factor."""
+        return 2 * precision(self.f.q.dtype).finest
+
+    def newton_system(
+        self, point: Point, reduced: Sequence[Reduced], shift: Tensor | float, **settings: Any
+    ) -> NewtonSolve:
+        """Factorise the Newton matrix, with what each block's penalty adds, and with `shift` on
+        its unit diagonal. The `settings` are those of `linalg.factor`."""
+        system = factor(self.f.hessian, reduced[0].shifted(shift), **settings)
+
+        def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> tuple[Point, Tensor]:
+            dx, pivot = system.solve(rhs[0] - self.f.hessian(moves[0]) if moves else rhs[0])
+            return Point(dx + moves[0] if moves else dx), pivot
+
+        return solve
+
+    def iterate(self, x: Tensor, gradient: Tensor | None = None) -> Iterate:
+        """The forward-backward step from `x`. It costs a product unless `gradient` is known."""
+        gradient = self.f.gradient(x) if gradient is None else gradient
+        return Block(self.g, x, gradient, self.scaling.scale, self.scaling.step).iterate()
+
+    def jacobian(self, iterate: Iterate) -> ProxJacobian:
+        """The prox's Jacobian `P` at the iterate's `u`."""
+        return as_jacobian(self.g.jacobian(iterate.u, self.scaling.step))
+
+    def reduced(self, iterate: Iterate) -> Reduced:
+        """What `g` adds to the Newton matrix there."""
+        reduced = Reduced.of(self.jacobian(iterate), self.scaling.step, self.scaling.scale)
+        return reduced.replace(free=reduced.free.expand_as(iterate.x))
+
+    def unpooled_violation(self, x: Tensor, gradient: Tensor) -> Tensor | None:
+        """The least subgradient at a feasible point, where a pooled step keeps `r` from showing
+        it."""
+        if self.scaling.diagonal is None:
+            return None
+        return self.g.least_subgradient(x, gradient, self.scaling.unpooled().scale)
+
+    def unpooled(self: P) -> P:
+        """The same problems in each column's own units, for norms only: the prox needs pooling."""
+        return (
+            self if self.scaling.diagonal is None else self.replace(scaling=self.scaling.unpooled())
+        )
+
+    def with_hessian(self: P, hessian: Hessian) -> P:
+        """The same problems with another form of `Q`."""
+        return self.replace(f=self.f.replace(hessian=hessian))
+
+    def with_lipschitz(self: P, lipschitz: Tensor) -> P:
+        """The same problems with another step."""
+        step = (lipschitz * self.scaling.scale).reciprocal_()
+        return self.replace(scaling=self.scaling.replace(lipschitz=lipschitz, step=step))
+
+    def quick_hessian(self) -> tuple[Hessian, torch.dtype]:
+        """`Q` for rough work, in float32 if the data allow, and its dtype."""
+        hessian = self.f.hessian.float32() if self.scaling.fits_float32 else None
+        return (self.f.hessian, self.f.q.dtype) if hessian is None else (hessian, torch.float32)
+
+    def calibrated(self: P, iterations: int = 5, margin: float = 1.25) -> P:
+        """The same problems with the step that some power iterations allow.
+
+        They fall short of the norm, hence the margin. The methods notice when even that is too
+        little. The estimate is not finite if `Q` is not.
+        """
+        if (bound := self._norm_bound()) is not None:
+            return self.with_lipschitz(bound)
+        hessian, dtype = self.quick_hessian()
+        scale = self.scaling.scale.to(dtype)
+        root, inverse = scale.sqrt(), scale.reciprocal()
+        x = probe(1, scale.shape[1], scale) / root
+        x = x if hessian.shared else x.expand(len(self.index), -1)
+        for left in reversed(range(iterations)):
+            if left % 4 == 0:  # Often enough for float32, and before the last product.
+                x = x / two_norm(x * root).clamp_(min=1e-30)
+            x = hessian(x) * inverse
+        return self.with_lipschitz(margin * two_norm(x * root).clamp_(min=1).to(self.f.q.dtype))
+
+    def _norm_bound(self) -> Tensor | None:
+        """Where launches are the cost, a small matrix's fourth power bounds its norm in a few."""
+        hessian, scale = self.f.hessian, self.scaling.scale
+        stack = hessian.matrix.entries if isinstance(hessian.matrix, Gram) else hessian.matrix
+        if scale.is_cpu or hessian.ridge is not None or not isinstance(stack, DenseStack):
+            return None
+        if stack.slots is not None or scale.shape[1] > _SQUARED_ORDER:
+            return None
+        root = scale.rsqrt()
+        unit = stack.data * root[:, None] * root[:, :, None]
+        square = unit @ unit
+        return two_norm((square @ square).flatten(1)).pow_(0.25).clamp_(min=1)

@@ -1,0 +1,66 @@
+"""The units in which a problem is solved."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..batch import Batched, gather, inf_norm
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling(Batched):
+    """The units in which `Q` has a unit diagonal. They act through a step for each coordinate,
+    so the data are not touched, and bounds stay exact.
+
+    Attributes:
+        scale: `Q`'s diagonal, pooled as the penalty needs, and never zero.
+        root: Its square root.
+        x_weight: The same, but zero where `Q` has no curvature.
+        q_size: The magnitude of each entry of `q` in these units.
+        q_norm: The largest of them.
+        divergence_bound: The norm of `x` at which rounding begins to swamp `q`.
+        lipschitz: An estimate of the norm of `Q` in these units.
+        step: `1 / (lipschitz * scale)`, the paper's gamma.
+        fits_float32: Whether float32 can hold the data.
+        diagonal: `Q`'s own diagonal, if pooling has hidden a wide spread in it.
+    """
+
+    scale: Tensor
+    root: Tensor
+    x_weight: Tensor
+    q_size: Tensor
+    q_norm: Tensor
+    divergence_bound: Tensor
+    lipschitz: Tensor
+    step: Tensor
+    fits_float32: bool
+    diagonal: Tensor | None = None
+
+    def x_norm(self, x: Tensor) -> Tensor:
+        """The largest entry of `x` in these units."""
+        return inf_norm(x * self.x_weight)
+
+    def unpooled(self) -> "Scaling":
+        """The units of each column's own norm, where pooling has hidden them."""
+        if self.diagonal is None:
+            return self
+        scale = torch.where(self.diagonal > 0, self.diagonal, self.scale)
+        return self.replace(scale=scale, root=scale.sqrt(), x_weight=self.diagonal.sqrt())
+
+    def restrict(self, index: Tensor) -> "Scaling":
+        """The scales of the coordinates `index`, within the norms of the whole."""
+        names: tuple[str, ...] = "scale", "root", "x_weight", "q_size", "step"
+        names += () if self.diagonal is None else ("diagonal",)
+        return self.replace(**{name: gather(getattr(self, name), index) for name in names})
+
+
+class Sizes(NamedTuple):
+    """In those units, the size of the terms of the data's equations, and of the gradient's.
+
+    The rounding of each is `eps` times its size. They differ only for least squares on `A` itself.
+    """
+
+    data: Tensor
+    gradient: Tensor

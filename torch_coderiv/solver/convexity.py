@@ -1,0 +1,52 @@
+"""How much of `Q` is checked for convexity before the stages run."""
+
+import torch
+
+from ..algorithms.forms import convexify
+from ..linalg import Reduced, factor, factorisable
+from ..linalg.cholesky import Cholesky
+from ..methods.results import Results
+from ..operators import Diagonal
+from ..penalties import Box
+from ..problems import Constrained, Problem, Statement, set_up
+from ..solution import Status
+from ..termination.convexity import is_cheap_to_check
+from ..tolerances import Tolerances, indefiniteness
+
+# Up to this order a sparse `Q` is made dense, so that it can be given the ridge that it needs.
+_DENSE_ORDER = 512
+
+
+def checked_for_convexity(problem: Problem, results: Results, tolerances: Tolerances) -> Problem:
+    """Check the whole of `Q` if that is cheap. Else have the steps vouch for the free block."""
+    if (f := problem.f).convex:
+        return problem
+    if isinstance(problem, Constrained):
+        return _checked_whole(problem, results, tolerances)
+    results.fail(problem.index, ~(problem.scaling.lipschitz < torch.inf), Status.NOT_FINITE)
+    if is_cheap_to_check(f):
+        return convexify(problem, results)
+    if f.hessian.matrix.dense:
+        results.definite = torch.zeros_like(results.best.x, dtype=torch.bool)
+    return problem
+
+
+def _checked_whole(problem: Problem, results: Results, tolerances: Tolerances) -> Problem:
+    """Steps under constraints show nothing about `Q`, so it is checked as a problem of its own."""
+    f, Q, zero = problem.f, problem.f.hessian, problem.f.q.new_zeros(1, 1)
+    if isinstance(Q.matrix, Diagonal):
+        return problem
+    if Q.matrix.dense and (Cholesky(Q.block(None, None, f.q)).pivot > 0).all():
+        return problem
+    alone, _, faults = set_up(Statement(f, Box(zero, zero)), None, tolerances)
+    if faults is not None:
+        results.fail(problem.index, faults == Status.NOT_CONVEX, Status.NOT_CONVEX)
+    alone = alone.calibrated()
+    if Q.matrix.dense or f.q.shape[1] <= _DENSE_ORDER:
+        return problem.replace(f=convexify(alone, results).f)
+    if hessian := factorisable(Q, f.q[:1], separable=True):
+        scale = alone.scaling.scale
+        shift = 4 * indefiniteness(f.data_eps) * alone.scaling.lipschitz * scale
+        pivot = factor(hessian, Reduced(scale > 0, shift, scale)).solve(scale)[1]
+        results.fail(problem.index, ~(pivot > 0), Status.NOT_CONVEX)
+    return problem

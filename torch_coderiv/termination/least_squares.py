@@ -1,0 +1,129 @@
+"""The certificate of least squares: a backward error in `A` and `b`, and not in `A' A`.
+
+A small gradient proves little along a flat direction. So, with unit columns, `x` is certified if
+there is a vector `rho` for which
+
+    |A x - b - rho| <= tol * size,           size = |A| |x| + |b|,
+    |violation| <= tol * |rho|
+
+where `violation` is that of the optimality condition with `A' rho` as the gradient. Then `x` is
+the exact solution for data within about `tol` of `A` and `b`. The computed misfit will not do for
+`rho`, as its rounding is too large: `rho` is that misfit after a Newton step's correction.
+"""
+
+import torch
+from torch import Tensor
+
+from ..batch import any_entry, dot, inf_norm, probe, safe_norm
+from ..linalg import factor
+from ..losses import Fit
+from ..penalties import Polyhedral
+from ..problems import FitProblem, Point, Problem
+from ..problems.fit import fit_sizes
+from ..tolerances import (
+    DEFINITE_SLACK,
+    DUAL_WEIGHT,
+    OBJECTIVE_TOL,
+    POOLED_SLACK,
+    PRIMAL_WEIGHT,
+    precision,
+)
+
+
+def certificate(problem: FitProblem, point: Point) -> tuple[Point, Tensor]:
+    """The larger of the two backward errors, weighted, with the point's misfit as `rho`."""
+    fit, sizes, root = problem.data, problem.sizes(point), problem.scaling.root
+    sharp, x, levels = problem.sharpened(point), point.x, precision(point.x.dtype)
+    iterate = sharp.iterate(x, point.gradient)
+    dual, own = inf_norm(iterate.r * root), sizes.data
+    if problem.polyhedral:  # What only rounding keeps off a kink goes on it.
+        close = dual <= sizes.data / levels.growth
+        x = torch.where(close & ~sharp.jacobian(iterate).diagonal, iterate.v, x)
+    misfit = fit.misfit(x)
+    primal = safe_norm(misfit - point.misfit)
+    found = torch.maximum(PRIMAL_WEIGHT * primal, DUAL_WEIGHT * dual) / sizes.data
+    if (least := problem.unpooled_violation(x, point.gradient)) is not None:
+        # Pooling hides small columns from `r`, so each is also judged in its own units.
+        own, own_root = fit_sizes(problem.unpooled(), x, 0.0).data, problem.scaling.unpooled().root
+        dual = inf_norm(least / own_root * (POOLED_SLACK * own_root < root)) / sizes.gradient
+        found = found.maximum(PRIMAL_WEIGHT * primal / own)
+        found = found.maximum(DUAL_WEIGHT * dual / POOLED_SLACK)
+    # An exact fit has zero for rho. Its rounding would free every coordinate that is on a tie.
+    primal, dual = fit.norm(x, misfit), inf_norm(sharp.iterate(x, torch.zeros_like(x)).r * root)
+    fitted = torch.maximum(PRIMAL_WEIGHT * primal / own, DUAL_WEIGHT * dual / sizes.data)
+    exact = fitted <= found.clamp(min=levels.noise)
+    too_high = ~(relative_objective(problem, fit, x) <= problem.ceiling)
+    return Point(x, misfit=point.misfit * ~exact), torch.where(exact, fitted, found) + too_high
+
+
+def relative_objective(problem: Problem, fit: Fit, x: Tensor) -> Tensor:
+    """`f + g` at a feasible point, in units of about `|b|^2`."""
+    unit = problem.scaling.q_norm + problem.f.b_norm
+    penalty = problem.g.value(x)[:, None] / unit / unit
+    return (fit.norm(x, fit.misfit(x)) / unit).square() / 2 + penalty
+
+
+def objective_ceiling(problem: Problem, fit: Fit, x: Tensor) -> Tensor:
+    """The relative objective at `x`, and what rounding may add to that of a better point."""
+    value, unit = relative_objective(problem, fit, x), problem.scaling.q_norm + problem.f.b_norm
+    noise = 16 * precision(x.dtype).noise * fit_sizes(problem, x, 0.0).data / unit
+    return value + OBJECTIVE_TOL * value.abs() + noise * (noise + value.abs().sqrt())
+
+
+def bound_on_residual(problem: Problem, x: Tensor, definite: Tensor) -> Tensor:
+    """The certificate's residual with the true misfit as `rho`, bounded without a product with `A`.
+
+    It is small enough unless the misfit is far below `b`, so most problems need nothing more.
+    """
+    f, scaling, levels = problem.f, problem.scaling, precision(x.dtype)
+    point, size = problem.iterate(x), fit_sizes(problem, x, 0.0).data
+    share = (f.b_norm / size).square() + dot(x / size, (point.gradient + f.q) / size)
+    misfit = (share - levels.noise).clamp_(min=levels.tiny).sqrt_() * size
+    violation = (point.r / (scaling.step * scaling.root)).abs_()
+    if (least := problem.unpooled_violation(x, point.gradient)) is not None:
+        violation = violation.maximum((least / scaling.unpooled().root).abs_() / POOLED_SLACK)
+    # A free block that was factorised is not flat enough for the last few roundings to matter.
+    inside, slack = inf_norm(violation * definite), DEFINITE_SLACK
+    rounding = levels.eps * size / torch.where(any_entry(definite) | ~any_entry(x != 0), slack, 1)
+    # A copy of a free column has the same violation.
+    worst = torch.maximum(inside / slack, inf_norm(violation) - 2 * inside)
+    return DUAL_WEIGHT * (worst + rounding) / misfit
+
+
+def is_fit_ray(problem: Problem, fit: Fit, d: Tensor) -> Tensor:
+    """Whether `A d` is zero to rounding for the unit direction `d`, and the penalty falls."""
+    flat = 4 * precision(d.dtype).noise * problem.scaling.lipschitz.sqrt()
+    return (fit.norm(d, fit.design.mv(d)) <= flat) & (
+        problem.g.value(d)[:, None] < -flat * problem.f.b_norm
+    )
+
+
+def is_determined(problem: Problem, x: Tensor) -> Tensor:
+    """Whether the backward error of float32 bounds the error in the objective too.
+
+    It does if the fit is exact, if weights or bounds limit how far off the solution can be, or if
+    the Hessian is well-conditioned on the coordinates that are free or nearly so.
+    """
+    fit, scaling, levels = problem.fit(), problem.scaling, precision(x.dtype)
+    misfit, point = fit.norm(x, fit.misfit(x)), problem.iterate(x)
+    size = fit_sizes(problem, x, misfit).data
+    error = levels.noise * (misfit + size / DEFINITE_SLACK) * scaling.root
+    reduced = problem.reduced(point)
+    unpenalised = problem.g.value(x)[:, None] == 0
+    determined = (misfit <= 8 * levels.noise * problem.f.b_norm) & unpenalised
+    if isinstance(g := problem.g, Polyhedral):
+        lower, upper = g.bounds()
+        if g.mu is not None:
+            determined |= inf_norm(error / g.mu) <= OBJECTIVE_TOL
+        determined |= (error / misfit * (upper - lower) / misfit).sum(1, True) <= OBJECTIVE_TOL
+        free = g.free_at(x)
+        for gradient in (point.gradient + error, point.gradient - error):
+            free = free | (g.least_subgradient(x, gradient, scaling.scale) != 0)
+        reduced = reduced.replace(free=free)
+    if determined.all():
+        return determined
+    test = reduced.root()(probe(1, x.shape[1], x).sign() * scaling.root)
+    y, pivot = factor(problem.f.hessian, reduced, tol=levels.half).solve(test)
+    left = reduced.root()(test - problem.f.hessian(y) - reduced.penalty_product(y))
+    solved = (pivot > 0) & (inf_norm(left / scaling.root) < 0.1)
+    return determined | (solved & (inf_norm(y * scaling.root) * levels.eps < 0.1))
