@@ -110,6 +110,17 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
 
 
+def ratio(a: Tensor, b: Tensor) -> Tensor:
+    """`a / b` for magnitudes, where 0 / 0 is 0 and any other NaN is infinite."""
+    return (a / b).masked_fill_(a == 0, 0).nan_to_num_(torch.inf, torch.inf)
+
+
+def joined(first: Tensor, second: Tensor) -> Tensor:
+    """Two vectors of each problem, one after the other. Either may be shared."""
+    count = max(len(first), len(second))
+    return torch.cat([first.expand(count, -1), second.expand(count, -1)], 1)
+
+
 def any_entry(mask: Tensor) -> Tensor:
     """`any` along the last dimension, which is kept. On the CPU a sum is several times quicker."""
     return mask.sum(-1, keepdim=True).bool() if mask.is_cpu else mask.any(-1, keepdim=True)

@@ -26,6 +26,8 @@ class Precision(NamedTuple):
         finest: The smallest residual that an iteration reliably reaches.
         growth: How many times larger than `q` a point can be while `Q x + q` keeps four digits
             of `q`. Beyond that, nothing can be told about it.
+        negligible: Terms that are this share of a problem's typical ones count as zero, as their
+            squares are near the end of the dtype's range.
     """
 
     eps: float
@@ -36,6 +38,7 @@ class Precision(NamedTuple):
     flat: float
     finest: float
     growth: float
+    negligible: float
 
 
 @functools.cache
@@ -43,7 +46,9 @@ def precision(dtype: torch.dtype) -> Precision:
     """The thresholds for arithmetic in `dtype`."""
     eps, tiny = torch.finfo(dtype).eps, torch.finfo(dtype).tiny
     finest = 2e-14 if dtype == torch.float64 else 1e-6
-    return Precision(eps, tiny, 16 * eps, eps**0.5, eps ** (2 / 3), eps**0.8, finest, 1e-4 / eps)
+    return Precision(
+        eps, tiny, 16 * eps, eps**0.5, eps ** (2 / 3), eps**0.8, finest, 1e-4 / eps, tiny**0.4
+    )
 
 
 class Tolerances(NamedTuple):
@@ -82,6 +87,11 @@ class Tolerances(NamedTuple):
         return min(self.acceptable_tol, 2 * self.tol)
 
     @property
+    def unresolved(self) -> float:
+        """The rank of a point that is right in norm, but not yet entry by entry."""
+        return 2 * self.acceptable_tol
+
+    @property
     def far(self) -> float:
         """A point with a larger residual is not near a solution, if there is one."""
         return self.eps**0.25
@@ -108,7 +118,12 @@ class Tolerances(NamedTuple):
         """Those of a problem with constraints, whose rule is harder: it judges each equation
         alone."""
         own = self.for_quadratic
-        return own if own.chosen else own._replace(tol=CONSTRAINED_SLACK * own.tol)
+        if own.chosen:
+            return own._replace(stall_tol=max(own.stall_tol, min(own.tol, NEAR_MISS)))
+        accepted = max(own.acceptable_tol, NEAR_MISS)
+        return own._replace(
+            tol=CONSTRAINED_SLACK * own.tol, acceptable_tol=accepted, stall_tol=accepted
+        )
 
     @property
     def strict(self) -> "Tolerances":
@@ -151,9 +166,13 @@ MOST_CONDITION = {torch.float64: 1e5, torch.float32: 1e3}
 INTERIOR_CAUTION = 0.995
 # At the default tolerance a constrained problem's residual may be this many times larger.
 CONSTRAINED_SLACK = 5.0
-# An equation of a problem with constraints counts as having at least this share of the largest
-# one's terms.
-KKT_FLOOR = 1e-2
+# With constraints, the residual that is accepted where rounding stops progress. The share of the
+# objective that the violations may then be worth is that over the second number.
+NEAR_MISS, OBJECTIVE_WEIGHT = 1e-9, 0.1
+# The share of the objective's slopes that may be lost where large terms cancel.
+CANCELLATION = 1e-4
+# Constraints that conflict by float32's rounding are widened by this share of their terms.
+WIDENING = 2.0**-22
 # A point this many times larger than q is examined for lying on a ray.
 FAR_OUT = 100.0
 # The slope along a ray must be this many times what rounding could explain.

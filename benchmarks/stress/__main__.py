@@ -1,9 +1,10 @@
 """Solve many hard problems, and judge each answer and gradient by an independent reference.
 
 The run fails on any false status, wrong or non-finite gradient, or crash. With the default method
-and form, it also fails unless 99.9% of the float64 problems are solved, every problem beside one
-without an answer is solved, and only the ill-conditioned kinds and those with rows take over 120
-Newton steps. The allowances are in accuracy.py, derivative.py, certificate.py and constrained.py.
+and form, it also fails unless 99.99% of the solvable problems are solved, every problem beside one
+without an answer is solved, and only the ill-conditioned kinds and those with constraints take over
+120 Newton steps. The allowances are in accuracy.py, derivative.py, certificate.py, constrained.py
+and referee.py.
 """
 
 import argparse
@@ -16,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks import report
-from benchmarks.stress import constrained
+from benchmarks.stress import constrained, referee
 from benchmarks.stress.catalog import (
     DTYPES,
     ILL_CONDITIONED,
@@ -29,8 +30,12 @@ from benchmarks.stress.catalog import (
 from benchmarks.stress.judge import Setting, Tally, judge
 from benchmarks.stress.smooth import EPS, Extended
 
-KINDS = SOLVABLE | constrained.SOLVABLE | INVALID | constrained.INVALID
-LEAST_SOLVED_SHARE = 0.999
+ALL_SOLVABLE = SOLVABLE | constrained.SOLVABLE | referee.SOLVABLE
+ALL_INVALID = INVALID | constrained.INVALID | referee.INVALID
+KINDS = ALL_SOLVABLE | ALL_INVALID
+# The modules that build and judge the kinds with constraints.
+JUDGES = {kind: module for module in (constrained, referee) for kind in module.KINDS}
+LEAST_SOLVED_SHARE = 0.9999
 # The failures that --verbose lists for each batch, and the batches for each kind and dtype.
 LISTED_FAILURES, LISTED_BATCHES = 4, 4
 
@@ -87,10 +92,10 @@ def run_kind(kind: str, dtype: str, options: argparse.Namespace) -> Tally:
     is_limited = options.setting.is_default and kind not in ILL_CONDITIONED
     total, listings = Tally(), []
     for index in range(math.ceil(options.count / (len(DTYPES) * sum(map(batch_size, SOLVABLE))))):
-        if kind in constrained.KINDS:
-            call = f"constrained.build({kind!r}, index={index}, seed={options.seed})"
-            planted = constrained.build(kind, index, options.seed)
-            tally, name = constrained.judge(planted, DTYPES[dtype], options.device), dtype
+        if module := JUDGES.get(kind):
+            call = f"{module.__name__.split('.')[-1]}.build({kind!r}, {index}, {options.seed})"
+            built = module.build(kind, index, options.seed)
+            tally, name = module.judge(built, DTYPES[dtype], options.device), dtype
         else:
             call = f"build({kind!r}, {dtype!r}, index={index}, seed={options.seed})"
             batch = build(kind, dtype, index, options.seed, options.device)
@@ -110,8 +115,8 @@ def run_table(
     kinds: Iterable[str], columns: dict[str, str], options: argparse.Namespace
 ) -> Results:
     kinds = [kind for kind in kinds if kind in options.only]
-    if not options.setting.is_default:  # Rows take only the default method and form.
-        kinds = [kind for kind in kinds if kind not in constrained.KINDS]
+    if not options.setting.is_default:  # Constraints take only the default method and form.
+        kinds = [kind for kind in kinds if kind not in JUDGES]
     if not kinds:
         return {}
 
@@ -135,7 +140,7 @@ def total_of(results: Results, dtype: str | None = None) -> Tally:
 
 
 def unmet_requirements(solvable: Results, invalid: Results, setting: Setting) -> list[str]:
-    total, double = total_of(solvable | invalid), total_of(solvable, "float64")
+    total = total_of(solvable | invalid)
     neighbours = total_of(invalid)
     counts = {
         "false CONVERGED": total.false_converged,
@@ -147,8 +152,8 @@ def unmet_requirements(solvable: Results, invalid: Results, setting: Setting) ->
     if setting.is_default:
         counts["unsolved beside a problem without an answer"] = neighbours.sound - neighbours.solved
     unmet = [f"{count} {what}" for what, count in counts.items() if count]
-    if setting.is_default and double.solved < LEAST_SOLVED_SHARE * double.sound:
-        unmet.append(f"only {double.solved / double.sound:.2%} solved in float64")
+    if setting.is_default and total.solved + total.undecided < LEAST_SOLVED_SHARE * total.sound:
+        unmet.append(f"only {(total.solved + total.undecided) / total.sound:.3%} solved")
     return unmet
 
 
@@ -158,8 +163,8 @@ def main() -> int:
         f"{report.hardware(options.device)}; seed {options.seed}; "
         f"method {options.method}; form {options.form}"
     )
-    solvable = run_table(SOLVABLE | constrained.SOLVABLE, SOLVABLE_COLUMNS, options)
-    invalid = run_table(INVALID | constrained.INVALID, INVALID_COLUMNS, options)
+    solvable = run_table(ALL_SOLVABLE, SOLVABLE_COLUMNS, options)
+    invalid = run_table(ALL_INVALID, INVALID_COLUMNS, options)
     total = total_of(solvable | invalid)
     if options.verbose and total.failures:
         print("\nEach line shows the call in `benchmarks.stress` that rebuilds its batch.\n")

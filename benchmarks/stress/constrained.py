@@ -115,7 +115,7 @@ def judge(p: Planted, dtype: torch.dtype, device: str = "cpu") -> Tally:
     )
     for row, error in enumerate(errors(p, x, y)):
         status, steps = tc.Status(int(solution.status[row])).name, int(solution.iterations[row])
-        counts, fault = _verdict(status, p.expected[row], error <= ALLOWED[dtype])
+        counts, fault = verdict(status, p.expected[row], error <= ALLOWED[dtype])
         if "solved" in counts and (wanted := true_gradient(p, row, cotangent)) is not None:
             got = (
                 found[row]
@@ -132,7 +132,7 @@ def judge(p: Planted, dtype: torch.dtype, device: str = "cpu") -> Tally:
     return total
 
 
-def _verdict(status: str, expected: str | None, is_right: bool) -> tuple[dict[str, int], str]:
+def verdict(status: str, expected: str | None, is_right: bool) -> tuple[dict[str, int], str]:
     counts = {"invalid" if expected else "sound": 1}
     if status == expected:
         return counts | {"named": 1}, ""

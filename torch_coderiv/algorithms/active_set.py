@@ -3,14 +3,22 @@
 They converge at once or not at all, so they serve to make a nearly right point exact.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import torch
 from torch import Tensor
 
+from ..batch import inf_norm
 from ..linalg import Reduced
 from ..methods.loop import State
 from ..penalties import Polyhedral, ProxJacobian
-from ..problems import Block, Point, Problem
+from ..problems import Block, Constrained, Point, Problem
+from ..tolerances import precision
+
+# Where directions are iterated for, each step gains this many digits.
+_DIRECTION_TOL = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +35,7 @@ class ActiveSet(State):
     proposal: Point
     keeps_face: bool
     shift: float
+    steps: int = 0
 
     @staticmethod
     def start(
@@ -39,29 +48,79 @@ class ActiveSet(State):
     def advance(self) -> "ActiveSet":
         point, problem = self.iterate, self.problem.sharpened(self.iterate)
         # The prox would lose columns that are far smaller than those they are pooled with.
-        if (
-            keeps_face := self.keeps_face or problem.scaling.diagonal is not None
-        ) and not self.keeps_face:
+        keeps_face = self.keeps_face or problem.scaling.diagonal is not None
+        if keeps_face and not self.keeps_face:
             point = problem.shifted_to(point, self.proposal.x)
-        faces = [_linearised(block, keeps_face) for block in problem.blocks(point)]
-        reduced, descents, moves = zip(*faces, strict=True)
-        d = self.problem.newton_system(point, reduced, self.shift)(descents, moves)[0]
-        iterate = problem.moved(point, d.combined(d, lambda v, _: v.nan_to_num(0, 0, 0)))
+        faces = [_linearised(block, keeps_face) for block in _significant(problem, point)]
+        reduced, descents, moves, targets = zip(*faces, strict=True)
+        settings: dict[str, Any] = {"beyond_rounding": True, "weighted": self.steps > 0}
+        settings |= {} if isinstance(problem, Constrained) else {"tol": _DIRECTION_TOL}
+        d = self.problem.newton_system(point, reduced, self.shift, **settings)(descents, moves)[0]
+        d = d.combined(d, lambda v, _: v.nan_to_num(0, 0, 0))
+        iterate = (
+            _without_noise(problem, point, d, reduced, targets)
+            if problem.entrywise
+            else problem.moved(point, d)
+        )
         # Free coordinates stay where the step put them: the prox would add the gradient's rounding.
         values = [block.on_face()[1] for block in problem.blocks(iterate)]
+        if problem.entrywise and problem.polyhedral:
+            values = [block.penalty.project(block.value) for block in problem.blocks(iterate)]
         proposal = problem.with_values(iterate, values)
-        return self.replace(iterate=iterate, proposal=proposal, keeps_face=False)
+        return self.replace(
+            iterate=iterate, proposal=proposal, keeps_face=False, steps=self.steps + 1
+        )
 
 
-def _linearised(block: Block, keeps_face: bool) -> tuple[Reduced, Tensor, Tensor]:
-    """The face's part of the Newton matrix, the right-hand side, and the move on to the face."""
+def _significant(problem: Problem, point: Point) -> list[Block]:
+    """The blocks, without the violations that are only rounding. To chase those of the large
+    equations would swamp the small ones."""
+    if not problem.entrywise:
+        return problem.blocks(point)
+    return [
+        block.without(rounding) if isinstance(block.penalty, Polyhedral) else block
+        for block, rounding in zip(problem.blocks(point), problem.rounding(point), strict=True)
+    ]
+
+
+def _without_noise(
+    problem: Problem, point: Point, d: Point, reduced: Sequence[Reduced], targets: Sequence[Tensor]
+) -> Point:
+    """The end of the step, with zeros for the entries that are no more than its error.
+
+    An equation whose terms should all vanish holds only if they do so exactly. A true value that is
+    lost in this way comes back with the next step, which is smaller.
+    """
+    end, level, blocks = point + d, precision(d.x.dtype).regularization, problem.blocks(point)
+    roots = [block.scale.sqrt() for block in blocks]
+    primal = torch.cat([inf_norm(v * root) for v, root in zip((d.x, d.z), roots, strict=False)], 1)
+
+    def cleaned(value: Tensor, change: Tensor, size: Tensor) -> Tensor:
+        return value.masked_fill(
+            value.abs() <= (level * size).maximum(level**0.5 * change.abs()), 0
+        )
+
+    values = []
+    for target, root, part, value, change in zip(
+        targets, roots, reduced, (end.x, end.z), (d.x, d.z), strict=False
+    ):
+        value = cleaned(value, change, inf_norm(primal) / root)
+        values.append(torch.where(part.free, value, target))
+    if d.y is not None:
+        end = end.replace(y=cleaned(end.y, d.y, inf_norm(d.y / roots[1]) * roots[1]))
+    return problem.with_values(end, values)
+
+
+def _linearised(block: Block, keeps_face: bool) -> tuple[Reduced, Tensor, Tensor, Tensor]:
+    """The face's part of the Newton matrix, the right-hand side, the move on to the face, and where
+    that ends."""
     g, least = block.penalty, block.least_subgradient() if keeps_face else None
     if least is not None:
         if isinstance(g, Polyhedral):
             P = ProxJacobian(g.free_at(block.value))
         else:
             P = block.jacobian(block.value - block.step * (block.gradient - least))
-        return block.reduced(P), -P(least), 0 * least
+        return block.reduced(P), -P(least), 0 * least, block.value
     iterate = block.iterate()
     P = (
         ProxJacobian(g.free_at(iterate.v))
@@ -72,4 +131,4 @@ def _linearised(block: Block, keeps_face: bool) -> tuple[Reduced, Tensor, Tensor
     # On the face this is `-r / step`, without the rounding of a difference of points.
     least = block._replace(value=iterate.v).least_subgradient()
     descent = iterate.r / block.step if least is None else -least
-    return block.reduced(P), descent + move / block.step, move
+    return block.reduced(P), descent + move / block.step, move, iterate.v

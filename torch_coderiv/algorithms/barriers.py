@@ -4,7 +4,7 @@ On the central path, every slack times its multiplier equals the barrier's weigh
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -18,12 +18,14 @@ class Barrier(Batched, ABC):
     """Inequalities on the variable of one `block`. The tensors are `(problems, kinds, n)`.
 
     `exists` is 1 where the inequality does. Elsewhere its slack and its multiplier stay 1.
+    `share` is its part of the barrier's weight, which is small where the variable must be.
     """
 
     block: int
     slack: Tensor
     multiplier: Tensor
     exists: Tensor
+    share: Tensor | float = field(default=1.0, kw_only=True)
 
     @abstractmethod
     def subgradient(self) -> Tensor:
@@ -41,9 +43,13 @@ class Barrier(Batched, ABC):
     def motion(self, x: Tensor, dx: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
         """The changes of the slacks and the multipliers that go with `dx`."""
 
+    @abstractmethod
+    def rounded(self, x: Tensor, active: Tensor) -> Tensor:
+        """`x`, put where the `active` slacks are zero."""
+
     def products(self) -> Tensor:
-        """Each slack times its multiplier, or zero where there is none."""
-        return self.slack * self.multiplier * self.exists
+        """Each slack times its multiplier, over its share, or zero where there is none."""
+        return self.slack * self.multiplier * self.exists / self.share
 
     def moved(self, t: Tensor, d_slack: Tensor, d_multiplier: Tensor) -> "Barrier":
         """After a step of length `t`."""
@@ -58,6 +64,7 @@ class Bounds(Barrier):
     """The slacks are `x - lower` and `upper - x`. `sign` is their derivative in `x`, or zero."""
 
     sign: Tensor
+    sides: list[Tensor]
 
     @staticmethod
     def centred(block: int, g: Polyhedral, x: Tensor, margin: Tensor, level: Tensor) -> "Bounds":
@@ -70,7 +77,7 @@ class Bounds(Barrier):
         signs = torch.stack([sign * ((margin > 0) & bound.isfinite()) for bound, sign in sides], 1)
         exists, signs = signs != 0, signs.to(x.dtype)
         slack, multiplier = (torch.where(exists, v, 1) for v in (slack, level[:, None] / slack))
-        return Bounds(block, slack, multiplier, signs.abs(), signs)
+        return Bounds(block, slack, multiplier, signs.abs(), signs, [bound for bound, _ in sides])
 
     def subgradient(self) -> Tensor:
         return -(self.sign * self.multiplier).sum(1)
@@ -85,10 +92,19 @@ class Bounds(Barrier):
         d_slack = self.sign * dx[:, None]
         return d_slack, self.exists * (wanted - self.multiplier * d_slack) / self.slack
 
-    def widened(self, x: Tensor, share: float, least: Tensor) -> "Bounds":
-        """With each bound further out, by this share of its size and by `least`."""
-        bounds = self.sign * x[:, None] - self.slack * self.exists
-        return self.replace(slack=self.slack + share * bounds.abs() + self.exists * least[:, None])
+    def rounded(self, x: Tensor, active: Tensor) -> Tensor:
+        for bound, mask in zip(self.sides, active.unbind(1), strict=True):
+            x = torch.where(mask, bound, x)
+        return x
+
+    def confined(self, share: Tensor) -> "Bounds":
+        """With that `share` of the weight, for each coordinate."""
+        multiplier = torch.where(self.exists > 0, self.multiplier * share[:, None], 1)
+        return self.replace(multiplier=multiplier, share=share[:, None])
+
+    def widened(self, room: Tensor) -> "Bounds":
+        """With each bound further out by so much."""
+        return self.replace(slack=self.slack + self.exists * room[:, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +128,9 @@ class Kinks(Barrier):
         return Kinks(
             block, slack, multiplier, exists.to(x.dtype), kinked * mu * x / (width + radius)
         )
+
+    def rounded(self, x: Tensor, active: Tensor) -> Tensor:
+        return x.masked_fill(active.all(1), 0)
 
     def subgradient(self) -> Tensor:
         return self.slope

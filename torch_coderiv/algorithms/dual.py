@@ -119,7 +119,7 @@ def _dual_problem(matrix: DenseStack, image: Tensor, g: Polyhedral) -> tuple[Qua
     high = torch.where(upper.isfinite(), upper, low)
     least = torch.where(lower.isfinite(), -torch.inf, -mu)
     most = torch.where(upper.isfinite(), torch.inf, mu)
-    f = QuadraticForm(Hessian(matrix), (low + high) / 2 - image, eps, True, eps)
+    f = QuadraticForm(Hessian(matrix), (low + high) / 2 - image, eps, True, eps, by_products=True)
     return f, L1((high - low) / 2, least, most)
 
 

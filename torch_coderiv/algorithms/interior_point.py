@@ -12,13 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import inf_norm
 from ..linalg import Reduced
 from ..methods.loop import State, mark
 from ..problems import Block, Constrained, FitProblem, Point, Problem
 from ..solution import Status
 from ..tolerances import INTERIOR_CAUTION, precision
-from .barriers import Barrier, Bounds, Kinks
+from .barriers import Barrier
 
 Motions = list[tuple[Tensor, Tensor]]
 
@@ -26,12 +25,12 @@ Motions = list[tuple[Tensor, Tensor]]
 _PRODUCTS = 20_000
 # So many steps in a row shorter than this mean that the start was too close to the boundary.
 _SHORT, _MOST_SHORT_STEPS = 0.2, 5
-# A start keeps this share of the distance that it may have to travel between it and each bound.
-_MARGIN = 0.1
 # The corrector aims at no less than this share of the present barrier weight.
 _LEAST_CENTRING = 1e-6
 # The regularization grows by this factor whenever a factorisation fails.
 _SHIFT_GROWTH = 100.0
+# An entry vanishes in the limit if the predictor leaves less than this share of it.
+_VANISHING = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +41,9 @@ class InteriorPoint(State):
         weight: Where the barrier stops: 0 to solve the problem itself.
         shift: The regularization, on a unit diagonal.
         size: That of the start, in the same units.
+        entrywise: Whether it goes on until even the smallest equations hold. It then leaves the
+            rounding of the larger ones alone.
+        rounded: The interior point, with all that the last predictor takes to a bound put there.
     """
 
     problem: Problem
@@ -52,40 +54,18 @@ class InteriorPoint(State):
     shift: Tensor
     size: Tensor
     short_steps: Tensor
-
-    @staticmethod
-    def start(
-        problem: Problem, near: Point, depth: float = 1.0, weight: float = 0.0, room: float = 0.0
-    ) -> "InteriorPoint":
-        """The state at a well-centred point, `depth` times as far inside as seems due.
-
-        With constraints, the bounds are moved out by the share `room` of the point's size.
-        """
-        point, margins = _inside(problem, problem.at(near), depth, weight)
-        blocks, barriers = problem.blocks(point), list[Barrier]()
-        level = _level(blocks, margins).clamp_(min=max(weight, precision(near.x.dtype).tiny ** 0.5))
-        size = problem.norm(point) + problem.scaling.q_norm
-        for place, (block, margin) in enumerate(zip(blocks, margins, strict=True)):
-            g = block.penalty
-            if g.mu is not None:
-                barriers.append(Kinks.centred(place, g, block.value, margin, level))
-            if g.lower is not None or g.upper is not None:
-                bounds = Bounds.centred(place, g, block.value, margin, level)
-                if isinstance(problem, Constrained):
-                    least = room * size * block.scale.rsqrt()
-                    bounds = bounds.widened(block.value, problem.constraint_eps, least)
-                barriers.append(bounds)
-        zero, movable = torch.zeros_like(size), [margin > 0 for margin in margins]
-        shift = zero + problem.least_regularization()
-        return InteriorPoint(problem, weight, point, movable, barriers, shift, size, zero)
+    entrywise: bool = False
+    rounded: Point | None = None
 
     @property
     def proposal(self) -> Point:  # type: ignore[override]
-        """Under a barrier the point itself, and otherwise one forward-backward step from it."""
-        return self.interior if self.weight else self.problem.feasible(self.interior)
+        """Under a barrier the point itself, and otherwise one on the face that it is nearing."""
+        if self.weight:
+            return self.interior
+        return self.rounded or self.problem.feasible(self.interior)
 
     def advance(self) -> "InteriorPoint":
-        problem, (t, d, motions) = self.problem, self._mehrotra()
+        problem, (t, d, motions), predictor = self.problem, *self._mehrotra()
         failed = t.isnan()
         t, d = t.masked_fill(failed, 0), d.combined(d, lambda v, _: v.masked_fill(failed, 0))
         barriers = [
@@ -102,13 +82,39 @@ class InteriorPoint(State):
             far = problem.norm(interior) * precision(t.dtype).half > 10 * self.size
             status = mark(far, Status.STALLED, status)
         shift = torch.where(failed, _SHIFT_GROWTH * self.shift, self.shift)
+        if self.entrywise:
+            deepest = (
+                problem.scaling.typical.square()
+                * precision(t.dtype).negligible
+                * precision(t.dtype).eps
+            )
+            status = mark(self.level() < deepest, Status.STALLED, status)
+        rounds = isinstance(problem, Constrained) and not self.weight
         return self.replace(
+            rounded=self._rounded(interior, *predictor) if rounds else None,
             interior=interior,
             barriers=barriers,
             shift=shift,
             short_steps=short_steps,
             status=status,
         )
+
+    def _rounded(self, point: Point, d: Point, motions: Motions) -> Point:
+        """Tapia's indicators, which do not depend on any scale: the predictor takes the slack of an
+        active bound to zero, and the multiplier of any other."""
+        if self.entrywise:  # It does the same to whatever else vanishes in the limit.
+            vanishing = self.interior.combined(
+                d, lambda v, dv: (v + dv).abs() < _VANISHING * v.abs()
+            )
+            point = point.combined(
+                vanishing.replace(gradient=None), lambda v, mask: v.masked_fill(mask, 0)
+            )
+        values, penalties = [point.x, point.z], [b.penalty for b in self.problem.blocks(point)]
+        for barrier, (d_slack, _) in zip(self.barriers, motions, strict=True):
+            active, place = d_slack < -barrier.slack / 2, barrier.block
+            values[place] = barrier.rounded(values[place], active)
+        x, z = (g.project(value) for g, value in zip(penalties, values, strict=True))
+        return Point(x, z, point.y)
 
     def by_block(self, values: list[Tensor]) -> list[Tensor]:
         """The sums, over the barriers of each block, of one value for each barrier."""
@@ -118,7 +124,7 @@ class InteriorPoint(State):
             sums[barrier.block] = value if known is None else known + value
         return [torch.zeros_like(self.size) if v is None else v for v in sums]
 
-    def _mehrotra(self) -> tuple[Tensor, Point, Motions]:
+    def _mehrotra(self) -> tuple[tuple[Tensor, Point, Motions], tuple[Point, Motions]]:
         """A predictor and a corrector: the step, which is NaN if there is none, and the
         direction."""
         barriers, blocks = self.barriers, self.problem.blocks(self.interior)
@@ -127,6 +133,9 @@ class InteriorPoint(State):
         solve = self._newton_system(blocks, gap)
         subgradients = self.by_block([barrier.subgradient() for barrier in barriers])
         descents = [-block.gradient - s for block, s in zip(blocks, subgradients, strict=True)]
+        if self.entrywise:
+            noise = self.problem.rounding(self.interior)
+            descents = [v * (v.abs() > least) for v, least in zip(descents, noise, strict=True)]
 
         def direction(wanted: list[Tensor]) -> tuple[Tensor, Point, Motions]:
             each = list(zip(barriers, values, wanted, strict=True))
@@ -139,7 +148,8 @@ class InteriorPoint(State):
                 motions,
             )
 
-        t, _, motions = direction([-v for v in products])
+        t, d, motions = direction([-b.share * v for b, v in zip(barriers, products, strict=True)])
+        predictor = d, motions
         t = t.clamp_(max=1)
         ahead = [
             barrier.moved(t, *motion) for barrier, motion in zip(barriers, motions, strict=True)
@@ -147,13 +157,15 @@ class InteriorPoint(State):
         predicted = self._mean([barrier.products() for barrier in ahead])
         target = gap * (predicted / gap).pow(3).clamp(_LEAST_CENTRING, 1)
         # The corrector is scaled by the predictor's step, or a blocked one would mislead it.
-        share, target = (
+        trust, target = (
             (t * (target > self.weight))[:, None],
             target.clamp(min=self.weight)[:, None],
         )
-        pairs = zip(products, motions, strict=True)
-        t, d, motions = direction([target - now - share * ds * dm for now, (ds, dm) in pairs])
-        return (INTERIOR_CAUTION * t).clamp_(max=1), d, motions
+        each = zip(barriers, products, motions, strict=True)
+        t, d, motions = direction(
+            [b.share * (target - now) - trust * ds * dm for b, now, (ds, dm) in each]
+        )
+        return ((INTERIOR_CAUTION * t).clamp_(max=1), d, motions), predictor
 
     def _newton_system(self, blocks: list[Block], gap: Tensor) -> Any:
         problem, shift = self.problem, self.shift
@@ -164,15 +176,26 @@ class InteriorPoint(State):
         curvatures = self.by_block([barrier.curvature() for barrier in self.barriers])
         parts = zip(self.movable, curvatures, blocks, strict=True)
         reduced = [Reduced(movable, curvature, block.scale) for movable, curvature, block in parts]
-        settings = {"tol": precision(gap.dtype).half, "max_products": _PRODUCTS, "reuse": True}
-        return problem.newton_system(self.interior, reduced, shift, **settings)
+        levels = precision(gap.dtype)
+        settings = {
+            "tol": levels.eps if self.entrywise else levels.half,
+            "max_products": _PRODUCTS,
+            "reuse": True,
+        }
+        return problem.newton_system(
+            self.interior, reduced, shift, beyond_rounding=self.entrywise, **settings
+        )
+
+    def level(self) -> Tensor:
+        """The mean product of a slack and its multiplier."""
+        return self._mean([barrier.products() for barrier in self.barriers])
 
     def _mean(self, products: list[Tensor]) -> Tensor:
         total = sum(v.sum((1, 2)) for v in products)
         mean: Any = total / self._count
         return mean[:, None].clamp_(min=precision(mean.dtype).tiny)
 
-    @functools.cached_property
+    @property
     def _count(self) -> Tensor:
         return torch.stack([v.exists.sum((1, 2)) for v in self.barriers]).sum(0).clamp_(min=1)
 
@@ -184,51 +207,3 @@ def _longest_step(barriers: list[Barrier], motions: Motions) -> Tensor:
         for barrier, (d_slack, d_multiplier) in zip(barriers, motions, strict=True)
     ]
     return -1 / functools.reduce(torch.minimum, rates).clamp(max=-0.5)[:, None]
-
-
-def _inside(
-    problem: Problem, near: Point, depth: float, weight: float
-) -> tuple[Point, list[Tensor]]:
-    """A strictly interior point, and its margins, which are zero for what cannot move."""
-    blocks, values, margins = problem.blocks(near), [], []
-    steps = [inf_norm(block.iterate().r * block.scale.sqrt()) for block in blocks]
-    # How far the point may have to travel, in the units of a unit diagonal.
-    travel = problem.norm(near) + functools.reduce(torch.maximum, steps) + weight**0.5
-    travel = torch.where(travel > 0, travel, 1)
-    for block in blocks:
-        g = block.penalty
-        lower, upper = (block.value.new_zeros(1, 1) + bound for bound in g.bounds())
-        margin = torch.minimum(_MARGIN * depth * travel * block.scale.rsqrt(), (upper - lower) / 4)
-        margins.append(margin if g.mu is None else margin * g.mu.isfinite())
-        values.append(g.project(block.value).clamp(lower + margins[-1], upper - margins[-1]))
-    return problem.at(problem.with_values(near, values)), margins
-
-
-def _level(blocks: list[Block], margins: list[Tensor]) -> Tensor:
-    """A barrier weight whose multipliers are about as large as the gradient."""
-    products = []
-    for block, margin in zip(blocks, margins, strict=True):
-        g = block.penalty
-        slope = (block.iterate().r / block.step).abs()
-        slope = slope if g.mu is None else slope + torch.minimum(g.mu, block.gradient.abs())
-        products.append(slope * margin)
-    return torch.cat(products, 1).mean(1, keepdim=True)
-
-
-def least_squares_start(problem: Constrained) -> Point:
-    """A point that nearly meets the constraints, as near to the bounds as `q` allows."""
-    zero = Point(
-        torch.zeros_like(problem.f.q), y=0 * problem.z_scale.expand(len(problem.index), -1)
-    )
-    blocks = problem.blocks(problem.at(zero.replace(z=zero.y)))
-    origin = problem.with_values(zero, [b.penalty.prox(b.value, b.step) for b in blocks])
-    reduced, descents = [], []
-    for block in problem.blocks(origin):
-        g = block.penalty
-        lower, upper = g.bounds()
-        reduced.append(
-            Reduced(torch.zeros_like(block.value) + lower < upper, block.scale, block.scale)
-        )
-        descents.append(-block.gradient)
-    d = problem.newton_system(origin, reduced, 0.0, tol=1e-3)(descents)[0]
-    return origin + d.combined(d, lambda v, _: v.nan_to_num(0, 0, 0))

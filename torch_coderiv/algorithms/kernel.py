@@ -14,7 +14,7 @@ from ..methods.loop import Loop, State
 from ..operators import DenseStack, Gram, Stack
 from ..operators.stack import outer_square
 from ..problems import Point, Problem
-from .interior_point import InteriorPoint
+from .centring import start_near
 
 # A problem that has had this many steps is degenerate, and left to the interior-point method.
 _MOST_STEPS = 50
@@ -101,7 +101,7 @@ def sparse(problem: Problem, loop: Loop, point: Point) -> State | None:
         return None
 
     def interior(x: Tensor) -> tuple[Tensor, Tensor, list[Any]]:
-        state = InteriorPoint.start(problem, Point(x))
+        state = start_near(problem, Point(x))
         return state.interior.x, state.movable[0], state.barriers
 
     steps = (loop.max_iter - select(loop.results.iterations, problem.index)).clamp_(0, _MOST_STEPS)

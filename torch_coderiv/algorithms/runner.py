@@ -23,9 +23,12 @@ class Stage:
         start: Starts the algorithm. A stage without one only prepares.
         budget: When it is stopped. Its `reach` and `aim` are for float64: see `Tolerances.level`.
         kernel: A compiled algorithm, which takes its place where it applies.
+        examine: In place of an algorithm, looks for a proof of failure.
         when: Whether the stage is for these problems at all.
         prepare: Brings them to the form that this stage and the later ones need.
         above: Gives the residual under which a problem skips the stage.
+        unresolved_only: Whether it is only for points that are already right in norm.
+        follows: Whether it is only for the problems that took the stage before it.
         from_best: Whether it starts from the best point, and not from the latest.
         diagnoses: Whether the point at which it gives up may prove that there is no solution.
     """
@@ -33,21 +36,26 @@ class Stage:
     start: Start | None = None
     budget: Budget = Budget()  # noqa: RUF009
     kernel: Start | None = None
+    examine: Callable[[Any, Loop], None] | None = None
     when: Callable[[Any, Loop], bool] | None = None
     prepare: Callable[[Any, Loop], Problem] | None = None
     above: Callable[[Loop], float] | None = None
+    unresolved_only: bool = False
+    follows: bool = False
     from_best: bool = False
     diagnoses: bool = True
 
 
 def run_stages(problem: Problem, loop: Loop, stages: Sequence[Stage]) -> Problem:
     """Run the stages on unsolved problems. Returns them with the matrix in the form last used."""
-    whole = problem
+    whole, last = problem, None
     for stage in stages:
         if stage.when and not stage.when(problem, loop):
+            last = None
             continue
         problem = stage.prepare(problem, loop) if stage.prepare else problem
-        if _run(stage, problem, loop):
+        last = _takers(stage, problem, last, loop)
+        if last and _run(stage, last, loop):
             unsolved = loop.pending(problem, counted=stage.budget.counted)
             if unsolved and stage.diagnoses and _diagnose(unsolved, loop):
                 unsolved = loop.pending(unsolved)
@@ -60,11 +68,16 @@ def run_stages(problem: Problem, loop: Loop, stages: Sequence[Stage]) -> Problem
     return whole.with_hessian(whole.f.hessian.replace(matrix=matrix))
 
 
-def _run(stage: Stage, problem: Problem, loop: Loop) -> bool:
+def _takers(stage: Stage, unsolved: Problem, last: Problem | None, loop: Loop) -> Problem | None:
+    """The problems that the stage is for, if any, given those that took the `last` one."""
+    if stage.follows:
+        return last and loop.pending(last, stage.above(loop) if stage.above else 0.0)
+    chosen = loop.pending(unsolved, stage.above(loop)) if stage.above else unsolved
+    return loop.unresolved(chosen) if chosen and stage.unresolved_only else chosen
+
+
+def _run(stage: Stage, chosen: Problem, loop: Loop) -> bool:
     """Returns whether the stage had anything to do."""
-    chosen = loop.pending(problem, stage.above(loop)) if stage.above else problem
-    if chosen is None:
-        return False
     point, latest = (
         loop.best(chosen) if stage.from_best else loop.latest(chosen),
         loop.results.latest,
@@ -73,6 +86,8 @@ def _run(stage: Stage, problem: Problem, loop: Loop) -> bool:
         loop.run(state, Budget())
     elif stage.start and (state := stage.start(chosen, loop, point)):
         loop.run(state, _in_precision(stage.budget, loop.tolerances))
+    elif stage.examine:
+        stage.examine(chosen, loop)
     else:
         return False
     if not stage.budget.counted:  # Such steps only try to confirm a point, and must not move it.
@@ -81,7 +96,8 @@ def _run(stage: Stage, problem: Problem, loop: Loop) -> bool:
 
 
 def _in_precision(budget: Budget, tolerances: Tolerances) -> Budget:
-    return budget._replace(reach=tolerances.level(budget.reach), aim=tolerances.level(budget.aim))
+    aim = budget.aim and max(tolerances.level(budget.aim), tolerances.unresolved)
+    return budget._replace(reach=tolerances.level(budget.reach), aim=aim)
 
 
 def _diagnose(problem: Problem, loop: Loop) -> bool:
@@ -92,7 +108,7 @@ def _diagnose(problem: Problem, loop: Loop) -> bool:
         on_ray = lies_on_ray(problem, loop.latest(problem).x)
         loop.results.fail(problem.index, on_ray, Status.UNBOUNDED)
         return on_ray is not None
-    if (far := loop.pending(problem, above=loop.tolerances.far)) is None:
+    if (far := loop.pending(problem, above=loop.tolerances.unresolved)) is None:
         return False
     found = diagnosis(far, loop.latest(far), loop.latest(far))
     for status in (Status.INFEASIBLE, Status.UNBOUNDED):

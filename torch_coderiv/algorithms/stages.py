@@ -5,6 +5,7 @@ A budget of Newton steps is about what the next stage would cost.
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from ..linalg import inverse_if_mostly_free, is_direct
 from ..methods.loop import Budget, Loop
 from ..problems import Constrained, FitProblem, Problem
 from ..tolerances import REFINABLE
-from . import dual, forms, kernel, starts
+from . import dual, feasibility, forms, kernel, starts
 from .runner import Stage
 
 # Conjugate gradients take about the first number of products for a Newton step on an easy problem.
@@ -23,7 +24,7 @@ _WARM_UP, _LONG_WARM_UP = 200, 1500
 # From a start with a larger residual, a warm-up is cheaper than the factorisations it saves.
 _RESUMABLE = 0.1
 # At this residual the face is likely to be right, and one active-set step does the rest.
-_ON_FACE = 1.5e-9
+_ON_FACE = 2e-9
 
 _factor_if_cheap = partial(forms.factorised, products=_FEW_PRODUCTS)
 
@@ -40,10 +41,6 @@ def _unacceptable(loop: Loop) -> float:
 def _crawled(loop: Loop) -> float:
     """An interior-point method that ends above this started too near the boundary."""
     return 100 * loop.tolerances.stall_tol
-
-
-def _far(loop: Loop) -> float:
-    return loop.tolerances.far
 
 
 def _is_iterated(problem: Problem, loop: Loop) -> bool:
@@ -72,7 +69,16 @@ _WARM_UP_AND_NEWTON = Stage(
     Budget(30, 4),
     prepare=_factor_if_cheap,
 )
+# For a point that is right in norm, each step settles terms some ten digits smaller.
+_RESOLVE = Stage(
+    partial(starts.active_set, keeps_face=True),
+    Budget(16, 16, 16),
+    when=lambda problem, _: problem.entrywise,
+    unresolved_only=True,
+    from_best=True,
+)
 _FALLBACKS = (
+    _RESOLVE,
     # Where a factor is dear, conjugate gradients get a better start and one more chance.
     Stage(
         partial(starts.newton, warm_up_steps=_LONG_WARM_UP),
@@ -94,12 +100,14 @@ _FALLBACKS = (
     Stage(
         partial(starts.interior_point, depth=1e4), Budget(50, 15), when=_has_barrier, above=_crawled
     ),
+    _RESOLVE,
     # It is slower, but it takes any penalty, and its Newton systems are never singular.
     # Least squares has the same method on `A` itself still to come.
     Stage(starts.proximal_point, Budget(400, 50, 25), when=_is_quadratic),
     Stage(starts.proximal_point, Budget(80, 15), when=_is_fit, above=_beyond_refinement),
     # Its regularization kept small columns back.
     Stage(starts.newton, Budget(8, 4), above=_beyond_refinement),
+    _RESOLVE,
 )
 COLD: tuple[Stage, ...] = (
     # Nearly parallel columns defeat first-order steps, but their solutions are sparse.
@@ -145,35 +153,60 @@ REFINEMENT = (
 
 # With constraints. Each algorithm is followed by steps on the active set.
 
-RESUME = Stage(partial(starts.active_set, keeps_face=True), Budget(4, 2, 1), diagnoses=False)
-_POLISH = Stage(starts.active_set, Budget(8, 3, 2), from_best=True, diagnoses=False)
-_POLISH_AGAIN = Stage(
-    _POLISH.start, _POLISH.budget, from_best=True, diagnoses=False, above=_unacceptable
+_ON_OWN_FACE = partial(starts.active_set, keeps_face=True)
+RESUME = Stage(_ON_OWN_FACE, Budget(4, 2, 1), diagnoses=False)
+
+
+# Each step that is left with a failed point settles terms some ten digits smaller.
+_POLISH = Stage(_ON_OWN_FACE, Budget(16, 3, 6), follows=True, from_best=True, diagnoses=False)
+_CONFLICT_ON_FACE = Stage(
+    examine=feasibility.fail_if_face_conflicts,
+    when=_has_barrier,
+    above=_unacceptable,
+    diagnoses=False,
 )
 
 
-def _interior_point(depth: float, **columns: Any) -> Stage:
+def _interior_point(depth: float, forbids: bool = True, **columns: Any) -> Stage:
     """It needs no feasible start, and few steps however degenerate the problem is."""
-    start = partial(starts.infeasible_interior_point, depth=depth)
+    start = partial(starts.infeasible_interior_point, depth=depth, forbids=forbids, entrywise=False)
     return Stage(start, Budget(80, 30, aim=_ON_FACE), when=_has_barrier, **columns)
 
 
+def _entrywise_interior_point(depth: float, forbids: bool = True, **columns: Any) -> Stage:
+    """The face of a tail that decays is found a digit at a time."""
+    start = partial(starts.infeasible_interior_point, depth=depth, forbids=forbids, entrywise=True)
+    return Stage(start, Budget(200, 200, 200), when=_has_barrier, diagnoses=False, **columns)
+
+
 def _multipliers(sigma: float, aim: float) -> Stage:
-    """It is slower, but it takes groups too, and it finds the proof if there is no solution."""
-    start, budget = partial(starts.multipliers, sigma=sigma), Budget(300, 100, aim=aim)
+    """It is slower, but it takes groups too, and its subproblems always have a solution."""
+    start, budget = partial(starts.multipliers, sigma=sigma), Budget(300, 100, 30, aim=aim)
     return Stage(start, budget, above=_unacceptable, from_best=True, diagnoses=False)
 
 
+_LEAST_VIOLATION = (_entrywise_interior_point(10.0), _POLISH)
 CONSTRAINED = (
     _interior_point(10.0),
-    _interior_point(1e4, above=_far),
-    Stage(_POLISH.start, _POLISH.budget, from_best=True, diagnoses=False, when=_has_barrier),
+    _POLISH,
+    _CONFLICT_ON_FACE,
+    _entrywise_interior_point(10.0, above=_unacceptable, unresolved_only=True),
+    _POLISH,
+    Stage(
+        examine=partial(feasibility.fail_if_infeasible, stages=_LEAST_VIOLATION),
+        when=_has_barrier,
+        above=_unacceptable,
+        diagnoses=False,
+    ),
+    # A start that is too near the boundary crawls.
+    _entrywise_interior_point(1e4, forbids=False, above=_unacceptable),
+    replace(_POLISH, diagnoses=True),
     _multipliers(1.0, _ON_FACE),
-    _POLISH_AGAIN,
-    _multipliers(1e4, _ON_FACE / 100),
-    _POLISH_AGAIN,
+    _POLISH,
+    _multipliers(1e4, _ON_FACE),
+    _POLISH,
     _multipliers(1e6, 0.0),
-    _POLISH_AGAIN,
+    _POLISH,
 )
 # With a definite `Q`, the dual is a Lasso with bounds. Its answer is exact unless that is singular.
 _FROM_DUAL = Stage(

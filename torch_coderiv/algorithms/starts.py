@@ -9,7 +9,7 @@ from ..methods.composite import SemismoothNewton
 from ..methods.loop import Loop, State
 from ..problems import Constrained, Point, Problem
 from .active_set import ActiveSet
-from .interior_point import InteriorPoint, least_squares_start
+from .centring import start_from_scratch, start_near
 from .multipliers import Multipliers
 from .projected_newton import ProjectedNewton
 from .proximal_point import ProximalPoint
@@ -64,19 +64,20 @@ def newton_on_design(
 
 def active_set(problem: Problem, loop: Loop, point: Point, keeps_face: bool = False) -> State:
     """From a start on the right face, one step finds the multipliers too."""
-    return ActiveSet.start(problem, point, keeps_face)
+    shift = 0.0 if isinstance(problem, Constrained) else problem.least_regularization()
+    return ActiveSet.start(problem, point, keeps_face, shift)
 
 
 def interior_point(problem: Problem, loop: Loop, point: Point, depth: float = 1.0) -> State:
     """From near the point."""
-    return InteriorPoint.start(problem, point, depth)
+    return start_near(problem, point, depth)
 
 
 def infeasible_interior_point(
-    problem: Constrained, loop: Loop, point: Point, depth: float
+    problem: Constrained, loop: Loop, point: Point, depth: float, forbids: bool, entrywise: bool
 ) -> State:
     """From a start of its own."""
-    return InteriorPoint.start(problem, least_squares_start(problem), depth)
+    return start_from_scratch(problem, depth, forbids, entrywise)
 
 
 def proximal_point(problem: Problem, loop: Loop, point: Point) -> State:

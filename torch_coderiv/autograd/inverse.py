@@ -19,7 +19,6 @@ from ..linalg.saddle.exact import solve_exactly
 from ..losses import Loss
 from ..messages import report
 from ..operators.base import vjp
-from ..operators.constraints import matched
 from ..penalties import Polyhedral, ProxJacobian
 from ..penalties.jacobian import group_sums
 from .guards import full_precision
@@ -93,9 +92,8 @@ def _kernel(spec: Spec, *flat: Any) -> Tensor:
         P, design = ProxJacobian(*fields), loss.design_builder(batch, rhs.dtype)
         valid = torch.ones_like(rhs[:, :1], dtype=torch.bool)
         valid = valid if leaves.valid is None else flatten(leaves.valid, batch)
-        hessian = loss.hessian(batch, rhs.dtype)
         if isinstance(loss, Lagrangian):
-            Q, C = matched(hessian, loss.constraints(batch, rhs.dtype))
+            Q, C = loss.matrices(batch, rhs.dtype)
             blocks = [
                 v.replace(free=v.free.expand(len(rhs), -1)) for v in loss.reduced_parts(P, step)
             ]
@@ -104,6 +102,7 @@ def _kernel(spec: Spec, *flat: Any) -> Tensor:
             )
             y = torch.cat(parts, 1)
         else:
+            hessian = loss.hessian(batch, rhs.dtype)
             # The step tells the scale of Q, unless it has been lengthened for the prox's sake.
             ordinary = issubclass(spec.penalty, Polyhedral)
             reduced = Reduced.of(

@@ -17,7 +17,8 @@ from torch import Tensor
 from ..batch import Shape, dot
 from ..linalg import Reduced
 from ..losses import LeastSquaresLoss, Loss, QuadraticForm, QuadraticLoss
-from ..operators import Dense, Hessian, Stack, Stacked, WeightedSparse
+from ..operators import Dense, DenseStack, Hessian, Stack, Stacked, WeightedSparse
+from ..operators.constraints import matched
 from ..penalties import L1, BoundedGroups, Penalty, ProxJacobian
 from ..penalties.base import map_parameters
 from ..problems import Point, Statement
@@ -105,6 +106,13 @@ class Lagrangian(Loss):
 
     def quadratic_form(self, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
         return self.f.quadratic_form(batch, dtype)
+
+    def matrices(self, batch: Shape, dtype: torch.dtype) -> tuple[Hessian, Stack]:
+        """`Q` and `C` for the flat batch, in forms that go together."""
+        as_given = isinstance(self.f, QuadraticLoss) and isinstance(self.matrix.M, Dense)
+        Q, C = matched(self.hessian(batch, dtype, as_given), self.constraints(batch, dtype))
+        dense = as_given and isinstance(Q.matrix, DenseStack)
+        return Hessian(Q.matrix.symmetric_part) if dense else Q, C  # type: ignore[attr-defined]
 
     def constraints(self, batch: Shape, dtype: torch.dtype) -> Stack:
         """`C` for the flat batch."""

@@ -16,7 +16,7 @@ from .route import solve_problem
 
 @public
 def box_qp(
-    Q: Matrix | LinearOperator,
+    Q: Matrix | LinearOperator | int | None,
     q: Values,
     lower: Values | None = None,
     upper: Values | None = None,
@@ -48,7 +48,7 @@ def box_qp(
 
 @public
 def qp(
-    Q: Matrix,
+    Q: Matrix | int | None,
     q: Values,
     G: Matrix | None = None,
     h: Values | None = None,
@@ -71,13 +71,13 @@ def qp(
 
     Args:
         Q: `(..., n, n)`, dense or sparse. It stands for its symmetric part, which must be positive
-            semidefinite. Zero gives a linear program.
+            semidefinite. `None` or 0 gives a linear program.
         q: Broadcasts against `(..., n)`.
         G: `(..., inequalities, n)`, dense or sparse.
         h: Broadcasts against `(..., inequalities)`. An infinite entry switches its row off.
         A: `(..., equalities, n)`, dense or sparse. Its rows may depend on each other.
         b: Broadcasts against `(..., equalities)`.
-        lower: Lower bounds, as in `box_qp`. They cost less than rows of `G`, and hold exactly.
+        lower: Lower bounds, as in `box_qp`. They hold exactly.
         upper: Upper bounds, in the same way.
         method: As in `solve`, and so are the keywords after it.
 

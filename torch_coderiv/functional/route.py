@@ -22,7 +22,9 @@ def solve_problem(
     if type(g) is Simplex and g.upper is not None:
         g = CappedSimplex(g.total, g.upper)
     others = [given for term in terms for given in term.inputs()]
-    loss, values, start, dtype = check_problem(f, g, x0, others=others)
+    loss, values, start, dtype = check_problem(
+        f, g, x0, others=others, columns=[term.columns for term in terms]
+    )
     intercept, on_simplex = getattr(f, "intercept", False), type(g) in (Simplex, CappedSimplex)
     g = with_parameters(g, values)
     if on_simplex and not isinstance(f, LeastSquares):

@@ -13,7 +13,7 @@ from ..batch import probe
 from ..operators import Convolution, Dense, LinearOperator, MatrixFree, Operator, Sparse
 from ..operators.matrix_free import Products
 from .csc import accumulate_csc_gradient
-from .values import Given, read
+from .values import Given, read, unplaced
 
 
 def read_matrix(name: str, matrix: Any) -> tuple[type[Operator], Any, list[Given]]:
@@ -47,6 +47,15 @@ def read_matrix(name: str, matrix: Any) -> tuple[type[Operator], Any, list[Given
     if matrix.layout == torch.sparse_csc and matrix.is_leaf and matrix.requires_grad:
         accumulate_csc_gradient(matrix, parts[0])
     return Sparse, tuple(matrix.shape[-2:]), [read(name, v) for v in parts]
+
+
+def zero_matrix(n: int) -> tuple[type[Operator], Any, list[Given]]:
+    """The same for a `Q` of zeros: a sparse one with no entries, and no say in dtype or device."""
+    return (
+        Sparse,
+        (n, n),
+        [unplaced(torch.zeros(0, dtype=torch.int64, device="cpu")) for _ in range(3)],
+    )
 
 
 def _check_two_dimensions(name: str, shape: Sequence[int]) -> None:

@@ -12,19 +12,26 @@ from ..losses import LeastSquares, LeastSquaresLoss, Loss, Quadratic, QuadraticL
 from ..operators import MatrixFree, Operator
 from ..penalties import Ball, CappedSimplex, Composed, GroupL1, Max, Penalty, Simplex
 from ..penalties.base import parameters_of
-from .matrices import build_matrix, read_matrix
+from .matrices import build_matrix, read_matrix, zero_matrix
 from .shapes import check_shapes
 from .values import Given, as_vector, common_type, read, will_be_saved
 
 
 def check_problem(
-    f: Any, g: Any, x0: Any, path: bool = False, others: Sequence[tuple[str, Given]] = ()
+    f: Any,
+    g: Any,
+    x0: Any,
+    path: bool = False,
+    others: Sequence[tuple[str, Given]] = (),
+    columns: Sequence[int] = (),
 ) -> tuple[Loss, list[Any], Tensor | None, torch.dtype]:
     """The loss, the penalty's parameters, the start, and the dtype of the result.
 
     With `path`, the first dimension of `mu` becomes a new first batch dimension. `others` are
-    further inputs, which have their say in the dtype and the device.
+    further inputs, which have their say in the dtype and the device, and `columns` are the widths
+    of further matrices.
     """
+    matrix: Any
     if isinstance(f, LeastSquares):
         no_ridge = f.l2 is None or (isinstance(f.l2, (int, float)) and f.l2 == 0)
         label, matrix, raw = "A", f.A, [f.b, None if no_ridge else f.l2, f.weights, x0]
@@ -36,7 +43,10 @@ def check_problem(
     names = ["b" if label == "A" else "q", "l2", "weights", "x0", *g.parameters]
     named = list(zip(names, [*raw, *parameters_of(g)], strict=True))
     given = [read(*named[0]), *[None if v is None else read(name, v) for name, v in named[1:]]]
-    kind, layout, parts = read_matrix(label, matrix)
+    if label == "Q" and (matrix is None or (isinstance(matrix, int | float) and matrix == 0)):
+        kind, layout, parts = zero_matrix(_size(given, columns))
+    else:
+        kind, layout, parts = read_matrix(label, matrix)
     if given[3] is not None:
         given[3] = given[3].as_start()
     if will_be_saved([*given, *parts, *[v for _, v in others]]):
@@ -69,6 +79,14 @@ def check_problem(
     return loss(operator, vector, l2, None, weights), values, start, result
 
 
+def _size(given: list[Any], columns: Sequence[int]) -> int:
+    """The number of variables, for a problem that has no `Q` to tell it."""
+    lengths = [
+        v.value.shape[-1] for v in given if v and isinstance(v.value, Tensor) and v.value.dim()
+    ]
+    return next((n for n in (*lengths[:1], *columns, *lengths) if n != 1), 1)
+
+
 def _without_dropped_rows(A: Operator, b: Tensor, weights: Tensor) -> tuple[Operator, Tensor]:
     """With zeros for whatever is not finite in a row that has no weight."""
     dropped = (weights == 0).expand(*weights.shape[:-1], A.shape[0])
@@ -84,6 +102,7 @@ def _without_dropped_rows(A: Operator, b: Tensor, weights: Tensor) -> tuple[Oper
 
 def _has_more_digits(data: list[Any], dtype: torch.dtype) -> bool:
     arrays = [v.value for v in data if isinstance(v.value, Tensor) and v.value.dim()]
+    arrays = [v for v in arrays if v.numel()]
     return any(v.element_size() > dtype.itemsize - (not v.is_floating_point()) for v in arrays)
 
 

@@ -34,6 +34,12 @@ class Term(NamedTuple):
         values = [None if v is None else read(name, v) for name, v in given]
         return Term(label, matrix, penalty, names, values)
 
+    @property
+    def columns(self) -> int:
+        """Those of the matrix."""
+        _, layout, parts = self.matrix
+        return layout[1] if layout else parts[0].value.shape[-1]
+
     def inputs(self) -> list[tuple[str, Given]]:
         """All that has a say in the dtype and the device."""
         given = [

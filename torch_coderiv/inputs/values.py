@@ -34,6 +34,11 @@ class Given(NamedTuple):
         return Given(self.value.clone(), self.rank, False) if borrowed else self
 
 
+def unplaced(value: Tensor) -> Given:
+    """A tensor that takes the dtype and the device of the other inputs."""
+    return Given(value, _NUMBER, False)
+
+
 def will_be_saved(inputs: Sequence[Given | None]) -> bool:
     """Whether a backward pass may follow, and read the inputs again."""
     values = [v.value for v in inputs if v is not None and isinstance(v.value, Tensor)]

@@ -54,14 +54,15 @@ class ConjugateGradients:
 
     def _in_kernel(self, rhs: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
         matrix, ridge = self.hessian.matrix, self.hessian.ridge
-        small = isinstance(matrix, SparseStack) and matrix.product_time(1) < _KERNEL_TIME
-        if not small or self.penalty_term or not (module := kernels.load("cg", rhs)):
+        if not isinstance(matrix, SparseStack) or matrix.product_time(1) >= _KERNEL_TIME:
+            return None
+        if self.penalty_term or not (module := kernels.load("cg", rhs)):
             return None
         size = inf_norm(rhs := self.root(rhs)).clamp_(min=precision(rhs.dtype).tiny)
         shift, tol = 0 * size if ridge is None else ridge, self.tol + 0 * size
         z, pivot, solved = module.solve(
             matrix.compressed(), shift, weights, rhs / size, tol, self.limit
-        )  # type: ignore[attr-defined]
+        )
         return z * size, pivot, solved
 
 

@@ -27,6 +27,7 @@ class QuadraticForm(Batched):
             problem that was not convex as it was given, by `data_eps`.
         b_norm: If the loss is `|A x - b|^2 / 2`, the norm of `b`, whose rounding is in `q`.
         fit: In that case, maps some problems' places to their `Fit`. Few problems need it.
+        by_products: Whether `Q` was given by its products, whatever form it has taken since.
     """
 
     hessian: Hessian
@@ -36,6 +37,7 @@ class QuadraticForm(Batched):
     uncertainty: Tensor | float
     b_norm: Tensor | float = 0.0
     fit: Any = None
+    by_products: bool = False
 
     def symmetrised(self) -> "QuadraticForm":
         """A dense `Q` comes as it was given, for a kernel to make symmetric in its cache."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..batch import Shape, cast, dot, flatten
 from ..hints import Matrix, Values
-from ..operators import Dense, Hessian, LinearOperator
+from ..operators import Dense, Hessian, LinearOperator, MatrixFree
 from ..tolerances import precision
 from .base import Loss, QuadraticForm
 
@@ -18,11 +18,11 @@ class Quadratic:
 
     Args:
         Q: `(..., n, n)`, dense, sparse or a `LinearOperator`. It stands for its symmetric part,
-            which must be positive semidefinite.
+            which must be positive semidefinite. `None` or 0 stands for a matrix of zeros.
         q: Broadcasts against `(..., n)`.
     """
 
-    def __init__(self, Q: Matrix | LinearOperator, q: Values) -> None:
+    def __init__(self, Q: Matrix | LinearOperator | int | None, q: Values) -> None:
         self.Q, self.q = Q, q
 
 
@@ -56,4 +56,11 @@ class QuadraticLoss(Loss):
         shape = math.prod(batch), self.matrix.shape[1]
         eps = precision(dtype).eps
         q = q if q.shape == shape else q.expand(shape)
-        return QuadraticForm(hessian, q, max(self.data_eps, eps), False, eps)
+        return QuadraticForm(
+            hessian,
+            q,
+            max(self.data_eps, eps),
+            False,
+            eps,
+            by_products=isinstance(self.matrix, MatrixFree),
+        )

@@ -24,6 +24,8 @@ P = TypeVar("P", bound=Problem)
 
 # A step makes progress if it beats the stage's best residual by this factor.
 _PROGRESS = 0.9
+# An answer that is acceptable gets at most so many steps without progress.
+_POLISHING = 3
 
 
 class State(Batched, ABC):
@@ -77,7 +79,7 @@ class Budget(NamedTuple):
 
     steps: int = 0
     patience: int | None = None
-    near_patience: int = 3
+    near_patience: int = _POLISHING
     reach: float = math.inf
     aim: float = 0.0
     counted: bool = True
@@ -105,8 +107,8 @@ class BestPoint(Batched):
         )
 
 
-def _by_certificate(state: State, tol: float) -> tuple[Point, Tensor]:
-    return judge(state.problem, state.proposal, tol)
+def _by_certificate(state: State, tolerances: Tolerances) -> tuple[Point, Tensor]:
+    return judge(state.problem, state.proposal, tolerances)
 
 
 @dataclass(eq=False)
@@ -120,7 +122,7 @@ class Loop:
     tolerances: Tolerances
     step_limit: int
     callback: Callable[[Results], Any] | None = None
-    judge: Callable[[Any, float], tuple[Point, Tensor]] = _by_certificate
+    judge: Callable[[Any, Tolerances], tuple[Point, Tensor]] = _by_certificate
 
     @property
     def max_iter(self) -> int:
@@ -139,7 +141,7 @@ class Loop:
         if state.needs_step:
             point, residual = state.proposal, unknown
         else:
-            point, residual = self.judge(state, self.tolerances.tol)
+            point, residual = self.judge(state, self.tolerances)
         state, tracked = (
             state.replace(residual=residual),
             tracked.after(point, residual, state.steps_to_start),
@@ -155,7 +157,7 @@ class Loop:
                 self._record(state, tracked)
                 state, tracked = state.take(keep), tracked.take(keep)
             state = state.advance()
-            point, residual = self.judge(state, self.tolerances.tol)
+            point, residual = self.judge(state, self.tolerances)
             state = state.replace(residual=residual)
             tracked = tracked.after(point, residual, state.moved if budget.counted else 0)
             if self.callback and budget.counted and torch.as_tensor(state.moved).any():
@@ -175,6 +177,11 @@ class Loop:
         if len(keep) == len(problem.index):
             return problem
         return problem.take(keep) if len(keep) else None
+
+    def unresolved(self, problem: P) -> P | None:
+        """Those of the problems whose points are right in norm, if any."""
+        right = select(self.results.residual, problem.index) <= 5 * self.tolerances.unresolved
+        return problem.select(keep) if len(keep := indices_where(right)) else None
 
     def latest(self, problem: Problem) -> Point:
         """The points from which a stage starts."""
@@ -207,8 +214,10 @@ class Loop:
         going = state.residual > max(self.tolerances.tol, budget.aim)
         if budget.counted:
             going &= best.iterations < self.max_iter
+        if budget.near_patience > _POLISHING and step >= _POLISHING:
+            going &= (best.idle < _POLISHING) | (best.residual > self.tolerances.acceptable_tol)
         if step >= budget.near_patience:
-            near = best.benchmark <= self.tolerances.stall_tol
+            near = best.benchmark <= max(self.tolerances.stall_tol, self.tolerances.unresolved)
             patience = budget.steps if state.descends else budget.patience or budget.steps
             going &= best.idle < torch.where(near, budget.near_patience, patience)
         return going if state.status is None else going & (state.status == OPEN)

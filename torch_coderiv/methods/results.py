@@ -79,8 +79,8 @@ class Results:
 
     def merge(self, problems: Tensor, part: "Results") -> None:
         """Take over the final results of these `problems`, which were solved as a batch."""
-        self.step, step = (Point(v.step.x.expand_as(v.best.x)) for v in (self, part))
-        self.update(problems, best=part.best, residual=part.residual, step=step)
+        self.step, step = (v.step.combined(v.best, Tensor.expand_as) for v in (self, part))
+        self.update(problems, best=part.best, residual=part.residual, step=step, u=part.u)
         self.update(problems, iterations=part.iterations, status=part.status)
 
     def fail(self, problems: Tensor, mask: Tensor | None, status: Status) -> None:

@@ -10,7 +10,7 @@ from ..batch import Batched, dot, inf_norm, probe, put, safe_norm, take
 from ..operators.equilibration import equilibrate
 from ..problems import Point
 from ..solution import Status
-from ..termination.optimality import relative_violation
+from ..termination.norms import relative_violation
 from ..tolerances import Tolerances, precision
 from .loop import Budget, Loop, State, mark
 from .newton import Method, newton_step

@@ -5,6 +5,7 @@ import torch
 from .. import memory
 from .dense import DenseStack
 from .hessian import Hessian
+from .pattern import shared_if_equal
 from .sparse import SparseStack
 from .stack import Diagonal, Stack
 
@@ -14,18 +15,18 @@ _SMALL = 2**15
 
 def matched(Q: Hessian, C: Stack) -> tuple[Hessian, Stack]:
     """Both sparse, if they are large and one came so, and else both dense. `Q` may be diagonal."""
-    (m, n), matrix = C.shape, Q.matrix
+    (m, n), matrix, C = C.shape, shared_if_equal(Q.matrix), shared_if_equal(C)
     if isinstance(Q.design, SparseStack):
         matrix = _sparse_gram(Q.design)
-    sparse = isinstance(matrix, SparseStack) or isinstance(C, SparseStack)
     matrix = _diagonal_or_same(matrix)
+    sparse = isinstance(matrix, SparseStack) or isinstance(C, SparseStack)
     if isinstance(C, DenseStack) and C.slots is not None:
         C = DenseStack(C.block(None, None))
     if sparse and C.shared and n * (m + n) > _SMALL:
         if isinstance(matrix, SparseStack | Diagonal):
             return Hessian(matrix, Q.ridge), as_sparse(C)
         if isinstance(matrix, DenseStack) and matrix.shared and 16 * m * n > memory.BUDGET_BYTES:
-            return Hessian(as_sparse(matrix), Q.ridge), C
+            return Hessian(as_sparse(matrix.symmetric_part), Q.ridge), C
     return Hessian(as_dense(matrix), Q.ridge), as_dense(C)
 
 

@@ -58,10 +58,18 @@ class Polyhedral(Penalty):
         return faults
 
     def least_subgradient(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor:
-        (lower, upper), mu = self.bounds(), x.new_zeros(()) if self.mu is None else self.mu
-        least = torch.where(x > 0, mu, -mu).masked_fill_(x <= lower, -torch.inf)
-        most = torch.where(x < 0, -mu, mu).masked_fill_(x >= upper, torch.inf)
-        return gradient + (-gradient).clamp(least, most)
+        return gradient + (-gradient).clamp(*self.subdifferential(x))
+
+    def subdifferential(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the largest subgradient at a feasible `x`."""
+        least = most = torch.zeros_like(x)
+        if self.mu is not None:
+            least, most = (
+                torch.where(x > 0, self.mu, -self.mu),
+                torch.where(x < 0, -self.mu, self.mu),
+            )
+        least = least if self.lower is None else least.masked_fill(x <= self.lower, -torch.inf)
+        return least, most if self.upper is None else most.masked_fill(x >= self.upper, torch.inf)
 
     def entry_gain(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         support = self.free_at(x) & (x != 0)

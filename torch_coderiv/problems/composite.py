@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..batch import Batched, dot, probe, two_norm
+from ..batch import Batched, any_entry, dot, probe, two_norm
 from ..linalg import Reduced, factor
 from ..losses import Fit, QuadraticForm
-from ..operators import DenseStack, Gram, Hessian
+from ..operators import DenseStack, Diagonal, Gram, Hessian, SparseStack
 from ..penalties import Polyhedral, ProxJacobian
 from ..penalties.jacobian import as_jacobian
 from ..tolerances import precision
@@ -64,6 +64,12 @@ class Problem(Batched):
         return isinstance(self.g, Polyhedral)
 
     @property
+    def entrywise(self) -> bool:
+        """Whether the certificate of `termination/optimality.py` judges it."""
+        explicit = isinstance(self.f.hessian.matrix, DenseStack | SparseStack | Diagonal)
+        return self.polyhedral and self.f.fit is None and explicit and not self.f.by_products
+
+    @property
     def has_minimum(self) -> bool:
         """Whether the objective is known to be bounded below."""
         return self.f.fit is not None and self.g.never_negative
@@ -105,6 +111,26 @@ class Problem(Batched):
         """The largest entry in the scaled units."""
         return self.scaling.x_norm(point.x)
 
+    def tidied(self, point: Point) -> Point:
+        """The form of a feasible point that is judged and kept."""
+        return self.at(point) if point.gradient is None else point
+
+    def terms(self, point: Point) -> Tensor:
+        """For each coordinate, the sum of the magnitudes of the terms of its gradient."""
+        return self.f.hessian.terms(point.x) + self.f.q.abs()
+
+    def slopes(self, point: Point) -> Tensor:
+        """The size of the objective's gradient, in which large terms of `Q x` have cancelled. A
+        problem without a linear term has only those terms."""
+        q, Q = self.f.q, self.f.hessian
+        if (linear := any_entry(q.bool())).all():
+            return q.abs() + Q(point.x).abs()
+        return q.abs() + torch.where(linear, Q(point.x).abs(), Q.terms(point.x))
+
+    def rounding(self, point: Point) -> list[Tensor]:
+        """For each block, the part of its gradient that is only rounding."""
+        return [precision(point.x.dtype).noise * self.terms(point)]
+
     def change(self, dx: Tensor) -> Point:
         """The direction `dx`, with the change of the gradient along it."""
         return Point(dx, gradient=self.f.hessian(dx))
@@ -135,7 +161,8 @@ class Problem(Batched):
     ) -> NewtonSolve:
         """Factorise the Newton matrix, with what each block's penalty adds, and with `shift` on
         its unit diagonal. The `settings` are those of `linalg.factor`."""
-        system = factor(self.f.hessian, reduced[0].shifted(shift), **settings)
+        known = {k: v for k, v in settings.items() if k in ("tol", "max_products", "reuse")}
+        system = factor(self.f.hessian, reduced[0].shifted(shift), **known)
 
         def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> tuple[Point, Tensor]:
             dx, pivot = system.solve(rhs[0] - self.f.hessian(moves[0]) if moves else rhs[0])

@@ -7,15 +7,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import inf_norm
+from ..batch import any_entry, dot, inf_norm
 from ..linalg import Reduced, SaddleSystem
 from ..operators import Stack
 from ..penalties import Polyhedral
+from ..tolerances import precision
 from .composite import NewtonSolve, Problem
 from .point import Block, Point
 
 # The saddle system regularizes itself, so it needs only this share of what a plain one does.
 _REGULARIZATION_SHARE = 1e-4
+
+# A constraint gives way by at most this much more than the others, in the scaled units.
+_GIVE = 1e-8
+
+
+def nearest_subgradient(h: Any, z: Tensor, y: Tensor, scale: Tensor) -> Tensor:
+    """That of the penalty `h` at `z`."""
+    if isinstance(h, Polyhedral):  # Without the rounding of a difference.
+        return y.clamp(*h.subdifferential(z))
+    return y + h.least_subgradient(z, -y, scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,19 +35,27 @@ class Constrained(Problem):
 
     Attributes:
         z_scale: What `scaling.scale` is for `x`. That of `y` is its inverse.
+        q_terms: The magnitudes from which `q` was summed.
         constraint_eps: As in `Statement`.
         by_qr: Whether to factorise by QR, which needs a diagonal `Q` or its design.
+        softness: If positive, `C x - z` is this times `y` in the scaled units, and not zero.
     """
 
     C: Stack
     h: Any
     z_scale: Tensor
+    q_terms: Tensor
     constraint_eps: float = 0.0
     by_qr: bool = False
+    softness: float = 0.0
 
     @property
     def polyhedral(self) -> bool:
         return isinstance(self.h, Polyhedral)
+
+    @property
+    def entrywise(self) -> bool:
+        return True
 
     def at(self, point: Point) -> Point:
         gradient = self.f.hessian(point.x, self.f.q + self.C.rmv(point.y))
@@ -54,10 +73,50 @@ class Constrained(Problem):
         of_constraints = inf_norm(point.z * root).maximum(inf_norm(point.y / root))
         return self.scaling.x_norm(point.x).maximum(of_constraints)
 
-    def with_subgradient(self, point: Point) -> Point:
-        """The point with the subgradient of `h` at `z` that is nearest to `y` in its place."""
-        change = self.h.least_subgradient(point.z, -point.y, self.z_scale)
-        return self.at(point.replace(y=point.y + change))
+    def gap(self, point: Point) -> Tensor:
+        """`C x - z`, which a solution closes."""
+        gap = self.C.mv(point.x) - point.z
+        return gap - self.softness * point.y / self.z_scale if self.softness else gap
+
+    def terms(self, point: Point) -> Tensor:
+        of_constraints = self.C.magnitudes.rmv(point.y.abs())
+        return self.f.hessian.terms(point.x) + self.q_terms + of_constraints
+
+    def constraint_terms(self, point: Point) -> Tensor:
+        """`|C| |x| + |z|`. The constraints of a group, which is turned as a whole, share theirs."""
+        return self.h.pooled_diagonal(self.C.magnitudes.mv(point.x.abs()) + point.z.abs())
+
+    def objective_terms(self, point: Point) -> Tensor:
+        """The sum of the magnitudes of the objective's terms. Without any, nothing can be lost."""
+        terms = dot(point.x.abs(), self.f.hessian.terms(point.x) / 2 + self.q_terms)
+        terms = terms + (self.g.value(point.x) + self.h.value(point.z))[:, None]
+        return terms.masked_fill(terms == 0, torch.inf)
+
+    def slopes(self, point: Point) -> Tensor:
+        """With the penalties' weights. Where there are no slopes at all, any multipliers will
+        do."""
+        slopes = super().slopes(point)
+        if self.g.mu is not None:
+            slopes = slopes + self.g.mu.nan_to_num(posinf=0.0)
+        if self.h.mu is not None:
+            slopes = slopes + self.C.magnitudes.rmv(
+                self.h.mu.nan_to_num(posinf=0.0).expand_as(point.y)
+            )
+        return slopes.masked_fill(~any_entry(slopes.bool()), torch.inf)
+
+    def rounding(self, point: Point) -> list[Tensor]:
+        return [*super().rounding(point), precision(point.x.dtype).noise * point.y.abs()]
+
+    def tidied(self, point: Point) -> Point:
+        """`y` becomes the subgradient of `h` at `z` that is nearest to it. Where that does not hold
+        `z` to a bound or a kink, `z` follows `C x`."""
+        h, z = self.h, point.z
+        y = nearest_subgradient(h, z, point.y, self.z_scale)
+        if self.polyhedral and not self.softness:
+            image = h.project(self.C.mv(point.x))
+            follows = h.free_at(z) & (nearest_subgradient(h, image, y, self.z_scale) == y)
+            z = torch.where(follows, image, z)
+        return self.at(Point(point.x, z, y))
 
     def least_regularization(self) -> float:
         # Constraints that were rounded may conflict by their rounding.
@@ -75,9 +134,19 @@ class Constrained(Problem):
         self, point: Point, reduced: Sequence[Reduced], shift: Tensor | float, **settings: Any
     ) -> NewtonSolve:
         """A full step also closes the gap between `C x` and `z`. Without a `tol` among the
-        settings, the direction is the one of least norm."""
-        system = self.saddle_system([part.shifted(shift) for part in reduced], shift)
-        gap = point.z - self.C.mv(point.x)
+        settings, the direction is the one of least norm. With `beyond_rounding`, a gap that is only
+        rounding is left alone."""
+        gap, dual_shift = -self.gap(point), shift
+        if settings.get("beyond_rounding"):
+            terms = self.constraint_terms(point)
+            gap = gap * (gap.abs() > precision(gap.dtype).noise * terms)
+            sizes = terms * self.z_scale.sqrt()
+            dual_shift = shift * (sizes / self.scaling.typical).clamp(max=1)
+        if settings.get("weighted"):  # A conflict goes to the constraints with the largest terms.
+            sizes = (sizes * ~reduced[1].free).square()
+            dual_shift = dual_shift + _GIVE * (sizes / inf_norm(sizes)).nan_to_num(0)
+        dual_shift = dual_shift + self.softness
+        system = self.saddle_system([part.shifted(shift) for part in reduced], dual_shift)
 
         def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> tuple[Point, Tensor]:
             (for_x, for_z), for_y = rhs, gap
@@ -86,7 +155,9 @@ class Constrained(Problem):
                     for_x - self.f.hessian(moves[0]),
                     gap + moves[1] - self.C.mv(moves[0]),
                 )
-            (dx, dz, dy), error = system.solve((for_x, for_z, for_y), settings.get("tol"))
+            (dx, dz, dy), error = system.solve(
+                (for_x, for_z, for_y), settings.get("tol"), self.constraint_eps
+            )
             d = Point(dx + moves[0], dz + moves[1], dy) if moves else Point(dx, dz, dy)
             return d, torch.ones_like(error).masked_fill_(~error.isfinite(), -1)
 

@@ -1,6 +1,11 @@
-"""Units for a problem with constraints, in which the rows and the columns of `C` have about unit
-norm, and `x` is about as large as the multipliers. `Q`'s diagonal alone will not do, as it may be
-zero."""
+"""Units for a problem with constraints, which no outlier can steer.
+
+In them the rows and the columns of `C` have about unit norm, and `x` is about as large as the
+multipliers. `Q`'s diagonal alone will not do, as it may be zero. They guide the algorithms, and
+have no say in whether an answer passes.
+"""
+
+import math
 
 import torch
 from torch import Tensor
@@ -8,60 +13,57 @@ from torch import Tensor
 from ..operators import Stack
 from .composite import Statement
 
-# Sweeps that bring geometric means to 1, which undoes any units; and then norms, which are not
-# misled by tiny entries.
-_SWEEPS_OF_MEANS, _SWEEPS_OF_NORMS = 3, 2
-# An entry this far below the largest has no say in the scale, nor has a bound beyond the second.
-_NEGLIGIBLE, _AS_GOOD_AS_INFINITE = 1e-10, 1e15
+# Ruiz's sweeps over rows and columns. They go by norms, which tiny entries cannot move.
+_SWEEPS = 4
+# No column's square is scaled by more than this, so that one of tiny entries stays tiny.
+_LIMIT = 1e16
 
 
 def equilibrate(given: Statement, diagonal: Tensor) -> tuple[Tensor, Tensor]:
     """The scales of `x` and `z`, given the `diagonal` of `Q`."""
-    C, q, columns = given.C, given.f.q, _column_scales(given.C, diagonal)
-    root, tiny = columns.sqrt(), torch.finfo(q.dtype).tiny
-    rows = C.squares.mv(columns.reciprocal())
-    blocks = (given.g, root), (given.h, torch.where(rows > 0, rows.rsqrt(), 0))
-    slopes = [q / root, *[g.mu / unit for g, unit in blocks if g.mu is not None]]
-    bounds = [(v, unit) for g, unit in blocks for v in (g.lower, g.upper) if v is not None]
-    lengths = [v * (v.abs() < _AS_GOOD_AS_INFINITE) * unit for v, unit in bounds]
-    slope, curvature = _typical(slopes, q), _typical([diagonal / columns], q)
+    q, columns = given.f.q, _column_scales(given.C, diagonal)
+    blocks = (given.g, columns.sqrt()), (given.h, constraint_scale(given, columns).sqrt())
+    slope = typical([q / blocks[0][1], *[g.mu / unit for g, unit in blocks if g.mu is not None]])
+    bounds = [v * unit for g, unit in blocks for v in (g.lower, g.upper) if v is not None]
+    length, curvature = typical(bounds or [0 * q]), typical([diagonal / columns])
     # The curvature that would stop `x` about where its bounds do.
-    stiffness = (slope / _typical(lengths, q)).nan_to_num_(0, 0)
-    fallback = torch.where(curvature > 0, curvature, torch.where(slope > 0, slope, 1))
-    stiffness = torch.where(stiffness > 0, stiffness, fallback)
+    stopping = (slope / length).nan_to_num(0, 0)
+    otherwise = torch.where(curvature > 0, curvature, torch.where(slope > 0, slope, 1))
+    stopping = torch.where(stopping > 0, stopping, otherwise)
     # Constraints tie curved coordinates to flat ones, which must not be far softer.
-    passed_on = (stiffness.sqrt() * curvature.sqrt()).fmax(stiffness)
-    scale = torch.addcmul(diagonal, torch.where(diagonal > 0, stiffness, passed_on), columns)
-    rows = C.squares.mv(scale.reciprocal().expand(len(q), -1))
-    rows = torch.where(rows > tiny, rows, stiffness.reciprocal())
-    return scale.expand(len(q), -1), given.h.pooled_diagonal(rows).reciprocal()
+    tied = (stopping.sqrt() * curvature.sqrt()).fmax(stopping)
+    scale = (diagonal + columns * torch.where(diagonal > 0, stopping, tied)).expand(len(q), -1)
+    return scale, constraint_scale(given, scale)
+
+
+def constraint_scale(given: Statement, scale: Tensor) -> Tensor:
+    """The scale of `z` that gives each row of `C` unit norm, for this scale of `x`."""
+    count = len(scale) if given.C.shared else len(given.f.q)
+    inverse = scale.reciprocal().expand(count, -1)
+    squares, tiny = given.C.squares.mv(inverse), torch.finfo(scale.dtype).tiny
+    squares = torch.where(squares > tiny**0.75, squares, inverse.amax(1, keepdim=True))
+    return given.h.pooled_diagonal(squares).reciprocal()
+
+
+def typical(parts: list[Tensor]) -> Tensor:
+    """A geometric mean of the magnitudes that are finite and not zero; NaN if there is none.
+
+    An entry counts the less, the more digits it is from 1. Those far from it are what people write
+    for a forbidden choice or an absent bound, and what rounding or a tail leaves of a zero.
+    """
+    count = max(len(v) for v in parts)
+    logs = torch.cat([v.expand(count, -1) for v in parts], 1).abs().log()
+    weights = (-logs.abs() / math.log(10)).nan_to_num(-torch.inf, neginf=-torch.inf).softmax(1)
+    return (weights * logs.nan_to_num(0, 0, 0)).sum(1, keepdim=True).exp()
 
 
 def _column_scales(C: Stack, diagonal: Tensor) -> Tensor:
     """The squares of divisors that equilibrate the columns of `C`. They start from the diagonal."""
-    present = C.squares.entrywise(torch.sign)
-    logs = C.squares.entrywise(lambda v: torch.where(v > 0, v, 1).log_())
-    start = torch.where(diagonal > 0, diagonal, _typical([diagonal], diagonal).nan_to_num(1)).log_()
-    count = len(start) if C.shared else len(C.block(None, None))
-    scales, ones = start.expand(count, -1), start.new_ones(count, start.shape[1])
-    in_row, row_sums = present.mv(ones).clamp_(min=1), logs.mv(ones)
-    in_column, column_sums = (v.rmv(torch.ones_like(in_row)) for v in (present, logs))
-    for _ in range(_SWEEPS_OF_MEANS):
-        rows = (row_sums - present.mv(scales)) / in_row
-        scales = torch.where(in_column > 0, (column_sums - present.rmv(rows)) / in_column, start)
-    scales = scales.exp()
-    for _ in range(_SWEEPS_OF_NORMS):
-        rows = C.squares.mv(scales.reciprocal()).reciprocal_().nan_to_num_(0, 0)
-        scales = torch.where(in_column > 0, C.squares.rmv(rows), scales)
+    usual = typical([diagonal]).nan_to_num(1)
+    start = torch.where(diagonal > 0, diagonal / usual, 1).clamp(1 / _LIMIT, _LIMIT)
+    scales = start = start.expand(len(start) if C.shared else len(C.block(None, None)), -1)
+    for _ in range(_SWEEPS):
+        rows = C.squares.mv(scales.reciprocal()).reciprocal().nan_to_num(0, 0)
+        columns = C.squares.rmv(rows) * (C.shape[1] / C.shape[0])
+        scales = torch.where(columns > 0, columns.clamp(1 / _LIMIT, _LIMIT), start)
     return scales
-
-
-def _typical(parts: list[Tensor], like: Tensor) -> Tensor:
-    """The geometric mean of the entries that are finite and not zero; NaN if there is none."""
-    if not parts:
-        return like.new_full((1, 1), torch.nan)
-    count = max(len(v) for v in parts)
-    sizes = torch.cat([v.expand(count, -1) for v in parts], 1).abs_().nan_to_num_(0, 0)
-    # Data often hold rounding errors where zeros were meant.
-    logs = sizes.masked_fill_(sizes <= _NEGLIGIBLE * sizes.amax(1, True), torch.nan).log_()
-    return logs.nanmean(1, keepdim=True).exp_()

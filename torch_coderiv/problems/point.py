@@ -86,6 +86,14 @@ class Block(NamedTuple):
         """`gradient` plus the subgradient that cancels it best, if the penalty can tell."""
         return self.penalty.least_subgradient(self.value, self.gradient, self.scale)
 
+    def without(self, rounding: Tensor) -> "Block":
+        """For a polyhedral penalty: with no violation wherever that is within this `rounding`."""
+        exact = -(-self.gradient).clamp(
+            *self.penalty.subdifferential(self.penalty.project(self.value))
+        )
+        within = (self.gradient - exact).abs() <= rounding
+        return self._replace(gradient=torch.where(within, exact, self.gradient))
+
     def on_face(self) -> tuple[Tensor, Tensor]:
         """A `u` and its prox, which lies on the face of `v` and otherwise keeps to `value`."""
         iterate, g = self.iterate(), self.penalty

@@ -24,6 +24,7 @@ class Scaling(Batched):
         lipschitz: An estimate of the norm of `Q` in these units.
         step: `1 / (lipschitz * scale)`, the paper's gamma.
         fits_float32: Whether float32 can hold the data.
+        typical: A size of `x` in these units that outliers do not move.
         diagonal: `Q`'s own diagonal, if pooling has hidden a wide spread in it.
     """
 
@@ -36,6 +37,7 @@ class Scaling(Batched):
     lipschitz: Tensor
     step: Tensor
     fits_float32: bool
+    typical: Tensor
     diagonal: Tensor | None = None
 
     def x_norm(self, x: Tensor) -> Tensor:

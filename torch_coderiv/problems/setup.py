@@ -14,7 +14,7 @@ from ..solution import OPEN, Status
 from ..tolerances import UNEVEN_DIAGONAL, Tolerances, precision
 from .composite import Problem, Statement
 from .constrained import Constrained
-from .equilibration import equilibrate
+from .equilibration import equilibrate, typical
 from .point import Point
 from .scaling import Scaling
 
@@ -70,6 +70,7 @@ def set_up(given: Statement, x0: Tensor | None, tolerances: Tolerances, pin: boo
         lipschitz=f.q.new_ones(1, 1),
         step=step,
         fits_float32=all(1 / _FLOAT32_RANGE < size < _FLOAT32_RANGE for size in sizes),
+        typical=_typical_size([f.q / root, origin * root]) if f.fit is None else q_norm,
         diagonal=diagonal if not g.separable and most > UNEVEN_DIAGONAL * least else None,
     )
     problem = Problem(torch.arange(len(f.q), device=f.q.device), f, g, scaling)
@@ -84,23 +85,35 @@ def set_up_constrained(
 ) -> SetUp:
     """The same with constraints, equilibrated unless the `scales` of `x` and `z` are given."""
     f, g, C, h = given.f, given.g, given.C, given.h
-    levels, ones = precision(f.q.dtype), torch.ones_like(f.q)
-    diagonal = f.hessian.diagonal(f.q)
+    ones, diagonal = torch.ones_like(f.q), f.hessian.diagonal(f.q)
     sums = inf_norm(f.hessian(ones)) + inf_norm(image := C.mv(ones)) + inf_norm(f.q)
     faults = [(Status.NOT_FINITE, ~sums.isfinite()), *_parameter_faults(given, x0)]
     faults.append((Status.NOT_CONVEX, diagonal < 0))
     scale, z_scale = scales or equilibrate(given, diagonal)
     root, step, zero = scale.sqrt(), scale.reciprocal(), torch.zeros_like(image)
     origin = Point(g.prox(torch.zeros_like(f.q), step), h.prox(zero, z_scale.reciprocal()), zero)
-    q_size = f.q.abs() / root + f.b_norm * tolerances.b_share
     # The bounds can force `x` away from zero, as `q` does.
-    forced = inf_norm(origin.x * root).maximum(inf_norm(origin.z * z_scale.sqrt()))
-    q_norm = inf_norm(q_size) + forced + levels.tiny
-    bound, lipschitz = q_norm * levels.growth, ones[:1, :1]
-    scaling = Scaling(scale, root, root, q_size, q_norm, bound, lipschitz, step, False)
-    index = torch.arange(len(f.q), device=f.q.device)
-    problem = Constrained(index, f, g, scaling, C, h, z_scale, given.constraint_eps)
+    sizes = [f.q / root, origin.x * root, origin.z * z_scale.sqrt()]
+    weights = [(g, root), (h, z_scale.sqrt())]
+    size = _typical_size([*sizes, *[v.mu / unit for v, unit in weights if v.mu is not None]])
+    scaling = Scaling(
+        scale, root, root, sizes[0].abs(), size, size, ones[:1, :1], step, False, size
+    )
+    index, q_terms = torch.arange(len(f.q), device=f.q.device), linear_terms(f)
+    problem = Constrained(index, f, g, scaling, C, h, z_scale, q_terms, given.constraint_eps)
     return SetUp(problem, origin, _first_fault(faults, f.q) if _any(faults) else None)
+
+
+def linear_terms(f: QuadraticForm) -> Tensor:
+    """`|q|`, or for least squares `|A|'|b|`, from which that was summed."""
+    if f.fit is None:
+        return f.q.abs()
+    fit = f.fit(torch.arange(len(f.q), device=f.q.device))
+    return fit.design.magnitudes.rmv(fit.b.abs())
+
+
+def _typical_size(parts: list[Tensor]) -> Tensor:
+    return typical(parts).nan_to_num(1.0)
 
 
 def _parameter_faults(given: Statement, x0: Tensor | None) -> Faults:

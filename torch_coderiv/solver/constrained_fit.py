@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from ..algorithms.runner import run_stages
 from ..algorithms.stages import CONSTRAINED, RESUME
-from ..batch import indices_where, inf_norm, probe, select
+from ..batch import indices_where, inf_norm, joined, probe, select
 from ..linalg.qr import thin_qr
 from ..linalg.saddle import inverse_factor
 from ..losses import Fit
@@ -41,7 +41,7 @@ def is_well_conditioned(Q: Hessian, x: Tensor) -> bool:
 def certify_fit(problem: Constrained, loop: Loop) -> None:
     """Solve again, in that form, the problems that their own misfit does not certify."""
     results, tolerances, index = loop.results, loop.tolerances, problem.index
-    point, fit = problem.with_subgradient(loop.best(problem)), problem.fit()
+    point, fit = problem.tidied(loop.best(problem)), problem.fit()
     certified = _backward_error(problem, fit, point) <= DEFINITE_SLACK * tolerances.strict.tol
     certified &= select(results.residual, index) <= tolerances.acceptable_tol
     if not len(doubtful := indices_where(has_answer(select(results.status, index)) & ~certified)):
@@ -51,7 +51,7 @@ def certify_fit(problem: Constrained, loop: Loop) -> None:
     exact = (
         fit.norm(point.x, fit.misfit(point.x)) <= precision(point.x.dtype).flat * problem.f.b_norm
     )
-    start = problem.with_subgradient(point.replace(y=point.y.masked_fill(exact, 0)))
+    start = problem.tidied(point.replace(y=point.y.masked_fill(exact, 0)))
     wider, found = _with_misfit(problem, _compressed(fit), start, tolerances)
     found.iterations = select(results.iterations, problem.index)
     run_stages(wider, Loop(found, tolerances, loop.max_iter), (RESUME, *CONSTRAINED))
@@ -68,9 +68,9 @@ def _with_misfit(
     k, endless = misfit.shape[1], torch.full_like(misfit[:1], torch.inf)
     g, h = _extended(problem.g, n, -endless, endless), _extended(problem.h, m, fit.b, fit.b)
     ridge = misfit.new_zeros(1, n) + (0 if fit.ridge is None else fit.ridge)
-    start = Point(_joined(point.x, misfit), _joined(point.z, fit.b), _joined(point.y, misfit))
+    start = Point(joined(point.x, misfit), joined(point.z, fit.b), joined(point.y, misfit))
     Q = Hessian(Diagonal(pad(ridge, (0, k), value=1)))
-    f = problem.f.replace(hessian=Q, q=torch.zeros_like(start.x), b_norm=0.0)
+    f = problem.f.replace(hessian=Q, q=torch.zeros_like(start.x), b_norm=0.0, fit=None)
     given = Statement(f, g, _all_constraints(problem.C, fit.design), h, problem.constraint_eps)
     scales = pad(problem.scaling.scale, (0, k), value=1), pad(problem.z_scale, (0, k), value=1)
     wider, origin, _ = set_up_constrained(given, None, tolerances, scales)
@@ -83,18 +83,13 @@ def _extended(g: Any, size: int, lower: Tensor, upper: Tensor) -> Penalty:
     """The penalty of `size` coordinates, and of more that have only these bounds."""
     zero, k = lower.new_zeros(1, size), lower.shape[1]
     lower, upper = (
-        _joined(zero + old, new) for old, new in zip(g.bounds(), (lower, upper), strict=True)
+        joined(zero + old, new) for old, new in zip(g.bounds(), (lower, upper), strict=True)
     )
     g = g.replace(mu=None if g.mu is None else pad(zero + g.mu, (0, k)), lower=lower, upper=upper)
     if isinstance(g, BoundedGroups):
         labels = torch.arange(size, size + k, device=zero.device)[None]
-        return g.replace(groups=_joined(g.groups, labels))
+        return g.replace(groups=joined(g.groups, labels))
     return g
-
-
-def _joined(first: Tensor, second: Tensor) -> Tensor:
-    count = max(len(first), len(second))
-    return torch.cat([first.expand(count, -1), second.expand(count, -1)], 1)
 
 
 def _backward_error(problem: Constrained, fit: Fit, point: Point) -> Tensor:

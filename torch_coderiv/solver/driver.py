@@ -1,5 +1,6 @@
 """The solve of a flat batch: presolve, scale, choose stages, iterate, postsolve and certify."""
 
+import dataclasses
 import math
 
 from torch import Tensor
@@ -10,23 +11,44 @@ from ..batch import indices_where, take
 from ..methods.composite import SemismoothNewton
 from ..methods.loop import Budget, Loop
 from ..methods.results import Results
-from ..problems import Constrained, Point, Problem, Statement, set_up
+from ..problems import Constrained, Problem, Statement, set_up
+from .conflicts import solve_widened
 from .constrained import solve_constrained
 from .convexity import checked_for_convexity
-from .finish import finish
+from .finish import certify_original, finish
 from .job import Job, chunk_length
 from .kernel import solve_in_kernel
 from .least_squares import certify
 from .path import levels
-from .presolve import presolve
+from .presolve import in_working_form, presolve
 from .start import starting_point
 from .working_set import solve_by_working_sets, suits_working_sets, working_set_bytes
 
 
 def solve(given: Statement, x0: Tensor | None, job: Job) -> Results:
+    """Solve every problem as the user wrote it."""
+    if given.C is None:
+        return _solve(given, x0, job)
+    original = in_working_form(given.replace(f=given.f.formed()))
+    results = _presolve_and_solve(original, x0, job)
+    quiet = dataclasses.replace(job, show=None)
+    solve_widened(original, results, lambda wider: _presolve_and_solve(wider, None, quiet))
+    return results
+
+
+def _presolve_and_solve(original: Statement, x0: Tensor | None, job: Job) -> Results:
+    if (presolved := presolve(original)) is None:
+        return _solve(original, x0, job)
+    results = _solve(presolved.problem, x0, job.seen_through(presolved.postsolve))
+    results.best, results.latest = map(presolved.postsolve, (results.best, results.latest))
+    certify_original(original, results, job)
+    return results
+
+
+def _solve(given: Statement, x0: Tensor | None, job: Job) -> Results:
     """A kernel takes the problems that it can certify, and the stages take the rest."""
     wide = job.options.method is None and suits_working_sets(given)
-    given = given if wide else given.replace(f=given.f.formed())
+    given = given if wide or given.C else given.replace(f=given.f.formed())
     if wide or not (results := solve_in_kernel(given, x0, job)):
         return _solve_by_stages(given, x0, None, job, wide)
     if results.residual.max() == math.inf:
@@ -41,8 +63,8 @@ def _solve_by_stages(
 ) -> Results:
     """From the point that an `earlier` attempt reached, or else from the user's `x0`."""
     tolerances = job.tolerances(given)
-    original, origin, status = set_up(presolve(given), x0, tolerances)
-    original = original if wide or given.C is not None else original.calibrated()
+    scaled, origin, status = set_up(given if given.C else in_working_form(given), x0, tolerances)
+    scaled = scaled if wide or given.C else scaled.calibrated()
 
     results = Results.starting_at(origin, status)
     if given.f.fit is not None and given.C is None:
@@ -50,11 +72,9 @@ def _solve_by_stages(
     if earlier:
         results.iterations = earlier.iterations
     if (start := earlier.best.x if earlier else x0) is not None:
-        results.latest = (
-            Point(start) if job.options.method else starting_point(original, start, origin)
-        )
+        results.latest = starting_point(scaled, start, origin, as_given=bool(job.options.method))
 
-    problem = checked_for_convexity(original, results, tolerances)
+    problem = checked_for_convexity(scaled, results, tolerances)
     loop = Loop(results, tolerances, job.options.step_limit, job.show)
     length = chunk_length(problem, working_set_bytes(problem) if wide else 0)
     groups = levels(problem, results, *job.path) if job.path else [(problem.index, False)]
@@ -63,7 +83,7 @@ def _solve_by_stages(
             if unsolved := loop.pending(problem.select(chunk)):
                 _iterate(unsolved, loop, job, interpolated or x0 is not None, wide)
 
-    finish(original, loop, job.result, length)
+    finish(scaled, loop, job.result, length)
     return results
 
 

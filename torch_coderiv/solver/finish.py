@@ -1,20 +1,23 @@
 """What happens between the last step and the answer: exact ties, last checks, and rounding."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from ..batch import any_entry, indices_where, select
 from ..methods.loop import Loop, mark
-from ..problems import Block, Constrained, Point, Problem
+from ..methods.results import Results
+from ..problems import Block, Constrained, Point, Problem, Statement
+from ..problems.equilibration import constraint_scale
 from ..problems.fit import fit_sizes
+from ..problems.setup import set_up_constrained
 from ..solution import Status
 from ..termination.convexity import is_saddle
 from ..termination.least_squares import is_fit_ray
-from ..termination.optimality import residual
+from ..termination.norms import normwise_residual
+from ..termination.optimality import equations, residual
 from ..termination.rays import lies_on_ray, recession
 from ..tolerances import CONSTRAINED_ROUNDINGS, WIDEST_DIAGONAL, precision
+from .job import Job
 
 # A coordinate within so many roundings of a bound or a kink is a tie.
 _TIE_ROUNDINGS = 4
@@ -34,15 +37,39 @@ def finish(original: Problem, loop: Loop, result: torch.dtype, length: int) -> N
         problem = original.select(chunk)
         if problem.polyhedral:
             _snap(problem, loop)
-        if isinstance(problem, Constrained):
-            results.update(chunk, best=problem.with_subgradient(loop.best(problem)))
-        else:
+        if problem.entrywise:
+            _measure(problem, loop)
+        if not isinstance(problem, Constrained):
             _check(problem, loop)
         loop.conclude(chunk)
         if not problem.polyhedral:
             _fix_face(problem, loop)
         if (eps := max(precision(result).eps, problem.f.data_eps)) > precision(best.x.dtype).eps:
             _round(problem, loop, result, eps)
+
+
+def certify_original(original: Statement, results: Results, job: Job) -> None:
+    """Judge the restored points of a presolved problem on the user's own data."""
+    scale = results.step.x.reciprocal().expand_as(results.best.x)
+    scales, tolerances = (scale, constraint_scale(original, scale)), job.tolerances(original)
+    problem = set_up_constrained(original, None, tolerances, scales).problem
+    results.step = Point(*[block.step for block in problem.blocks(results.best)])
+    if (
+        original.f.fit is None and results.uncertainty is None
+    ):  # Those have had a rule of their own.
+        found = residual(problem, results.best, tolerances.tol)
+        spoilt = (results.status == Status.CONVERGED) & ~(found <= tolerances.acceptable_tol)
+        results.status = mark(spoilt, Status.STALLED, results.status)
+        results.residual = torch.where(spoilt, found, results.residual)
+
+
+def _measure(problem: Problem, loop: Loop) -> None:
+    """The loop ranks the points that fail in its own way. Give them their true residuals."""
+    known = select(loop.results.residual, problem.index)
+    if len(failed := indices_where(known > loop.tolerances.acceptable_tol)):
+        part = problem.take(failed)
+        found = residual(part, loop.best(part), loop.tolerances.tol)
+        loop.results.update(part.index, residual=found.maximum(known[failed]))
 
 
 def _check(problem: Problem, loop: Loop) -> None:
@@ -90,20 +117,19 @@ def _snap(problem: Problem, loop: Loop) -> None:
     """Put on a bound or a kink each coordinate that only rounding keeps off it."""
     results, tol, best = loop.results, loop.tolerances.tol, loop.best(problem)
     blocks = problem.blocks(best)
-    sizes: list[Any] = [problem.f.q.abs() / problem.scaling.scale, 0.0]
-    if isinstance(
-        problem, Constrained
-    ):  # They carry the rounding of each coordinate to the others.
-        carried = CONSTRAINED_ROUNDINGS * problem.norm(best)
-        sizes = [size + carried * b.scale.rsqrt() for size, b in zip(sizes, blocks, strict=True)]
-    values = [_snapped(block, size) for block, size in zip(blocks, sizes, strict=False)]
+    sizes = [problem.scaling.q_size.minimum(problem.norm(best)) / problem.scaling.root]
+    if isinstance(problem, Constrained):
+        # Constraints carry the rounding of each coordinate to the others.
+        carried = CONSTRAINED_ROUNDINGS * problem.norm(best).minimum(100 * problem.scaling.typical)
+        sizes = [carried * block.scale.rsqrt() for block in blocks]
+    values = [_snapped(block, size) for block, size in zip(blocks, sizes, strict=True)]
     changed = torch.cat([any_entry(v != b.value) for v, b in zip(values, blocks, strict=True)], 1)
     if not len(moved := indices_where(any_entry(changed))):
         return
     snapped = best.combined(Point(*values), lambda _, value: value).take(moved)
     problem, best = problem.take(moved), best.take(moved)
     harmless = residual(problem, snapped, tol) <= results.residual[problem.index].clamp(min=tol)
-    results.update(problem.index, best=snapped.where(harmless, best))
+    results.update(problem.index, best=problem.tidied(snapped).where(harmless, best))
 
 
 def _snapped(block: Block, size: Tensor | float) -> Tensor:
@@ -121,17 +147,21 @@ def _snapped(block: Block, size: Tensor | float) -> Tensor:
 def _round(problem: Problem, loop: Loop, result: torch.dtype, eps: float) -> None:
     """Measure the residual at the point that is returned, against what its precision allows."""
     best, status = loop.best(problem), select(loop.results.status, problem.index)
-    point = best.combined(best, lambda part, _: part.to(result).to(part.dtype))
-    # Rounding takes x off a curved boundary, which only the prox's residual forgives.
-    problem, tol = (
-        problem.replace(scaling=problem.scaling.replace(diagonal=None)),
-        loop.tolerances.after_rounding(eps),
-    )
-    found = residual(problem, point, max(tol, 8 * eps), eps)
+    x, tol = best.x.to(result).to(best.x.dtype), loop.tolerances.after_rounding(eps)
+    if isinstance(problem, Constrained):
+        # What the dtype cannot tell from zero keeps its value, as no ratio would forgive its loss.
+        x = torch.where(x.abs() < precision(result).tiny, best.x, x)
+        parts = equations(problem, problem.at(best.replace(x=x)))
+        found = torch.cat([part.error(precision(x.dtype).negligible) for part in parts], 1).amax(
+            1, True
+        )
+    else:  # Rounding takes x off a curved boundary, which only the prox's residual forgives.
+        pooled = problem.replace(scaling=problem.scaling.replace(diagonal=None))
+        found = normwise_residual(pooled, Point(x), max(tol, 8 * eps), eps)
     if (spoilt := (status == Status.CONVERGED) > (found <= tol)).any():
         status = mark(spoilt, Status.STALLED, status)
         if not loop.tolerances.chosen:  # The ridge that made it convex has changed the answer.
             convexified = problem.f.uncertainty > precision(found.dtype).eps
             status = mark(spoilt & convexified, Status.NOT_CONVEX, status)
         status = mark(spoilt & ~found.isfinite(), Status.NOT_FINITE, status)
-    loop.results.update(problem.index, best=point, residual=found, status=status)
+    loop.results.update(problem.index, residual=found, status=status)

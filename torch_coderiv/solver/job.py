@@ -1,7 +1,7 @@
 """What a solve is asked for, beside its data."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -11,7 +11,7 @@ from ..linalg.saddle import factor_bytes
 from ..methods import Options
 from ..methods.results import Results
 from ..operators import WeightedStack
-from ..problems import Constrained, Problem, Statement
+from ..problems import Constrained, Point, Problem, Statement
 from ..tolerances import Tolerances
 from .path import Path
 
@@ -29,6 +29,14 @@ class Job:
     result: torch.dtype
     path: tuple[Shape, Path] | None = None
     show: Callable[[Results], None] | None = None
+
+    def seen_through(self, postsolve: Callable[[Point], Point]) -> "Job":
+        """The job for a presolved problem, whose points the callback must see restored."""
+        if (show := self.show) is None:
+            return self
+        return replace(
+            self, show=lambda found: show(replace(found, latest=postsolve(found.latest)))
+        )
 
     def tolerances(self, given: Statement) -> Tolerances:
         """Those for this kind of problem."""

@@ -1,17 +1,206 @@
-"""Brings a problem from the form in which the user wrote it to the one that is solved."""
+"""Brings a problem from the form in which the user wrote it to the one that is solved, and back.
 
+- Copies of one matrix along the batch are a shared matrix, and a diagonal `Q` is stored as one.
+- A constraint with one entry is a bound. Equal or opposite constraints are one.
+- A constraint that cannot be active goes.
+- A variable whose cost drives it to a bound is fixed there.
+
+All of it works by masks, for the whole batch at once. A constraint is dropped only if no problem
+needs it.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..batch import gather, indices_where, joined
+from ..operators import Diagonal, Stack
 from ..operators.constraints import matched
-from ..penalties import CappedSimplex, Simplex
-from ..problems import Statement
+from ..operators.pattern import fingerprints, select_rows, singletons
+from ..penalties import L1, Box, CappedSimplex, Polyhedral, Simplex
+from ..penalties.base import map_parameters
+from ..problems import Point, Statement
+from ..tolerances import precision
 
 
-def presolve(given: Statement) -> Statement:
+def in_working_form(given: Statement) -> Statement:
     """The same problem with a symmetric `Q`, and with `Q` and `C` in forms that go together."""
-    f, g = given.f.symmetrised(), given.g
+    if given.C is not None:
+        hessian, C = matched(given.f.hessian, given.C)
+        given = given.replace(f=given.f.replace(hessian=hessian), C=C)
     # Every simplex of a `Quadratic` arrives with caps, for any masked entries of `q`.
-    if type(g) is CappedSimplex and g.upper.isposinf().all():
-        g = Simplex(g.total)
-    if given.C is None:
-        return Statement(f, g)
-    hessian, C = matched(f.hessian, given.C)
-    return given.replace(f=f.replace(hessian=hessian), C=C)
+    idle_caps = type(given.g) is CappedSimplex and given.g.upper.isposinf().all()
+    return given.replace(
+        f=given.f.symmetrised(), g=Simplex(given.g.total) if idle_caps else given.g
+    )
+
+
+class Range(NamedTuple):
+    """Lower and upper bounds."""
+
+    lower: Tensor
+    upper: Tensor
+
+    @staticmethod
+    def of(g: Any, size: int, like: Tensor) -> "Range":
+        """Those of a polyhedral penalty, for each coordinate."""
+        return Range(*torch.broadcast_tensors(*[like.new_zeros(1, size) + v for v in g.bounds()]))
+
+    def divided(self, factor: Tensor) -> "Range":
+        """The range of `v / factor`."""
+        ends = self.lower / factor, self.upper / factor
+        return Range(torch.where(factor > 0, *ends), torch.where(factor > 0, *ends[::-1]))
+
+
+@dataclass(frozen=True)
+class Presolved:
+    """The `problem` that is solved in place of the `original`.
+
+    Each constraint is `factor` times its `target`, which is a variable, or past the `n` of those, a
+    constraint: most are their own. Those that are `kept` are the problem's.
+    """
+
+    original: Statement
+    problem: Statement
+    kept: Tensor
+    target: Tensor
+    factor: Tensor
+
+    def postsolve(self, point: Point) -> Point:
+        """The original's point. The constraints that give a target its active bound share that
+        bound's multiplier evenly."""
+        given, x = self.original, point.x
+        image, y = given.C.mv(x), x.new_zeros(len(x), given.C.shape[0])
+        z, gradient = image, given.f.gradient(x)
+        if point.y is not None:
+            z, y = z.index_copy(1, self.kept, point.z), y.index_copy(1, self.kept, point.y)
+            gradient = gradient + self.problem.C.rmv(point.y)
+        # What the variables' own penalty cannot cancel is left for the constraints.
+        multiplier = gather(
+            torch.cat([-given.g.least_subgradient(x, gradient, x), y], 1), self.target
+        )
+        value, own = gather(torch.cat([x, z], 1), self.target), Range.of(given.h, z.shape[1], x)
+        implied, rising = own.divided(self.factor), self.factor > 0
+        at_lower, at_upper = value <= implied.lower, value >= implied.upper
+        shares = torch.where(multiplier > 0, at_upper, at_lower).to(x.dtype)
+        sharers = gather(
+            _by_target(shares, self.target, 0 * torch.cat([x, z], 1), "sum"), self.target
+        )
+        alone = (self.target == x.shape[1] + torch.arange(z.shape[1], device=x.device)) & (
+            sharers == 0
+        )
+        y = torch.where(alone, y, multiplier / self.factor * shares / sharers.clamp(min=1))
+        z = (self.factor * value).clamp(*own)
+        z = torch.where(torch.where(rising, at_lower, at_upper), own.lower, z)
+        return Point(x, torch.where(torch.where(rising, at_upper, at_lower), own.upper, z), y)
+
+
+def presolve(given: Statement) -> Presolved | None:
+    """For a problem in working form; `None` if there is nothing to do."""
+    if not isinstance(given.h, Polyhedral):
+        return None
+    (m, n), like = given.C.shape, given.f.q
+    target, factor = _targets(given)
+    own = [Range.of(given.g, n, like), Range.of(given.h, m, like)]
+    implied, endless = own[1].divided(factor), like.new_full((1, m), torch.inf)
+    # Each target's range is the tightest that any constraint gives it.
+    lower = _by_target(implied.lower, target, joined(own[0].lower, -endless), "amax")
+    upper = _by_target(implied.upper, target, joined(own[0].upper, endless), "amin")
+    of_x, of_z = (
+        Range(*pair) for pair in zip(lower.split([n, m], 1), upper.split([n, m], 1), strict=True)
+    )
+    of_x, of_z = _tightened(given, of_x, of_z)
+    needed = (of_z.lower != -torch.inf) | (of_z.upper != torch.inf) | ~_is_plain(given)
+    kept = indices_where(needed.any(0))
+    pinned = (of_x.lower == of_x.upper) & (own[0].lower != own[0].upper)
+    if len(kept) == m and not pinned.any():
+        return None
+    g = _penalty(given.g.mu, of_x)
+    h = map_parameters(_penalty(given.h.mu, of_z), lambda v: v.index_select(1, kept))
+    C = select_rows(given.C, kept) if len(kept) else None
+    return Presolved(given, given.replace(g=g, C=C, h=h if C else None), kept, target, factor)
+
+
+def _is_plain(given: Statement) -> Tensor:
+    """Which constraints have no weight, and no fault for the checks to find, in every problem."""
+    (lower, upper), ones = (
+        given.h.bounds(),
+        torch.ones_like(given.f.q[: 1 if given.C.shared else None]),
+    )
+    plain = given.C.magnitudes.mv(ones).isfinite() & (upper - lower >= 0)
+    return (plain if given.h.mu is None else plain & (given.h.mu == 0)).all(0, keepdim=True)
+
+
+def _targets(given: Statement) -> tuple[Tensor, Tensor]:
+    """The variable of a constraint with one entry, and else the first of its copies."""
+    (m, n), plain, one = given.C.shape, _is_plain(given)[0], singletons(given.C)
+    prints, rows = fingerprints(given.C), torch.arange(m, device=plain.device)
+    keys, order = torch.where(plain & (prints != 0), prints.abs(), -1 - rows).sort(stable=True)
+    first = order[torch.searchsorted(keys, keys)][order.argsort()]
+    sign = torch.where(prints == prints[first], 1, -1).to(one.value.dtype)
+    bound = one.found & plain
+    return torch.where(bound, one.column, n + first), torch.where(bound, one.value, sign)
+
+
+def _tightened(given: Statement, of_x: Range, of_z: Range) -> tuple[Range, Range]:
+    """Without the sides that no `x` within its bounds can reach, and with the variables fixed that
+    no constraint keeps from following their cost."""
+    C, count = given.C, max(len(of_x.lower), 1 if given.C.shared else len(given.f.q))
+    positive, negative = C.entrywise(torch.relu), C.entrywise(lambda v: (-v).relu())
+
+    def most(rising: Tensor, falling: Tensor) -> Tensor:
+        """The largest `C x`, with its rounding, if entries may rise and fall by so much."""
+        rising, falling = rising.expand(count, -1), falling.expand(count, -1)
+        endless = positive.mv(rising.isinf().to(rising.dtype)) + negative.mv(
+            falling.isinf().to(rising.dtype)
+        )
+        rising, falling = rising.nan_to_num(0, 0, 0), falling.nan_to_num(0, 0, 0)
+        rounding = precision(rising.dtype).half * (
+            positive.mv(rising.abs()) + negative.mv(falling.abs())
+        )
+        return (positive.mv(rising) + negative.mv(falling) + rounding).masked_fill(
+            endless > 0, torch.inf
+        )
+
+    plain = _is_plain(given)
+    lower = torch.where(
+        plain & (-most(-of_x.lower, of_x.upper) > of_z.lower), -torch.inf, of_z.lower
+    )
+    upper = torch.where(plain & (most(of_x.upper, -of_x.lower) < of_z.upper), torch.inf, of_z.upper)
+    return _pinned(given, of_x, Range(lower, upper), positive, negative, plain), Range(lower, upper)
+
+
+def _pinned(
+    given: Statement, of_x: Range, of_z: Range, positive: Stack, negative: Stack, plain: Tensor
+) -> Range:
+    Q, q = given.f.hessian, given.f.q
+    if not isinstance(Q.matrix, Diagonal):
+        return of_x
+    count = len(of_z.lower) if positive.shared else len(q)
+    below, above = ((v.isfinite() | ~plain).to(q.dtype).expand(count, -1) for v in of_z)
+    may_fall = positive.rmv(below) + negative.rmv(above) == 0
+    may_rise = positive.rmv(above) + negative.rmv(below) == 0
+    mu, diagonal = 0 if given.g.mu is None else given.g.mu, Q.diagonal(q)
+    sound = (of_x.lower <= of_x.upper) & (diagonal >= 0)
+    falls = may_fall & sound & of_x.lower.isfinite() & (q + diagonal * of_x.lower > mu)
+    rises = may_rise & sound & of_x.upper.isfinite() & (q + diagonal * of_x.upper < -mu)
+    if not (falls | rises).any():  # Shared bounds stay shared.
+        return of_x
+    return Range(
+        torch.where(rises, of_x.upper, of_x.lower), torch.where(falls, of_x.lower, of_x.upper)
+    )
+
+
+def _penalty(mu: Tensor | None, bounds: Range) -> Polyhedral:
+    """Without a side that no coordinate has, which spares the algorithms its work."""
+    lower = None if bounds.lower.isneginf().all() else bounds.lower
+    upper = None if bounds.upper.isposinf().all() else bounds.upper
+    return Box(lower, upper) if mu is None or not mu.any() else L1(mu, lower, upper)
+
+
+def _by_target(values: Tensor, target: Tensor, start: Tensor, reduction: str) -> Tensor:
+    count = max(len(values), len(target), len(start))
+    start, target, values = (v.expand(count, -1) for v in (start, target, values))
+    return start.scatter_reduce(1, target, values, reduction)

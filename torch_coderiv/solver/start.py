@@ -12,8 +12,10 @@ _FAR_WORSE = 1e3
 _NEAR = 1e-6
 
 
-def starting_point(problem: Problem, x0: Tensor, origin: Point) -> Point:
+def starting_point(problem: Problem, x0: Tensor, origin: Point, as_given: bool) -> Point:
     """`x0`, or the `origin` wherever that is far better: a huge start would pass for accuracy."""
+    if as_given:
+        return Point(x0)
     if isinstance(problem, Constrained):  # There a start on the wrong face is soon dropped.
         return _on_nearby_face(problem, Point(x0, problem.C.mv(x0), origin.y))
     feasible = problem.g.prox(x0, problem.scaling.step * precision(x0.dtype).eps)
@@ -31,4 +33,4 @@ def _on_nearby_face(problem: Constrained, point: Point) -> Point:
             if target is not None:
                 value = torch.where((value - target).abs() <= near, target, value)
         values.append(g.prox(value, block.step * precision(value.dtype).tiny ** 0.5))
-    return problem.with_subgradient(Point(values[0], values[1], point.y))
+    return problem.tidied(Point(values[0], values[1], point.y))

@@ -25,7 +25,7 @@ from ..penalties.jacobian import compact_labels
 from ..problems import Iterate, Point, Problem, Statement
 from ..problems.fit import fit_sizes
 from ..solution import has_answer
-from ..termination.optimality import step_residual
+from ..termination.norms import step_residual
 from ..tolerances import DUAL_WEIGHT
 from .least_squares import certify
 

@@ -15,10 +15,12 @@ from ..linalg import Reduced
 from ..penalties import BoundedGroups, Penalty, Polyhedral
 from ..problems import Constrained, Point
 from ..solution import OPEN, Status
-from ..tolerances import FAR_OUT, KKT_FLOOR, RAY_MARGIN, precision
+from ..tolerances import FAR_OUT, RAY_MARGIN, precision
 
 # A projection may turn a coordinate towards its bound. The next one keeps it there.
 _MOST_PROJECTIONS = 4
+# It spreads this share of the rounding of the largest entry to the others.
+_SPREAD = 1e-2
 
 
 class Domain(NamedTuple):
@@ -53,12 +55,19 @@ def diagnosis(problem: Constrained, point: Point, drift: Point) -> Tensor:
 
     The latter is a ray, which counts only once the constraints have been shown to be feasible.
     """
-    of_x, of_z = Domain.of(problem.g, point.x), Domain.of(problem.h, point.z)
     status = torch.full_like(point.x[:, :1], OPEN, dtype=torch.int64)
     if not problem.has_minimum:
         status.masked_fill_(_shows_ray(problem, point, drift), Status.UNBOUNDED)
+    return status.masked_fill_(separates(problem, point, drift), Status.INFEASIBLE)
+
+
+def separates(problem: Constrained, point: Point, drift: Point) -> Tensor:
+    """Whether the drift's `y`, projected for the point's face, proves a conflict."""
+    of_x, of_z = Domain.of(problem.g, point.x), Domain.of(problem.h, point.z)
     y = _null_part(problem, of_x.inside(point.x), of_z.inside(point.z), drift)[1]
-    return status.masked_fill_(_separates(problem, y, of_x, of_z), Status.INFEASIBLE)
+    return _is_farkas_vector(problem, y, of_x, of_z) | _is_farkas_vector(
+        problem, drift.y, of_x, of_z
+    )
 
 
 def far_out_on_ray(problem: Constrained, point: Point) -> Tensor | None:
@@ -66,7 +75,7 @@ def far_out_on_ray(problem: Constrained, point: Point) -> Tensor | None:
     if problem.has_minimum:
         return None
     scaling = problem.scaling
-    far = scaling.x_norm(point.x) > FAR_OUT * inf_norm(scaling.q_size)
+    far = scaling.x_norm(point.x) > FAR_OUT * scaling.typical
     if not len(problems := indices_where(far := far & any_entry(problem.f.q.bool()))):
         return None
     part = point.take(problems)
@@ -99,14 +108,14 @@ def _shows_ray(problem: Constrained, point: Point, drift: Point) -> Tensor:
     return found
 
 
-def _separates(problem: Constrained, y: Tensor, of_x: Domain, of_z: Domain) -> Tensor:
+def _is_farkas_vector(problem: Constrained, y: Tensor, of_x: Domain, of_z: Domain) -> Tensor:
     """Farkas: `y'(C x - z)` is zero if the constraints hold, but positive throughout the bounds."""
     root, noise = problem.scaling.root, precision(y.dtype).noise
     y = _without_noise(y * of_z.ahead(y).isfinite(), problem.z_scale.rsqrt())
     slope, terms = problem.C.rmv(y), problem.C.magnitudes.rmv(y.abs())
     x = of_x.ahead(-slope).masked_fill(_vanishes(slope / root, terms / root, noise), 0)
     z = of_z.ahead(y).masked_fill(y == 0, 0)
-    rounding = max(RAY_MARGIN * noise, 2 * problem.constraint_eps)
+    rounding = RAY_MARGIN * noise
     return dot(slope, x) - dot(y, z) > rounding * (dot(terms, x.abs()) + dot(y.abs(), z.abs()))
 
 
@@ -131,4 +140,4 @@ def _without_noise(v: Tensor, root: Tensor) -> Tensor:
 
 
 def _vanishes(sums: Tensor, terms: Tensor, noise: Tensor | float) -> Tensor:
-    return sums.abs() <= 16 * noise * torch.add(terms, inf_norm(terms), alpha=KKT_FLOOR)
+    return sums.abs() <= 16 * noise * torch.add(terms, inf_norm(terms), alpha=_SPREAD)

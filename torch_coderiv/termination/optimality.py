@@ -1,59 +1,86 @@
-"""The stopping rule. With `Q` scaled to a unit diagonal, `x` is optimal if for every coordinate
+"""The certificate: a backward error, entry by entry, after Oettli and Prager.
 
-    |violation| <= tol * (|q| + min(x_norm, q_norm)) + rounding
+A point keeps its bounds exactly, and its `y` is made a subgradient of `h` at `z`, so
+complementarity is exact too. What remains are the equations `C x = z` and
+`Q x + q + C'y + subgradient = 0`. Each is measured against the magnitudes of its own terms. If the
+largest ratio is `e`, the point is the exact solution of a problem in which no entry of the data has
+changed by more than the share `e` of itself.
 
-where `violation` is the prox-gradient step `r / step`, and `rounding` is what computing `Q x`
-must cost. `x` counts in full only as far as `q` reaches, or a point far out in a flat direction
-would pass. The residual is the left side over the right, times `tol`.
+No choice of units can hide an error from that, nor can a huge entry elsewhere. Two kinds of problem
+have rules of their own: least squares in `least_squares.py`, and in `norms.py` those whose entries
+cannot be told apart.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..batch import inf_norm
+from ..batch import dot, inf_norm, ratio
 from ..problems import Constrained, FitProblem, Point, Problem
-from ..tolerances import POOLED_SLACK, precision
-from .kkt import kkt_residual
+from ..tolerances import CANCELLATION, OBJECTIVE_WEIGHT, Tolerances, precision
 from .least_squares import certificate
+from .norms import normwise_residual
 
 
-def relative_violation(
-    violation: Tensor, q_size: Tensor, x_norm: Tensor, q_norm: Tensor, rounding: Tensor
-) -> Tensor:
-    """The rule itself, for each problem. `rounding` is given in units of `tol`."""
-    return inf_norm(violation / (q_size + (torch.minimum(x_norm, q_norm) + rounding)))
+class Equations(NamedTuple):
+    """By how much some equations are violated, the sum of the magnitudes of each one's terms, and
+    the size that such a sum typically has in this problem."""
+
+    violation: Tensor
+    terms: Tensor
+    typical: Tensor
+
+    def error(self, floor: float) -> Tensor:
+        """The largest ratio, if each equation has at least this share of the typical terms."""
+        return ratio(self.violation, self.terms + floor * self.typical).amax(1, keepdim=True)
 
 
-def step_residual(
-    problem: Problem, x: Tensor, r: Tensor, tol: float, eps: float | None = None
-) -> Tensor:
-    """The rule for the forward-backward step `r` from `x`."""
-    scaling, levels = problem.scaling, precision(x.dtype)
-    # Q x sums `lipschitz` terms of the size of x, and the step and the prox round a few more.
-    per_x = (scaling.lipschitz + 4) * ((eps or levels.eps) / max(tol, levels.finest))
-    violation, x_norm = r / (scaling.step * scaling.root), scaling.x_norm(x)
-    found = relative_violation(violation, scaling.q_size, x_norm, scaling.q_norm, per_x * x_norm)
-    return found.add_(x_norm > scaling.divergence_bound)
+def equations(problem: Problem, point: Point) -> list[Equations]:
+    """Those of stationarity, and then any constraints, at a point whose gradient is known."""
+    typical, least = problem.scaling.typical, problem.blocks(point)[0].least_subgradient()
+    stationarity = Equations(least.abs(), problem.terms(point), typical * problem.scaling.root)
+    if not isinstance(problem, Constrained):
+        return [stationarity]
+    terms = problem.constraint_terms(point)
+    violation = (problem.gap(point).abs() - 2 * problem.constraint_eps * terms).clamp(min=0)
+    return [stationarity, Equations(violation, terms, typical * problem.z_scale.rsqrt())]
 
 
-def judge(problem: Problem, point: Point, tol: float) -> tuple[Point, Tensor]:
-    """The verdict on a feasible point: the point, which may have been tidied, and its residual."""
+def backward_error(problem: Problem, point: Point, found: list[Equations], tol: float) -> Tensor:
+    """The certificate's residual. Beside the ratios it has two tests, which can only reject."""
+    underflow, root = precision(point.x.dtype).negligible, problem.scaling.root
+    error = torch.cat([part.error(underflow) for part in found], 1).amax(1, keepdim=True)
+    if isinstance(problem, Constrained):
+        # Under ill-conditioned constraints, a near miss can be far from the least objective.
+        lost = ratio(dot(point.y.abs(), found[1].violation), problem.objective_terms(point))
+        error = torch.where(error > tol, error.maximum(OBJECTIVE_WEIGHT * lost), error)
+    # Huge entries of `x` or `y` that cancel each other would excuse any error.
+    unknown = found[0].violation + precision(root.dtype).eps * found[0].terms
+    swamped = inf_norm(unknown / root) > CANCELLATION * inf_norm(problem.slopes(point) / root)
+    return error + swamped
+
+
+def residual(problem: Problem, point: Point, tol: float) -> Tensor:
+    """That of a feasible point, by the problem's own rule."""
+    if not problem.entrywise:
+        return normwise_residual(problem, point, tol)
+    point = problem.tidied(point)
+    return backward_error(problem, point, equations(problem, point), tol)
+
+
+def judge(problem: Problem, point: Point, tolerances: Tolerances) -> tuple[Point, Tensor]:
+    """For the loop: a feasible point, which may have been tidied, and how good it is.
+
+    That is its residual if it passes. A ratio can stay near 1 until the very last step, so points
+    that fail are ranked by their errors in norm, from `tolerances.unresolved` upwards.
+    """
     if isinstance(problem, FitProblem):
         return certificate(problem, point)
-    return point, residual(problem, point, tol)
-
-
-def residual(problem: Problem, point: Point, tol: float, eps: float | None = None) -> Tensor:
-    """The residual at a feasible point that is known to `eps`, by default the arithmetic's own."""
-    if isinstance(problem, Constrained):
-        return kkt_residual(problem, point, tol, eps)
-    iterate = problem.iterate(point.x, point.gradient)
-    scaling, levels = problem.scaling, precision(point.x.dtype)
-    found = step_residual(problem, point.x, iterate.r, tol, eps)
-    if (least := problem.unpooled_violation(point.x, iterate.gradient)) is None:
-        return found
-    # Pooling hides small columns from `r`, so each is also judged in its own units.
-    root, x_norm = scaling.unpooled().root, scaling.unpooled().x_norm(point.x)
-    q_size = problem.f.q.abs() / root + levels.tiny
-    own = relative_violation(least / root, q_size, x_norm, x_norm, scaling.lipschitz * x_norm)
-    return torch.maximum(found, own / POOLED_SLACK)
+    if not problem.entrywise:
+        return point, normwise_residual(problem, point, tolerances.tol)
+    found = equations(problem, point := problem.tidied(point))
+    error = backward_error(problem, point, found, tolerances.tol)
+    in_norm = torch.cat([part.error(1.0) for part in found], 1).amax(1, keepdim=True)
+    rank = in_norm.clamp(min=tolerances.unresolved) + (error > 1)
+    return point, torch.where(error <= tolerances.acceptable_tol, error, rank)

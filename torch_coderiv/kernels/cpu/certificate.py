@@ -56,7 +56,7 @@ def is_valid(data: Data, x: Array) -> bool:
 def residual(
     data: Data, x: Array, slopes: Array, q_floor: float, norm_of_Q: float, tol: float, eps: float
 ) -> float:
-    """The stopping rule's residual, for the `slopes` that `violations` gives."""
+    """The residual of `termination/norms.py`, for the `slopes` that `violations` gives."""
     x_norm, q_norm, worst = norm(x, data.root), norm(data.q, data.inverse_root) + q_floor, 0.0
     floor = q_floor + min(x_norm, q_norm) + (norm_of_Q + 4) * eps / max(tol, _FINEST) * x_norm
     for j in range(len(x)):
@@ -64,6 +64,20 @@ def residual(
             worst = slopes[j] / (abs(data.q[j]) * data.inverse_root[j] + floor)
             if worst != worst:
                 return np.inf
+    return worst
+
+
+@routine
+def backward_error(data: Data, x: Array, slopes: Array) -> float:
+    """That of `termination/optimality.py`, for the `slopes` that `violations` gives."""
+    worst = 0.0
+    for j in range(len(x)):
+        if not slopes[j] <= 0:
+            row, total = data.matrix[j], abs(data.q[j]) + abs(data.ridge[j] * x[j])
+            for i in range(len(x)):
+                total += abs(row[i] * x[i])
+            error = slopes[j] * data.root[j] / total
+            worst = max(worst, error) if error == error else np.inf
     return worst
 
 
@@ -122,7 +136,10 @@ def certify(
         doubtful |= (nearest > 0) & (nearest <= rounding)
         doubtful |= (abs(value) * data.root[j] > far) & ((upper if value > 0 else -lower) == np.inf)
         doubtful |= (nearest == 0) & (slopes[j] >= 0) & (not convex)
-    found = residual(data, x, slopes, q_floor, norm_of_Q, rule.tol, EPS)
+    if rule.strict_tol:
+        found = residual(data, x, slopes, q_floor, norm_of_Q, rule.tol, EPS)
+    else:
+        found = backward_error(data, x, slopes)
     if doubtful or found > rule.accepted or norm(x, data.root) > _GROWTH * (q_norm + b_norm):
         return np.inf
     if rule.strict_tol and not _bound_for_fit(data, x, gradient, slopes, b_norm) <= rule.strict_tol:

@@ -12,6 +12,7 @@ from ...operators import Diagonal, Hessian, Stack
 from ...tolerances import precision
 from ..choice import orthogonal
 from ..reduced import Reduced
+from .bounds import solve_without_singletons
 from .system import SaddleSystem, factor_bytes
 
 # A matrix that is singular but for the rounding of its data leaves this many times that rounding.
@@ -31,6 +32,22 @@ def solve_exactly(
 
     `reduced` is what `g` and `h` add to the matrix. `design` builds `A`, if `Q` is `A' A`.
     """
+
+    def solve(C: Stack, reduced: list[Reduced], rhs: Sequence[Tensor]) -> tuple[list[Tensor], int]:
+        return _solve_in_parts(Q, C, design, reduced, rhs, wanted, data_eps)
+
+    return solve_without_singletons(Q, C, reduced, rhs, solve)
+
+
+def _solve_in_parts(
+    Q: Hessian,
+    C: Stack,
+    design: Callable[[], Stack] | None,
+    reduced: list[Reduced],
+    rhs: Sequence[Tensor],
+    wanted: Tensor,
+    data_eps: float,
+) -> tuple[list[Tensor], int]:
     like, found, failures = rhs[0], [0 * part for part in rhs], 0
     allowed = max(precision(like.dtype).half, _ROUNDINGS * data_eps)
     solvable = indices_where(wanted & inf_norm(torch.cat([*rhs], 1)).isfinite())
@@ -44,7 +61,7 @@ def solve_exactly(
             A = functools.cache(lambda chosen=chosen: take(design(), chosen))
             if system.needs_qr(A) and (by_qr := orthogonal(A(), own_Q.ridge, for_x)):
                 system = SaddleSystem(by_qr, own_C, on_x, on_z, like.new_zeros(1, 1), by_qr=True)
-        parts, error = system.solve((for_x, for_z, for_y), None)
+        parts, error = system.solve((for_x, for_z, for_y), None, data_eps)
         found = [put(whole, problems, part) for whole, part in zip(found, parts, strict=True)]
         failures += int((error > allowed).sum())
     return found, failures

@@ -22,7 +22,7 @@ from .sparse import ByBand, Iterated, SparseLDL
 # The second is for a matrix that is only ill-conditioned, whose smoothest modes the first hides.
 # The third is for a factor that rounding has spoilt.
 _REGULARIZATIONS = {torch.float64: (1e-10, 1e-14, 1e-7), torch.float32: (1e-4, 1e-6, 1e-2)}
-# A direction with this relative error is still of use, and worth no other factorisation.
+# A direction with a larger relative error is of no use.
 _USABLE = 1e-4
 # Without a sparse factor, data with up to this many variables and constraints are made dense.
 _DENSE_ORDER = 6000
@@ -64,11 +64,15 @@ class SaddleSystem:
         self.fallbacks = [] if accurate is quick else [(accurate, usual)]
         self.fallbacks += [] if accurate is Iterated else [(accurate, v) for v in others]
 
-    def solve(self, rhs: Parts, tol: float | None) -> tuple[Parts, Tensor]:
-        """Solutions to within `tol`, or without one those of least norm; and their errors."""
+    def solve(self, rhs: Parts, tol: float | None, data_eps: float = 0.0) -> tuple[Parts, Tensor]:
+        """Solutions to within `tol`, or without one those of least norm; and their errors.
+
+        A matrix that is singular but for a rounding to `data_eps` counts as singular.
+        """
         right, levels = self.system.condense(rhs), precision(self.pivot.dtype)
         v, error = _solve(self.first, self.pivot, right, tol)
-        goal = levels.flat if tol is None else _USABLE
+        # A direction with half the digits that were asked for is worth no other factorisation.
+        goal = max(levels.flat, 8 * data_eps) if tol is None else min(tol**0.5, _USABLE)
         for form, regularization in self.fallbacks:
             if not len(problems := indices_where(error > goal)):
                 break

@@ -1,0 +1,150 @@
+"""The well-centred points from which the interior-point method starts."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from ..batch import inf_norm
+from ..linalg import Reduced
+from ..problems import Block, Constrained, Point, Problem
+from ..tolerances import precision
+from .barriers import Barrier, Bounds, Kinks
+from .interior_point import InteriorPoint
+
+# A start keeps this share of the distance that it may have to travel between it and each bound.
+_MARGIN = 0.1
+# From this depth on, the multipliers of a start are larger than the typical gradient, by its cube.
+_DEEP = 100.0
+# A cost this many times the typical one is first taken to keep its variable on a bound.
+_PROHIBITIVE = 1e4
+
+
+def start_near(
+    problem: Problem,
+    near: Point,
+    depth: float = 1.0,
+    weight: float = 0.0,
+    room: float = 0.0,
+    entrywise: bool = False,
+) -> InteriorPoint:
+    """The state at a point that is `depth` times as far inside as seems due.
+
+    With constraints, the bounds are moved out by the share `room` of the point's size.
+    """
+    point, margins = _inside(problem, problem.at(near), depth, weight)
+    level = _level(problem.blocks(point), margins)
+    level = level.clamp_(min=max(weight, precision(level.dtype).tiny ** 0.5))
+    size, shares = problem.norm(point) + problem.scaling.q_norm, None
+    if isinstance(problem, Constrained):  # The multipliers may far exceed the gradient.
+        deepest = inf_norm(margins[1] * problem.z_scale.sqrt())
+        level = level.maximum((depth / _DEEP) ** 3 * problem.scaling.typical * deepest)
+        if entrywise:
+            point, shares = _confined(problem, point)
+            margins = [margin * share for margin, share in zip(margins, shares, strict=True)]
+    barriers = list[Barrier]()
+    for place, (block, margin) in enumerate(zip(problem.blocks(point), margins, strict=True)):
+        g = block.penalty
+        if g.mu is not None:
+            barriers.append(Kinks.centred(place, g, block.value, margin, level))
+        if g.lower is not None or g.upper is not None:
+            bounds = Bounds.centred(place, g, block.value, margin, level)
+            bounds = bounds.widened(room * size * block.scale.rsqrt()) if room else bounds
+            barriers.append(bounds.confined(shares[place]) if shares else bounds)
+    zero, movable = torch.zeros_like(size), [margin > 0 for margin in margins]
+    shift = zero + problem.least_regularization()
+    state = InteriorPoint(problem, weight, point, movable, barriers, shift, size, zero, entrywise)
+    return state.replace(descends=entrywise)
+
+
+def start_from_scratch(
+    problem: Constrained, depth: float, forbids: bool, entrywise: bool
+) -> InteriorPoint:
+    """The state at a start of the method's own. If it `forbids`, a prohibitive cost has no say in
+    that start, but for keeping its own variable so near to a bound that the multiplier is right."""
+    q, limit = problem.f.q, _PROHIBITIVE * problem.scaling.typical * problem.scaling.root
+    lower, upper = (torch.zeros_like(q) + bound for bound in problem.g.bounds())
+    bound = torch.where(q > 0, lower, upper)
+    forbidden = (q.abs() > limit) & bound.isfinite() & (lower < upper)
+    if not (forbids and forbidden.any()):
+        return start_near(problem, _least_squares_point(problem), depth, entrywise=entrywise)
+    g = problem.g.replace(
+        lower=torch.where(forbidden, bound, lower), upper=torch.where(forbidden, bound, upper)
+    )
+    rest = problem.replace(g=g, f=problem.f.replace(q=q.masked_fill(forbidden, 0)))
+    state = start_near(rest, _least_squares_point(rest), depth, entrywise=entrywise)
+    level, x = state.level(), state.interior.x
+    margin = torch.where(forbidden, (level / q.abs()).minimum((upper - lower) / 4), 0)
+    x = torch.where(forbidden, bound + q.sign() * margin, x)
+    return state.replace(
+        problem=problem,
+        interior=problem.at(state.interior.replace(x=x)),
+        movable=[state.movable[0] | forbidden, state.movable[1]],
+        barriers=[*state.barriers, Bounds.centred(0, problem.g, x, margin, level)],
+    )
+
+
+def _inside(
+    problem: Problem, near: Point, depth: float, weight: float
+) -> tuple[Point, list[Tensor]]:
+    """A strictly interior point, and its margins, which are zero for what cannot move."""
+    blocks, values, margins = problem.blocks(near), [], []
+    steps = [inf_norm(block.iterate().r * block.scale.sqrt()) for block in blocks]
+    # How far the point may have to travel, in the units of a unit diagonal.
+    travel = problem.norm(near) + functools.reduce(torch.maximum, steps) + weight**0.5
+    travel = torch.where(travel > 0, travel, 1)
+    for block in blocks:
+        g = block.penalty
+        lower, upper = (block.value.new_zeros(1, 1) + bound for bound in g.bounds())
+        margin = torch.minimum(_MARGIN * depth * travel * block.scale.rsqrt(), (upper - lower) / 4)
+        margins.append(margin if g.mu is None else margin * g.mu.isfinite())
+        values.append(g.project(block.value).clamp(lower + margins[-1], upper - margins[-1]))
+    return problem.at(problem.with_values(near, values)), margins
+
+
+def _confined(problem: Constrained, point: Point) -> tuple[Point, list[Tensor]]:
+    """The point, drawn towards zero where a constraint has only a tiny mass to share out among
+    variables that cannot be negative. Also the factors, for `x` and for `z`.
+
+    With the barrier's weights in the same proportion, such a tail is solved along with the rest.
+    """
+    C, ones = problem.C, torch.ones_like(point.x)
+    floored, (lower, upper) = ones * (problem.g.bounds()[0] == 0), problem.h.bounds()
+    sums, magnitudes = C.mv(floored), C.magnitudes.mv(ones)
+    mass = torch.where(sums > 0, upper, -lower).masked_fill(sums.abs() < magnitudes, torch.inf)
+    mass = mass.masked_fill(mass <= 0, torch.inf)
+    of_x = (C.magnitudes.rmv(mass.reciprocal()) * point.x).reciprocal().abs().clamp(max=1)
+    slack = torch.where(sums > 0, upper - point.z, point.z - lower)
+    of_z = (mass / slack).nan_to_num(1).clamp(max=1).masked_fill(upper - lower < torch.inf, 1)
+    z = torch.where(of_z < 1, 0, point.z)
+    return problem.at(Point(point.x * of_x, z, point.y)), [of_x, of_z]
+
+
+def _level(blocks: list[Block], margins: list[Tensor]) -> Tensor:
+    """A barrier weight whose multipliers are about as large as the gradient."""
+    products = []
+    for block, margin in zip(blocks, margins, strict=True):
+        g = block.penalty
+        slope = (block.iterate().r / block.step).abs()
+        slope = slope if g.mu is None else slope + torch.minimum(g.mu, block.gradient.abs())
+        products.append(slope * margin)
+    return torch.cat(products, 1).mean(1, keepdim=True)
+
+
+def _least_squares_point(problem: Constrained) -> Point:
+    """A point that nearly meets the constraints, as near to the bounds as `q` allows."""
+    zero = Point(
+        torch.zeros_like(problem.f.q), y=0 * problem.z_scale.expand(len(problem.index), -1)
+    )
+    blocks = problem.blocks(problem.at(zero.replace(z=zero.y)))
+    origin = problem.with_values(zero, [b.penalty.prox(b.value, b.step) for b in blocks])
+    reduced, descents = [], []
+    for block in problem.blocks(origin):
+        g = block.penalty
+        lower, upper = g.bounds()
+        reduced.append(
+            Reduced(torch.zeros_like(block.value) + lower < upper, block.scale, block.scale)
+        )
+        descents.append(-block.gradient)
+    d = problem.newton_system(origin, reduced, 0.0, tol=1e-3)(descents)[0]
+    return origin + d.combined(d, lambda v, _: v.nan_to_num(0, 0, 0))

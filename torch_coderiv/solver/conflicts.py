@@ -1,0 +1,55 @@
+"""Constraints that conflict only by the rounding of their data to float32.
+
+Masses that sum to one in float32 differ by 1e-7 or more, also after a cast to float64. Such a
+problem is solved with each constraint widened by the rounding of its own terms.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..batch import indices_where
+from ..methods.results import Results
+from ..operators import DenseStack
+from ..problems import Point, Statement
+from ..solution import Status
+from ..tolerances import WIDENING
+
+
+def solve_widened(
+    given: Statement, results: Results, solve: Callable[[Statement], Results]
+) -> None:
+    """Replace the `results` of the infeasible problems that only rounding has made so."""
+    if not len(problems := indices_where(results.status == Status.INFEASIBLE)):
+        return
+    if not len(problems := problems[indices_where(_fits_float32(given.select(problems)))]):
+        return
+    part, near = given.select(problems), results.latest.take(problems)
+    # On its bound, the terms of a constraint are that bound twice, and those that cancel.
+    cancelled = (part.C.magnitudes.mv(near.x.abs()) - part.C.mv(near.x).abs()).clamp(min=0)
+    lower, upper = (torch.zeros_like(cancelled) + v for v in part.h.bounds())
+    below, above = (WIDENING * (cancelled + 2 * v.abs().nan_to_num(0, 0)) for v in (lower, upper))
+    wider = part.h.replace(lower=lower - below, upper=upper + above)
+    found = solve(part.replace(h=wider, constraint_eps=0.0))
+    # For the derivative, what is active there is active here, and an equality always is.
+    x, z, y = found.best.x, found.best.z.clamp(lower, upper), found.best.y
+    violation = (part.C.mv(x) - z).abs() / (part.C.magnitudes.mv(x.abs()) + z.abs())
+    residual = violation.nan_to_num(0).amax(1, keepdim=True).maximum(found.residual)
+    found.best, found.residual = Point(x, z, y), residual
+    # The terms were those of another point, so the answer's own must bear the widening out.
+    solved = indices_where((found.status == Status.CONVERGED) & (residual <= 2 * WIDENING))
+    found.iterations = found.iterations + results.iterations[problems]
+    if len(solved):
+        results.merge(problems[solved], found.select(solved))
+
+
+def _fits_float32(given: Statement) -> Tensor:
+    """Which problems' constraints hold only numbers that float32 has."""
+    entries = (
+        given.C.data.flatten(1) if isinstance(given.C, DenseStack) else given.C.entries()[0][None]
+    )
+    fits = torch.ones_like(given.f.q[:, :1], dtype=torch.bool)
+    for v in (entries, given.h.lower, given.h.upper):
+        fits = fits if v is None else fits & (v.float() == v).all(1, keepdim=True)
+    return fits
