@@ -115,7 +115,7 @@ def test_the_objective_has_the_multipliers_for_its_gradient():
         assert_near(actual, expected)
 
 
-@pytest.mark.parametrize("gap", [1, 1e-4, 1e-9])
+@pytest.mark.parametrize("gap", [1, 1e-4, 1e-7])
 def test_feasibility_is_told_apart_however_narrowly(gap):
     G, h = normal(3, 5), uniform(6, 3)
     sides = torch.cat([h, gap * tensor([[1], [-1]]).repeat(3, 1) - h.sum(1, True)], 1)

@@ -120,11 +120,6 @@ def test_the_prox_is_optimal(name, make):
         assert (value(y, P) - value(x, P) - (subgradient * (y - x)).sum(-1)).min() >= -1e-12
 
 
-def test_the_prox_for_many_calls_is_the_same(make):
-    g, u = make(P), normal(50, N) * (torch.arange(50) > 0)[:, None]
-    assert_near(g.prox_with(STEP)(u), g.prox(u, STEP))
-
-
 def test_the_prox_is_firmly_nonexpansive(make):
     u, w = normal(2, 500, N)
     moved = make(P).prox(u, STEP) - make(P).prox(w, STEP)

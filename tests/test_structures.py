@@ -52,7 +52,7 @@ def test_a_mostly_free_batch_shares_one_factorisation(lower, upper, orders, eith
     orders.clear()
     x = tc.box_qp(Q, q, lower, upper)
     x.backward(cotangent)
-    assert [order for order in orders if order > 100] == [400]
+    assert [order for order in orders if order > 100] == [400, 400]  # Forward, and backward.
     lower, upper = (-inf, inf) if lower is None else (lower, upper)
     assert_qp_optimal(Q, q, x, lower, upper, 1e-13)
     free = (x > lower) & (x < upper)

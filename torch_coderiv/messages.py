@@ -10,12 +10,10 @@ from .solution import ConvergenceWarning, Solution, SolveError, Status
 _EXPLANATIONS = {
     Status.MAX_ITER: (
         "did not converge in {steps} steps (worst residual {worst:.1e}, tolerance {tol:.1e}). "
-        'Raise max_iter or tol; method="auto" needs the fewest steps.'
+        "{cause}"
     ),
     Status.STALLED: (
-        "stalled short of convergence (worst residual {worst:.1e}, tolerance {tol:.1e}). "
-        'Raise tol, or add a small ridge. Ill-conditioned data need method="auto", float64 '
-        "arithmetic (a LinearOperator must accept it) and, if large, a dense matrix."
+        "stalled short of convergence (worst residual {worst:.1e}, tolerance {tol:.1e}). {cause}"
     ),
     Status.SINGULAR: (
         "met a singular Newton system, which GDNM cannot solve. "
@@ -25,17 +23,15 @@ _EXPLANATIONS = {
         "turned out unbounded: the objective falls without limit along a direction of zero "
         "curvature. Add bounds or a ridge."
     ),
-    Status.INFEASIBLE: (
-        "turned out infeasible. Check that lower <= upper, that constraints or caps can be met "
-        "within the bounds, that a radius or total is not negative, and that the bounds admit zero "
-        "wherever mu is infinite."
-    ),
+    Status.INFEASIBLE: ("turned out infeasible: {cause}"),
     Status.NOT_CONVEX: ("turned out not convex: {cause}"),
     Status.NOT_FINITE: ("held values that are not finite: {cause}"),
 }
 
 
 _CAUSES = {
+    Status.MAX_ITER: "Raise max_iter or tol.",
+    Status.STALLED: "Raise tol, use float64, or add a small ridge.",
     Status.NOT_CONVEX: "the Hessian must be positive semidefinite.",
     Status.NOT_FINITE: "the function or its gradient is NaN or inf. Check x0 and args.",
 }

@@ -28,6 +28,7 @@ class ActiveSet(State):
     Attributes:
         keeps_face: Whether the next step stays on the face of the proposal instead.
         shift: The regularization, on a unit diagonal.
+        thorough: Whether the next step closes even the gaps that may be only rounding.
     """
 
     problem: Problem
@@ -35,6 +36,7 @@ class ActiveSet(State):
     proposal: Point
     keeps_face: bool
     shift: float
+    thorough: bool = False
     steps: int = 0
 
     @staticmethod
@@ -53,7 +55,10 @@ class ActiveSet(State):
             point = problem.shifted_to(point, self.proposal.x)
         faces = [_linearised(block, keeps_face) for block in _significant(problem, point)]
         reduced, descents, moves, targets = zip(*faces, strict=True)
-        settings: dict[str, Any] = {"beyond_rounding": True, "weighted": self.steps > 0}
+        settings: dict[str, Any] = {
+            "beyond_rounding": not self.thorough,
+            "weighted": self.steps > 0,
+        }
         settings |= {} if isinstance(problem, Constrained) else {"tol": _DIRECTION_TOL}
         d = self.problem.newton_system(point, reduced, self.shift, **settings)(descents, moves)[0]
         d = d.combined(d, lambda v, _: v.nan_to_num(0, 0, 0))
@@ -68,7 +73,11 @@ class ActiveSet(State):
             values = [block.penalty.project(block.value) for block in problem.blocks(iterate)]
         proposal = problem.with_values(iterate, values)
         return self.replace(
-            iterate=iterate, proposal=proposal, keeps_face=False, steps=self.steps + 1
+            iterate=iterate,
+            proposal=proposal,
+            keeps_face=False,
+            thorough=False,
+            steps=self.steps + 1,
         )
 
 

@@ -70,9 +70,9 @@ def run_stages(problem: Problem, loop: Loop, stages: Sequence[Stage]) -> Problem
 
 def _takers(stage: Stage, unsolved: Problem, last: Problem | None, loop: Loop) -> Problem | None:
     """The problems that the stage is for, if any, given those that took the `last` one."""
-    if stage.follows:
-        return last and loop.pending(last, stage.above(loop) if stage.above else 0.0)
-    chosen = loop.pending(unsolved, stage.above(loop)) if stage.above else unsolved
+    chosen = last if stage.follows else unsolved
+    if chosen and (stage.above or stage.follows):
+        chosen = loop.pending(chosen, stage.above(loop) if stage.above else 0.0)
     return loop.unresolved(chosen) if chosen and stage.unresolved_only else chosen
 
 

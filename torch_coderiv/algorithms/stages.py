@@ -70,7 +70,7 @@ _WARM_UP_AND_NEWTON = Stage(
     prepare=_factor_if_cheap,
 )
 # For a point that is right in norm, each step settles terms some ten digits smaller.
-_RESOLVE = Stage(
+RESOLVE = Stage(
     partial(starts.active_set, keeps_face=True),
     Budget(16, 16, 16),
     when=lambda problem, _: problem.entrywise,
@@ -78,7 +78,7 @@ _RESOLVE = Stage(
     from_best=True,
 )
 _FALLBACKS = (
-    _RESOLVE,
+    RESOLVE,
     # Where a factor is dear, conjugate gradients get a better start and one more chance.
     Stage(
         partial(starts.newton, warm_up_steps=_LONG_WARM_UP),
@@ -100,19 +100,20 @@ _FALLBACKS = (
     Stage(
         partial(starts.interior_point, depth=1e4), Budget(50, 15), when=_has_barrier, above=_crawled
     ),
-    _RESOLVE,
+    RESOLVE,
     # It is slower, but it takes any penalty, and its Newton systems are never singular.
     # Least squares has the same method on `A` itself still to come.
     Stage(starts.proximal_point, Budget(400, 50, 25), when=_is_quadratic),
     Stage(starts.proximal_point, Budget(80, 15), when=_is_fit, above=_beyond_refinement),
     # Its regularization kept small columns back.
     Stage(starts.newton, Budget(8, 4), above=_beyond_refinement),
-    _RESOLVE,
+    RESOLVE,
 )
 COLD: tuple[Stage, ...] = (
     # Nearly parallel columns defeat first-order steps, but their solutions are sparse.
     Stage(starts.greedy_newton, Budget(45), kernel=kernel.dense, prepare=_factor_if_cheap),
     _SPARSE_KERNEL,
+    replace(RESOLVE, follows=True),
     _WARM_UP_AND_NEWTON,
     *_FALLBACKS,
 )
@@ -170,7 +171,7 @@ _CONFLICT_ON_FACE = Stage(
 def _interior_point(depth: float, forbids: bool = True, **columns: Any) -> Stage:
     """It needs no feasible start, and few steps however degenerate the problem is."""
     start = partial(starts.infeasible_interior_point, depth=depth, forbids=forbids, entrywise=False)
-    return Stage(start, Budget(80, 30, aim=_ON_FACE), when=_has_barrier, **columns)
+    return Stage(start, Budget(80, 30, aim=_ON_FACE, near=1e-7), when=_has_barrier, **columns)
 
 
 def _entrywise_interior_point(depth: float, forbids: bool = True, **columns: Any) -> Stage:
@@ -188,7 +189,7 @@ def _multipliers(sigma: float, aim: float) -> Stage:
 _LEAST_VIOLATION = (_entrywise_interior_point(10.0), _POLISH)
 CONSTRAINED = (
     _interior_point(10.0),
-    _POLISH,
+    replace(_POLISH, start=partial(_ON_OWN_FACE, thorough=True)),
     _CONFLICT_ON_FACE,
     _entrywise_interior_point(10.0, above=_unacceptable, unresolved_only=True),
     _POLISH,

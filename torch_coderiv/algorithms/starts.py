@@ -62,10 +62,12 @@ def newton_on_design(
     return ProjectedNewton.start(problem, loop, point.x, shift=shifts, needs_step=False)
 
 
-def active_set(problem: Problem, loop: Loop, point: Point, keeps_face: bool = False) -> State:
+def active_set(
+    problem: Problem, loop: Loop, point: Point, keeps_face: bool = False, thorough: bool = False
+) -> State:
     """From a start on the right face, one step finds the multipliers too."""
     shift = 0.0 if isinstance(problem, Constrained) else problem.least_regularization()
-    return ActiveSet.start(problem, point, keeps_face, shift)
+    return ActiveSet.start(problem, point, keeps_face, shift).replace(thorough=thorough)
 
 
 def interior_point(problem: Problem, loop: Loop, point: Point, depth: float = 1.0) -> State:

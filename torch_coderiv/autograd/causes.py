@@ -1,4 +1,4 @@
-"""Finds the arguments to blame for `NOT_FINITE` and `NOT_CONVEX`, once a solve has failed."""
+"""Finds the arguments to blame, or the remedy that fits, once a solve has failed."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..losses import LeastSquaresLoss, Loss
-from ..operators import MatrixFree, Operator
+from ..methods import Options
+from ..operators import Dense, MatrixFree, Operator
 from ..operators.base import is_real
 from ..penalties import Penalty
 from ..penalties.base import parameters_of
@@ -17,8 +18,47 @@ from .lagrangian import Lagrangian
 Named = Iterator[tuple[str, Tensor | None, bool]]
 
 
-def causes(loss: Loss, g: Penalty, x0: Tensor | None) -> dict[Status, str]:
-    """For each of the two statuses, a sentence that names the cause."""
+def causes(loss: Loss, g: Penalty, x0: Tensor | None, options: Options) -> dict[Status, str]:
+    """For each status that can have several, a sentence with the cause or the remedy."""
+    by_hand = (
+        ', or use method="auto", which needs the fewest steps' if options.method else " or tol"
+    )
+    return _faulty_arguments(loss, g, x0) | {
+        Status.MAX_ITER: f"Raise max_iter{by_hand}.",
+        Status.STALLED: _remedy_for_stall(loss, options),
+        Status.INFEASIBLE: _conflict(loss, g),
+    }
+
+
+def _remedy_for_stall(loss: Loss, options: Options) -> str:
+    if options.method:
+        return 'Raise tol, or use method="auto", which is made for ill-conditioned data.'
+    if options.tol is not None:
+        return "Raise tol: rounding may allow no less. The default suits the dtype."
+    if loss.working_dtype != torch.float64:
+        return "Raise tol, or use float64 arithmetic, which a LinearOperator must accept too."
+    if isinstance(loss, Lagrangian):
+        return (
+            "The constraints may be nearly dependent, or barely feasible. Loosen them a little, "
+            "add a small ridge, or raise tol."
+        )
+    dense = "" if isinstance(loss.matrix, Dense) else " pass a dense matrix,"
+    return f"The data are ill-conditioned. Add a small ridge,{dense} or raise tol."
+
+
+def _conflict(loss: Loss, g: Penalty) -> str:
+    own = g.faults().get(Status.INFEASIBLE)
+    if isinstance(loss, Lagrangian) and (own is None or not own.any()):
+        return (
+            "no x within the bounds meets all the constraints. Check that totals agree, or make "
+            "a constraint soft, with a slack variable or an L1 term."
+        )
+    if hasattr(g, "lower"):
+        return "check that lower <= upper, and that they admit zero wherever mu is infinite."
+    return "check that a radius or a total is not negative, and that any caps can meet the total."
+
+
+def _faulty_arguments(loss: Loss, g: Penalty, x0: Tensor | None) -> dict[Status, str]:
     given = [(name, v, endless) for name, v, endless in _arguments(loss, g, x0) if v is not None]
     holding = {
         f"{name} holds {'NaN' if v.isnan().any() else 'inf'}": None

@@ -66,5 +66,7 @@ def report_failures(
     if options.on_failure != "ignore":
         fields = complete_solution(with_valid(loss, status), g, x, status, steps, residual)
         solution = as_solution(fields)
-        message = describe_failures(solution, tolerances.acceptable_tol, causes(loss, g, x0))
+        message = describe_failures(
+            solution, tolerances.acceptable_tol, causes(loss, g, x0, options)
+        )
         report(prefix + message, options.on_failure, solution)

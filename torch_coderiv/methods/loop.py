@@ -71,7 +71,7 @@ class Budget(NamedTuple):
     Attributes:
         steps: The most that it may take.
         patience: The most in a row without progress, if that is fewer.
-        near_patience: The same once the residual is under `stall_tol`.
+        near_patience: The same once the residual is under `stall_tol`, or under `near`.
         reach: A start with a larger residual is only measured.
         aim: A residual that is small enough, if it is above the tolerance.
         counted: Whether the steps count as `iterations`, and against `max_iter`.
@@ -83,6 +83,7 @@ class Budget(NamedTuple):
     reach: float = math.inf
     aim: float = 0.0
     counted: bool = True
+    near: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,7 +218,9 @@ class Loop:
         if budget.near_patience > _POLISHING and step >= _POLISHING:
             going &= (best.idle < _POLISHING) | (best.residual > self.tolerances.acceptable_tol)
         if step >= budget.near_patience:
-            near = best.benchmark <= max(self.tolerances.stall_tol, self.tolerances.unresolved)
+            near = best.benchmark <= max(
+                self.tolerances.stall_tol, self.tolerances.unresolved, budget.near
+            )
             patience = budget.steps if state.descends else budget.patience or budget.steps
             going &= best.idle < torch.where(near, budget.near_patience, patience)
         return going if state.status is None else going & (state.status == OPEN)

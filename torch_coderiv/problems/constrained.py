@@ -123,12 +123,12 @@ class Constrained(Problem):
         return _REGULARIZATION_SHARE * super().least_regularization() + self.constraint_eps
 
     def saddle_system(
-        self, reduced: Sequence[Reduced], dual_shift: Tensor | float = 0.0
+        self, reduced: Sequence[Reduced], dual_shift: Tensor | float = 0.0, rough: bool = False
     ) -> SaddleSystem:
         """The Newton matrix, with what `g` and `h` add, and regularized in `y` by `dual_shift`."""
         on_x, on_z = reduced
         regularization = dual_shift / self.z_scale
-        return SaddleSystem(self.f.hessian, self.C, on_x, on_z, regularization, self.by_qr)
+        return SaddleSystem(self.f.hessian, self.C, on_x, on_z, regularization, self.by_qr, rough)
 
     def newton_system(
         self, point: Point, reduced: Sequence[Reduced], shift: Tensor | float, **settings: Any
@@ -146,7 +146,12 @@ class Constrained(Problem):
             sizes = (sizes * ~reduced[1].free).square()
             dual_shift = dual_shift + _GIVE * (sizes / inf_norm(sizes)).nan_to_num(0)
         dual_shift = dual_shift + self.softness
-        system = self.saddle_system([part.shifted(shift) for part in reduced], dual_shift)
+        rough = "tol" in settings and not settings.get("beyond_rounding")
+        system = self.saddle_system(
+            [part.shifted(shift) for part in reduced],
+            dual_shift,
+            not settings.get("beyond_rounding"),
+        )
 
         def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> tuple[Point, Tensor]:
             (for_x, for_z), for_y = rhs, gap

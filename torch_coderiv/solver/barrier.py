@@ -14,6 +14,7 @@ from ..methods.results import Results
 from ..penalties import Box
 from ..penalties.sensitivity import barrier_derivatives
 from ..problems import Constrained, Point, Problem, Statement, set_up
+from ..termination.norms import normwise_residual
 from ..termination.optimality import judge
 from ..tolerances import WIDENING, Tolerances, precision
 from .convexity import checked_for_convexity
@@ -80,11 +81,12 @@ def _judge(state: InteriorPoint, tolerances: Tolerances) -> tuple[Point, Tensor]
     slopes = state.by_block([barrier.subgradient() for barrier in state.barriers])
     pinned = Box(*(point.x.masked_fill(state.movable[0], side) for side in (-torch.inf, torch.inf)))
     smooth = problem.replace(f=problem.f.replace(q=problem.f.q + slopes[0]), g=pinned)
-    judged = Point(point.x)
     if isinstance(smooth, Constrained):
         smooth = smooth.replace(h=Box(point.z, point.z), q_terms=smooth.q_terms + slopes[0].abs())
         judged = Point(point.x, point.z, torch.where(state.movable[1], slopes[1], point.y))
-    found = judge(smooth, judged, tolerances)[1]
+        found = judge(smooth, judged, tolerances)[1]
+    else:
+        found = normwise_residual(smooth, Point(point.x), tolerances.tol)
     for barrier in state.barriers:
         off_centre = inf_norm((barrier.products() / state.weight - barrier.exists).flatten(1))
         found = found.maximum(off_centre / _CENTRING_SLACK)

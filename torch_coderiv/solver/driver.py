@@ -6,7 +6,7 @@ import math
 from torch import Tensor
 
 from ..algorithms.runner import run_stages
-from ..algorithms.stages import choose_stages
+from ..algorithms.stages import RESOLVE, choose_stages
 from ..batch import indices_where, take
 from ..methods.composite import SemismoothNewton
 from ..methods.loop import Budget, Loop
@@ -91,6 +91,8 @@ def _iterate(problem: Problem, loop: Loop, job: Job, warm: bool, wide: bool) -> 
     if (method := job.options.method) is not None:
         state = SemismoothNewton.as_printed(problem, loop.latest(problem).x, method)
         loop.run(state, Budget(job.options.step_limit))
+        if unsolved := loop.pending(problem):
+            run_stages(unsolved, loop, [RESOLVE])
         certify(problem, loop, persist=False)
     elif wide:
         solve_by_working_sets(problem, loop, warm)

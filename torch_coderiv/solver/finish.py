@@ -126,6 +126,9 @@ def _snap(problem: Problem, loop: Loop) -> None:
     changed = torch.cat([any_entry(v != b.value) for v, b in zip(values, blocks, strict=True)], 1)
     if not len(moved := indices_where(any_entry(changed))):
         return
+    if isinstance(problem, Constrained):  # A tie's multiplier may be zero but for rounding too.
+        rounding = _TIE_ROUNDINGS * precision(best.x.dtype).eps * carried * problem.z_scale.sqrt()
+        values.append(best.y * (best.y.abs() > rounding))
     snapped = best.combined(Point(*values), lambda _, value: value).take(moved)
     problem, best = problem.take(moved), best.take(moved)
     harmless = residual(problem, snapped, tol) <= results.residual[problem.index].clamp(min=tol)

@@ -57,7 +57,9 @@ def backward_error(problem: Problem, point: Point, found: list[Equations], tol: 
         error = torch.where(error > tol, error.maximum(OBJECTIVE_WEIGHT * lost), error)
     # Huge entries of `x` or `y` that cancel each other would excuse any error.
     unknown = found[0].violation + precision(root.dtype).eps * found[0].terms
-    swamped = inf_norm(unknown / root) > CANCELLATION * inf_norm(problem.slopes(point) / root)
+    swamped = inf_norm(unknown / root) > max(CANCELLATION, tol) * inf_norm(
+        problem.slopes(point) / root
+    )
     return error + swamped
 
 

@@ -30,6 +30,8 @@ _DENSE_ORDER = 6000
 _SPARSE_FILL = 200
 # To gather an entry of a matrix costs as much as this many operations of a factorisation.
 _GATHER = 100
+# So many times the quickest form's cost is far more.
+_DEAR = 10
 
 Form = Callable[[Condensed, float], RegularizedFactor]
 
@@ -46,6 +48,7 @@ class SaddleSystem:
     """A singular matrix is no failure here: dependent constraints and linear objectives are common.
 
     The quickest form is factorised first, and the most accurate for the problems that it fails.
+    A `rough` system does without that where it costs far more.
     """
 
     def __init__(
@@ -56,9 +59,10 @@ class SaddleSystem:
         on_z: Reduced,
         dual_regularization: Tensor,
         by_qr: bool = False,
+        rough: bool = False,
     ) -> None:
         condensed = Condensed.of(Q, C, on_x, on_z, dual_regularization, by_qr)
-        self.system, quick, accurate = _forms(condensed)
+        self.system, quick, accurate = _forms(condensed, rough)
         usual, *others = _REGULARIZATIONS[condensed.D.dtype]
         self.first, self.pivot = _factorised(self.system, quick, usual)
         self.fallbacks = [] if accurate is quick else [(accurate, usual)]
@@ -117,7 +121,7 @@ def _solve(
     return matrix.solve(rhs, tol or 0.0)
 
 
-def _forms(system: Condensed) -> tuple[Condensed, Form, Form]:
+def _forms(system: Condensed, rough: bool) -> tuple[Condensed, Form, Form]:
     """The system, made dense if need be; its quickest form; and its most accurate."""
     if not system.C.dense:
         if kernels.load("quasi_definite", system.D):
@@ -130,10 +134,10 @@ def _forms(system: Condensed) -> tuple[Condensed, Form, Form]:
         system = system.replace(Q=Q, C=as_dense(system.C))
     if system.by_qr:
         return system, SchurComplement, SchurComplement
-    return system, *_dense_forms(system)
+    return system, *_dense_forms(system, rough)
 
 
-def _dense_forms(system: Condensed) -> tuple[Form, Form]:
+def _dense_forms(system: Condensed, rough: bool) -> tuple[Form, Form]:
     """By a count of the operations of each."""
     Q, C, count, (m, n) = system.Q, system.C, len(system.free), system.C.shape
     curvature = system.diagonal_shift.amax() + system.on_z.diagonal_shift.amax()
@@ -150,5 +154,6 @@ def _dense_forms(system: Condensed) -> tuple[Form, Form]:
         if cost < min(cost for cost, _ in costs):
             R, definite = inverse_factor(Q, system.free)
             costs += [(cost, functools.partial(OnActiveSet, R=R))] * bool(definite)
-    quick = min(costs, key=lambda pair: pair[0])[1]
-    return quick, SchurComplement if 8 * count * free**2 <= memory.BUDGET_BYTES else quick
+    least, quick = min(costs, key=lambda pair: pair[0])
+    dear = 8 * count * free**2 > memory.BUDGET_BYTES or (rough and costs[0][0] > _DEAR * least)
+    return quick, quick if dear else SchurComplement
