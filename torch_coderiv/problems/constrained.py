@@ -147,11 +147,7 @@ class Constrained(Problem):
             dual_shift = dual_shift + _GIVE * (sizes / inf_norm(sizes)).nan_to_num(0)
         dual_shift = dual_shift + self.softness
         rough = "tol" in settings and not settings.get("beyond_rounding")
-        system = self.saddle_system(
-            [part.shifted(shift) for part in reduced],
-            dual_shift,
-            not settings.get("beyond_rounding"),
-        )
+        system = self.saddle_system([part.shifted(shift) for part in reduced], dual_shift, rough)
 
         def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> tuple[Point, Tensor]:
             (for_x, for_z), for_y = rhs, gap
