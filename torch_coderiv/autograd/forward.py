@@ -28,7 +28,9 @@ _BYTES_PER_VARIABLE = 48
 class Outcome(NamedTuple):
     """`x` is zero for a problem with no answer. The derivative is taken at `x = prox(u, step)`.
 
-    `u` is empty for `L1` and `Box`, whose face can be read from `x`.
+    For `L1` and `Box`, whose face can be read from the solution, `u` is that before it was rounded,
+    or empty if it was not. For their barrier problem it marks the bounds that were dropped.
+    `untied` says that a force is known to hold each active coordinate.
     """
 
     x: Tensor
@@ -37,6 +39,7 @@ class Outcome(NamedTuple):
     iterations: Tensor
     residual: Tensor
     u: Tensor
+    untied: Tensor
 
 
 def solve_batch(
@@ -52,10 +55,12 @@ def solve_batch(
     what = f"A batch of {count:,} problems with {loss.size:,} variables each"
     nbytes = _BYTES_PER_VARIABLE * count * loss.size
     memory.require(nbytes, loss.vector.device, what, "Solve it in parts.")
-    given, job = _statement(loss, g, batch), Job(options, result, path and (batch, path))
+    given, job = statement_of(loss, g, batch), Job(options, result, path and (batch, path))
     if options.callback:
         show = functools.partial(_show, loss, g, batch, options, job.tolerances(given).tol)
         job = Job(options, result, job.path, show)
+    if x0 is not None:  # A failed problem's answer is no start, and no fault of this problem.
+        x0 = x0.masked_fill(x0.isnan().any(-1, keepdim=True), 0)
     start = None if x0 is None else _point(loss, x0, batch).x
     outcome, failed = _outcome(solve(given, start, job), batch, result)
     if failed:
@@ -68,7 +73,7 @@ def solve_batch(
 
 def solve_smoothed(loss: Loss, g: Penalty, x: Tensor, batch: Shape, options: Options) -> Outcome:
     """Solve the barrier problem of weight `smoothing`, from the solution `x` of the exact one."""
-    work, given = loss.working_dtype, _statement(loss, g, batch)
+    work, given = loss.working_dtype, statement_of(loss, g, batch)
     results = solve_barrier_problem(given, _point(loss, x, batch), options.smoothing)
     outcome, failed = _outcome(results, batch, work)
     # Problems without an answer were reported by the exact solve. The others are never silent.
@@ -87,11 +92,13 @@ def empty_outcome(loss: Loss, g: Penalty, batch: Shape, dtype: torch.dtype) -> O
     like, n = loss.vector.new_zeros((), dtype=dtype), loss.size
     status, iterations = (like.new_zeros(batch, dtype=torch.int64) for _ in range(2))
     step = like.new_ones(*batch, n, dtype=loss.working_dtype)
-    u = step.new_zeros(*batch, 0 if isinstance(g, Polyhedral) else n)
-    return Outcome(like.new_zeros(*batch, n), step, status, iterations, like.new_zeros(batch), u)
+    u = step.new_zeros(*batch, 0 if isinstance(g, Polyhedral) and dtype == step.dtype else n)
+    x, untied = like.new_zeros(*batch, n), like.new_zeros(batch, dtype=torch.bool)
+    return Outcome(x, step, status, iterations, like.new_zeros(batch), u, untied)
 
 
-def _statement(loss: Loss, g: Penalty, batch: Shape) -> Statement:
+def statement_of(loss: Loss, g: Penalty, batch: Shape) -> Statement:
+    """The flat problem, in the working dtype."""
     work, loss = loss.working_dtype, loss.unweighted()
     g = map_parameters(g, lambda v: flatten(cast(v, work) if v.is_floating_point() else v, batch))
     if isinstance(loss, Lagrangian):
@@ -107,9 +114,17 @@ def _point(loss: Loss, x: Tensor, batch: Shape) -> Point:
 def _outcome(results: Results, batch: Shape, dtype: torch.dtype) -> tuple[Outcome, bool]:
     """The results in the user's shapes, and whether any is a failure."""
     best, status, residual, step = results.best, results.status, results.residual, results.step
-    x, u = packed(best), None if results.u is None else packed(results.u.replace(y=best.y))
+    x, u = (
+        packed(best),
+        None
+        if results.u is None
+        else packed(results.u if results.u.y is not None else results.u.replace(y=best.y)),
+    )
     step = step.x if step.z is None else packed(step.replace(y=step.z.reciprocal()))
-    u = step.new_empty(len(x), 0) if u is None else u.clone()
+    u = (x[:, :0].clone() if x.dtype == dtype else x) if u is None else u.clone()
+    untied = (
+        torch.zeros_like(status, dtype=torch.bool) if results.untied is None else results.untied
+    )
     if failed := bool(status.any()):
         valid = has_answer(status)
         x, u, step = x.masked_fill(~valid, 0), u.masked_fill(~valid, 0), torch.where(valid, step, 1)
@@ -118,7 +133,7 @@ def _outcome(results: Results, batch: Shape, dtype: torch.dtype) -> tuple[Outcom
         v.contiguous().view(*batch, v.shape[1]) for v in (cast(x, dtype), step.expand_as(x), u)
     )
     columns = (v.view(batch) for v in (status, results.iterations, cast(residual, dtype)))
-    return Outcome(x, step, *columns, u), failed  # type: ignore[call-arg]
+    return Outcome(x, step, *columns, u, untied.view(batch)), failed  # type: ignore[call-arg]
 
 
 def _show(

@@ -88,6 +88,12 @@ def beyond_autocast(tensor: Tensor) -> Tensor:
     return tensor.double() if _autocasts(kind) and kind != "mps" else tensor
 
 
+def autocast_eps(device: torch.device) -> float:
+    """The rounding unit of the products that autocast makes, or zero if it is off."""
+    kind = device.type
+    return torch.finfo(torch.get_autocast_dtype(kind)).eps if _autocasts(kind) else 0.0
+
+
 def _autocasts(kind: str) -> bool:
     return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
 

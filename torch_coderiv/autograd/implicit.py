@@ -11,19 +11,23 @@ and `K` is the inverse Newton matrix. Backward is the transpose: one solve `y = 
 import functools
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from ..batch import cast
 from ..linalg import Accuracy
 from ..losses import Loss
 from ..operators.base import vjp
-from ..penalties import Polyhedral, ProxJacobian
+from ..penalties import BoundedGroups, Polyhedral, ProxJacobian
 from ..penalties.base import cast_parameters, parameters_of, with_parameters
 from ..penalties.jacobian import as_jacobian
-from ..penalties.sensitivity import jacobian_at, sensitivities
-from .internals import is_recording
+from ..penalties.sensitivity import jacobian_at, sensitivities, without_bounds
+from .face import freed
+from .forward import Outcome
+from .internals import are_plain, is_recording
 from .inverse import solve_newton
 from .kernel import solve_in_kernel
+from .lagrangian import Lagrangian
 from .pullbacks import Gradients, fitted, transpose
 from .reporting import masked_penalty, with_valid
 from .spec import Leaves, Spec
@@ -32,34 +36,46 @@ from .spec import Leaves, Spec
 class Derivative:
     """The derivative of the solution `x` in the leaves. It is itself differentiable."""
 
-    def __init__(
-        self,
-        spec: Spec,
-        leaves: Leaves,
-        x: Tensor,
-        step: Tensor,
-        status: Tensor,
-        u: Tensor,
-    ) -> None:
-        self.spec, self.leaves = spec, leaves
-        self.x, self.step = cast(x, step.dtype), step
-        loss, g = spec.build(leaves)
-        self.given = loss if spec.options.on_failure == "raise" else with_valid(loss, status)
-        self.g = masked_penalty(self.given, cast_parameters(g, step.dtype))
+    def __init__(self, spec: Spec, leaves: Leaves, found: Outcome, wanted: Leaves) -> None:
+        """`wanted` tells the leaves whose gradients or tangents will matter."""
+        self.spec, self.leaves, self.step, u = spec, leaves, found.step, found.u
+        self.x, (loss, g) = cast(found.x, self.step.dtype), spec.build(leaves)
+        self.given = loss if spec.options.on_failure == "raise" else with_valid(loss, found.status)
+        self.g = masked_penalty(self.given, cast_parameters(g, self.step.dtype))
         if isinstance(self.g, Polyhedral):
-            self.P = ProxJacobian(jacobian_at(self.g, self.x, step, spec.options.smoothing))
+            if spec.barrier:
+                self.g = without_bounds(self.g, u > 0)
+            elif u.shape[-1]:  # The solution before it was rounded.
+                self.x = u + (self.x - self.x.detach()) if is_recording() else u
+            self.P = ProxJacobian(jacobian_at(self.g, self.x, self.step, spec.options.smoothing))
         else:
             if is_recording():  # The same value, with the derivative of x + step * dual.
-                live = self.x + step * self.dual
+                live = self.x + self.step * self.dual
                 u = u + (live - live.detach())
-            self.u, self.P = u, as_jacobian(self.g.jacobian(u, step))
+            self.u, self.P = u, as_jacobian(self.g.jacobian(u, self.step))
+        self.freed = self._freed(found.untied, wanted)
+        if self.freed is not None:
+            self.P = self.P.replace(diagonal=self.P.diagonal.masked_fill(self.freed, 1))
+
+    def _freed(self, untied: Tensor, wanted: Leaves) -> Tensor | None:
+        """The active coordinates that count as free, unless there is known to be none."""
+        if self.spec.options.smoothing or not isinstance(self.g, Polyhedral | BoundedGroups):
+            return None
+        with_basis = isinstance(self.given, Lagrangian) and (
+            any(wanted.penalty) or any(wanted.matrix[len(self.given.matrix.M.leaves) :])
+        )
+        if not with_basis and are_plain((untied,)) and untied.is_cpu and untied.all():
+            return None
+        x = self.x if isinstance(self.g, Polyhedral) else self.g.prox(self.u, self.step)
+        dual = self.given.masked(self.dual, torch.nan)
+        return freed(self.spec, self.leaves, x, self.step, dual, with_basis)
 
     @functools.cached_property
     def loss(self) -> Loss:
         """The loss in the working dtype."""
         return self.given.cast(self.step.dtype)
 
-    @property
+    @functools.cached_property
     def dual(self) -> Tensor:
         """`-grad f(x)`."""
         return -self.loss.evaluate(self.x)[1]
@@ -109,10 +125,11 @@ class Derivative:
             pushed = cotangent + w - self.loss.hessian_product(y)
             w = w + (pushed - self.P(pushed))
         if isinstance(g, Polyhedral):
-            dual = self.dual if bounds else None
+            dual = self.dual if bounds or self.freed is not None else None
             moves = sensitivities(g, self.x, dual, step, self.P.diagonal, smoothing)
             gradients = [None if move is None else move * w for move in moves]
         else:
+            w = w if self.freed is None else w * ~self.freed
             gradients = vjp(
                 lambda *v: with_parameters(g, v).prox(self.u, step), parameters_of(g), w
             )

@@ -53,6 +53,12 @@ def outside_transforms(tensor: torch.Tensor) -> contextlib.AbstractContextManage
     return _without_transforms()
 
 
+def coo_indices(matrix: torch.Tensor) -> torch.Tensor:
+    """Those of a COO tensor as they were given: to coalesce them could hide one out of range."""
+    stored = getattr(matrix, "_indices", None)
+    return stored() if stored else matrix.coalesce().indices()
+
+
 def is_recording() -> bool:
     """Whether any kind of differentiation or transform could see the next operation."""
     return torch.is_grad_enabled() or is_transformed()

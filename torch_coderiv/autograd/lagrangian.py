@@ -42,7 +42,9 @@ class Lagrangian(Loss):
     @property
     def f(self) -> Loss:
         """The loss without the terms."""
-        return self.inner(self.matrix.M, self.vector, self.l2, self.valid, self.weights)
+        return self.inner(
+            self.matrix.M, self.vector, self.l2, self.valid, self.weights, self.autocast_eps
+        )
 
     @property
     def size(self) -> int:
@@ -125,11 +127,14 @@ class Lagrangian(Loss):
         if isinstance(g, BoundedGroups):
             g = L1(g.mu, g.lower, g.upper)
             h = h.replace(groups=h.groups - self.matrix.C.shape[1])
-        eps = max(
-            precision(v).eps for v in (self.matrix.C.given_dtype(self.vector), self.vector.dtype)
-        )
         f, C = self.quadratic_form(batch, dtype), self.constraints(batch, dtype)
-        return Statement(f, g, C, h, eps * (eps > precision(dtype).eps))
+        return Statement(f, g, C, h, self.constraint_eps(dtype))
+
+    def constraint_eps(self, dtype: torch.dtype) -> float:
+        """The rounding unit of the constraints, if they came in a narrower `dtype`, and else 0."""
+        given = self.matrix.C.given_dtype(self.vector), self.vector.dtype
+        eps = max(precision(v).eps for v in given)
+        return eps * (eps > precision(dtype).eps)
 
     def reduced_parts(self, P: ProxJacobian, step: Tensor) -> list[Reduced]:
         """What `g` and `h` add to the Newton matrix, given the packed prox's Jacobian."""

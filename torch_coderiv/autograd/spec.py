@@ -21,6 +21,7 @@ from ..penalties import Penalty
 from ..penalties.base import REGISTRY, parameters_of, with_parameters
 from ..penalties.intercept import all_but_last
 from ..solver import Path
+from .guards import autocast_eps
 from .lagrangian import LeastSquaresLagrangian, QuadraticLagrangian
 
 _LOSSES: dict[bool | str, type[Loss]] = {
@@ -62,6 +63,7 @@ class Spec(Batched):
         barrier: Whether this is the barrier problem of `smoothing`, and not the problem itself.
         weighted: Whether the loss has weights.
         intercept: Whether the penalty must leave the last variable alone.
+        autocast_eps: The rounding of autocast, if that was on and may have made `Q`.
     """
 
     loss: type[Loss]
@@ -74,6 +76,7 @@ class Spec(Batched):
     barrier: bool = False
     weighted: bool = False
     intercept: bool = False
+    autocast_eps: float = 0.0
 
     @staticmethod
     def split(
@@ -87,7 +90,15 @@ class Spec(Batched):
         """The description and the flat leaves."""
         matrix, weights = loss.matrix, [] if loss.weights is None else [loss.weights]
         kinds = type(loss), type(matrix), matrix.layout, type(g), other_attributes(g)
-        spec = Spec(*kinds, options, path, False, len(weights) > 0, intercept)
+        spec = Spec(
+            *kinds,
+            options,
+            path,
+            False,
+            len(weights) > 0,
+            intercept,
+            autocast_eps(loss.vector.device),
+        )
         return spec, [x0, loss.vector, loss.l2, *parameters_of(g), *weights, *matrix.leaves]
 
     @property
@@ -107,6 +118,7 @@ class Spec(Batched):
         vars(g).update(self.extras)
         matrix = self.matrix(leaves.matrix, self.layout)
         loss = self.loss(matrix, leaves.vector, leaves.l2, None, *leaves.weights)
+        loss = loss.replace(autocast_eps=self.autocast_eps) if self.autocast_eps else loss
         return loss, with_parameters(g, leaves.penalty)
 
     def plain(self) -> tuple[Any, ...]:
@@ -118,7 +130,7 @@ class Spec(Batched):
         elif o.method is not None:
             method = ("gdnm", o.method.sigma, o.method.beta, o.method.gamma)
         options = o.tol, o.max_iter, o.on_failure, o.smoothing, None, self.barrier, axis, progress
-        flags = self.weighted, self.intercept
+        flags = self.weighted, self.intercept, *[self.autocast_eps] * bool(self.autocast_eps)
         kinds = _KEYS[self.loss], self.matrix.key
         return *kinds, self.layout, self.penalty.registry_key, method, options, *flags
 
@@ -153,7 +165,7 @@ def other_attributes(g: Penalty) -> tuple[tuple[str, Any], ...]:
     # The library's own penalties have none, and the Dynamo of torch 2.9 cannot list attributes.
     if g.registry_key.startswith("torch_coderiv."):
         return ()
-    return tuple((k, v) for k, v in g.__dict__.items() if k not in g.parameters)
+    return tuple((k, v) for k, v in g.__dict__.items() if k not in (*g.parameters, "as_given"))
 
 
 @functools.lru_cache(maxsize=256)

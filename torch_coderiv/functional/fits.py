@@ -1,6 +1,7 @@
 """The Lasso and its relatives."""
 
 from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor
 
@@ -11,7 +12,7 @@ from ..methods import GDNM, GRNM
 from ..operators import LinearOperator
 from ..penalties import L1, Box
 from ..solution import Solution
-from .route import solve_path, solve_problem
+from .route import solve_path, solve_plainly
 
 
 @public
@@ -32,7 +33,8 @@ def lasso(
     on_failure: OnFailure = "raise",
     smoothing: float = 0,
     callback: Callable[[Solution], object] | None = None,
-) -> Tensor:
+    full_output: bool = False,
+) -> Any:
     """Minimise `|Ax - b|^2 / 2 + sum(mu |x|) + sum(l2 x^2) / 2` on `lower <= x <= upper`.
 
     Args:
@@ -45,6 +47,7 @@ def lasso(
         weights: Multiply the squared misfits, `(..., m)`. A zero drops its sample.
         intercept: Whether to fit a constant too. It is then the last of `n + 1` entries.
         method: As in `solve`, and so are the keywords after it.
+        full_output: Whether to return the whole `Solution` in place of its `x`.
 
     Returns:
         The minimiser, `(..., n)`, with exact zeros. Those zeros have a zero derivative.
@@ -58,7 +61,7 @@ def lasso(
     """
     options = check_options(method, tol, max_iter, on_failure, smoothing, callback)
     f = LeastSquares(A, b, l2, weights=weights, intercept=intercept)
-    return solve_problem(f, L1(mu, lower, upper), (), x0, options)[0]
+    return solve_plainly(f, L1(mu, lower, upper), x0, options, full_output)
 
 
 @public
@@ -75,11 +78,12 @@ def nnls(
     on_failure: OnFailure = "raise",
     smoothing: float = 0,
     callback: Callable[[Solution], object] | None = None,
-) -> Tensor:
+    full_output: bool = False,
+) -> Any:
     """Minimise `|Ax - b|^2 / 2` on `x >= 0`. Shapes and options are as in `lasso`."""
     options = check_options(method, tol, max_iter, on_failure, smoothing, callback)
     f = LeastSquares(A, b, weights=weights, intercept=intercept)
-    return solve_problem(f, Box(0), (), x0, options)[0]
+    return solve_plainly(f, Box(0), x0, options, full_output)
 
 
 @public

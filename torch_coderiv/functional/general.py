@@ -40,7 +40,8 @@ def solve(
             `Box`, an `L1` or a `Simplex`, and matrices are dense or sparse.
         method: `"auto"`, or the paper's methods as printed: `"gdnm"`, `"grnm"`, or a `GDNM` or
             `GRNM` with its parameters set.
-        x0: A start that broadcasts against `(..., n)`. It need not be feasible.
+        x0: A start that broadcasts against `(..., n)`. It need not be feasible. A problem whose
+            start holds a NaN starts cold.
         tol: The relative residual at which a problem stops. By default, near the rounding level.
         max_iter: The most Newton steps for a problem: by default 500, or 5,000 for the paper's
             methods.

@@ -1,8 +1,7 @@
 """Quadratic programs."""
 
 from collections.abc import Callable
-
-from torch import Tensor
+from typing import Any
 
 from ..hints import Matrix, MethodName, OnFailure, Values
 from ..inputs import check_options, is_absent, public, read_constraints
@@ -10,8 +9,8 @@ from ..losses import Quadratic
 from ..methods import GDNM, GRNM
 from ..operators import LinearOperator
 from ..penalties import Box
-from ..solution import Solution
-from .route import solve_problem
+from ..solution import Solution, as_solution
+from .route import solve_plainly, solve_problem
 
 
 @public
@@ -28,7 +27,8 @@ def box_qp(
     on_failure: OnFailure = "raise",
     smoothing: float = 0,
     callback: Callable[[Solution], object] | None = None,
-) -> Tensor:
+    full_output: bool = False,
+) -> Any:
     """Minimise `x'Qx / 2 + q'x` on `lower <= x <= upper`.
 
     Args:
@@ -38,12 +38,13 @@ def box_qp(
         lower: Lower bounds, of the same shapes. `None` or an infinite entry means no bound.
         upper: Upper bounds, in the same way.
         method: As in `solve`, and so are the keywords after it.
+        full_output: Whether to return the whole `Solution` in place of its `x`.
 
     Returns:
         The minimiser, `(..., n)`. Its active bounds hold exactly, and it moves with them.
     """
     options = check_options(method, tol, max_iter, on_failure, smoothing, callback)
-    return solve_problem(Quadratic(Q, q), Box(lower, upper), (), x0, options)[0]
+    return solve_plainly(Quadratic(Q, q), Box(lower, upper), x0, options, full_output)
 
 
 @public
@@ -64,10 +65,11 @@ def qp(
     on_failure: OnFailure = "raise",
     smoothing: float = 0,
     callback: Callable[[Solution], object] | None = None,
-) -> Tensor:
+    full_output: bool = False,
+) -> Any:
     """Minimise `x'Qx / 2 + q'x` subject to `Gx <= h`, `Ax = b` and `lower <= x <= upper`.
 
-    An empty tensor means `None`. For the multipliers or the statuses, use `solve` with `Composed`.
+    An empty tensor means `None`.
 
     Args:
         Q: `(..., n, n)`, dense or sparse. It stands for its symmetric part, which must be positive
@@ -80,6 +82,8 @@ def qp(
         lower: Lower bounds, as in `box_qp`. They hold exactly.
         upper: Upper bounds, in the same way.
         method: As in `solve`, and so are the keywords after it.
+        full_output: Whether to return the whole `ConstrainedSolution` in place of its `x`. Its
+            `multipliers` are those for `G` and for `A`, with no entries for one that is absent.
 
     Returns:
         The minimiser, `(..., n)`. Its active constraints hold to rounding.
@@ -95,4 +99,10 @@ def qp(
     """
     box = Box(None if is_absent(lower) else lower, None if is_absent(upper) else upper)
     options = check_options(method, tol, max_iter, on_failure, smoothing, callback)
-    return solve_problem(Quadratic(Q, q), box, read_constraints(G, h, A, b), x0, options)[0]
+    terms = read_constraints(G, h, A, b)
+    fields = solve_problem(Quadratic(Q, q), box, terms, x0, options, bool(full_output))
+    if not full_output:
+        return fields[0]
+    count, none = len(Solution._fields), fields[0].new_zeros(*fields[0].shape[:-1], 0)
+    found = dict(zip([term.label for term in terms], fields[count:], strict=True))
+    return as_solution([*fields[:count], found.get("G", none), found.get("A", none)])

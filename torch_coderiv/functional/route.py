@@ -12,6 +12,7 @@ from ..losses import LeastSquares
 from ..methods import Options
 from ..penalties import L1, CappedSimplex, Penalty, Polyhedral, Simplex
 from ..penalties.base import parameters_of, with_parameters
+from ..solution import as_solution
 from ..solver import Path
 
 
@@ -47,6 +48,12 @@ def solve_problem(
     if dtype == loss.vector.dtype:
         return fields
     return [v.to(dtype) if v.is_floating_point() else v for v in fields]
+
+
+def solve_plainly(f: Any, g: Penalty, x0: Any, options: Options, full_output: bool) -> Any:
+    """Without terms: the `Solution` if `full_output`, and else only `x`."""
+    fields = solve_problem(f, g, (), x0, options, bool(full_output))
+    return as_solution(fields) if full_output else fields[0]
 
 
 def solve_path(f: LeastSquares, penalty: L1, x0: Any, options: Options, progress: bool) -> Tensor:

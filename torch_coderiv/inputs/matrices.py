@@ -25,6 +25,9 @@ def read_matrix(name: str, matrix: Any) -> tuple[type[Operator], Any, list[Given
         return Convolution, matrix.layout, [read(name, matrix.leaves[0])]
     if not isinstance(matrix, Tensor) and hasattr(matrix, "tocsr"):  # SciPy, not imported.
         _check_two_dimensions(name, matrix.shape)
+        if hasattr(matrix, "check_format"):  # It may mend the matrix in place.
+            matrix = matrix.copy()
+            matrix.check_format(full_check=True)
         rows = matrix.tocsr(copy=True)
         rows.sum_duplicates()
         entries = rows.tocoo(copy=False)

@@ -61,6 +61,7 @@ class Answer(NamedTuple):
     Attributes:
         step: A step for each coordinate's prox, which tells the derivative the scale of `M`.
         definite: The free sets on which `M` has been shown to be definite.
+        untied: Whether the point has passed, with a force on each of its active coordinates.
     """
 
     x: Tensor
@@ -68,3 +69,4 @@ class Answer(NamedTuple):
     error: Tensor
     step: Any = None
     definite: Any = None
+    untied: Any = None

@@ -102,12 +102,12 @@ class _Bands:
     """The same matrices as the CPU's kernel stores them."""
 
     def __init__(self, kernel: ModuleType, storage: Tensor, width: int) -> None:
-        self.kernel, self.bands, self.width = kernel, storage.numpy(), width
+        self.kernel, self.bands, self.width = kernel, storage.numpy(force=True), width
         self.bands[:, :, kernel.LEFT] += 1
         kernel.for_each(self._factorise, len(storage))
 
     def solve(self, pixels: Tensor) -> Tensor:
-        y = pixels.numpy().copy()
+        y = pixels.numpy(force=True).copy()
         self.kernel.for_each(lambda i: self.kernel.solve(self.bands[i], self.width, y[i]), len(y))
         return torch.from_numpy(y)
 

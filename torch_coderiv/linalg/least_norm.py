@@ -71,7 +71,7 @@ class ExactSolver:
         `design` builds `A`, if `Q` is `A' A`. Only an ill-conditioned problem needs it.
         """
         if isinstance(hessian.design, WeightedStack) and hessian.design.apart:
-            each = torch.arange(len(rhs)).split(1)
+            each = torch.arange(len(rhs), device=rhs.device).split(1)
             parts = []
             for one in each:
                 own = hessian.take(one)

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import memory
 from ..batch import take
@@ -9,6 +10,9 @@ from ..operators import DenseStack, Gram, Hessian, Stack
 from .blocks import Packing, inverse_root
 from .cholesky import Cholesky
 from .reduced import Reduced, by_rows
+
+# CUDA factorises a batch of matrices with more rows than this one at a time.
+_BATCHED_ROWS = 256
 
 
 class Orthogonal(Gram):
@@ -28,9 +32,7 @@ class Orthogonal(Gram):
         m, n = design.shape
         design = design if isinstance(design, DenseStack) else read_off(design, like)
         if m > n:
-            design = DenseStack(
-                torch.linalg.qr(design.data, mode="r").R, design.slots, design.group
-            )
+            design = DenseStack(triangle(design.data), design.slots, design.group)
         return Orthogonal(design)
 
 
@@ -69,6 +71,15 @@ def newton_root(
     return torch.cat([*(by_rows(reduced.root(), v) for v in (columns, ridge)), of_penalty], 1)
 
 
+def triangle(C: Tensor) -> Tensor:
+    """The `R` of `C = Q R`. Off the CPU, tall matrices are first shortened piece by piece."""
+    n = C.shape[2]
+    while not C.is_cpu and C.shape[1] > _BATCHED_ROWS >= 2 * n > 0:
+        pieces = pad(C, (0, 0, 0, -C.shape[1] % _BATCHED_ROWS)).reshape(-1, _BATCHED_ROWS, n)
+        C = torch.linalg.qr(pieces, mode="r").R.reshape(len(C), -1, n)
+    return torch.linalg.qr(C, mode="r").R
+
+
 def thin_qr(C: Tensor) -> tuple[Tensor, Tensor]:
     """`Q` and `R`. Off the CPU torch would form each `Q` of a batch by itself, so there it is
     `I - V T V'`, from the Householder vectors `V`."""
@@ -86,7 +97,7 @@ class Triangular(Cholesky):
     """The Cholesky factor of `C' C`, as the `R` of `C = Q R`."""
 
     def __init__(self, C: Tensor) -> None:
-        self.factor = torch.linalg.qr(C, mode="r").R.mT
+        self.factor = triangle(C).mT
         pivots = self.factor.diagonal(dim1=1, dim2=2) / torch.linalg.vector_norm(C, dim=1)
         self.pivot = pivots.square().amin(1, keepdim=True).nan_to_num_(-1)
 

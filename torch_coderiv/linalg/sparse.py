@@ -41,7 +41,7 @@ def analysed(hessian: Hessian, like: Tensor, budget: float) -> tuple[float, Stac
     if not isinstance(stack, SparseStack) or not (module := kernels.load("sparse_cholesky", like)):
         return None
     if stack not in _ANALYSES:
-        starts, columns, values = (v.numpy() for v in stack.compressed())
+        starts, columns, values = (v.numpy(force=True) for v in stack.compressed())
         lengths = torch.diff(stack.compressed()[0]).double()
         products = 0.0 if hessian.design is None else float(lengths @ lengths)
         nbytes = min(products, like.shape[1] ** 2) * _BYTES_PER_ENTRY
@@ -68,13 +68,18 @@ def gram_entries(design: Stack, like: Tensor) -> DenseStack | None:
         return None
     if design in _ANALYSES:
         return DenseStack(torch.from_numpy(_ANALYSES[design].matrix.toarray())[None])
-    A, n = module.from_parts(*(v.numpy() for v in plain.compressed()), plain.shape), plain.shape[1]
+    A, n = (
+        module.from_parts(*(v.numpy(force=True) for v in plain.compressed()), plain.shape),
+        plain.shape[1],
+    )
     if not isinstance(design, WeightedStack):
         return DenseStack(torch.from_numpy((A.T @ A).toarray(order="C"))[None])
     if len(design.factors) * n * n * like.itemsize > memory.BUDGET_BYTES:
         return None
     grams, transposed = like.new_empty(len(design.factors), n, n), A.T.tocsr()
-    for gram, weights in zip(grams.numpy(), design.factors.square().numpy(), strict=True):
+    for gram, weights in zip(
+        grams.numpy(force=True), design.factors.square().numpy(force=True), strict=True
+    ):
         (transposed @ A.multiply(weights[:, None])).toarray(out=gram)
     return DenseStack(grams)
 
@@ -85,7 +90,8 @@ class SparseFactor:
     def __init__(self, analysis: Any, reduced: Reduced, reuse: bool) -> None:
         self.analysis = analysis
         self.free, self.diagonal_shift = (
-            v.expand_as(reduced.free).numpy() for v in (reduced.free, reduced.diagonal_shift)
+            v.expand_as(reduced.free).numpy(force=True)
+            for v in (reduced.free, reduced.diagonal_shift)
         )
         self.kept: list[Any] = []
         fits = len(self.free) * analysis.entries * _BYTES_PER_ENTRY <= memory.BUDGET_BYTES
@@ -97,7 +103,7 @@ class SparseFactor:
 
     def solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         """The solutions, and each problem's least relative pivot."""
-        y, pivot, given = torch.empty_like(rhs), rhs.new_empty(len(rhs), 1), rhs.detach().numpy()
+        y, pivot, given = torch.empty_like(rhs), rhs.new_empty(len(rhs), 1), rhs.numpy(force=True)
         for i, pair in enumerate(zip(self.free, self.diagonal_shift, strict=True)):
             solve, pivot[i] = self.kept[i] if self.kept else self.analysis.factor(*pair, 0)
             y[i] = torch.from_numpy(solve(given[i]))

@@ -28,6 +28,8 @@ class QuadraticForm(Batched):
         b_norm: If the loss is `|A x - b|^2 / 2`, the norm of `b`, whose rounding is in `q`.
         fit: In that case, maps some problems' places to their `Fit`. Few problems need it.
         by_products: Whether `Q` was given by its products, whatever form it has taken since.
+        autocast_eps: That of autocast, if it is on. A sum in float32 hides that a term came from
+            it.
     """
 
     hessian: Hessian
@@ -38,6 +40,12 @@ class QuadraticForm(Batched):
     b_norm: Tensor | float = 0.0
     fit: Any = None
     by_products: bool = False
+    autocast_eps: float = 0.0
+
+    @property
+    def making_eps(self) -> float:
+        """The rounding with which `Q` may have been made. It excuses an indefinite one."""
+        return max(self.data_eps, self.autocast_eps)
 
     def symmetrised(self) -> "QuadraticForm":
         """A dense `Q` comes as it was given, for a kernel to make symmetric in its cache."""
@@ -73,6 +81,7 @@ class Loss(Batched, ABC):
     l2: Tensor | None = None
     valid: Tensor | None = None
     weights: Tensor | None = None
+    autocast_eps: float = 0.0
 
     @property
     def size(self) -> int:

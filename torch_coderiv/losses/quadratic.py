@@ -63,4 +63,5 @@ class QuadraticLoss(Loss):
             False,
             eps,
             by_products=isinstance(self.matrix, MatrixFree),
+            autocast_eps=self.autocast_eps,
         )

@@ -28,6 +28,7 @@ class Results:
         certified: For least squares, whether `best` has the certificate.
         u: The argument of the prox that gives the final point, if the derivative needs it.
         step: The step of that prox, once the solve has ended.
+        untied: Whether a force is known to hold each active coordinate of the final point.
         stopped: Whether the callback has asked for the solve to end.
     """
 
@@ -42,6 +43,7 @@ class Results:
     certified: Any = None
     u: Any = None
     step: Any = None
+    untied: Any = None
     stopped: bool = False
 
     @staticmethod

@@ -113,7 +113,11 @@ class Operator(ABC):
     def _probes(self, like: Tensor) -> Tensor:
         m, n = self.shape
         exact = m <= _EXACT_ORDER and m * n <= _EXACT_ORDER**2
-        tests = torch.eye(m).to(like) if exact else probe(_PROBES, m, like) / _PROBES**0.5
+        tests = (
+            torch.eye(m, dtype=like.dtype, device=like.device)
+            if exact
+            else probe(_PROBES, m, like) / _PROBES**0.5
+        )
         return tests.reshape(len(tests), *(1,) * len(self.batch), m)
 
 

@@ -47,9 +47,10 @@ def _sparse_gram(design: SparseStack) -> SparseStack:
     nbytes = 24 * min(int(lengths @ lengths), design.shape[1] ** 2)
     remedy = "A has rows with many entries: pass it as a dense matrix."
     memory.require(nbytes, values.device, "A'A, which the terms need formed,", remedy)
+    # On CUDA, a product of two sparse matrices can run out of resources at a modest size.
     index = torch.stack([rows, columns])
-    A = torch.sparse_coo_tensor(index, values, design.shape, check_invariants=False)
-    gram = torch.sparse.mm(A.t(), A).coalesce()
+    A = torch.sparse_coo_tensor(index, values, design.shape, device="cpu", check_invariants=False)
+    gram = torch.sparse.mm(A.t(), A).coalesce().to(values.device)
     rows, columns = gram.indices()
     return SparseStack.of(gram.values(), rows, columns, tuple(gram.shape))
 

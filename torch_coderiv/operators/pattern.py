@@ -70,6 +70,12 @@ def select_rows(C: Stack, rows: Tensor) -> Stack:
         return C
     if isinstance(C, DenseStack):
         return DenseStack(C.data.index_select(1, rows))
+    return transposed(transposed(C).select_columns(rows[None]))
+
+
+def transposed(C: Stack) -> Stack:
+    """`C'`."""
+    if isinstance(C, DenseStack):
+        return DenseStack(C.data.mT.contiguous())
     assert isinstance(C, SparseStack)
-    part = SparseStack(C.transposed, C.matrix).select_columns(rows[None])
-    return SparseStack(part.transposed, part.matrix)
+    return SparseStack(C.transposed, C.matrix)

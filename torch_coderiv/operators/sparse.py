@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -64,18 +64,17 @@ class Sparse(Operator):
     def stack(self, batch: Shape, dtype: torch.dtype, symmetric: bool) -> Stack:
         if self.batch:
             return super().stack(batch, dtype, symmetric)
+        check_range("A sparse matrix", self.leaves[1:], self.shape)
         values, rows, columns = self.cast(dtype).leaves
+        values, rows, columns = summed(values, rows, columns, self.shape[1])
         stack = SparseStack.of(values, rows, columns, self.shape)
         if not symmetric:
             return stack
         matrix = stack.matrix
         if not all(map(torch.equal, _parts(matrix), _parts(stack.transposed))):
-            index = torch.stack([torch.cat([rows, columns]), torch.cat([columns, rows])])
-            halves = torch.sparse_coo_tensor(
-                index, values.repeat(2) / 2, self.shape, check_invariants=False
-            ).coalesce()
-            rows, columns = halves.indices()
-            matrix = _compress(halves.values(), rows, columns, self.shape)
+            both = torch.cat([rows, columns]), torch.cat([columns, rows])
+            halves = summed(values.repeat(2) / 2, *both, self.shape[1])
+            matrix = _compress(*halves, self.shape)
         return SparseStack(matrix, matrix)
 
     def to_dense(self) -> Tensor:
@@ -178,25 +177,20 @@ class SparseStack(Stack):
         return SparseStack.of(values[places], rows[places], columns, (self.shape[0], len(index)))
 
 
-def coordinates(name: str, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """A sparse tensor's values, rows and columns. The values' gradient keeps its pattern."""
-    layouts = (torch.sparse_csr, torch.sparse_csc, torch.sparse_coo)
-    if matrix.layout not in layouts or matrix.dense_dim():
-        raise TypeError(f"A sparse {name} must be CSR, CSC or COO, got layout {matrix.layout}")
-    if matrix.layout == torch.sparse_coo:
-        if matrix.dim() != 2:
-            raise ValueError(
-                f"A COO {name} must have two dimensions (a batch can be CSR), got shape "
-                f"{tuple(matrix.shape)}"
-            )
-        matrix = matrix.coalesce()
-        return matrix.values(), matrix.indices()[0], matrix.indices()[1]
-    values = matrix.values()
-    if matrix.layout == torch.sparse_csr:
-        rows = expand_starts(matrix.crow_indices(), values.shape[-1])
-        return values, rows, matrix.col_indices().to(torch.int64, copy=True)
-    columns = expand_starts(matrix.ccol_indices(), values.shape[-1])
-    return values, matrix.row_indices().to(torch.int64, copy=True), columns
+def check_range(what: str, indices: Sequence[Tensor], shape: Shape) -> None:
+    """torch does not, and its products would read and write outside their memory."""
+    for kind, index, size in zip(("row", "column"), indices, shape, strict=True):
+        if ((index < 0) | (index >= size)).any():
+            raise ValueError(f"{what} has a {kind} index outside its shape {tuple(shape)}")
+
+
+def summed(values: Tensor, rows: Tensor, columns: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The entries in order, with those in one place added up, as torch's products do."""
+    keys = rows * n + columns
+    if (keys[1:] > keys[:-1]).all():
+        return values, rows, columns
+    keys, places = keys.unique(return_inverse=True)
+    return values.new_zeros(len(keys)).index_add_(0, places, values), keys // n, keys % n
 
 
 def expand_starts(starts: Tensor, nonzeros: int) -> Tensor:
@@ -219,6 +213,7 @@ def _compress(values: Tensor, rows: Tensor, columns: Tensor, shape: Shape) -> Te
         columns.contiguous(),
         values.contiguous(),
         shape,
+        device=values.device,
         check_invariants=False,
     )
 
@@ -230,7 +225,12 @@ def _parts(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def _with_values(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
     starts, columns, values = _parts(matrix)
     return torch.sparse_csr_tensor(
-        starts, columns, function(values), matrix.shape, check_invariants=False
+        starts,
+        columns,
+        function(values),
+        matrix.shape,
+        device=values.device,
+        check_invariants=False,
     )
 
 

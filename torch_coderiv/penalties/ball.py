@@ -7,7 +7,7 @@ from ..batch import dot
 from ..hints import Values
 from ..solution import Status
 from ..tolerances import precision
-from .base import Penalty, not_negative, safe_sqrt
+from .base import Penalty, converting, not_negative, safe_sqrt
 from .jacobian import ProxJacobian
 
 
@@ -24,12 +24,15 @@ class Ball(Penalty):
     def __init__(self, radius: Values) -> None:
         self.radius = not_negative("radius", radius)
 
+    @converting
     def value(self, x: Tensor) -> Tensor:
         return x.new_zeros(x.shape[:-1])
 
+    @converting
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
         return u * self._contraction(u)[0]
 
+    @converting
     def jacobian(self, u: Tensor, step: Tensor) -> ProxJacobian:
         factor, normal = self._contraction(u)
         return ProxJacobian(factor, normal)

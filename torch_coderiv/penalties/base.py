@@ -1,5 +1,7 @@
 """The contract that every penalty keeps."""
 
+import functools
+import typing
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar
@@ -12,6 +14,9 @@ from ..solution import Status
 from .jacobian import ProxJacobian
 
 P = TypeVar("P", bound="Penalty")
+M = TypeVar("M", bound=Callable[..., Any])
+
+_READY = Tensor, type(None), bool
 
 # Compiled and exported graphs name a penalty's class by its key here.
 REGISTRY: dict[str, type["Penalty"]] = {}
@@ -40,6 +45,7 @@ class Penalty(Batched, ABC):
     sparse_solutions: ClassVar[bool] = False  # Whether it has an `entry_gain`.
     fixed_faces: ClassVar[bool] = False  # Whether no parameter moves a kink or a bound.
     registry_key: ClassVar[str]
+    as_given: bool = False  # Whether `conform_parameters` is still to come.
 
     def __init_subclass__(cls) -> None:
         key = f"{cls.__module__}.{cls.__qualname__}"
@@ -106,6 +112,39 @@ def map_parameters(g: P, function: Callable[[Tensor], Tensor]) -> P:
 def cast_parameters(g: P, dtype: torch.dtype) -> P:
     """The penalty in another dtype."""
     return map_parameters(g, lambda v: cast(v, dtype) if v.is_floating_point() else v)
+
+
+def converting(method: M) -> M:
+    """Lets a method of a built-in penalty be called on the data as the user gave them."""
+
+    @functools.wraps(method)
+    def converted(g: Any, x: Any, *step: Any, **named: Any) -> Any:
+        if g.as_given or not all(isinstance(v, _READY) for v in (x, *step, *vars(g).values())):
+            x = torch.as_tensor(x)
+            x = x if x.is_floating_point() else x.to(torch.get_default_dtype())
+            g, step = _in_tensors(g, x), tuple(_like(v, x) for v in step)
+        return method(g, x, *step, **named)
+
+    return typing.cast(M, converted)
+
+
+def _in_tensors(g: Any, x: Tensor) -> Any:
+    g = g.replace(
+        **{
+            name: torch.as_tensor(v, device=x.device)
+            if name in g.integer_parameters
+            else _like(v, x)
+            for name, v in vars(g).items()
+            if v is not None and name in (*g.parameters, "upper")
+        }
+    )
+    if g.as_given:
+        g = with_parameters(g, g.conform_parameters(parameters_of(g), x.shape[-1]))
+    return g.replace(as_given=False)
+
+
+def _like(value: Any, x: Tensor) -> Tensor:
+    return torch.atleast_1d(torch.as_tensor(value, dtype=x.dtype, device=x.device))
 
 
 def not_negative(name: str, value: Any) -> Any:

@@ -72,6 +72,10 @@ class BoundedGroups(GroupL1):
             self._sizes(x) == 1, alone, super().least_subgradient(x, gradient, diagonal)
         )
 
+    def shape_of_face(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Which coordinates share a group with others, and whose groups are zero."""
+        return self._sizes(x) > 1, self._norms(x) == 0
+
     def by_coordinates(self) -> L1:
         """The penalty with every group taken apart. It has the same domain."""
         return L1(self.mu, self.lower, self.upper)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..hints import Values
 from ..solution import Status
-from .base import Penalty, safe_sqrt
+from .base import Penalty, converting, safe_sqrt
 from .jacobian import ProxJacobian, compact_labels, group_sums
 
 
@@ -26,14 +26,17 @@ class GroupL1(Penalty):
     groups: Any
 
     def __init__(self, mu: Values, groups: Values) -> None:
-        self.mu, self.groups = mu, groups
+        self.mu, self.groups, self.as_given = mu, groups, True
 
+    @converting
     def value(self, x: Tensor) -> Tensor:
         return (self.mu.nan_to_num(posinf=0.0) * self._norms(x) / self._sizes(x)).sum(-1)
 
+    @converting
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
         return u * self._contraction(u, step)[0]
 
+    @converting
     def jacobian(self, u: Tensor, step: Tensor) -> ProxJacobian:
         factor, direction = self._contraction(u, step)
         return ProxJacobian(factor, direction, torch.ones_like(u[..., :1]), self.groups)

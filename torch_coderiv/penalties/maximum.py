@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..hints import Values
 from ..solution import Status
-from .base import Penalty
+from .base import Penalty, converting
 from .jacobian import ProxJacobian
 from .simplex import following, unit_on, water_level
 
@@ -26,14 +26,17 @@ class Max(Penalty):
     def __init__(self, weight: Values = 1) -> None:
         self.weight = weight
 
+    @converting
     def value(self, x: Tensor) -> Tensor:
         return (self.weight * x).amax(-1)
 
+    @converting
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
         level = self._level(u, step)
         cut = u >= level
         return torch.where(cut, following(level, u, cut, step[..., :1] * self.weight), u)
 
+    @converting
     def jacobian(self, u: Tensor, step: Tensor) -> ProxJacobian:
         cut = u >= self._level(u, step)
         return ProxJacobian(~cut, unit_on(cut, u.dtype), torch.ones_like(u[..., :1]))

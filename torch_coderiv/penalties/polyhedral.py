@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..hints import Values
 from ..solution import Status
-from .base import Penalty
+from .base import Penalty, converting
 
 # From this many entries, the speed of an operation matters more than the cost of calling it.
 _VECTORISED = 2048
@@ -24,14 +24,17 @@ class Polyhedral(Penalty):
     lower: Any
     upper: Any
 
+    @converting
     def value(self, x: Tensor) -> Tensor:
         if self.mu is None:
             return x.new_zeros(x.shape[:-1])
         return (self.mu.nan_to_num(posinf=0.0) * x.abs()).sum(-1)
 
+    @converting
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
         return self.clip(self._shrink(u, step))
 
+    @converting
     def jacobian(self, u: Tensor, step: Tensor) -> Tensor:
         free = None if self.mu is None else u.abs() >= step * self.mu
         if self.lower is not None or self.upper is not None:

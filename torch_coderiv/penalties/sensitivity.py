@@ -1,7 +1,7 @@
 """How a solution under `L1` or `Box` responds to a change: exactly, or through a log barrier.
 
-Everything is read from `x` itself, so rounding cannot free a coordinate that was returned as
-active. A coordinate on a kink or a bound stays there, and follows the one bound that it presses on.
+Everything is read from the solution before it is rounded to the result's dtype. A coordinate on a
+kink or a bound stays there, and follows the one bound that it presses on.
 """
 
 import torch
@@ -29,7 +29,9 @@ def sensitivities(
     if smoothing:
         slopes = barrier_derivatives(penalty, x, smoothing)[1]
     else:
-        slopes = [None if penalty.mu is None else x.sign(), None, None]
+        # A coordinate that is free at a kink is about to leave it, on the side of its dual.
+        side = x if dual is None else torch.where(x == 0, dual, x)
+        slopes = [None if penalty.mu is None else side.sign(), None, None]
     moves = [None if slope is None else -step * P * slope for slope in slopes]
     if dual is None:
         return moves
@@ -41,6 +43,15 @@ def sensitivities(
     for place, mask in ((1, at_lower), (2, active & (x >= upper) & ~at_lower)):
         moves[place] = mask.to(x.dtype) + (0 if moves[place] is None else moves[place])
     return moves
+
+
+def without_bounds(penalty: Polyhedral, mask: Tensor) -> Polyhedral:
+    """The same penalty, with no bounds on these coordinates."""
+    lower, upper = penalty.lower, penalty.upper
+    return penalty.replace(
+        lower=None if lower is None else torch.where(mask, -torch.inf, lower),
+        upper=None if upper is None else torch.where(mask, torch.inf, upper),
+    )
 
 
 def barrier_derivatives(

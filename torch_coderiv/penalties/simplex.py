@@ -9,7 +9,7 @@ from ..batch import dot
 from ..hints import Values
 from ..solution import Status
 from ..tolerances import precision
-from .base import Penalty, not_negative
+from .base import Penalty, converting, not_negative
 from .jacobian import ProxJacobian
 
 
@@ -35,9 +35,11 @@ class Simplex(Penalty):
         caps = "" if self.upper is None else f", upper={self.upper!r}"
         return f"Simplex(total={self.total!r}{caps})"
 
+    @converting
     def value(self, x: Tensor) -> Tensor:
         return x.new_zeros(x.shape[:-1])
 
+    @converting
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
         depth, level, support, capped = self._face(u)
         if capped is None:
@@ -47,6 +49,7 @@ class Simplex(Penalty):
         within = torch.minimum(x.clamp(min=0), self.upper).detach() + (x - x.detach())
         return torch.where(support, within, caps)
 
+    @converting
     def jacobian(self, u: Tensor, step: Tensor) -> ProxJacobian:
         support = self._face(u)[2]
         return ProxJacobian(support, unit_on(support, u.dtype))

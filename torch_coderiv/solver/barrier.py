@@ -7,19 +7,22 @@ from torch import Tensor
 
 from ..algorithms.centring import start_near
 from ..algorithms.interior_point import InteriorPoint
-from ..batch import inf_norm, select
+from ..batch import indices_where, inf_norm, select
 from ..methods import Options
 from ..methods.loop import Budget, Loop
 from ..methods.results import Results
 from ..penalties import Box
-from ..penalties.sensitivity import barrier_derivatives
+from ..penalties.sensitivity import barrier_derivatives, without_bounds
 from ..problems import Constrained, Point, Problem, Statement, set_up
+from ..solution import Status, has_answer
 from ..termination.norms import normwise_residual
 from ..termination.optimality import judge
 from ..tolerances import WIDENING, Tolerances, precision
 from .convexity import checked_for_convexity
 from .job import chunk_length
 from .presolve import in_working_form
+from .subgradients import Subgradients
+from .ties import leaving_at_no_cost
 
 # A product of a slack and its multiplier may be off the weight by this many times the tolerance.
 _CENTRING_SLACK = 100
@@ -37,9 +40,45 @@ class Attempt(NamedTuple):
 
 
 def solve_barrier_problem(given: Statement, solution: Point, weight: float) -> Results:
-    """Replace each bound and kink by a barrier of this weight, and solve from the exact
-    solution."""
+    """Replace each bound and kink by a barrier of this weight, and solve from the exact solution.
+
+    If the solutions go on without end, a barrier pushes `x` out along them for ever. In the limit
+    it has no effect there, so those bounds are dropped. The results' `u` is 1 where one was.
+    """
     given = in_working_form(given.replace(f=given.f.formed()))
+    results = _solve(given, solution, weight)
+    results.u = results.best.combined(results.best, lambda v, _: torch.zeros_like(v))
+    if not len(
+        failed := indices_where(has_answer(results.status) & (results.status != Status.CONVERGED))
+    ):
+        return results
+    part, start = given.select(failed), solution.take(failed)
+    dropped = _receding(part, start, results.step.take(failed))
+    if any(mask.any() for mask in dropped):
+        penalties = [
+            without_bounds(g, mask) for g, mask in zip((part.g, part.h), dropped, strict=False)
+        ]
+        found = _solve(part.replace(**dict(zip("gh", penalties, strict=False))), start, weight)
+        found.u = Point(*[mask.to(start.x.dtype) for mask in dropped])
+        results.merge(failed, found)
+    return results
+
+
+def _receding(given: Statement, solution: Point, step: Point) -> list[Tensor]:
+    """For `x` and any `z`, the coordinates with one bound that can go ever further from it."""
+    dual = -given.f.gradient(solution.x) - (given.C.rmv(solution.y) if given.C else 0)
+    parts = [(given.g, solution.x, dual, step.x), (given.h, solution.z, solution.y, step.z)]
+    blocks = []
+    for g, value, multiplier, own in parts[: 2 if given.C else 1]:
+        zero = torch.zeros_like(value)
+        held = zero != (0 if g.mu is None else g.mu)
+        below, above = ((zero + bound).isfinite() | held for bound in g.bounds())
+        least, most = zero.masked_fill(below, -torch.inf), zero.masked_fill(above, torch.inf)
+        blocks.append(Subgradients(value, multiplier, least, most, own.sqrt().expand_as(value)))
+    return leaving_at_no_cost(given, blocks)
+
+
+def _solve(given: Statement, solution: Point, weight: float) -> Results:
     tolerances = Tolerances.of(None, solution.x.dtype, solution.x.dtype)
     problem, origin, status = set_up(given, solution.x, tolerances, pin=False)
     results = Results.starting_at(origin, status)

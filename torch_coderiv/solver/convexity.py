@@ -46,7 +46,7 @@ def _checked_whole(problem: Problem, results: Results, tolerances: Tolerances) -
         return problem.replace(f=convexify(alone, results).f)
     if hessian := factorisable(Q, f.q[:1], separable=True):
         scale = alone.scaling.scale
-        shift = 4 * indefiniteness(f.data_eps) * alone.scaling.lipschitz * scale
+        shift = 4 * indefiniteness(f.making_eps) * alone.scaling.lipschitz * scale
         pivot = factor(hessian, Reduced(scale > 0, shift, scale)).solve(scale)[1]
         results.fail(problem.index, ~(pivot > 0), Status.NOT_CONVEX)
     return problem

@@ -44,7 +44,10 @@ def finish(original: Problem, loop: Loop, result: torch.dtype, length: int) -> N
         loop.conclude(chunk)
         if not problem.polyhedral:
             _fix_face(problem, loop)
-        if (eps := max(precision(result).eps, problem.f.data_eps)) > precision(best.x.dtype).eps:
+        # The ridge that made a problem convex has changed its answer as much as that rounding.
+        convexified = 0.0 if results.uncertainty is None else float(problem.f.uncertainty.max())  # type: ignore[union-attr]
+        eps = max(precision(result).eps, problem.f.data_eps, convexified)
+        if eps > precision(best.x.dtype).eps:
             _round(problem, loop, result, eps)
 
 

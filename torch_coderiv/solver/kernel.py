@@ -47,4 +47,7 @@ def solve_in_kernel(given: Statement, x0: Tensor | None, job: Job) -> Results | 
     if not (found := solve_dense(f, g, x0, step_allowance(options.step_limit), rule)):
         return None
     point, error, converged = Point(found.x), found.error, torch.zeros_like(found.steps)
-    return Results(point, error, point, error, found.steps, converged, step=Point(found.step))
+    step = Point(found.step)
+    return Results(
+        point, error, point, error, found.steps, converged, step=step, untied=found.untied
+    )

@@ -33,14 +33,14 @@ def convexified(problem: Problem) -> tuple[Problem, Tensor | None]:
     problem = problem.replace(f=f.replace(convex=True))
     if definite.all():
         return problem, None
-    ridge, most = torch.zeros_like(shift), indefiniteness(f.data_eps) * scaling.lipschitz
-    shift = shift.clamp(min=f.data_eps / 4)
+    ridge, most = torch.zeros_like(shift), indefiniteness(f.making_eps) * scaling.lipschitz
+    shift = shift.clamp(min=f.making_eps / 4)
     while (~definite & (shift < most)).any():
         shift = torch.minimum(3 * shift, most)
         ridge = torch.where(definite, ridge, 1.5 * shift)
         definite = definite | _is_definite(matrix, shift * scaling.scale)
     uncertainty = torch.full_like(ridge, precision(ridge.dtype).eps).masked_fill_(
-        ridge > 0, f.data_eps
+        ridge > 0, f.making_eps
     )
     f = problem.f.replace(
         hessian=f.hessian.with_ridge(ridge * scaling.scale), uncertainty=uncertainty
@@ -55,7 +55,7 @@ def is_saddle(problem: Problem, x: Tensor, definite: Tensor) -> Tensor:
     if not len(problems := indices_where(unknown)):
         return unknown
     f, scaling = problem.f.take(problems), problem.scaling.take(problems)
-    shift = 4 * indefiniteness(f.data_eps) * scaling.lipschitz * scaling.scale
+    shift = 4 * indefiniteness(f.making_eps) * scaling.lipschitz * scaling.scale
     pivot = factor(f.hessian, Reduced(take(free, problems), shift, scaling.scale)).solve(f.q)[1]
     return unknown.index_copy_(0, problems, ~(pivot > 0))
 

@@ -12,7 +12,7 @@ def matrices(given: tuple[Tensor, Tensor | None], count: int) -> tuple[Array, Ar
     """The matrices, and which of them each of `count` problems has."""
     data, owners = given
     if owners is not None:
-        places = owners.numpy()
+        places = owners.numpy(force=True)
     else:
         places = np.zeros(count, np.int64) if len(data) == 1 else np.arange(count)
     return np.ascontiguousarray(data.numpy(force=True)), places

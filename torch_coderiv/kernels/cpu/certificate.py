@@ -5,7 +5,7 @@ They pass the ordinary case only. Whatever needs a diagnosis is left to the torc
 
 import numpy as np
 
-from ...tolerances import DEFINITE_SLACK, DUAL_WEIGHT, FAR_OUT, precision
+from ...tolerances import DEFINITE_SLACK, DUAL_WEIGHT, FAR_OUT, TIE, precision
 from ..contract import Rule
 from . import cholesky
 from .compiler import EPS, FLOAT64, YES, ZERO, Array, routine
@@ -14,6 +14,7 @@ from .coordinates import Data, Work, follow, is_inside, norm, violations
 _TINY, _NOISE, _GROWTH, _FINEST = (
     getattr(precision(FLOAT64), name) for name in ("tiny", "noise", "growth", "finest")
 )
+_TIE = TIE[FLOAT64]
 
 
 @routine
@@ -110,6 +111,17 @@ def _after_rounding(
     violations(data, rounded, work.gradient, 0.0, 0.0, work.gain)
     found = residual(data, rounded, work.gain, q_floor, norm_of_Q, tol, rule.eps)
     return found if found <= rule.rounded_tol else np.inf
+
+
+@routine
+def is_untied(data: Data, work: Work, x: Array) -> bool:
+    """Whether `solver/ties.py` would find no tie."""
+    violations(data, x, work.gradient, 0.0, 0.0, work.gain)
+    size, untied = norm(x, data.root), True
+    for j in range(len(x)):
+        rounding = _TIE * (size + abs(work.gradient[j]) * data.inverse_root[j])
+        untied &= is_inside(data, j, x[j]) | (work.gain[j] < -rounding)
+    return untied
 
 
 @routine

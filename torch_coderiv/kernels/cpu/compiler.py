@@ -1,11 +1,18 @@
 """How the kernels are compiled."""
 
+import contextlib
+import functools
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 import torch
+
+if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    raise ImportError("Without the compiler, the kernels are far slower than the torch path")
 
 Array = np.ndarray
 Function = Callable[..., Any]
@@ -35,9 +42,28 @@ def kernel(signature: str) -> Callable[[Function], Function]:
     """Compile a function now, and keep its code on disk if there is a place for it."""
 
     def compiled(function: Function) -> Function:
-        try:
-            return numba.njit(signature, nogil=True, cache=True, **_OPTIONS)(function)
-        except (RuntimeError, OSError):
-            return numba.njit(signature, nogil=True, **_OPTIONS)(function)
+        # Numba names its files after the function, and watches only that function's own source.
+        function.__qualname__ += f"_{_digest()}"
+        with contextlib.suppress(RuntimeError, OSError):
+            return _cached(function, signature)
+        return numba.njit(signature, nogil=True, **_OPTIONS)(function)
 
     return compiled
+
+
+def _cached(function: Function, signature: str) -> Function:
+    jit: Any = functools.partial(numba.njit, nogil=True, cache=True, **_OPTIONS)
+    try:
+        return jit(signature)(function)
+    except Exception:  # A damaged file can raise anything.
+        for file in Path(jit(function).stats.cache_path).glob(f"*.{function.__qualname__}-*"):
+            file.unlink(missing_ok=True)
+        return jit(signature)(function)
+
+
+@functools.cache
+def _digest() -> str:
+    """That of all the sources from which a kernel can take code or constants."""
+    package = Path(__file__).parents[2]
+    files = [*sorted(package.glob("kernels/**/*.py")), *package.glob("tolerances.py")]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]

@@ -37,10 +37,11 @@ def solve(
     shared = len(data) == len(vectors[0]) == 1
     found = (
         np.zeros((count, n)),
-        np.full((count, 1), steps if isinstance(steps, int) else steps.numpy()),
+        np.full((count, 1), steps if isinstance(steps, int) else steps.numpy(force=True)),
         np.empty((count, 1)),
         np.empty((1 if shared else count, n)),
         np.zeros((count, n), bool),
+        np.zeros((count, 1), bool),
     )
     given = (
         *arrays.matrices(batch.matrices, count),
@@ -126,8 +127,8 @@ def _minimise(
 
 @kernel(
     "b1(f8[:,:,::1], i8[::1], UniTuple(f8[:,:], 7), Tuple((f8, f8, f8, f8, f8, f8, b1, b1)), "
-    "b1, b1, Tuple((f8[:,::1], i8[:,::1], f8[:,::1], f8[:,::1], b1[:,::1])), i8, i8, "
-    "f8[::1], f8[:,::1], f8[:,::1], f8[:,::1], i8[:,::1], f8[:,::1])"
+    "b1, b1, Tuple((f8[:,::1], i8[:,::1], f8[:,::1], f8[:,::1], b1[:,::1], b1[:,::1])), "
+    "i8, i8, f8[::1], f8[:,::1], f8[:,::1], f8[:,::1], i8[:,::1], f8[:,::1])"
 )
 def _solve(
     matrices: Array,
@@ -147,11 +148,8 @@ def _solve(
     R: Array,
 ) -> bool:
     """Solve the problems `first:stop`. Returns whether the last one's free set fitted."""
-    rule, work, (answers, steps, errors, step, definite) = (
-        Rule(*fields),
-        named(floats, integers, R),
-        found,
-    )
+    rule, work = Rule(*fields), named(floats, integers, R)
+    answers, steps, errors, step, definite, untied = found
     ridge, q, mu, lower, upper, start = own[0], own[1], own[2], own[3], own[4], own[5]
     k, matrix, norm_of_Q, convex, ridges, b_norms = 0, symmetric, 1.0, False, vectors[0], vectors[6]
     for i in range(first, stop):
@@ -179,6 +177,7 @@ def _solve(
         for j in work.free[: max(k, 0)]:
             definite[i, j] = True
         if k >= 0 and rule.accepted:
-            b_norm = b_norms[i % len(b_norms), 0]
+            b_norm, held = b_norms[i % len(b_norms), 0], certificate.is_untied(data, work, x)
             errors[i, 0] = certificate.certify(data, work, x, rule, b_norm, norm_of_Q, convex)
+            untied[i, 0] = held and errors[i, 0] < np.inf
     return k != TOO_LARGE

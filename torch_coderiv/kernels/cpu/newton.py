@@ -25,7 +25,7 @@ def solve(
     """
     (count, n), vectors = shape, tuple(map(arrays.vectors, (shift, step, rhs)))
     found = np.empty(shape), np.empty((count, 1)), np.empty((count, 1))
-    given = *arrays.matrices(matrices, count), free.numpy(), vectors, *found
+    given = *arrays.matrices(matrices, count), free.numpy(force=True), vectors, *found
 
     def piece(first: int, stop: int) -> bool:
         space = cholesky.space(order), cholesky.space(order), np.empty((5, n))

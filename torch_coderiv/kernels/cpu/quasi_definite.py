@@ -19,6 +19,7 @@ class QuasiDefinite:
         parts = np.ones(len(keys)), keys % order, starts
         self.matrix = scipy.sparse.csc_matrix(parts, shape=(order, order))
         self.solvers: dict[Hashable, Any] = {}
+        self.pivots: dict[Hashable, Any] = {}
 
     def factor(self, values: np.ndarray, slot: Hashable) -> Callable[[np.ndarray], np.ndarray]:
         """The solver for these entries. It is valid until the same `slot` is used again."""
@@ -28,7 +29,11 @@ class QuasiDefinite:
                 self.solvers[slot].update(self.matrix, upper=True)
             else:
                 self.solvers[slot] = qdldl.Solver(self.matrix, upper=True)
-        except RuntimeError:  # A pivot of exactly zero.
+            self.pivots[slot] = self.solvers[slot].factors()[1:]
+            failed = not self.pivots[slot][0].all()  # An update does not raise.
+        except RuntimeError:
+            failed = True
+        if failed:  # At a pivot of exactly zero.
             self.solvers.pop(slot, None)
             return lambda rhs: rhs * np.nan
         return self.solvers[slot].solve
@@ -37,5 +42,5 @@ class QuasiDefinite:
         """That of the last factor in this `slot`, relative to its `diagonal`; -1 if it failed."""
         if slot not in self.solvers:
             return -1.0
-        _, pivots, order = self.solvers[slot].factors()
+        pivots, order = self.pivots[slot]
         return float((pivots / np.abs(diagonal[order])).min())

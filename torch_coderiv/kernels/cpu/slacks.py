@@ -36,8 +36,8 @@ class State(NamedTuple):
     def of(x: Array, barriers: list[Any], i: int) -> "State":
         """From problem `i` of the torch path's barriers, of which any for kinks comes first."""
         kinks = 0 if hasattr(barriers[0], "sign") else 2
-        signs = [v.sign[i].numpy() for v in barriers[kinks // 2 :]]
-        signs = [barriers[0].exists[i].numpy() * [[-1], [1]], *signs] if kinks else signs
+        signs = [v.sign[i].numpy(force=True) for v in barriers[kinks // 2 :]]
+        signs = [barriers[0].exists[i].numpy(force=True) * [[-1], [1]], *signs] if kinks else signs
         s, z = (
             np.concatenate([getattr(v, k)[i] for v in barriers]) for k in ("slack", "multiplier")
         )

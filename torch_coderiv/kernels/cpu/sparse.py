@@ -71,7 +71,11 @@ def solve(
     *vectors, norms = (
         np.broadcast_to(v, start.shape) for v in (*vectors, *map(arrays.vectors, units))
     )
-    x, left, errors = start.numpy().copy(), steps.numpy().copy(), np.empty((len(start), 1))
+    x, left, errors = (
+        start.numpy(force=True).copy(),
+        steps.numpy(force=True).copy(),
+        np.empty((len(start), 1)),
+    )
 
     def problem(i: int) -> Given:
         return Given(
@@ -84,9 +88,9 @@ def solve(
     if len(unsolved := np.flatnonzero(errors > max(rule.tol, _NEARLY_SOLVED))):
         inside, movable, barriers = interior(torch.from_numpy(x))
         for i in unsolved.tolist():
-            state = slacks.State.of(inside[i].numpy(), barriers, i)
+            state = slacks.State.of(inside[i].numpy(force=True), barriers, i)
             x[i], taken, errors[i] = _interior_steps(
-                problem(i), state, movable[i].numpy(), left[i, 0]
+                problem(i), state, movable[i].numpy(force=True), left[i, 0]
             )
             left[i] -= taken
     return Answer(torch.from_numpy(x), steps - torch.from_numpy(left), torch.from_numpy(errors))

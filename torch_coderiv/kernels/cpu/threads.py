@@ -6,7 +6,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -34,15 +34,16 @@ def in_pieces(work: Callable[[int, int], bool], count: int) -> bool:
     firsts = iter(range(1, count, length))
     errors: list[BaseException] = []
 
-    def drain(_: Any = None) -> None:
+    def drain() -> Iterator[None]:
         try:
+            yield
             for first in firsts:
                 if not errors:
                     work(first, min(first + length, count))
         except BaseException as error:  # Ctrl-C too, which must reach the caller.
             errors.append(error)
 
-    _on_threads(drain, threads)
+    _on_threads([drain() for _ in range(threads)])
     if errors:
         raise errors[0]
     return True
@@ -53,17 +54,26 @@ def for_each(work: Callable[[int], object], count: int) -> None:
     in_pieces(lambda first, stop: bool([work(i) for i in range(first, stop)]), count)
 
 
-def _on_threads(task: Callable[..., None], count: int) -> None:
-    """Run `task` on the calling thread and on `count - 1` others."""
+def _on_threads(tasks: list[Iterator[None]]) -> None:
+    """Run each task on a thread, one of them the caller's.
+
+    ctypes swallows whatever a callback raises, and Ctrl-C can strike before a function's first
+    line. So a task is a generator that waits inside its `try`, and only built-ins resume it.
+    """
+    for task in tasks:
+        next(task)
+    resume_one = functools.partial(next, map(next, tasks))
     # torch's own threads spin for a while after each operation, and would halve the speed of new
     # ones. They do not survive a fork.
-    if count > 1 and os.getpid() == _PARENT and (parallel := _openmp()):
-        parallel(_Task(task), None, count, 0)
+    if len(tasks) > 1 and os.getpid() == _PARENT and (parallel := _openmp()):
+        parallel(_Task(resume_one), None, len(tasks), 0)
+        for task in tasks:  # OpenMP may have granted fewer threads.
+            next(task, None)
         return
-    others = [threading.Thread(target=task) for _ in range(count - 1)]
+    others = [threading.Thread(target=resume_one, args=(None,)) for _ in tasks[1:]]
     for thread in others:
         thread.start()
-    task()
+    resume_one(None)
     for thread in others:
         thread.join()
 

@@ -90,10 +90,10 @@ class SparseLDL:
             rows = torch.cat([pattern.Q[1][upper], pattern.C[2]])
             columns = torch.cat([pattern.Q[2][upper], pattern.C[1] + n])
             analyses[name] = kernels.load("quasi_definite", system.D).QuasiDefinite(
-                rows.numpy(), columns.numpy(), n + system.D.shape[1]
+                rows.numpy(force=True), columns.numpy(force=True), n + system.D.shape[1]
             )
         (Q, C), (own, D) = pattern.values(system), _diagonals(system, regularization)
-        entries = torch.cat([Q[:, upper], C, own.expand_as(system.free), -D], 1).numpy()
+        entries = torch.cat([Q[:, upper], C, own.expand_as(system.free), -D], 1).numpy(force=True)
         self.solvers = [
             analyses[name].factor(values, (regularization, slot))
             for slot, values in enumerate(entries)
