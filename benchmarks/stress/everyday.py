@@ -22,12 +22,14 @@ class Everyday:
     Attributes:
         rounded: Whether the constraints were summed in float32, and may conflict by that.
         conflicts: The problems that are made to be infeasible.
+        degenerate: Whether its derivatives are judged by one-sided differences.
     """
 
     data: Data
     tame: Data = field(default_factory=dict)
     rounded: bool = False
     conflicts: tuple[int, ...] = ()
+    degenerate: bool = False
 
 
 def exact(values: np.ndarray) -> np.ndarray:
@@ -253,6 +255,37 @@ def decaying_state(rng: Rng, n: int) -> Everyday:
     return Everyday(data | {"lower": -limit, "upper": limit})
 
 
+def capped_weights(rng: Rng, n: int) -> Everyday:
+    """A budget that a whole number of caps uses up."""
+    scores, budget = (
+        rng.integers(-5, 6, (BATCH_SIZE, n)) * 1.0,
+        rng.integers(0, n + 1, (BATCH_SIZE, 1)) / 4,
+    )
+    data = {
+        "q": scores,
+        "A": np.ones((1, n)),
+        "b": budget,
+        "lower": np.zeros(n),
+        "upper": np.full(n, 0.25),
+    }
+    return Everyday(hessian(rng, n) | data)
+
+
+def uniform_masses(rng: Rng, n: int) -> Everyday:
+    data = transport(rng, np.ones((BATCH_SIZE, 2, 2 + n // 5)))
+    return Everyday(as_rows(data) if rng.random() < 0.3 else data)
+
+
+def signed_flows(rng: Rng, n: int) -> Everyday:
+    """Each is the difference of two parts that cannot be negative, and half of them are zero."""
+    k = n // 2
+    root = np.eye(k) + np.tril(rng.integers(-1, 2, (k, k)), -1) / 4
+    flows = rng.integers(-2, 3, (BATCH_SIZE, k)) * (rng.random((BATCH_SIZE, k)) < 0.5)
+    split = np.c_[root, -root]
+    data = {"Q": split.T @ split, "q": -flows @ root.T @ split, "lower": np.zeros(2 * k)}
+    return Everyday(as_rows(data) if rng.random() < 0.5 else data)
+
+
 def unequal_masses(rng: Rng, n: int) -> Everyday:
     """In every other problem, one side has 1e-4 to 1e-1 more than the other."""
     masses = rng.integers(1, 9, (BATCH_SIZE, 1, 2 + n // 3)) * 1.0
@@ -278,5 +311,14 @@ def unreachable_budget(rng: Rng, n: int) -> Everyday:
 SOLVABLE = (
     forbidding_cost, forbidden_pairs, bound_for_none, outlying_entry, gaussian_rows, bell_curves,
     softmax_masses, earth_mover, tied_paths, whole_numbers, bounds_as_rows, decaying_state,
+    capped_weights, uniform_masses, signed_flows,
 )  # fmt: skip
+DEGENERATE = (
+    tied_paths,
+    whole_numbers,
+    bounds_as_rows,
+    capped_weights,
+    uniform_masses,
+    signed_flows,
+)
 INVALID = (unequal_masses, unreachable_budget)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import time
 import warnings
 import zlib
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
@@ -16,7 +17,7 @@ import torch
 from scipy.optimize import linprog
 
 import torch_coderiv as tc
-from benchmarks.stress import everyday
+from benchmarks.stress import everyday, one_sided
 from benchmarks.stress.constrained import verdict
 from benchmarks.stress.everyday import BATCH_SIZE, Data, Everyday
 from benchmarks.stress.judge import Tally
@@ -38,7 +39,8 @@ _TIGHT = {
 def build(kind: str, index: int, seed: int = 0) -> Everyday:
     """Batch number `index` of a kind."""
     rng = np.random.default_rng(zlib.crc32(f"{kind} {index} {seed}".encode()))
-    return KINDS[kind](rng, SIZES[index % len(SIZES)])
+    built = KINDS[kind](rng, SIZES[index % len(SIZES)])
+    return replace(built, degenerate=KINDS[kind] in everyday.DEGENERATE)
 
 
 def solve(p: Everyday, dtype: torch.dtype, device: str = "cpu") -> tuple[tc.Solution, dict]:
@@ -109,6 +111,10 @@ def judge(p: Everyday, dtype: torch.dtype, device: str = "cpu") -> Tally:
     total = Tally(library_seconds=time.perf_counter() - start)
     if not all(v.isfinite().all() for v in gradients):
         total += Tally(bad_gradients=1, failures=["a gradient is not finite"])
+    if p.degenerate and dtype == torch.float64:
+        found = one_sided.faults({k: v.detach() for k, v in leaves.items()})
+        lines = [f"problem {i}: {fault}" for i, fault in enumerate(found) if fault]
+        total += Tally(checked_gradients=BATCH_SIZE, bad_gradients=len(lines), failures=lines)
     solved = solution.converged.cpu().numpy() & ~np.isin(np.arange(BATCH_SIZE), p.conflicts)
     allowed = ALLOWED_IF_ROUNDED if p.rounded or dtype == torch.float32 else ALLOWED
     for i, error in enumerate(errors(p, solution.x.detach().cpu().double().numpy(), solved)):

@@ -114,9 +114,8 @@ def _confined(problem: Constrained, point: Point) -> tuple[Point, list[Tensor]]:
     mass = torch.where(sums > 0, upper, -lower).masked_fill(sums.abs() < magnitudes, torch.inf)
     mass = mass.masked_fill(mass <= 0, torch.inf)
     of_x = (C.magnitudes.rmv(mass.reciprocal()) * point.x).reciprocal().abs().clamp(max=1)
-    slack = torch.where(sums > 0, upper - point.z, point.z - lower)
-    of_z = (mass / slack).nan_to_num(1).clamp(max=1).masked_fill(upper - lower < torch.inf, 1)
-    z = torch.where(of_z < 1, 0, point.z)
+    of_z = (mass * problem.z_scale.sqrt() / problem.scaling.typical).clamp(max=1)
+    z = torch.where((of_z < 1) & (upper - lower == torch.inf), 0, point.z)
     return problem.at(Point(point.x * of_x, z, point.y)), [of_x, of_z]
 
 

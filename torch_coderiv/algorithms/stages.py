@@ -60,6 +60,10 @@ def _has_barrier(problem: Any, loop: Loop) -> bool:
     return problem.polyhedral and any(g.has_kinks_or_bounds for g in penalties)
 
 
+def _has_no_barrier(problem: Any, loop: Loop) -> bool:
+    return not _has_barrier(problem, loop)
+
+
 # Without constraints.
 
 _SPARSE_KERNEL = Stage(kernel=kernel.sparse)
@@ -202,6 +206,7 @@ CONSTRAINED = (
     # A start that is too near the boundary crawls.
     _entrywise_interior_point(1e4, forbids=False, above=_unacceptable),
     replace(_POLISH, diagnoses=True),
+    replace(_POLISH, follows=False, unresolved_only=True, when=_has_no_barrier),
     _multipliers(1.0, _ON_FACE),
     _POLISH,
     _multipliers(1e4, _ON_FACE),

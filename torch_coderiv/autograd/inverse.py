@@ -13,14 +13,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import flatten
+from ..batch import Shape, flatten
 from ..linalg import Accuracy, ExactSolver, Reduced
 from ..linalg.saddle.exact import solve_exactly
 from ..losses import Loss
 from ..messages import report
+from ..operators import DenseStack
 from ..operators.base import vjp
 from ..penalties import Polyhedral, ProxJacobian
 from ..penalties.jacobian import group_sums
+from ..solver import convex_hessian
 from .guards import full_precision
 from .lagrangian import Lagrangian
 from .pullbacks import Gradients, fitted, transpose
@@ -68,7 +70,8 @@ class InverseLeaves(NamedTuple):
     def loss(self, spec: Spec) -> Loss:
         """The loss without its linear part, so that its gradient at `y` is `Q y`."""
         matrix = spec.matrix(self.matrix, spec.layout)
-        return spec.loss(matrix, self.step.new_zeros(1), self.l2, self.valid, *self.weights)
+        loss = spec.loss(matrix, self.step.new_zeros(1), self.l2, self.valid, *self.weights)
+        return loss.replace(autocast_eps=spec.autocast_eps)
 
 
 def solve_newton(spec: Spec, loss: Loss, P: ProxJacobian, step: Tensor, rhs: Tensor) -> Tensor:
@@ -89,20 +92,13 @@ def _kernel(spec: Spec, *flat: Any) -> Tensor:
         rhs = flatten(leaves.rhs, batch).expand(math.prod(batch), n)
         step = flatten(leaves.step, batch).expand(-1, n)
         fields: list[Any] = [v if v is None else flatten(v, batch) for v in leaves.jacobian]
-        P, design = ProxJacobian(*fields), loss.design_builder(batch, rhs.dtype)
+        P = ProxJacobian(*fields)
         valid = torch.ones_like(rhs[:, :1], dtype=torch.bool)
         valid = valid if leaves.valid is None else flatten(leaves.valid, batch)
         if isinstance(loss, Lagrangian):
-            Q, C = loss.matrices(batch, rhs.dtype)
-            blocks = [
-                v.replace(free=v.free.expand(len(rhs), -1)) for v in loss.reduced_parts(P, step)
-            ]
-            parts, failures = solve_exactly(
-                Q, C, design, blocks, loss.split(rhs), valid, accuracy.data_eps
-            )
-            y = torch.cat(parts, 1)
+            y, failures = _solve_constrained(loss, batch, P, step, rhs, valid, accuracy.data_eps)
         else:
-            hessian = loss.hessian(batch, rhs.dtype)
+            hessian, design = loss.hessian(batch, rhs.dtype), loss.design_builder(batch, rhs.dtype)
             # The step tells the scale of Q, unless it has been lengthened for the prox's sake.
             ordinary = issubclass(spec.penalty, Polyhedral)
             reduced = Reduced.of(
@@ -119,6 +115,24 @@ def _kernel(spec: Spec, *flat: Any) -> Tensor:
             "raise" if spec.options.on_failure == "raise" else "warn",
         )
     return loss.masked(y.reshape(*batch, n)).contiguous()
+
+
+def _solve_constrained(
+    loss: Lagrangian,
+    batch: Shape,
+    P: ProxJacobian,
+    step: Tensor,
+    rhs: Tensor,
+    valid: Tensor,
+    eps: float,
+) -> tuple[Tensor, int]:
+    (Q, C), design = loss.matrices(batch, rhs.dtype), loss.design_builder(batch, rhs.dtype)
+    blocks = [v.replace(free=v.free.expand(len(rhs), -1)) for v in loss.reduced_parts(P, step)]
+    parts, failures = solve_exactly(Q, C, design, blocks, loss.split(rhs), valid, eps)
+    if failures and not design and isinstance(Q.matrix, DenseStack):
+        Q = convex_hessian(loss.quadratic_form(batch, rhs.dtype).replace(hessian=Q))
+        parts, failures = solve_exactly(Q, C, design, blocks, loss.split(rhs), valid, eps)
+    return torch.cat(parts, 1), failures
 
 
 def _pooled(diagonal: Tensor, P: ProxJacobian) -> Tensor:

@@ -50,7 +50,9 @@ class QuadraticForm(Batched):
     def symmetrised(self) -> "QuadraticForm":
         """A dense `Q` comes as it was given, for a kernel to make symmetric in its cache."""
         if self.fit is None and isinstance(self.hessian.matrix, DenseStack):
-            return self.replace(hessian=Hessian(self.hessian.matrix.symmetric_part))
+            return self.replace(
+                hessian=Hessian(self.hessian.matrix.symmetric_part, self.hessian.ridge)
+            )
         return self
 
     def formed(self) -> "QuadraticForm":

@@ -218,9 +218,8 @@ class Loop:
         if budget.near_patience > _POLISHING and step >= _POLISHING:
             going &= (best.idle < _POLISHING) | (best.residual > self.tolerances.acceptable_tol)
         if step >= budget.near_patience:
-            near = best.benchmark <= max(
-                self.tolerances.stall_tol, self.tolerances.unresolved, budget.near
-            )
+            unresolved = self.tolerances.unresolved * state.problem.entrywise
+            near = best.benchmark <= max(self.tolerances.stall_tol, unresolved, budget.near)
             patience = budget.steps if state.descends else budget.patience or budget.steps
             going &= best.idle < torch.where(near, budget.near_patience, patience)
         return going if state.status is None else going & (state.status == OPEN)

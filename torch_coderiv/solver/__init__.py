@@ -2,6 +2,7 @@
 
 from .barrier import solve_barrier_problem
 from .basis import outside_basis
+from .convexity import convex_hessian
 from .driver import solve
 from .job import Job
 from .path import Path
@@ -12,6 +13,7 @@ __all__ = [
     "Job",
     "Path",
     "Subgradients",
+    "convex_hessian",
     "leaving_at_no_cost",
     "outside_basis",
     "solve",

@@ -26,8 +26,8 @@ from .ties import leaving_at_no_cost
 
 # A product of a slack and its multiplier may be off the weight by this many times the tolerance.
 _CENTRING_SLACK = 100
-# The steps without progress after which the method gives up.
-_PATIENCE = 30
+# The steps that nearly all problems need at most, and those without progress that end a run.
+_USUAL_STEPS, _PATIENCE = 40, 30
 
 
 class Attempt(NamedTuple):
@@ -36,7 +36,6 @@ class Attempt(NamedTuple):
     steps: int
     depth: float = 1.0
     room: float = 0.0
-    constraint_eps: float = 0.0
 
 
 def solve_barrier_problem(given: Statement, solution: Point, weight: float) -> Results:
@@ -46,22 +45,36 @@ def solve_barrier_problem(given: Statement, solution: Point, weight: float) -> R
     it has no effect there, so those bounds are dropped. The results' `u` is 1 where one was.
     """
     given = in_working_form(given.replace(f=given.f.formed()))
-    results = _solve(given, solution, weight)
+    given = _consistent(given, solution.x) if given.C else given
+    results = _solve(given, solution, weight, [Attempt(_USUAL_STEPS)])
     results.u = results.best.combined(results.best, lambda v, _: torch.zeros_like(v))
-    if not len(
-        failed := indices_where(has_answer(results.status) & (results.status != Status.CONVERGED))
-    ):
+    unsolved = has_answer(results.status) & (results.status != Status.CONVERGED)
+    if not len(failed := indices_where(unsolved)):
         return results
     part, start = given.select(failed), solution.take(failed)
     dropped = _receding(part, start, results.step.take(failed))
-    if any(mask.any() for mask in dropped):
-        penalties = [
-            without_bounds(g, mask) for g, mask in zip((part.g, part.h), dropped, strict=False)
-        ]
-        found = _solve(part.replace(**dict(zip("gh", penalties, strict=False))), start, weight)
-        found.u = Point(*[mask.to(start.x.dtype) for mask in dropped])
-        results.merge(failed, found)
+    part = part.replace(g=without_bounds(part.g, dropped[0]))
+    attempts = [Attempt(Options().step_limit)]
+    if given.C:  # Constraints may leave no interior, and then get a sliver of one.
+        part = part.replace(h=without_bounds(part.h, dropped[1]))
+        slivers = precision(start.x.dtype).half, 16 * WIDENING
+        attempts = [Attempt(_USUAL_STEPS)] * any(mask.any() for mask in dropped)
+        attempts += [Attempt(200, 100.0, room) for room in slivers]
+    found = _solve(part, start, weight, attempts)
+    found.u = Point(*[mask.to(start.x.dtype) for mask in dropped])
+    results.merge(failed, found)
     return results
+
+
+def _consistent(given: Statement, x: Tensor) -> Statement:
+    """Equalities that conflict by their rounding are moved to where the solution has them."""
+    (lower, upper), image = given.h.bounds(), given.C.mv(x)
+    rounding = 4 * WIDENING * given.C.magnitudes.mv(x.abs())
+    if given.h.lower is not None and given.h.upper is not None:
+        moved = (lower == upper) & ((image - lower).abs() <= rounding)
+        lower, upper = (torch.where(moved, image, bound) for bound in (lower, upper))
+        given = given.replace(h=given.h.replace(lower=lower, upper=upper))
+    return given.replace(constraint_eps=0.0)
 
 
 def _receding(given: Statement, solution: Point, step: Point) -> list[Tensor]:
@@ -78,7 +91,7 @@ def _receding(given: Statement, solution: Point, step: Point) -> list[Tensor]:
     return leaving_at_no_cost(given, blocks)
 
 
-def _solve(given: Statement, solution: Point, weight: float) -> Results:
+def _solve(given: Statement, solution: Point, weight: float, attempts: list[Attempt]) -> Results:
     tolerances = Tolerances.of(None, solution.x.dtype, solution.x.dtype)
     problem, origin, status = set_up(given, solution.x, tolerances, pin=False)
     results = Results.starting_at(origin, status)
@@ -89,28 +102,14 @@ def _solve(given: Statement, solution: Point, weight: float) -> Results:
     bound = problem.scaling.divergence_bound + levels.growth * weight**0.5
     problem = problem.replace(scaling=problem.scaling.replace(divergence_bound=bound))
     for chunk in problem.index.split(chunk_length(problem)):
-        for attempt in _attempts(given, loop.max_iter):
+        for attempt in attempts:
             if part := loop.pending(problem.select(chunk), above=tolerances.acceptable_tol):
-                part = part.replace(constraint_eps=attempt.constraint_eps) if given.C else part
                 near = select(solution, part.index)
                 state = start_near(part, near, attempt.depth, weight, attempt.room)
                 loop.run(state, Budget(attempt.steps, _PATIENCE))
     loop.conclude(problem.index)
     results.step = _steps(problem, results.best.x, weight)
     return results
-
-
-def _attempts(given: Statement, max_iter: int) -> list[Attempt]:
-    """Constraints may leave no interior, and then get a sliver of one. If they conflict by their
-    rounding, that must be wider."""
-    if given.C is None:
-        return [Attempt(max_iter)]
-    sliver, eps = precision(given.f.q.dtype).half, given.constraint_eps
-    return [
-        Attempt(40, constraint_eps=eps),
-        Attempt(150, 100.0, sliver),
-        Attempt(150, 100.0, max(sliver, 16 * WIDENING), max(eps, WIDENING)),
-    ]
 
 
 def _judge(state: InteriorPoint, tolerances: Tolerances) -> tuple[Point, Tensor]:

@@ -5,12 +5,13 @@ import torch
 from ..algorithms.forms import convexify
 from ..linalg import Reduced, factor, factorisable
 from ..linalg.cholesky import Cholesky
+from ..losses import QuadraticForm
 from ..methods.results import Results
-from ..operators import Diagonal
+from ..operators import Diagonal, Hessian
 from ..penalties import Box
 from ..problems import Constrained, Problem, Statement, set_up
 from ..solution import Status
-from ..termination.convexity import is_cheap_to_check
+from ..termination.convexity import convexified, is_cheap_to_check
 from ..tolerances import Tolerances, indefiniteness
 
 # Up to this order a sparse `Q` is made dense, so that it can be given the ridge that it needs.
@@ -29,6 +30,13 @@ def checked_for_convexity(problem: Problem, results: Results, tolerances: Tolera
     if f.hessian.matrix.dense:
         results.definite = torch.zeros_like(results.best.x, dtype=torch.bool)
     return problem
+
+
+def convex_hessian(f: QuadraticForm) -> Hessian:
+    """A dense `Q`, with the ridge that it is solved with if rounding has left it indefinite."""
+    zero, tolerances = f.q.new_zeros(1, 1), Tolerances.of(None, f.q.dtype, f.q.dtype)
+    alone = set_up(Statement(f, Box(zero, zero)), None, tolerances).problem
+    return convexified(alone.calibrated())[0].f.hessian
 
 
 def _checked_whole(problem: Problem, results: Results, tolerances: Tolerances) -> Problem:

@@ -20,8 +20,9 @@ from .job import Job
 from .presolve import in_working_form
 from .subgradients import Subgradients
 
-# A direction with less curvature than this, on a unit diagonal, costs nothing.
-_FLAT = 1e-10
+# A direction with less curvature than this, on a unit diagonal, costs nothing. The ridge that
+# stops a push along it is the second, which the solver still resolves with ease.
+_FLAT, _RIDGE = 1e-10, 1e-7
 # Each round frees at least one coordinate, and as a rule all that are left.
 _MOST_ROUNDS = 8
 
@@ -78,17 +79,18 @@ def _leaving(
     # Rounded data hide a flat direction by their own rounding.
     flat = max(_FLAT, 16 * (precision(f.q.dtype).eps if f.convex else f.data_eps))
     push, unit = pushes[0] + (given.C.rmv(pushes[1]) if given.C else 0), blocks[0].unit
-    ridge = (flat / unit.square()).expand(-1, push.shape[1])
+    force = max(_RIDGE, flat)
+    ridge = (force / unit.square()).expand(-1, push.shape[1])
     pushed = f.replace(
-        hessian=f.hessian.with_ridge(ridge), q=-flat * push, b_norm=0.0, fit=None, convex=True
+        hessian=f.hessian.with_ridge(ridge), q=-force * push, b_norm=0.0, fit=None, convex=True
     )
     cone = given.replace(f=pushed, g=cones[0], h=cones[1] if given.C else None)
     found = solve(cone, None, Job(Options(), push.dtype))
     d = found.best.x
-    is_flat = dot(d, f.hessian(d)) < dot(d, ridge * d)
+    is_flat = dot(d, f.hessian(d)) < flat * dot(d / unit, d / unit)
     is_flat &= found.status == Status.CONVERGED
     moves = zip((d, found.best.z), blocks, ways, strict=False)
     return [
-        is_flat & (falls | rises) & (move.abs() > flat**0.5 * block.unit)
+        is_flat & (falls | rises) & (move.abs() > force**0.5 * block.unit)
         for move, block, (falls, rises) in moves
     ]
