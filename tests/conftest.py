@@ -13,6 +13,11 @@ def torch_path(monkeypatch):
     monkeypatch.setenv("TORCH_CODERIV_FAST", "0")
 
 
+@pytest.fixture(params=["1", "0"], ids=["fast", "torch"])
+def either_path(request, monkeypatch):
+    monkeypatch.setenv("TORCH_CODERIV_FAST", request.param)
+
+
 # Parts of the names of tests that an older torch cannot run: see docs/installation.md.
 NEED_TORCH_2_13 = (
     "test_graphs", "test_devices", "[compile", "[export", "transforms.md", "offloaded",

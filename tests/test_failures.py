@@ -119,7 +119,7 @@ def test_a_large_saddle_is_not_converged(method):
 
 
 def test_a_start_that_is_not_finite():
-    assert_named(Status.NOT_FINITE, fit(), tc.L1(1), x0=[0, nan])
+    assert_named(Status.NOT_FINITE, fit(), tc.L1(1), x0=[0, inf])
 
 
 def test_an_answer_beyond_the_dtype_is_not_converged():

@@ -22,11 +22,6 @@ import torch_coderiv as tc
 from torch_coderiv.linalg import cg
 
 
-@pytest.fixture(params=["1", "0"], ids=["fast", "torch"])
-def either_path(request, monkeypatch):
-    monkeypatch.setenv("TORCH_CODERIV_FAST", request.param)
-
-
 @pytest.fixture
 def orders(monkeypatch):
     """The order of every matrix that torch factorises."""

@@ -37,7 +37,7 @@ def start_near(
     level = level.clamp_(min=max(weight, precision(level.dtype).tiny ** 0.5))
     size, shares = problem.norm(point) + problem.scaling.q_norm, None
     if isinstance(problem, Constrained):  # The multipliers may far exceed the gradient.
-        deepest = inf_norm(margins[1] * problem.z_scale.sqrt())
+        deepest = problem.norm(Point(margins[0], margins[1], 0 * margins[1]))
         level = level.maximum((depth / _DEEP) ** 3 * problem.scaling.typical * deepest)
         if entrywise:
             point, shares = _confined(problem, point)

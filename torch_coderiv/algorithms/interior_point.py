@@ -23,8 +23,9 @@ Motions = list[tuple[Tensor, Tensor]]
 
 # The method needs accurate directions, even where they are iterated for.
 _PRODUCTS = 20_000
-# So many steps in a row shorter than this mean that the start was too close to the boundary.
-_SHORT, _MOST_SHORT_STEPS = 0.2, 5
+# So many steps in a row shorter than this mean that the start was too close to the boundary. With
+# constraints, which a start does not meet, short steps are more usual.
+_SHORT, _MOST_SHORT_STEPS = {False: 0.2, True: 0.05}, 5
 # The corrector aims at no less than this share of the present barrier weight.
 _LEAST_CENTRING = 1e-6
 # The regularization grows by this factor whenever a factorisation fails.
@@ -73,7 +74,9 @@ class InteriorPoint(State):
             for barrier, motion in zip(self.barriers, motions, strict=True)
         ]
         interior = problem.moved(self.interior, d, t)
-        short_steps = ((t < _SHORT) & ~failed) * (self.short_steps + 1)
+        short_steps = ((t < _SHORT[isinstance(problem, Constrained)]) & ~failed) * (
+            self.short_steps + 1
+        )
         crawls = short_steps >= _MOST_SHORT_STEPS
         status = (
             None if self.weight or isinstance(problem, FitProblem) else mark(crawls, Status.STALLED)

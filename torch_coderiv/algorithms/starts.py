@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from ..batch import select
 from ..linalg import step_time
 from ..methods.composite import SemismoothNewton
 from ..methods.loop import Loop, State
@@ -88,5 +89,6 @@ def proximal_point(problem: Problem, loop: Loop, point: Point) -> State:
 
 
 def multipliers(problem: Constrained, loop: Loop, point: Point, sigma: float) -> State:
-    """With this first penalty parameter."""
-    return Multipliers.start(problem, point, sigma)
+    """With this first penalty parameter. The multipliers of a point that is far off mislead."""
+    far = select(loop.results.residual, problem.index) > 10 * loop.tolerances.far
+    return Multipliers.start(problem, point.replace(y=point.y.masked_fill(far, 0)), sigma)

@@ -97,7 +97,8 @@ def _at_vertex(
 
 
 def _room(block: Subgradients, size: Tensor, generic: Tensor) -> tuple[Box, Tensor]:
-    """How far each multiplier may change, and a cost that drives it towards its limit."""
+    """How far each multiplier may change, and a cost that drives it towards its limit. A huge
+    one has little incentive, or the others would be lost in its rounding."""
     v, least, most, limited = block.multiplier, block.least, block.most, _is_inequality(block)
     # Autograd gives a kink the slope zero, so that is where its multiplier should end.
     kinked = limited & (block.value == 0) & (least < 0) & (most > 0)
@@ -107,4 +108,6 @@ def _room(block: Subgradients, size: Tensor, generic: Tensor) -> tuple[Box, Tens
         ((least - v).clamp(max=0) - hair) * block.active,
         ((most - v).clamp(min=0) + hair) * block.active,
     )
-    return room, torch.where(falls, generic[1:], -generic[1:]) * block.unit * limited
+    return room, torch.where(falls, generic[1:], -generic[1:]) * limited / (
+        v.abs() + size / block.unit
+    )

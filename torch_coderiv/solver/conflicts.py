@@ -21,7 +21,10 @@ def solve_widened(
     given: Statement, results: Results, solve: Callable[[Statement], Results]
 ) -> None:
     """Replace the `results` of the infeasible problems that only rounding has made so."""
-    if not len(problems := indices_where(results.status == Status.INFEASIBLE)):
+    conflicting = results.status == Status.INFEASIBLE
+    if given.constraint_eps:  # A conflict that is within the data's own rounding needs no proof.
+        conflicting |= results.status == Status.STALLED
+    if not len(problems := indices_where(conflicting)):
         return
     if not len(problems := problems[indices_where(_fits_float32(given.select(problems)))]):
         return

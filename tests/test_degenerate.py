@@ -1,0 +1,116 @@
+"""Derivatives where more is active than is independent, or where the solution is not unique."""
+
+import pytest
+import torch
+from support import assert_near, eye, normal, tensor, tracked
+
+import torch_coderiv as tc
+from benchmarks.stress import everyday, one_sided, referee
+
+both_modes = pytest.mark.parametrize("jacobian", [torch.func.jacrev, torch.func.jacfwd])
+dense_or_sparse = pytest.mark.parametrize("form", [lambda M: M, lambda M: M.to_sparse()])
+
+
+@pytest.mark.parametrize("index", [0, 3, 5])
+@pytest.mark.parametrize("kind", [kind.__name__ for kind in everyday.DEGENERATE])
+def test_the_three_properties_hold_against_one_sided_differences(kind, index):
+    data = referee.build(kind, index, seed=11).data
+    assert not any(one_sided.faults({name: tensor(v.copy()) for name, v in data.items()}))
+
+
+def test_those_differences_see_a_derivative_that_holds_everything(monkeypatch):
+    monkeypatch.setattr("torch_coderiv.autograd.implicit.freed", lambda *_: None)
+    for kind in ("capped_weights", "signed_flows"):
+        data = referee.build(kind, 0).data
+        assert any(one_sided.faults({name: tensor(v) for name, v in data.items()}))
+
+
+@both_modes
+@dense_or_sparse
+@pytest.mark.parametrize("n", [6, 300])
+def test_capped_weights_follow_their_budget(n, form, jacobian):
+    Q, A, q = form(eye(n)), form(torch.ones_like(eye(n)[:1])), torch.arange(n) - 5.0
+
+    def total(budget):
+        return tc.qp(Q, q.double(), A=A, b=budget, lower=0, upper=0.25).sum()
+
+    assert_near(jacobian(total)(tensor([1])), [1], 1e-9)
+
+
+@both_modes
+def test_the_prices_at_a_corner_of_three_constraints_are_valid(jacobian):
+    q, G = tensor([-1, -0.1]), tensor([[1, 0], [0, 1], [1, 1]])
+    slopes = jacobian(lambda h: q @ tc.qp(None, q, G, h))(tensor([1, 1, 2]))
+    assert slopes.max() <= 1e-12
+    assert_near(slopes @ G, q)
+
+
+def test_a_corner_stays_where_it_is_as_the_cost_changes():
+    q, h = tracked(tensor([-3, -3]), tensor([1, 1, 2]))
+    x = tc.qp(eye(2), q, tensor([[1, 0], [0, 1], [1, 1]]), h)
+    assert_near(torch.autograd.grad(x[0], (q, h))[0], [0, 0])
+
+
+@both_modes
+def test_an_equality_holds_as_its_matrix_changes(jacobian):
+    def image(A):
+        return A @ tc.qp(eye(4), tensor([-5, -4, 1, 2]), A=A, b=1, lower=0, upper=0.5)
+
+    assert_near(jacobian(image)(tensor([[1, 1, 1, 1]])), torch.zeros(1, 1, 4), 1e-9)
+
+
+@both_modes
+def test_a_budget_of_zero_moves_a_coordinate_off_its_kink(jacobian):
+    def total(b):
+        budget = tc.Composed(tc.Box(b, b), torch.ones(1, 3))
+        return tc.solve(tc.Quadratic(eye(3), [0.1, 0.2, -0.3]), tc.L1(1), budget).x.sum()
+
+    assert_near(jacobian(total)(tensor([0])), [1], 1e-9)
+
+
+def test_a_budget_holds_beside_groups():
+    (b,) = tracked(tensor([1]))
+    terms = (
+        tc.Composed(tc.Box(b, b), torch.ones(1, 4)),
+        tc.Composed(tc.GroupL1(0.1, [0, 0]), eye(4)[:2]),
+    )
+    x = tc.solve(tc.Quadratic(eye(4), [-5, -4, 1, 2]), tc.Box(0, 0.5), *terms).x
+    assert_near(torch.autograd.grad(x.sum(), b)[0], [1], 1e-9)
+
+
+@both_modes
+@dense_or_sparse
+def test_a_flow_in_two_parts_follows_a_demand_of_zero(form, jacobian, either_path):
+    A = torch.cat([eye(3), -eye(3)], 1)
+    design = form(A)
+    assert_near(jacobian(lambda b: A @ tc.nnls(design, b))(tensor([0, 1, 0])), eye(3))
+
+
+def test_a_duplicate_column_at_zero_leaves_the_slope_in_mu_right():
+    A, (mu,) = tensor([[1, 1, 0], [0, 0, 1]]), tracked(tensor([0.5]))
+    fit = A @ tc.lasso(A, tensor([2, -3]), mu, x0=[1.5, 0, -2.5])
+    assert_near(torch.autograd.grad(fit @ tensor([1, 10]), mu)[0], [9])
+
+
+def test_a_plain_kink_stays_on_its_bound(either_path):
+    (b,) = tracked(tensor([0, 1]))
+    assert_near(torch.autograd.grad(tc.nnls(eye(2), b).sum(), b)[0], [0, 1])
+
+
+def test_a_problem_that_is_not_degenerate_solves_nothing_more(monkeypatch):
+    for module in ("basis", "ties"):
+        monkeypatch.setattr(f"torch_coderiv.solver.{module}.solve", None)
+    inputs = tracked(
+        normal(8, 6), normal(4, 6), normal(8, 4).abs(), normal(2, 6), normal(8, 2) / 50
+    )
+    x = tc.qp(eye(6), *inputs, lower=-1, upper=1)
+    assert all(v.isfinite().all() for v in torch.autograd.grad(x.sum(), inputs))
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32])
+def test_the_active_set_is_that_of_the_exact_solution(dtype, either_path):
+    Q = tensor([[3, 1], [1, 3]])
+    (q,) = tracked(tensor([-3, -1 - torch.finfo(dtype).eps]).to(dtype))
+    x = tc.box_qp(Q.to(dtype), q, -1, 1)
+    assert x[0] == 1
+    assert_near(torch.autograd.grad(x[0], q)[0].double(), -Q.inverse()[0], 1e-3)

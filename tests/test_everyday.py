@@ -1,0 +1,118 @@
+"""Presolve, the certificate, and data with outliers, tails and rounding."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from support import F64, assert_near, definite, eye, inf, normal, tensor, tracked, uniform
+
+import torch_coderiv as tc
+from benchmarks.stress import referee
+from torch_coderiv.losses import QuadraticForm
+from torch_coderiv.operators import DenseStack, Diagonal, Hessian
+from torch_coderiv.problems import Point, Statement, set_up
+from torch_coderiv.termination.optimality import residual
+from torch_coderiv.tolerances import Tolerances
+
+
+def marginals(k):
+    return tensor(np.r_[np.kron(np.eye(k), np.ones(k)), np.kron(np.ones(k), np.eye(k))])
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("kind", referee.KINDS)
+def test_each_everyday_kind_agrees_with_highs(kind, dtype):
+    tally = referee.judge(referee.build(kind, 0, seed=7), dtype)
+    assert tally.failures == [] and tally.solved == tally.sound > 0
+
+
+@pytest.mark.parametrize("cost", [1.0, 1e15, 1e300])
+def test_no_huge_entry_excuses_an_error_elsewhere(cost):
+    f = QuadraticForm(
+        Hessian(Diagonal(tensor([[1, 1, 1]]))), tensor([[-1, -0.5, cost]]), 0, True, 0
+    )
+    one = tensor([[1]])
+    given = Statement(f, tc.Box(0 * one), DenseStack(tensor([[[1, 1, 1]]])), tc.Box(one, one))
+    problem = set_up(given, None, Tolerances.of(None, F64, F64)).problem
+    right, wrong = (
+        residual(problem, Point(tensor([x]), one, one / 4), 1e-13)
+        for x in ([0.75, 0.25, 0], [0.5, 0.5, 0])
+    )
+    assert right == 0 and wrong > 0.1
+
+
+@pytest.mark.parametrize("cost", [1e10, 1e20, 1e100])
+def test_a_forbidding_cost_in_a_box(cost, either_path):
+    Q, q = definite(8), normal(16, 8)
+    expected = tc.box_qp(Q, q, 0, tensor([0] + [1] * 7))
+    assert_near(tc.box_qp(Q, q.index_fill(1, torch.tensor(0), cost), 0, 1), expected)
+
+
+@pytest.mark.parametrize("form", [lambda M: M, lambda M: M.to_sparse()])
+def test_bounds_as_constraints_give_the_same_prices_and_gradients(form):
+    Q, A, units = definite(6), normal(2, 6), 2.0 ** torch.arange(-3, 3)
+    q, upper, b = tracked(3 * normal(5, 6), 0.2 + uniform(6), normal(5, 2) / 10)
+    tidy = tc.qp(Q, q, A=A, b=b, lower=-1, upper=upper, full_output=True)
+    G, h = torch.cat([units.diag(), -eye(6)]), torch.cat([units * upper, torch.ones(6)])
+    written = tc.qp(Q, q, form(G), h, A, b, full_output=True)
+    assert_near(written.x, tidy.x)
+    assert_near(written.multipliers[0] @ G, tidy.dual - tidy.multipliers[1] @ A)
+    losses = (v.x.square().sum() + v.multipliers[1].sum() for v in (written, tidy))
+    for found, expected in zip(
+        *(torch.autograd.grad(v, (q, upper, b)) for v in losses), strict=True
+    ):
+        assert_near(found, expected, 1e-9)
+
+
+def test_what_presolve_drops_keeps_its_first_and_second_derivatives():
+    G = torch.cat([normal(2, 3), 2 * eye(3), -eye(3), 1e-3 * normal(1, 3)]).repeat(2, 1, 1)
+    h = tensor([0.3, 0.4, 0.2, 0.3, 0.4, 0.1, 0.2, 0.3, 5]).repeat(2, 1)
+    inputs = tracked(tensor([1, 2, 3]).diag().repeat(2, 1, 1), 3 * normal(2, 3), G, h)
+    assert torch.autograd.gradcheck(tc.qp, inputs, check_forward_ad=True, fast_mode=True)
+    assert torch.autograd.gradgradcheck(tc.qp, inputs, fast_mode=True)
+
+
+def test_opposite_inequalities_that_meet_take_no_more_steps_than_an_equality():
+    Q, q, A, b = definite(9), normal(8, 9), normal(3, 9), normal(8, 3) / 5
+    tidy = tc.qp(Q, q, A=A, b=b, lower=-1, upper=1, full_output=True)
+    written = tc.qp(
+        Q, q, torch.cat([A, -A]), torch.cat([b, -b], 1), lower=-1, upper=1, full_output=True
+    )
+    assert_near(written.x, tidy.x)
+    assert torch.equal(written.iterations, tidy.iterations) and written.multipliers[0].min() >= 0
+
+
+def test_a_tail_of_1e_minus_60_is_met_entry_by_entry():
+    grid = torch.linspace(0, 1, 16, dtype=F64)
+    masses = (
+        (-((grid - tensor([[0.15], [0.6]])) / tensor([[0.05], [0.1]])).square() / 2)
+        .softmax(1)
+        .flatten()
+    )
+    x = tc.qp(None, (grid[:, None] - grid).square().flatten(), A=marginals(16), b=masses, lower=0)
+    assert masses.min() < 1e-60
+    assert ((marginals(16) @ x) / masses - 1).abs().max() <= 2e-9
+
+
+def test_a_conflict_of_float32_rounding_is_solved_and_shown():
+    b, q = tensor([0.5, 0.5, 0.25, 0.75 + 2**-24]), tensor([1, 2, 3, 5])
+    found = tc.qp(None, q, A=marginals(2), b=b, lower=0, full_output=True)
+    assert_near(found.x, [0, 0.5, 0.25, 0.25], 1e-6)
+    assert 1e-9 < found.residual < 5e-7
+
+
+@pytest.mark.parametrize("excess", [2**-10, 2**-24 + 2**-50])
+def test_any_other_conflict_is_infeasible_within_a_few_solves(excess):
+    b = tensor([[0.5, 0.5, 0.25, 0.75], [0.5, 0.5, 0.25, 0.75 + excess]])
+    with pytest.raises(tc.SolveError, match=r"INFEASIBLE.*totals agree") as caught:
+        tc.qp(None, [1, 2, 3, 5], A=marginals(2), b=b, lower=0)
+    found = caught.value.solution
+    assert found.converged[0] and found.iterations[1] <= 5 * found.iterations[0]
+
+
+@pytest.mark.parametrize("Q", [None, 0])
+def test_a_linear_program_forms_no_matrix_of_its_order(Q):
+    n = 200_000
+    q, A = 1 + torch.arange(n, dtype=F64), scipy.sparse.csr_array(np.ones((1, n)))
+    assert tc.qp(Q, q, A=A.toarray(), b=2.5, lower=0, upper=1)[:4].tolist() == [1, 1, 0.5, 0]
+    assert tc.box_qp(Q, -q, -inf, 1).min() == 1

@@ -1,0 +1,117 @@
+"""What a training loop meets: autocast, failed steps, whole solutions, and awkward smoothing."""
+
+import warnings
+
+import pytest
+import torch
+from support import assert_near, eye, nan, normal, tensor, tracked, uniform
+
+import torch_coderiv as tc
+
+
+@pytest.mark.parametrize("constraints", [{}, {"A": torch.ones(1, 25), "b": 5}])
+def test_a_gram_matrix_with_a_ridge_is_convex_under_autocast(constraints):
+    L, q = tracked(torch.randn(25, 10), torch.randn(16, 25))
+    with torch.autocast("cpu", torch.bfloat16):
+        Q = L @ L.mT + 1e-3 * torch.eye(25)
+        x = tc.qp(Q, q, lower=0, upper=1, **constraints)
+        with pytest.raises(tc.SolveError, match="NOT_CONVEX"):
+            tc.qp(Q - 3 * torch.eye(25), q, lower=0, upper=1, **constraints)
+    assert all(v.isfinite().all() for v in torch.autograd.grad(x.square().sum(), (L, q)))
+    with pytest.raises(tc.SolveError, match="NOT_CONVEX"):
+        tc.qp(Q, q, lower=0, upper=1, **constraints)
+
+
+@pytest.mark.parametrize("constraints", [{}, {"G": [[1, 1]], "h": 1}])
+def test_nan_in_a_start_means_a_cold_start(constraints, either_path):
+    q, x0 = normal(3, 2), tensor([[nan, nan], [0.5, nan], [0.2, 0.1]])
+    assert_near(
+        tc.qp(eye(2), q, lower=0, x0=x0, **constraints), tc.qp(eye(2), q, lower=0, **constraints)
+    )
+    assert x0[0].isnan().all()
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [({}, ([], [])), ({"G": [[1, 1]], "h": 1}, ([1.5], [])), ({"A": [[1, 1]], "b": 6}, ([], [-1]))],
+)
+def test_the_multipliers_of_qp_are_for_g_and_for_a(given, expected):
+    found = tc.qp(eye(2), [-2, -2], full_output=True, **given)
+    assert tuple(v.round(decimals=12).tolist() for v in found.multipliers) == expected
+
+
+def test_full_output_gives_the_solution():
+    one = tensor([[1]])
+    assert tc.lasso(one, [3], 1, full_output=True).objective == 2.5
+    assert tc.nnls(one, [-3], full_output=True).dual == -3
+    found = tc.box_qp(one, [1], [[0], [2]], 1, on_failure="ignore", full_output=True)
+    assert found.status.tolist() == [tc.Status.CONVERGED, tc.Status.INFEASIBLE]
+
+
+@pytest.mark.parametrize(
+    "g",
+    [
+        tc.L1(0.5),
+        tc.L1([0.5, 0, 1], lower=-1),
+        tc.Box(0, [1, 2, 0.1]),
+        tc.Simplex(),
+        tc.Simplex(1, 0.4),
+        tc.Ball(1),
+        tc.Max(0.7),
+        tc.GroupL1(0.5, [0, 0, 1]),
+        tc.GroupL1(tensor([0.1, 0.5, 2]), torch.tensor([2, 0, 1])),
+    ],
+    ids=repr,
+)
+def test_a_built_in_penalty_can_be_called_as_it_was_made(g):
+    u, before = 2 * normal(4, 3), repr(g)
+    found = tc.solve(tc.Quadratic(eye(3), -u), g)
+    assert_near(g.prox(u, 1), found.x)
+    assert_near(g.prox(u[0], tensor(1)), found.x[0])
+    assert_near(g.value(found.x), found.objective - (found.x * (found.x / 2 - u)).sum(1))
+    assert g.jacobian(u, 1.0) is not None and repr(g) == before
+
+
+def test_smoothing_passes_over_a_dead_atom():
+    (b,), weight = tracked(tensor([0.3, -0.1])), 1e-3
+    x = tc.nnls(tensor([[1, 0, 0], [0, 1, 0]]), b, smoothing=weight)
+    assert_near(torch.autograd.grad(x.sum(), b)[0], (1 + b / (b**2 + 4 * weight).sqrt()) / 2, 1e-8)
+
+
+def test_smoothing_with_atoms_that_span_everything_follows_the_signal():
+    A, (b,) = normal(3, 40), tracked(normal(5, 3))
+    fit = tc.nnls(A, b, smoothing=1e-2) @ A.T
+    assert_near(torch.autograd.grad(fit.sum(), b)[0], torch.ones(5, 3), 1e-8)
+
+
+def test_smoothing_is_blind_to_a_constraint_with_a_free_slack():
+    (q,), slack = tracked(normal(4, 2)), torch.zeros(4, 1)
+    x = tc.qp(tensor([1, 1, 0]).diag(), torch.cat([q, slack], 1), [[1, 1, -1]], 0, smoothing=0.1)
+    assert_near(torch.autograd.grad(x[:, :2].sum(), q)[0], -torch.ones(4, 2), 1e-8)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_smoothing_on_a_set_that_is_one_point(dtype):
+    (q,) = tracked(normal(3, 36).to(dtype))
+    x = tc.solve(tc.Quadratic(eye(36).to(dtype), q), tc.Simplex(1, 1 / 36), smoothing=1e-2).x
+    assert torch.autograd.grad(x[:, 0].sum(), q)[0].abs().max() < 1e-8
+
+
+def test_smoothing_with_masses_that_conflict_by_rounding():
+    A = tensor([[1, 1, 0, 0], [0, 0, 1, 1], [1, 0, 1, 0], [0, 1, 0, 1]])
+    (q,), b = tracked(uniform(4)), tensor([0.5, 0.5, 0.25, 0.75])
+    rounded, exact = (
+        torch.autograd.grad(tc.qp(None, q, A=A, b=v, lower=0, smoothing=0.1)[0], q)[0]
+        for v in (b + tensor([0, 0, 0, 2**-24]), b)
+    )
+    assert_near(rounded, exact, 1e-5)
+
+
+def test_smoothing_does_not_warn_again_about_a_failed_problem():
+    (q,) = tracked(normal(2, 2))
+    with pytest.warns(tc.ConvergenceWarning, match="INFEASIBLE"):
+        x = tc.qp(eye(2), q, [[1, 1]], [[1], [-1]], lower=0, smoothing=0.1, on_failure="warn")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        (gradient,) = torch.autograd.grad(x[0].sum(), q)
+    assert gradient[0].any() and not gradient[1].any()
