@@ -18,8 +18,8 @@ from torch import Tensor
 
 import torch_coderiv as tc
 
+from . import constrained, pretend_accelerator, report
 from . import generators as make
-from . import pretend_accelerator, report
 from .problems import Problem
 from .solvers import solve
 
@@ -32,6 +32,11 @@ def _moved(values: Tensor) -> Tensor:
 
 def _solved(generate: Callable[[], Problem]) -> Call:
     return partial(solve, generate().to("cpu", torch.float32).to("pretend", torch.float32))
+
+
+def _constrained(generate: Callable[[], constrained.QP], **changes: object) -> Call:
+    problem = generate().to("cpu", torch.float32).to("pretend", torch.float32)
+    return partial(problem.run, lambda **data: tc.qp(**data | changes))
 
 
 def _grid(side: int) -> Call:
@@ -65,6 +70,8 @@ WORKLOADS: dict[str, Callable[[], Call]] = {
     "box 4096x10": partial(_solved, partial(make.box_layer, 4096, 10)),
     "codes gaussian": partial(_solved, partial(make.photograph_codes, False, True)),
     "codes cosine": partial(_solved, partial(make.photograph_codes, True, True)),
+    "constrained sudoku": partial(_constrained, constrained.sudoku),
+    "constrained linear": partial(_constrained, constrained.transport, Q=None),
     "grid 100x100": partial(_grid, 100),
     "convolution 8x28x28": partial(_convolution, 8, 28),
 }

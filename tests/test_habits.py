@@ -113,7 +113,7 @@ def test_masked_scores_on_a_simplex_are_left_out(upper, options):
     [
         (lambda: tc.lasso(A * nan, b, 1), "A holds NaN"),
         (lambda: tc.lasso(A, b * inf, nan), "b holds inf, and mu holds NaN"),
-        (lambda: tc.box_qp(Q, q, x0=[0, nan]), "x0 holds NaN"),
+        (lambda: tc.box_qp(Q, q, x0=[0, inf]), "x0 holds inf"),
         (lambda: tc.qp(Q, q, A, b * nan, Q, q), r": h holds NaN\."),
         (lambda: tc.qp(Q, q, A, b, Q * nan, q), r": A holds NaN\."),
         (lambda: tc.nnls(A * 1e200, b), "overflow"),

@@ -253,7 +253,8 @@ def test_a_value_that_is_not_finite_is_seen_wherever_it_hides(place, value):
     given[place][1].view(-1)[4] = value  # The solution is zero, so no product would meet it.
     f, x0 = tc.Quadratic(given["Q"], given["q"]), given["x0"]
     found = tc.solve(f, tc.Box(given["lower"]), x0=x0, on_failure="ignore")
-    assert found.converged.tolist() == [True, False, True]
+    starts_cold = place == "x0" and value is nan
+    assert found.converged.tolist() == [True, starts_cold, True]
 
 
 def test_a_small_sparse_design_goes_to_the_kernel(no_torch_factors, monkeypatch):

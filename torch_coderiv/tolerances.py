@@ -174,7 +174,7 @@ CANCELLATION = 1e-4
 # Constraints that conflict by float32's rounding are widened by this share of their terms.
 WIDENING = 2.0**-22
 # A multiplier that is within this share of the problem's size of its limit holds nothing back.
-TIE = {torch.float64: 1e-11, torch.float32: 1e-5}
+TIE = {torch.float64: 1e-11, torch.float32: 1e-7}
 # A point this many times larger than q is examined for lying on a ray.
 FAR_OUT = 100.0
 # The slope along a ray must be this many times what rounding could explain.

@@ -23,6 +23,8 @@ from benchmarks.stress.smooth import Array, norm
 LOOSEST = 0.3
 # A dense block this many roundings of its dtype from singular may be meant as singular.
 AMBIGUOUS_ROUNDINGS = 10
+# A force under this share of the solution's size may hold nothing back.
+TIE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,8 @@ def differentiate(
     is_ambiguous |= dtype != torch.float64 and factor.dropped > 2 * matrix.data_eps
     if is_ambiguous or not relative <= LOOSEST:
         return None
+    if isinstance(g, faces.Separable) and _has_another_face(problem, x, accuracy, factor, dtype):
+        return None
 
     y = np.zeros_like(x)
     y[face.free] = _least_norm(factor, scale[face.free], w[face.free])
@@ -96,6 +100,27 @@ def differentiate(
     error = 2 * norm(misfit) * y_error + misfit_error * norm(scale * y) + image_error * size
     left, right = -np.stack([misfit, image]), np.stack([y, x])
     return Derivative(vectors, left, right, np.full_like(image, error), 1 / scale, cond)
+
+
+def _has_another_face(
+    problem: Problem, x: Array, accuracy: Accuracy, factor: Factor, dtype: torch.dtype
+) -> bool:
+    """Whether a coordinate is held only by the rounding of ``x``, or may be able to leave at no
+    cost. The derivative then takes it to be free, and ``one_sided.py`` is the judge of that."""
+    g, best, scale = problem.g, accuracy.solution, problem.f.matrix.scale
+    held = ~g.is_free(x)
+    rounded = held & g.is_free(best.x) & (np.abs(best.x - x) <= torch.finfo(dtype).eps * np.abs(x))
+    up = np.where(x < g.upper, best.gradient + np.where(x >= 0, g.mu, -g.mu), inf)
+    down = np.where(x > g.lower, np.where(x <= 0, g.mu, -g.mu) - best.gradient, inf)
+    tied = held & (np.minimum(up, down) <= TIE * (scale * norm(scale * x) + np.abs(best.gradient)))
+    if (dtype != torch.float64 and rounded.any()) or not tied.any():
+        return bool(dtype != torch.float64 and rounded.any())
+    wider = problem.factors(faces.Face(np.flatnonzero(tied | ~held)))
+    nullities = [v.null.shape[1] if v.is_singular else 0 for v in (factor, wider)]
+    nearly = (
+        AMBIGUOUS_ROUNDINGS * problem.f.matrix.data_eps * condition(problem.f.matrix, wider) > 1
+    )
+    return nullities[1] > nullities[0] or nearly
 
 
 def _least_norm(factor: Factor, scale: Array, w: Array) -> Array:

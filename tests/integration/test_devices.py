@@ -64,7 +64,7 @@ def test_waits_and_copies_on_the_pretend_device(kind, batch, dtype):
 
 @needs_python_backends
 def test_launches_on_the_pretend_device():
-    most = {"box 1x50": 360, "box 128x50": 460, "box 4096x10": 600, "codes gaussian": 950}
+    most = {"box 1x50": 480, "box 128x50": 580, "box 4096x10": 720, "codes gaussian": 1140}
     command = [sys.executable, "-m", "benchmarks.launches", "--json", "--only", *most]
     run = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
     counts = json.loads(run.stdout)

@@ -62,7 +62,7 @@ class Derivative:
         if self.spec.options.smoothing or not isinstance(self.g, Polyhedral | BoundedGroups):
             return None
         with_basis = isinstance(self.given, Lagrangian) and (
-            any(wanted.penalty) or any(wanted.matrix[len(self.given.matrix.M.leaves) :])
+            any(wanted.penalty[-2:]) or any(wanted.matrix[len(self.given.matrix.M.leaves) :])
         )
         if not with_basis and are_plain((untied,)) and untied.is_cpu and untied.all():
             return None

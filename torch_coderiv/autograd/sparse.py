@@ -35,10 +35,10 @@ def _coordinates(name: str, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         matrix = matrix.coalesce()
         return matrix.values(), matrix.indices()[0], matrix.indices()[1]
     values, by_rows = matrix.values(), matrix.layout == torch.sparse_csr
-    starts = matrix.crow_indices() if by_rows else matrix.ccol_indices()
+    starts = (matrix.crow_indices() if by_rows else matrix.ccol_indices()).clone()
     inner = (matrix.col_indices() if by_rows else matrix.row_indices()).to(torch.int64, copy=True)
     if inspected:
-        _check_compressed(name, starts, inner, values, matrix.shape[-2 if by_rows else -1])
+        _check_compressed(name, starts, inner, values.shape, matrix.shape[-2 if by_rows else -1])
     outer = expand_starts(starts, values.shape[-1])
     rows, columns = (outer, inner) if by_rows else (inner, outer)
     if inspected:
@@ -46,19 +46,19 @@ def _coordinates(name: str, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return values, rows, columns
 
 
-def _check_compressed(name: str, starts: Tensor, inner: Tensor, values: Tensor, count: int) -> None:
-    fits = starts.shape[-1] == count + 1 and inner.shape == values.shape
+def _check_compressed(
+    name: str, starts: Tensor, inner: Tensor, shape: torch.Size, count: int
+) -> None:
+    fits = starts.shape[-1] == count + 1 and inner.shape == shape
     if (
         not fits
         or (
-            (starts[..., 0] != 0)
-            | (starts[..., -1] != values.shape[-1])
-            | (starts.diff() < 0).any(-1)
+            (starts[..., 0] != 0) | (starts[..., -1] != shape[-1]) | (starts.diff() < 0).any(-1)
         ).any()
     ):
         raise ValueError(
             f"The {count + 1} compressed indices of {name} must rise from 0 to its "
-            f"{values.shape[-1]} entries, and each entry must have an index"
+            f"{shape[-1]} entries, and each entry must have an index"
         )
 
 

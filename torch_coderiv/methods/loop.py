@@ -218,7 +218,7 @@ class Loop:
         if budget.near_patience > _POLISHING and step >= _POLISHING:
             going &= (best.idle < _POLISHING) | (best.residual > self.tolerances.acceptable_tol)
         if step >= budget.near_patience:
-            unresolved = self.tolerances.unresolved * state.problem.entrywise
+            unresolved = self.tolerances.unresolved * getattr(state.problem, "entrywise", False)
             near = best.benchmark <= max(self.tolerances.stall_tol, unresolved, budget.near)
             patience = budget.steps if state.descends else budget.patience or budget.steps
             going &= best.idle < torch.where(near, budget.near_patience, patience)

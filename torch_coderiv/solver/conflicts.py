@@ -9,17 +9,20 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..batch import indices_where
+from ..batch import indices_where, inf_norm, ratio
 from ..methods.results import Results
 from ..operators import DenseStack
 from ..problems import Point, Statement
-from ..solution import Status
+from ..solution import Status, has_answer
 from ..tolerances import WIDENING
 
+Solve = Callable[[Statement], Results]
 
-def solve_widened(
-    given: Statement, results: Results, solve: Callable[[Statement], Results]
-) -> None:
+# The share of the largest constraint from which another counts as large.
+_LARGE = 1e-3
+
+
+def solve_widened(given: Statement, results: Results, solve: Solve) -> None:
     """Replace the `results` of the infeasible problems that only rounding has made so."""
     conflicting = results.status == Status.INFEASIBLE
     if given.constraint_eps:  # A conflict that is within the data's own rounding needs no proof.
@@ -29,22 +32,33 @@ def solve_widened(
     if not len(problems := problems[indices_where(_fits_float32(given.select(problems)))]):
         return
     part, near = given.select(problems), results.latest.take(problems)
-    # On its bound, the terms of a constraint are that bound twice, and those that cancel.
-    cancelled = (part.C.magnitudes.mv(near.x.abs()) - part.C.mv(near.x).abs()).clamp(min=0)
-    lower, upper = (torch.zeros_like(cancelled) + v for v in part.h.bounds())
-    below, above = (WIDENING * (cancelled + 2 * v.abs().nan_to_num(0, 0)) for v in (lower, upper))
-    wider = part.h.replace(lower=lower - below, upper=upper + above)
-    found = solve(part.replace(h=wider, constraint_eps=0.0))
-    # For the derivative, what is active there is active here, and an equality always is.
-    x, z, y = found.best.x, found.best.z.clamp(lower, upper), found.best.y
-    violation = (part.C.mv(x) - z).abs() / (part.C.magnitudes.mv(x.abs()) + z.abs())
-    residual = violation.nan_to_num(0).amax(1, keepdim=True).maximum(found.residual)
-    found.best, found.residual = Point(x, z, y), residual
-    # The terms were those of another point, so the answer's own must bear the widening out.
-    solved = indices_where((found.status == Status.CONVERGED) & (residual <= 2 * WIDENING))
+    found = _solve_wider(part, near.x, solve, 0.0)
+    # A tail's constraints become ranges of next to no width, which can stall the solve.
+    stalled = has_answer(found.status) & (found.status != Status.CONVERGED)
+    if len(again := indices_where(stalled)):
+        found.merge(again, _solve_wider(part.select(again), near.x[again], solve, _LARGE))
     found.iterations = found.iterations + results.iterations[problems]
+    # The terms were those of another point, so the answer's own must bear the widening out.
+    solved = indices_where((found.status == Status.CONVERGED) & (found.residual <= 2 * WIDENING))
     if len(solved):
         results.merge(problems[solved], found.select(solved))
+
+
+def _solve_wider(given: Statement, near: Tensor, solve: Solve, least: float) -> Results:
+    """With each constraint widened that would gain at `least` this share of the most."""
+    C = given.C
+    # On its bound, the terms of a constraint are that bound twice, and those that cancel.
+    cancelled = (C.magnitudes.mv(near.abs()) - C.mv(near).abs()).clamp(min=0)
+    lower, upper = (torch.zeros_like(cancelled) + v for v in given.h.bounds())
+    room = [WIDENING * (cancelled + 2 * v.abs().nan_to_num(0, 0)) for v in (lower, upper)]
+    below, above = (v * (v >= least * inf_norm(v)) for v in room)
+    wider = given.h.replace(lower=lower - below, upper=upper + above)
+    found = solve(given.replace(h=wider, constraint_eps=0.0))
+    # For the derivative, what is active there is active here, and an equality always is.
+    x, z, y = found.best.x, found.best.z.clamp(lower, upper), found.best.y
+    violation = ratio((C.mv(x) - z).abs(), C.magnitudes.mv(x.abs()) + z.abs())
+    found.best, found.residual = Point(x, z, y), inf_norm(violation).maximum(found.residual)
+    return found
 
 
 def _fits_float32(given: Statement) -> Tensor:

@@ -9,20 +9,20 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, dot, indices_where, inf_norm, put, take
+from ..batch import any_entry, dot, indices_where, inf_norm, put, take, two_norm
+from ..losses import Fit, QuadraticForm
 from ..methods import Options
 from ..penalties import Box
-from ..problems import Statement
-from ..solution import Status
+from ..problems import Point, Statement
+from ..solution import has_answer
 from ..tolerances import TIE, precision
 from .driver import solve
 from .job import Job
 from .presolve import in_working_form
 from .subgradients import Subgradients
 
-# A direction with less curvature than this, on a unit diagonal, costs nothing. The ridge that
-# stops a push along it is the second, which the solver still resolves with ease.
-_FLAT, _RIDGE = 1e-10, 1e-7
+# The ridge that stops a push along a flat direction, on a unit diagonal.
+_RIDGE = 1e-7
 # Each round frees at least one coordinate, and as a rule all that are left.
 _MOST_ROUNDS = 8
 
@@ -76,21 +76,53 @@ def _leaving(
             )
         )
         pushes.append((rises.to(zero.dtype) - falls.to(zero.dtype)) / block.unit)
-    # Rounded data hide a flat direction by their own rounding.
-    flat = max(_FLAT, 16 * (precision(f.q.dtype).eps if f.convex else f.data_eps))
+    force = _RIDGE if f.convex else max(_RIDGE, 16 * f.data_eps)
     push, unit = pushes[0] + (given.C.rmv(pushes[1]) if given.C else 0), blocks[0].unit
-    force = max(_RIDGE, flat)
-    ridge = (force / unit.square()).expand(-1, push.shape[1])
-    pushed = f.replace(
-        hessian=f.hessian.with_ridge(ridge), q=-force * push, b_norm=0.0, fit=None, convex=True
-    )
-    cone = given.replace(f=pushed, g=cones[0], h=cones[1] if given.C else None)
-    found = solve(cone, None, Job(Options(), push.dtype))
-    d = found.best.x
-    is_flat = dot(d, f.hessian(d)) < flat * dot(d / unit, d / unit)
-    is_flat &= found.status == Status.CONVERGED
-    moves = zip((d, found.best.z), blocks, ways, strict=False)
-    return [
+    hessian = f.hessian.with_ridge((force / unit.square()).expand(-1, push.shape[1]))
+    pushed = f.replace(hessian=hessian, q=-force * push, b_norm=0.0, fit=None, convex=True)
+    found = _solved(given, pushed, cones)
+    moves = [found.x, found.z][: len(blocks)]
+    is_flat = dot(found.x, f.hessian(found.x)) < force * dot(found.x / unit, found.x / unit)
+    leaving = [
         is_flat & (falls | rises) & (move.abs() > force**0.5 * block.unit)
-        for move, block, (falls, rises) in moves
+        for move, block, (falls, rises) in zip(moves, blocks, ways, strict=True)
     ]
+    if not len(moved := indices_where(any_entry(torch.cat(leaving, 1)))):
+        return leaving
+    # Half of each move is kept, and the rest of the direction is free to straighten out.
+    cones = [
+        Box(
+            torch.where(mask & (move > 0), move / 2, cone.lower),
+            torch.where(mask & (move < 0), move / 2, cone.upper),
+        )
+        for mask, move, cone in zip(leaving, moves, cones, strict=True)
+    ]
+    is_flat = put(
+        is_flat, moved, _is_flat(given.select(moved), take(cones, moved), take(unit, moved))
+    )
+    return [mask & is_flat for mask in leaving]
+
+
+def _is_flat(given: Statement, cones: list[Box], unit: Tensor) -> Tensor:
+    """Whether some direction within the cones has no curvature but rounding. A matrix that is only
+    ill-conditioned has more, which for least squares shows in `A` itself."""
+    f, noise = given.f, precision(unit.dtype).noise
+    level = f.replace(q=torch.zeros_like(f.q), b_norm=0 * f.b_norm)
+    if f.fit is None:
+        d = _solved(given, level, cones).x
+        return dot(d, f.hessian(d)) <= max(noise, f.data_eps) * dot(d.abs(), f.hessian.terms(d))
+
+    def without_signal(problems: Tensor) -> Fit:
+        fit = f.fit(problems)
+        return fit.replace(b=torch.zeros_like(fit.b))
+
+    d = _solved(given, level.replace(fit=without_signal), cones).x
+    fit = without_signal(torch.arange(len(d), device=d.device))
+    return fit.norm(d, fit.misfit(d)) <= 16 * noise * two_norm(d / unit)
+
+
+def _solved(given: Statement, f: QuadraticForm, cones: list[Box]) -> Point:
+    """The direction that minimises `f` within the cones. It is NaN where none was found."""
+    problem = given.replace(f=f, g=cones[0], h=cones[1] if given.C else None)
+    found = solve(problem, None, Job(Options(), f.q.dtype))
+    return found.best.replace(x=found.best.x.masked_fill(~has_answer(found.status), torch.nan))
