@@ -71,7 +71,7 @@ WORKLOADS: dict[str, Callable[[], Call]] = {
     "codes gaussian": partial(_solved, partial(make.photograph_codes, False, True)),
     "codes cosine": partial(_solved, partial(make.photograph_codes, True, True)),
     "constrained sudoku": partial(_constrained, constrained.sudoku),
-    "constrained linear": partial(_constrained, constrained.transport, Q=None),
+    "constrained linear": partial(_constrained, constrained.battery, Q=None),
     "grid 100x100": partial(_grid, 100),
     "convolution 8x28x28": partial(_convolution, 8, 28),
 }

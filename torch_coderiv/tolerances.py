@@ -175,6 +175,8 @@ CANCELLATION = 1e-4
 WIDENING = 2.0**-22
 # A multiplier that is within this share of the problem's size of its limit holds nothing back.
 TIE = {torch.float64: 1e-11, torch.float32: 1e-7}
+# A solve for a narrower dtype stops early, and may leave a tie this share of itself off its bound.
+SOLVER_ERROR = 1e-9
 # A point this many times larger than q is examined for lying on a ray.
 FAR_OUT = 100.0
 # The slope along a ray must be this many times what rounding could explain.

@@ -24,8 +24,10 @@ _OWN = 3
 def freed(
     spec: Spec, leaves: Leaves, x: Tensor, step: Tensor, dual: Tensor, with_basis: bool
 ) -> Tensor:
-    """A mask. The choice of a basis matters only to the constraints' own data, and is left out
-    unless `with_basis`. A problem without an answer must have a `dual` of NaN."""
+    """A mask of those that can leave at no cost, and `with_basis` of those outside a basis.
+
+    A problem without an answer must have a `dual` of NaN.
+    """
     flat = [step, dual, step if with_basis else None, *leaves._replace(x0=x).flat()]
     return _apply(spec, *[v.detach() if isinstance(v, Tensor) else v for v in flat])
 

@@ -22,6 +22,7 @@ from ..penalties import BoundedGroups, Polyhedral, ProxJacobian
 from ..penalties.base import cast_parameters, parameters_of, with_parameters
 from ..penalties.jacobian import as_jacobian
 from ..penalties.sensitivity import jacobian_at, sensitivities, without_bounds
+from ..tolerances import SOLVER_ERROR
 from .face import freed
 from .forward import Outcome
 from .internals import are_plain, is_recording
@@ -30,6 +31,7 @@ from .kernel import solve_in_kernel
 from .lagrangian import Lagrangian
 from .pullbacks import Gradients, fitted, transpose
 from .reporting import masked_penalty, with_valid
+from .saddle import solve_if_regular
 from .spec import Leaves, Spec
 
 
@@ -46,6 +48,8 @@ class Derivative:
             if spec.barrier:
                 self.g = without_bounds(self.g, u > 0)
             elif u.shape[-1]:  # The solution before it was rounded.
+                rounded = self.x.detach()
+                u = torch.where((u - rounded).abs() <= SOLVER_ERROR * u.abs(), rounded, u)
                 self.x = u + (self.x - self.x.detach()) if is_recording() else u
             self.P = ProxJacobian(jacobian_at(self.g, self.x, self.step, spec.options.smoothing))
         else:
@@ -53,22 +57,31 @@ class Derivative:
                 live = self.x + self.step * self.dual
                 u = u + (live - live.detach())
             self.u, self.P = u, as_jacobian(self.g.jacobian(u, self.step))
-        self.freed = self._freed(found.untied, wanted)
-        if self.freed is not None:
-            self.P = self.P.replace(diagonal=self.P.diagonal.masked_fill(self.freed, 1))
-
-    def _freed(self, untied: Tensor, wanted: Leaves) -> Tensor | None:
-        """The active coordinates that count as free, unless there is known to be none."""
-        if self.spec.options.smoothing or not isinstance(self.g, Polyhedral | BoundedGroups):
-            return None
-        with_basis = isinstance(self.given, Lagrangian) and (
-            any(wanted.penalty[-2:]) or any(wanted.matrix[len(self.given.matrix.M.leaves) :])
+        # The choice of a basis matters only to the constraints' own data.
+        with_basis = isinstance(loss, Lagrangian) and (
+            any(wanted.penalty[-2:]) or any(wanted.matrix[len(loss.matrix.M.leaves) :])
         )
-        if not with_basis and are_plain((untied,)) and untied.is_cpu and untied.all():
-            return None
-        x = self.x if isinstance(self.g, Polyhedral) else self.g.prox(self.u, self.step)
-        dual = self.given.masked(self.dual, torch.nan)
-        return freed(self.spec, self.leaves, x, self.step, dual, with_basis)
+        self.basis_may_wait = with_basis and self._is_plain(found.x)
+        self.freed: Tensor | None = None
+        if with_basis and not self.basis_may_wait:
+            self._free(with_basis=True)
+        elif not (are_plain((found.untied,)) and found.untied.is_cpu and found.untied.all()):
+            self._free(with_basis=False)
+
+    def _is_plain(self, x: Tensor) -> bool:
+        """Whether the solve may look at values, and go around its `Function`."""
+        exact = isinstance(self.g, Polyhedral) and not (
+            self.spec.options.smoothing or self.spec.weighted
+        )
+        return exact and not is_recording() and are_plain((x, *self.given.matrix.leaves))
+
+    def _free(self, with_basis: bool) -> None:
+        """Let `P` take those active coordinates to be free that `face.py` finds."""
+        if not self.spec.options.smoothing and isinstance(self.g, Polyhedral | BoundedGroups):
+            x = self.x if isinstance(self.g, Polyhedral) else self.g.prox(self.u, self.step)
+            dual = self.given.masked(self.dual, torch.nan)
+            self.freed = freed(self.spec, self.leaves, x, self.step, dual, with_basis)
+            self.P = self.P.replace(diagonal=self.P.diagonal.masked_fill(self.freed, 1))
 
     @functools.cached_property
     def loss(self) -> Loss:
@@ -91,14 +104,16 @@ class Derivative:
         return self.given.masked(direct) + self._solve(self.given.masked(rhs))
 
     def _solve(self, rhs: Tensor) -> Tensor:
-        if isinstance(self.g, Polyhedral) and not (
-            self.spec.options.smoothing or self.spec.weighted
-        ):
-            accuracy = Accuracy.of(self.given, self.spec.options.tol, rhs)
-            y = solve_in_kernel(self.given, self.P.diagonal, self.step, rhs, accuracy)
-            if y is not None:
-                return y
-        return solve_newton(self.spec, self.given, self.P, self.step, rhs)
+        loss, y = self.given, None
+        if self._is_plain(rhs):
+            accuracy = Accuracy.of(loss, self.spec.options.tol, rhs)
+            if not isinstance(loss, Lagrangian):
+                y = solve_in_kernel(loss, self.P.diagonal, self.step, rhs, accuracy)
+            elif self.basis_may_wait:
+                y = solve_if_regular(loss, self.P.diagonal, self.step, rhs, accuracy.data_eps)
+        if y is None and self.basis_may_wait:
+            self._free(with_basis=True)
+        return solve_newton(self.spec, loss, self.P, self.step, rhs) if y is None else y
 
     def _pullback(self, cotangent: Tensor, y: Tensor, needs: Sequence[bool]) -> Gradients:
         wanted, w = self.spec.named(needs), -y

@@ -13,20 +13,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import Shape, flatten
+from ..batch import flatten
 from ..linalg import Accuracy, ExactSolver, Reduced
-from ..linalg.saddle.exact import solve_exactly
 from ..losses import Loss
 from ..messages import report
-from ..operators import DenseStack
 from ..operators.base import vjp
 from ..penalties import Polyhedral, ProxJacobian
 from ..penalties.jacobian import group_sums
-from ..solver import convex_hessian
 from .guards import full_precision
 from .lagrangian import Lagrangian
 from .pullbacks import Gradients, fitted, transpose
 from .registration import entry_to, load, opaque_operator, save
+from .saddle import solve_constrained
 from .spec import Spec, batch_shape, fold
 
 # An operator has a fixed number of arguments, as the batching in gradcheck cannot take a list.
@@ -96,7 +94,7 @@ def _kernel(spec: Spec, *flat: Any) -> Tensor:
         valid = torch.ones_like(rhs[:, :1], dtype=torch.bool)
         valid = valid if leaves.valid is None else flatten(leaves.valid, batch)
         if isinstance(loss, Lagrangian):
-            y, failures = _solve_constrained(loss, batch, P, step, rhs, valid, accuracy.data_eps)
+            y, failures = solve_constrained(loss, batch, P, step, rhs, valid, accuracy.data_eps)
         else:
             hessian, design = loss.hessian(batch, rhs.dtype), loss.design_builder(batch, rhs.dtype)
             # The step tells the scale of Q, unless it has been lengthened for the prox's sake.
@@ -115,24 +113,6 @@ def _kernel(spec: Spec, *flat: Any) -> Tensor:
             "raise" if spec.options.on_failure == "raise" else "warn",
         )
     return loss.masked(y.reshape(*batch, n)).contiguous()
-
-
-def _solve_constrained(
-    loss: Lagrangian,
-    batch: Shape,
-    P: ProxJacobian,
-    step: Tensor,
-    rhs: Tensor,
-    valid: Tensor,
-    eps: float,
-) -> tuple[Tensor, int]:
-    (Q, C), design = loss.matrices(batch, rhs.dtype), loss.design_builder(batch, rhs.dtype)
-    blocks = [v.replace(free=v.free.expand(len(rhs), -1)) for v in loss.reduced_parts(P, step)]
-    parts, failures = solve_exactly(Q, C, design, blocks, loss.split(rhs), valid, eps)
-    if failures and not design and isinstance(Q.matrix, DenseStack):
-        Q = convex_hessian(loss.quadratic_form(batch, rhs.dtype).replace(hessian=Q))
-        parts, failures = solve_exactly(Q, C, design, blocks, loss.split(rhs), valid, eps)
-    return torch.cat(parts, 1), failures
 
 
 def _pooled(diagonal: Tensor, P: ProxJacobian) -> Tensor:

@@ -10,7 +10,6 @@ from ..linalg import Accuracy
 from ..linalg.kernel import KernelFactor
 from ..losses import Loss
 from ..operators import Dense
-from .internals import are_plain, is_recording
 
 
 def solve_in_kernel(
@@ -20,10 +19,8 @@ def solve_in_kernel(
     rhs: Tensor,
     accuracy: Accuracy,
 ) -> Tensor | None:
-    """`K rhs` on the `free` sets, if every problem is regular and nothing is being recorded."""
+    """`K rhs` on the `free` sets, if every problem is regular."""
     if not (isinstance(loss.matrix, Dense) and loss.valid is None):
-        return None
-    if is_recording() or not are_plain((rhs, *loss.matrix.leaves)):
         return None
     batch = tuple(rhs.shape[:-1])
     if not kernels.load("newton", rhs):

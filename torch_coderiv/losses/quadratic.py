@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..batch import Shape, cast, dot, flatten
 from ..hints import Matrix, Values
-from ..operators import Dense, Hessian, LinearOperator, MatrixFree
+from ..operators import Dense, Diagonal, Hessian, LinearOperator, MatrixFree, Sparse
 from ..tolerances import precision
 from .base import Loss, QuadraticForm
 
@@ -48,6 +48,8 @@ class QuadraticLoss(Loss):
         return self.matrix.pullback(torch.stack([half, x]), torch.stack([x, half]))
 
     def hessian(self, batch: Shape, dtype: torch.dtype, as_given: bool = False) -> Hessian:
+        if isinstance(self.matrix, Sparse) and not self.matrix.leaves[0].shape[-1]:
+            return Hessian(Diagonal(self.vector.new_zeros(1, self.size, dtype=dtype)))
         return Hessian(self.matrix.stack(batch, dtype, symmetric=not as_given))
 
     def quadratic_form(self, batch: Shape, dtype: torch.dtype) -> QuadraticForm:

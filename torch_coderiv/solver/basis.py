@@ -64,7 +64,7 @@ def _are_dependent(C: Stack, blocks: list[Subgradients], constraint_eps: float) 
     zero, scales = on_x.value.new_zeros(1, 1), [v.unit.pow(-2) for v in blocks]
     faces = [Reduced(~v.active, zero, scale) for v, scale in zip(blocks, scales, strict=True)]
     system = SaddleSystem(Hessian(Diagonal(scales[0])), C, faces[0], faces[1], zero)
-    if (system.pivot > levels.half**0.75).all():
+    if system.is_regular:
         return None
     probe = chirp(1, C.shape[0], zero) / on_z.unit
     y = system.null_part(torch.zeros_like(on_x.value), probe.expand_as(on_z.value))[1]

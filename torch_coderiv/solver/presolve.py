@@ -111,7 +111,8 @@ def presolve(given: Statement) -> Presolved | None:
     of_x, of_z = (
         Range(*pair) for pair in zip(lower.split([n, m], 1), upper.split([n, m], 1), strict=True)
     )
-    of_x, of_z = _tightened(given, of_x, of_z)
+    if (of_x.lower.isfinite() | of_x.upper.isfinite()).any():
+        of_x, of_z = _tightened(given, of_x, of_z)
     needed = (of_z.lower != -torch.inf) | (of_z.upper != torch.inf) | ~_is_plain(given)
     kept = indices_where(needed.any(0))
     pinned = (of_x.lower == of_x.upper) & (own[0].lower != own[0].upper)

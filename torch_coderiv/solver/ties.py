@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from ..batch import any_entry, dot, indices_where, inf_norm, put, take, two_norm
+from ..linalg.cholesky import Cholesky
 from ..losses import Fit, QuadraticForm
 from ..methods import Options
+from ..operators import DenseStack, Diagonal, Hessian
 from ..penalties import Box
 from ..problems import Point, Statement
 from ..solution import has_answer
@@ -43,6 +45,7 @@ def leaving_at_no_cost(given: Statement, blocks: Sequence[Subgradients]) -> list
     given = in_working_form(given.replace(f=given.f.formed()))
     ties, freed = tied(blocks), [torch.zeros_like(block.active) for block in blocks]
     going = any_entry(torch.cat([falls | rises for falls, rises in ties], 1))
+    going = going & ~_is_definite(given.f.hessian, given.f.q)
     for _ in range(_MOST_ROUNDS):
         if not len(problems := indices_where(going)):
             break
@@ -60,6 +63,16 @@ def leaving_at_no_cost(given: Statement, blocks: Sequence[Subgradients]) -> list
             going, problems, any_entry(torch.cat(leaving, 1)) & any_entry(torch.cat(left, 1))
         )
     return freed
+
+
+def _is_definite(Q: Hessian, like: Tensor) -> Tensor:
+    """Where that is quickly told, as no direction is then flat."""
+    if isinstance(Q.matrix, Diagonal):
+        return (Q.diagonal(like) > 0).all(1, keepdim=True)
+    if isinstance(Q.matrix, DenseStack):
+        return Cholesky(Q.block(None, None, like)).pivot > precision(like.dtype).half ** 0.5
+    ridge = like.new_zeros(1, 1) if Q.ridge is None else Q.ridge
+    return (ridge > 0).all(1, keepdim=True)
 
 
 def _leaving(

@@ -44,6 +44,10 @@ def factor_bytes(Q: Hessian, C: Stack, like: Tensor) -> int:
     return _SPARSE_FILL * (m + n) * like.itemsize
 
 
+class Singular(Exception):
+    """Raised only for a caller that has asked to be told of a singular matrix."""
+
+
 class SaddleSystem:
     """A singular matrix is no failure here: dependent constraints and linear objectives are common.
 
@@ -67,6 +71,11 @@ class SaddleSystem:
         self.first, self.pivot = _factorised(self.system, quick, usual)
         self.fallbacks = [] if accurate is quick else [(accurate, usual)]
         self.fallbacks += [] if accurate is Iterated else [(accurate, v) for v in others]
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether no problem's matrix is singular."""
+        return _is_regular(self.pivot)
 
     def solve(self, rhs: Parts, tol: float | None, data_eps: float = 0.0) -> tuple[Parts, Tensor]:
         """Solutions to within `tol`, or without one those of least norm; and their errors.
@@ -112,11 +121,15 @@ def _factorised(system: Condensed, form: Form, regularization: float) -> tuple[R
     return Regularized(system.product, factor.solve, factor.shift, weight), factor.pivot
 
 
+def _is_regular(pivot: Tensor) -> bool:
+    """A pivot far above the regularization shows that there is no null space."""
+    return bool((pivot > precision(pivot.dtype).half ** 0.75).all())
+
+
 def _solve(
     matrix: Regularized, pivot: Tensor, rhs: Tensor, tol: float | None
 ) -> tuple[Tensor, Tensor]:
-    # A pivot far above the regularization shows that there is no null space to take out.
-    if tol is None and not (pivot > precision(rhs.dtype).half ** 0.75).all():
+    if tol is None and not _is_regular(pivot):
         return matrix.least_norm(rhs)
     return matrix.solve(rhs, tol or 0.0)
 
