@@ -113,6 +113,21 @@ def test_any_other_conflict_is_infeasible_within_a_few_solves(excess):
 @pytest.mark.parametrize("Q", [None, 0])
 def test_a_linear_program_forms_no_matrix_of_its_order(Q):
     n = 200_000
-    q, A = 1 + torch.arange(n, dtype=F64), scipy.sparse.csr_array(np.ones((1, n)))
-    assert tc.qp(Q, q, A=A.toarray(), b=2.5, lower=0, upper=1)[:4].tolist() == [1, 1, 0.5, 0]
+    q = 1 + torch.arange(n, dtype=F64)
+    assert tc.qp(Q, q, A=np.ones((1, n)), b=2.5, lower=0, upper=1)[:4].tolist() == [1, 1, 0.5, 0]
     assert tc.box_qp(Q, -q, -inf, 1).min() == 1
+
+
+def test_right_hand_sides_that_are_left_of_zeros():
+    A, (b,) = tensor([[1, 1, 0, 0], [0, 0, 1, 1]]), tracked(tensor([0.3, 0.3 - 3 * 0.1]))
+    x = tc.qp(None, [1, 2, 3, 4], A=A, b=b, lower=0)
+    assert b[1] < 0 and x.tolist() == [0.3, 0, 0, 0]
+    assert_near(torch.autograd.grad(x.sum(), b)[0], [1, 1])
+
+
+@pytest.mark.parametrize("n", [300, 5000])
+def test_a_small_budget_among_many_capped_choices(n):
+    q, A = torch.arange(n, dtype=F64) - 5, scipy.sparse.csr_array(np.ones((1, n)))
+    found = tc.qp(scipy.sparse.eye(n), q, A=A, b=1, lower=0, upper=0.25, full_output=True)
+    assert_near(found.x[:5], [0.25, 0.25, 0.25, 0.25, 0])
+    assert found.iterations < 40

@@ -173,6 +173,8 @@ NEAR_MISS, OBJECTIVE_WEIGHT = 1e-9, 0.1
 CANCELLATION = 1e-4
 # Constraints that conflict by float32's rounding are widened by this share of their terms.
 WIDENING = 2.0**-22
+# A right-hand side within so many roundings of a typical one may be what is left of a zero.
+NOISE_OF_ZERO = 1e4
 # A multiplier that is within this share of the problem's size of its limit holds nothing back.
 TIE = {torch.float64: 1e-11, torch.float32: 1e-7}
 # A solve for a narrower dtype stops early, and may leave a tie this share of itself off its bound.

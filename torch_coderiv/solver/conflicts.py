@@ -1,7 +1,8 @@
-"""Constraints that conflict only by the rounding of their data to float32.
+"""Constraints that conflict only by the rounding of their data. Each cure is for failed problems.
 
-Masses that sum to one in float32 differ by 1e-7 or more, also after a cast to float64. Such a
-problem is solved with each constraint widened by the rounding of its own terms.
+- A right-hand side that should be zero is often 1e-16 of the others, with either sign. It is made
+zero. - Masses that sum to one in float32 differ by 1e-7 or more, also after a cast to float64. Each
+  constraint is widened by the rounding of its own terms.
 """
 
 from collections.abc import Callable
@@ -9,17 +10,41 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..batch import indices_where, inf_norm, ratio
+from ..batch import any_entry, indices_where, inf_norm, ratio, take
 from ..methods.results import Results
 from ..operators import DenseStack
 from ..problems import Point, Statement
+from ..problems.equilibration import typical
 from ..solution import Status, has_answer
-from ..tolerances import WIDENING
+from ..tolerances import NOISE_OF_ZERO, WIDENING, precision
 
 Solve = Callable[[Statement], Results]
 
 # The share of the largest constraint from which another counts as large.
 _LARGE = 1e-3
+
+
+def solve_without_noise(given: Statement, results: Results, solve: Solve, failed: Tensor) -> None:
+    """Replace the `results` of the `failed` problems that have a solution once such sides are
+    zero."""
+    if not len(problems := indices_where(failed)):
+        return
+    part = given.select(problems)
+    norms = part.C.squares.mv(torch.ones_like(part.f.q)).sqrt()
+    sides = [torch.zeros_like(norms) + v for v in part.h.bounds()]
+    bounds = [v for v in (part.g.lower, part.g.upper) if v is not None]
+    size = typical([*bounds, *[v / norms for v in sides]])
+    least = NOISE_OF_ZERO * precision(norms.dtype).eps * size * norms
+    noisy = [(v.abs() < least) & (v != 0) for v in sides]
+    if not len(chosen := indices_where(any_entry(noisy[0] | noisy[1]))):
+        return
+    lower, upper = (v.masked_fill(mask, 0)[chosen] for v, mask in zip(sides, noisy, strict=True))
+    part, problems, (low, high) = part.select(chosen), problems[chosen], take(sides, chosen)
+    found = solve(part.replace(h=part.h.replace(lower=lower, upper=upper)))
+    z = found.best.z
+    z = torch.where(z <= lower, low, torch.where(z >= upper, high, z.clamp(low, high)))
+    found.best = found.best.replace(z=z)
+    _adopt(results, problems, found, found.status == Status.CONVERGED)
 
 
 def solve_widened(given: Statement, results: Results, solve: Solve) -> None:
@@ -37,11 +62,19 @@ def solve_widened(given: Statement, results: Results, solve: Solve) -> None:
     stalled = has_answer(found.status) & (found.status != Status.CONVERGED)
     if len(again := indices_where(stalled)):
         found.merge(again, _solve_wider(part.select(again), near.x[again], solve, _LARGE))
-    found.iterations = found.iterations + results.iterations[problems]
     # The terms were those of another point, so the answer's own must bear the widening out.
-    solved = indices_where((found.status == Status.CONVERGED) & (found.residual <= 2 * WIDENING))
-    if len(solved):
-        results.merge(problems[solved], found.select(solved))
+    _adopt(
+        results,
+        problems,
+        found,
+        (found.status == Status.CONVERGED) & (found.residual <= 2 * WIDENING),
+    )
+
+
+def _adopt(results: Results, problems: Tensor, found: Results, solved: Tensor) -> None:
+    found.iterations = found.iterations + results.iterations[problems]
+    if len(chosen := indices_where(solved)):
+        results.merge(problems[chosen], found.select(chosen))
 
 
 def _solve_wider(given: Statement, near: Tensor, solve: Solve, least: float) -> Results:

@@ -1,6 +1,7 @@
 """The solve of a flat batch: presolve, scale, choose stages, iterate, postsolve and certify."""
 
 import dataclasses
+import functools
 import math
 
 from torch import Tensor
@@ -12,7 +13,8 @@ from ..methods.composite import SemismoothNewton
 from ..methods.loop import Budget, Loop
 from ..methods.results import Results
 from ..problems import Constrained, Problem, Statement, set_up
-from .conflicts import solve_widened
+from ..solution import Status
+from .conflicts import solve_widened, solve_without_noise
 from .constrained import solve_constrained
 from .convexity import checked_for_convexity
 from .finish import certify_original, finish
@@ -31,8 +33,14 @@ def solve(given: Statement, x0: Tensor | None, job: Job) -> Results:
         return _solve(given, x0, job)
     original = in_working_form(given.replace(f=given.f.formed()))
     results = _presolve_and_solve(original, x0, job)
-    quiet = dataclasses.replace(job, show=None)
-    solve_widened(original, results, lambda wider: _presolve_and_solve(wider, None, quiet))
+    if results.status.any() and not results.stopped:
+        again = functools.partial(
+            _presolve_and_solve, x0=None, job=dataclasses.replace(job, show=None)
+        )
+        failed = (results.status == Status.STALLED) | (results.status == Status.INFEASIBLE)
+        failed |= (results.status == Status.MAX_ITER) & (job.options.max_iter is None)
+        solve_without_noise(original, results, again, failed)
+        solve_widened(original, results, again)
     return results
 
 
