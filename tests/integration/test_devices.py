@@ -23,7 +23,7 @@ needs_python_backends = pytest.mark.skipif(
 both_precisions = pytest.mark.parametrize("dtype", ["float64", "float32"])
 
 # Set-up, the warm-up and the last checks together; and all of backward.
-OUTSIDE_THE_LOOP, BACKWARD = 14, 4
+OUTSIDE_THE_LOOP, BACKWARD = 14, 5
 
 
 @functools.cache

@@ -16,6 +16,8 @@ from .interior_point import InteriorPoint
 _MARGIN = 0.1
 # From this depth on, the multipliers of a start are larger than the typical gradient, by its cube.
 _DEEP = 100.0
+# Constraints give way by this much at a start, or a conflict would make its multipliers huge.
+_GIVE = 1e-4
 # A cost this many times the typical one is first taken to keep its variable on a bound.
 _PROHIBITIVE = 1e4
 
@@ -145,5 +147,5 @@ def _least_squares_point(problem: Constrained) -> Point:
             Reduced(torch.zeros_like(block.value) + lower < upper, block.scale, block.scale)
         )
         descents.append(-block.gradient)
-    d = problem.newton_system(origin, reduced, 0.0, tol=1e-3)(descents)[0]
+    d = problem.newton_system(origin, reduced, _GIVE, tol=1e-3)(descents)[0]
     return origin + d.combined(d, lambda v, _: v.nan_to_num(0, 0, 0))

@@ -85,13 +85,11 @@ class InteriorPoint(State):
             far = problem.norm(interior) * precision(t.dtype).half > 10 * self.size
             status = mark(far, Status.STALLED, status)
         shift = torch.where(failed, _SHIFT_GROWTH * self.shift, self.shift)
-        if self.entrywise:
-            deepest = (
-                problem.scaling.typical.square()
-                * precision(t.dtype).negligible
-                * precision(t.dtype).eps
-            )
-            status = mark(self.level() < deepest, Status.STALLED, status)
+        if isinstance(problem, Constrained):  # A smaller weight would resolve nothing more.
+            levels = precision(t.dtype)
+            least = levels.eps * (levels.negligible if self.entrywise else levels.eps)
+            deepest = self.level() < least * problem.scaling.typical.square()
+            status = status if self.weight else mark(deepest, Status.STALLED, status)
         rounds = isinstance(problem, Constrained) and not self.weight
         return self.replace(
             rounded=self._rounded(interior, *predictor) if rounds else None,

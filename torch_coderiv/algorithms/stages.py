@@ -175,7 +175,7 @@ _CONFLICT_ON_FACE = Stage(
 def _interior_point(depth: float, forbids: bool = True, **columns: Any) -> Stage:
     """It needs no feasible start, and few steps however degenerate the problem is."""
     start = partial(starts.infeasible_interior_point, depth=depth, forbids=forbids, entrywise=False)
-    return Stage(start, Budget(120, aim=_ON_FACE, near=1e-7), when=_has_barrier, **columns)
+    return Stage(start, Budget(120, 60, aim=_ON_FACE, near=1e-7), when=_has_barrier, **columns)
 
 
 def _entrywise_interior_point(depth: float, forbids: bool = True, **columns: Any) -> Stage:

@@ -46,7 +46,7 @@ def outside_basis(
             else None
         )
         if dependent is not None and len(problems := chunk[indices_where(dependent)]):
-            found, solved = _at_vertex(take(C, problems), take(blocks, problems), constraint_eps)
+            found, solved = _at_vertex(take(C, problems), take(blocks, problems))
             released = [
                 put(v, problems, part & solved) for v, part in zip(released, found, strict=True)
             ]
@@ -59,7 +59,8 @@ def _is_inequality(block: Subgradients) -> Tensor:
 
 
 def _are_dependent(C: Stack, blocks: list[Subgradients], constraint_eps: float) -> Tensor | None:
-    """Whether the multipliers can change, and not only those of the equalities."""
+    """Whether the multipliers can change: not only those of equalities, nor only those of kinks,
+    which have no data that could pull them apart."""
     (on_x, on_z), levels = blocks, precision(blocks[0].value.dtype)
     zero, scales = on_x.value.new_zeros(1, 1), [v.unit.pow(-2) for v in blocks]
     faces = [Reduced(~v.active, zero, scale) for v, scale in zip(blocks, scales, strict=True)]
@@ -71,13 +72,13 @@ def _are_dependent(C: Stack, blocks: list[Subgradients], constraint_eps: float) 
     s, y = C.rmv(y) * on_x.unit, y * on_z.unit
     # Constraints that are only ill-conditioned leave more than this.
     rounding = max(levels.regularization * 100, 16 * constraint_eps) * inf_norm(y)
-    changes = inf_norm(s * _is_inequality(on_x)).maximum(inf_norm(y * _is_inequality(on_z)))
-    return (inf_norm(s * ~on_x.active) <= rounding) & (changes > 10 * rounding)
+    found = inf_norm(s * ~on_x.active) <= rounding
+    for kind in (_is_inequality, lambda v: (v.most - v.least).isinf()):
+        found &= inf_norm(s * kind(on_x)).maximum(inf_norm(y * kind(on_z))) > 10 * rounding
+    return found
 
 
-def _at_vertex(
-    C: Stack, blocks: list[Subgradients], constraint_eps: float
-) -> tuple[list[Tensor], Tensor]:
+def _at_vertex(C: Stack, blocks: list[Subgradients]) -> tuple[list[Tensor], Tensor]:
     """The program is in the change of `y`. The multipliers of `x` change by `-C'` times that."""
     size = typical([v.multiplier * v.unit * _is_inequality(v) for v in blocks]).nan_to_num(1)
     m, n = C.shape
@@ -88,12 +89,12 @@ def _at_vertex(
     q, eps = cost_y - C.mv(cost_x), precision(size.dtype).eps
     f = QuadraticForm(Hessian(Diagonal(torch.zeros_like(q[:1]))), q, eps, True, eps)
     of_image = Box(-of_x.upper, -of_x.lower)
-    found = solve(
-        Statement(f, of_y, transposed(C), of_image, constraint_eps), None, Job(Options(), q.dtype)
-    )
+    found = solve(Statement(f, of_y, transposed(C), of_image), None, Job(Options(), q.dtype))
     free = of_image.free_at(found.best.z), of_y.free_at(found.best.x)
     released = [_is_inequality(v) & ~inside for v, inside in zip(blocks, free, strict=True)]
-    return released, found.status == Status.CONVERGED
+    # Any vertex will do, so a point need only be feasible, to within the hair.
+    gap = inf_norm((C.rmv(found.best.x) - found.best.z) * blocks[0].unit)
+    return released, (found.status == Status.CONVERGED) | (gap < _HAIR / 100 * size)
 
 
 def _room(block: Subgradients, size: Tensor, generic: Tensor) -> tuple[Box, Tensor]:
