@@ -119,8 +119,7 @@ class Constrained(Problem):
         return self.at(Point(point.x, z, y))
 
     def least_regularization(self) -> float:
-        # Constraints that were rounded may conflict by their rounding.
-        return _REGULARIZATION_SHARE * super().least_regularization() + self.constraint_eps
+        return _REGULARIZATION_SHARE * super().least_regularization()
 
     def saddle_system(
         self, reduced: Sequence[Reduced], dual_shift: Tensor | float = 0.0, rough: bool = False
