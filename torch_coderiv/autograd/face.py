@@ -34,10 +34,8 @@ def freed(
 
 def _kernel(spec: Spec, step: Tensor, dual: Tensor, with_basis: Any, *flat: Any) -> Tensor:
     loss, g = spec.build(leaves := spec.named(flat))
-    batch, found = (
-        batch_shape([step, dual, *flat], loss.matrix),
-        _fake(spec, step, dual, None, *flat),
-    )
+    batch = batch_shape([step, dual, *flat], loss.matrix)
+    found = _fake(spec, step, dual, None, *flat)
     if not found.numel():
         return found
     x, step, dual = (
@@ -47,10 +45,8 @@ def _kernel(spec: Spec, step: Tensor, dual: Tensor, with_basis: Any, *flat: Any)
     whole = _subgradients(g, x, dual, step)
     blocks = [whole]
     if isinstance(loss, Lagrangian):
-        blocks = [
-            Subgradients(*parts)
-            for parts in zip(*map(loss.split, vars(whole).values()), strict=True)
-        ][:2]
+        of_x, of_z, _ = zip(*map(loss.split, vars(whole).values()), strict=True)
+        blocks = [Subgradients(*of_x), Subgradients(*of_z)]
     masks = [falls | rises for falls, rises in tied(blocks)]
     with full_precision(x.device, x.dtype):
         if torch.cat(masks, 1).any():

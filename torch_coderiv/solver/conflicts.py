@@ -1,7 +1,8 @@
 """Constraints that conflict only by the rounding of their data. Each cure is for failed problems.
 
-- A right-hand side that should be zero is often 1e-16 of the others, with either sign. It is made
-zero. - Masses that sum to one in float32 differ by 1e-7 or more, also after a cast to float64. Each
+- A right-hand side that should be zero is often 1e-16 of the others, with either sign. It is
+  made zero.
+- Masses that sum to one in float32 differ by 1e-7 or more, also after a cast to float64. Each
   constraint is widened by the rounding of its own terms.
 """
 

@@ -35,7 +35,7 @@ def tied(blocks: Sequence[Subgradients]) -> list[tuple[Tensor, Tensor]]:
     found = []
     for block in blocks:
         rounding = TIE[size.dtype] * (size / block.unit + block.multiplier.abs())
-        below, above = block.multiplier - block.least, block.most - block.multiplier
+        below, above = ((block.multiplier - end).abs() for end in (block.least, block.most))
         found.append((block.active & (below <= rounding), block.active & (above <= rounding)))
     return found
 
