@@ -120,7 +120,10 @@ def _snap(problem: Problem, loop: Loop) -> None:
     """Put on a bound or a kink each coordinate that only rounding keeps off it."""
     results, tol, best = loop.results, loop.tolerances.tol, loop.best(problem)
     blocks = problem.blocks(best)
-    sizes = [problem.scaling.q_size.minimum(problem.norm(best)) / problem.scaling.root]
+    sizes = [
+        problem.scaling.q_size.minimum(problem.norm(best) + 100 * problem.scaling.typical)
+        / problem.scaling.root
+    ]
     if isinstance(problem, Constrained):
         # Constraints carry the rounding of each coordinate to the others.
         carried = CONSTRAINED_ROUNDINGS * problem.norm(best).minimum(100 * problem.scaling.typical)

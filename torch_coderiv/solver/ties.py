@@ -102,18 +102,23 @@ def _leaving(
     ]
     if not len(moved := indices_where(any_entry(torch.cat(leaving, 1)))):
         return leaving
-    # Half of each move is kept, and the rest of the direction is free to straighten out.
-    cones = [
-        Box(
-            torch.where(mask & (move > 0), move / 2, cone.lower),
-            torch.where(mask & (move < 0), move / 2, cone.upper),
-        )
-        for mask, move, cone in zip(leaving, moves, cones, strict=True)
-    ]
+    cones = [_narrowed(*each) for each in zip(cones, leaving, moves, strict=True)]
     is_flat = put(
         is_flat, moved, _is_flat(given.select(moved), take(cones, moved), take(unit, moved))
     )
     return [mask & is_flat for mask in leaving]
+
+
+def _narrowed(cone: Box, leaving: Tensor, move: Tensor) -> Box:
+    """Those that are `leaving` keep at least half of their `move`, and the other ties stay."""
+    stays = cone.lower.isfinite() | cone.upper.isfinite()
+    lower = torch.where(move > 0, move / 2, -torch.inf).where(
+        leaving, cone.lower.masked_fill(stays, 0)
+    )
+    upper = torch.where(move < 0, move / 2, torch.inf).where(
+        leaving, cone.upper.masked_fill(stays, 0)
+    )
+    return Box(lower, upper)
 
 
 def _is_flat(given: Statement, cones: list[Box], unit: Tensor) -> Tensor:
