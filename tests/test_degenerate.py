@@ -114,3 +114,9 @@ def test_the_active_set_is_that_of_the_exact_solution(dtype, either_path):
     x = tc.box_qp(Q.to(dtype), q, -1, 1)
     assert x[0] == 1
     assert_near(torch.autograd.grad(x[0], q)[0].double(), -Q.inverse()[0], 1e-3)
+
+
+def test_a_tiny_weight_still_holds_a_coordinate_at_zero():
+    (b,) = tracked(tensor([100]))
+    x = tc.lasso(tensor([[1, 0.5]]), b, 1e-10)
+    assert_near(torch.autograd.grad(x[1], b)[0], [0])

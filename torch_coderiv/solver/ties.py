@@ -25,6 +25,8 @@ from .subgradients import Subgradients
 
 # The ridge that stops a push along a flat direction, on a unit diagonal.
 _RIDGE = 1e-7
+# However small the weight of a kink is, a tie is within this share of it.
+_OF_KINK = 1e-4
 # Each round frees at least one coordinate, and as a rule all that are left.
 _MOST_ROUNDS = 8
 
@@ -35,6 +37,7 @@ def tied(blocks: Sequence[Subgradients]) -> list[tuple[Tensor, Tensor]]:
     found = []
     for block in blocks:
         rounding = TIE[size.dtype] * (size / block.unit + block.multiplier.abs())
+        rounding = rounding.minimum(_OF_KINK * (block.most - block.least))
         below, above = ((block.multiplier - end).abs() for end in (block.least, block.most))
         found.append((block.active & (below <= rounding), block.active & (above <= rounding)))
     return found
