@@ -11,7 +11,7 @@ import numba
 import numpy as np
 import torch
 
-if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+if getattr(numba.config, "DISABLE_JIT", False):
     raise ImportError("Without the compiler, the kernels are far slower than the torch path")
 
 Array = np.ndarray
