@@ -150,7 +150,7 @@ def test_bad_data_spoil_no_neighbour():
     assert_near(solution.x[0], tc.qp(Q, q[0], G, h[0], A, b[0]))
 
 
-def test_a_start_a_step_limit_a_tolerance_and_a_callback_have_their_effect():
+def test_a_start_a_step_limit_a_tolerance_and_a_callback_have_their_effect(torch_path):
     Q, *rest = feasible(12)
     problem = (Q[:, :4] @ Q[:4], *rest, tc.Box(-1, 1))
     cold, steps = history(with_rows, *problem)

@@ -72,7 +72,7 @@ def test_what_presolve_drops_keeps_its_first_and_second_derivatives():
     assert torch.autograd.gradgradcheck(tc.qp, inputs, fast_mode=True)
 
 
-def test_opposite_inequalities_that_meet_take_no_more_steps_than_an_equality():
+def test_opposite_inequalities_that_meet_take_no_more_steps_than_an_equality(torch_path):
     Q, q, A, b = definite(9), normal(8, 9), normal(3, 9), normal(8, 3) / 5
     tidy = tc.qp(Q, q, A=A, b=b, lower=-1, upper=1, full_output=True)
     written = tc.qp(

@@ -7,12 +7,14 @@ from torch import Tensor
 
 from .. import kernels, memory
 from ..batch import select
-from ..kernels import Answer, Batch, Rule
+from ..kernels import Answer, Batch, Constraints, Rule
+from ..linalg.kernel import dense_forms
 from ..linalg.sparse import AnalysedGram, AnalysedMatrix, gram_entries
 from ..losses import QuadraticForm
 from ..methods.loop import Loop, State
 from ..operators import DenseStack, Gram, Stack
 from ..operators.stack import outer_square
+from ..penalties import Polyhedral
 from ..problems import Point, Problem
 from .centring import start_near
 
@@ -109,6 +111,32 @@ def sparse(problem: Problem, loop: Loop, point: Point) -> State | None:
     batch, rule = _batch(matrix.analysis, problem.f, g), Rule(loop.tolerances.tol)
     found = module.solve(batch, point.x, steps, rule, units, interior)
     return Proposal(problem, Point(found.x), found.steps, None)
+
+
+def solve_constrained(
+    given: Any, start: Tensor | None, steps: Tensor | int, rule: Rule
+) -> Answer | None:
+    """The kernel's answers for a `Statement` or a `Constrained`, if it is there and suits them."""
+    f, C, h = given.f, given.C, given.h
+    if not isinstance(h, Polyhedral) or not (found := dense_forms(f.hessian, C)):
+        return None
+    if not (module := kernels.load("constrained.forward", f.q)):
+        return None
+    Q, ridge, C = found
+    batch = Batch(Q, ridge, f.q, given.g.mu, given.g.lower, given.g.upper)
+    return module.solve(
+        batch, Constraints(C, h.mu, h.lower, h.upper, given.constraint_eps), start, steps, rule
+    )
+
+
+def constrained(problem: Problem, loop: Loop, point: Point) -> State | None:
+    """The dual active-set method, for a `Q` that has had to be made convex or is that of a fit."""
+    f, taken = problem.f, select(loop.results.iterations, problem.index)
+    if loop.callback or not (f.fit or loop.results.uncertainty is not None):
+        return None
+    steps = (step_allowance(loop.max_iter) - taken).clamp_(min=0)
+    found = solve_constrained(problem, point.x, steps, Rule(loop.tolerances.tol))
+    return found and Proposal(problem, Point(found.x, found.z, found.y), found.steps, None)
 
 
 def _batch(matrices: Any, f: QuadraticForm, g: Any) -> Batch:

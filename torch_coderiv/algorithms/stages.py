@@ -228,7 +228,12 @@ def choose_stages(problem: Problem, loop: Loop, warm: bool) -> tuple[Stage, ...]
         return REFINEMENT
     if isinstance(problem, Constrained):
         resumes = warm or not (problem.polyhedral and loop.max_iter)
-        return (*[RESUME] * resumes, _FROM_DUAL, *CONSTRAINED)
+        return (
+            Stage(kernel=kernel.constrained, diagnoses=False),
+            *[RESUME] * resumes,
+            _FROM_DUAL,
+            *CONSTRAINED,
+        )
     if warm:
         return WARM
     g = problem.g

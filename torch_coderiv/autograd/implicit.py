@@ -10,6 +10,7 @@ and `K` is the inverse Newton matrix. Backward is the transpose: one solve `y = 
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,7 +28,7 @@ from .face import freed
 from .forward import Outcome
 from .internals import are_plain, is_recording
 from .inverse import solve_newton
-from .kernel import solve_in_kernel
+from .kernel import solve_constrained_in_kernel, solve_in_kernel
 from .lagrangian import Lagrangian
 from .pullbacks import Gradients, fitted, transpose
 from .reporting import masked_penalty, with_valid
@@ -64,9 +65,9 @@ class Derivative:
         self.basis_may_wait = with_basis and self._is_plain(found.x)
         self.freed: Tensor | None = None
         if with_basis and not self.basis_may_wait:
-            self._free(with_basis=True)
+            self._free(self.given, with_basis=True)
         elif not (are_plain((found.untied,)) and found.untied.is_cpu and found.untied.all()):
-            self._free(with_basis=False)
+            self._free(self.given, with_basis=False)
 
     def _is_plain(self, x: Tensor) -> bool:
         """Whether the solve may look at values, and go around its `Function`."""
@@ -75,11 +76,12 @@ class Derivative:
         )
         return exact and not is_recording() and are_plain((x, *self.given.matrix.leaves))
 
-    def _free(self, with_basis: bool) -> None:
-        """Let `P` take those active coordinates to be free that `face.py` finds."""
+    def _free(self, loss: Loss, with_basis: bool) -> None:
+        """Let `P` take those active coordinates to be free that `face.py` finds, in the
+        problems that are valid in this `loss`."""
         if not self.spec.options.smoothing and isinstance(self.g, Polyhedral | BoundedGroups):
             x = self.x if isinstance(self.g, Polyhedral) else self.g.prox(self.u, self.step)
-            dual = self.given.masked(self.dual, torch.nan)
+            dual = loss.masked(self.dual, torch.nan)
             self.freed = freed(self.spec, self.leaves, x, self.step, dual, with_basis)
             self.P = self.P.replace(diagonal=self.P.diagonal.masked_fill(self.freed, 1))
 
@@ -104,16 +106,34 @@ class Derivative:
         return self.given.masked(direct) + self._solve(self.given.masked(rhs))
 
     def _solve(self, rhs: Tensor) -> Tensor:
-        loss, y = self.given, None
-        if self._is_plain(rhs):
+        """`K rhs`."""
+        loss, plain = self.given, self._is_plain(rhs)
+        if plain and isinstance(loss, Lagrangian):
+            found = solve_constrained_in_kernel(
+                loss, self.P.diagonal, self.step, rhs, self.basis_may_wait
+            )
+            if found is None:
+                return self._solve_in_torch(loss, rhs, may_be_regular=self.basis_may_wait)
+            y, solved = found
+            if solved.all():
+                return y
+            return torch.where(solved, y, self._solve_in_torch(loss.replace(valid=~solved), rhs))
+        if plain:
             accuracy = Accuracy.of(loss, self.spec.options.tol, rhs)
-            if not isinstance(loss, Lagrangian):
-                y = solve_in_kernel(loss, self.P.diagonal, self.step, rhs, accuracy)
-            elif self.basis_may_wait:
-                y = solve_if_regular(loss, self.P.diagonal, self.step, rhs, accuracy.data_eps)
-        if y is None and self.basis_may_wait:
-            self._free(with_basis=True)
-        return solve_newton(self.spec, loss, self.P, self.step, rhs) if y is None else y
+            quick = solve_in_kernel(loss, self.P.diagonal, self.step, rhs, accuracy)
+            if quick is not None:
+                return quick
+        return self._solve_in_torch(loss, rhs)
+
+    def _solve_in_torch(self, loss: Any, rhs: Tensor, may_be_regular: bool = False) -> Tensor:
+        """For the problems that are valid in this `loss`."""
+        if may_be_regular:
+            data_eps = Accuracy.of(loss, self.spec.options.tol, rhs).data_eps
+            if (y := solve_if_regular(loss, self.P.diagonal, self.step, rhs, data_eps)) is not None:
+                return y
+        if self.basis_may_wait:
+            self._free(loss, with_basis=True)
+        return solve_newton(self.spec, loss, self.P, self.step, rhs)
 
     def _pullback(self, cotangent: Tensor, y: Tensor, needs: Sequence[bool]) -> Gradients:
         wanted, w = self.spec.named(needs), -y

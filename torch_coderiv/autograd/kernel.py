@@ -7,9 +7,10 @@ from torch import Tensor
 from .. import kernels
 from ..batch import flatten
 from ..linalg import Accuracy
-from ..linalg.kernel import KernelFactor
+from ..linalg.kernel import KernelFactor, dense_forms
 from ..losses import Loss
 from ..operators import Dense
+from .lagrangian import Lagrangian
 
 
 def solve_in_kernel(
@@ -32,3 +33,21 @@ def solve_in_kernel(
     y, pivot, condition = system.solve_with_condition(flatten(rhs, batch))
     regular = (pivot > accuracy.safe_pivot) & (condition <= accuracy.most_condition)
     return y.view(rhs.shape) if regular.all() else None
+
+
+def solve_constrained_in_kernel(
+    loss: Lagrangian, free: Tensor, step: Tensor, rhs: Tensor, with_dy: bool
+) -> tuple[Tensor, Tensor] | None:
+    """The same with constraints, and which problems need nothing more. See the kernel for
+    `with_dy`."""
+    batch = tuple(rhs.shape[:-1])
+    if not kernels.is_available(rhs):
+        return None
+    Q = loss.hessian(batch, rhs.dtype, as_given=True)
+    forms = dense_forms(Q, loss.constraints(batch, rhs.dtype))
+    if not (forms and (module := kernels.load("constrained.backward", rhs))):
+        return None
+    vectors = [flatten(v, batch) for v in (free, step, rhs)]
+    y, regular = module.solve(*forms, loss.constraint_eps(rhs.dtype), *vectors, with_dy)
+    regular = regular.view(*batch, 1)
+    return loss.masked(y.view(rhs.shape)), regular if loss.valid is None else regular | ~loss.valid

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .contract import Answer, Batch, Rule
+from .contract import Answer, Batch, Constraints, Rule
 
-__all__ = ["Answer", "Batch", "Rule", "load"]
+__all__ = ["Answer", "Batch", "Constraints", "Rule", "is_available", "load"]
 
 # The folder for each type of device.
 _FOLDERS = {"cpu": "cpu"}
@@ -21,10 +21,15 @@ _FOLDERS = {"cpu": "cpu"}
 
 def load(name: str, like: Tensor) -> Any:
     """The module `name` for the device of `like`, or `None` if there is none that can take it."""
-    folder = _FOLDERS.get(like.device.type)
-    if not folder or like.dtype != torch.float64 or os.environ.get("TORCH_CODERIV_FAST") == "0":
-        return None
-    return _import(f"{__name__}.{folder}.{name}")
+    return (
+        _import(f"{__name__}.{_FOLDERS[like.device.type]}.{name}") if is_available(like) else None
+    )
+
+
+def is_available(like: Tensor) -> bool:
+    """Whether there may be kernels for such a tensor. Unlike `load`, it compiles nothing."""
+    suitable = like.device.type in _FOLDERS and like.dtype == torch.float64
+    return suitable and os.environ.get("TORCH_CODERIV_FAST") != "0"
 
 
 @functools.cache

@@ -1,8 +1,8 @@
 """What a kernel takes and returns, on any device: tensors in; a point, its steps and its error out.
 
 A solver is `solve(batch, start, steps, rule, ...) -> Answer`. It starts from `start`, or from zero
-if that is `None`, and takes at most `steps` Newton steps for each problem. It raises for no data,
-and diagnoses nothing: a problem that it cannot finish comes back with an infinite error.
+if that is `None`, and takes at most `steps` Newton steps for each problem. It raises for no data:
+a problem that it cannot finish comes back with an infinite error.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ class Batch(NamedTuple):
     Attributes:
         matrices: If dense, the matrices `M`, which stand for their symmetric parts, and for each
             problem the place of its own; `None` if they are in order, or there is only one. If
-            sparse, the analysis of the one `M`.
+            sparse, the analysis of the one `M`. With constraints, `None` stands for zero.
         b_norm: For least squares, the norm of `b`.
     """
 
@@ -29,6 +29,19 @@ class Batch(NamedTuple):
     lower: Tensor | None
     upper: Tensor | None
     b_norm: Any = None
+
+
+class Constraints(NamedTuple):
+    """`sum(mu |C x|)` on `lower <= C x <= upper`, in the forms of `Batch`.
+
+    `eps` is the rounding unit of data that came in a narrower dtype, or zero.
+    """
+
+    matrices: Any
+    mu: Tensor | None
+    lower: Tensor | None
+    upper: Tensor | None
+    eps: float = 0.0
 
 
 class Rule(NamedTuple):
@@ -62,6 +75,8 @@ class Answer(NamedTuple):
         step: A step for each coordinate's prox, which tells the derivative the scale of `M`.
         definite: The free sets on which `M` has been shown to be definite.
         untied: Whether the point has passed, with a force on each of its active coordinates.
+        z: With constraints, `C x`. `y` holds their multipliers, and `z_step` their steps.
+        infeasible: Whether `y` is a proof that the constraints conflict.
     """
 
     x: Tensor
@@ -70,3 +85,7 @@ class Answer(NamedTuple):
     step: Any = None
     definite: Any = None
     untied: Any = None
+    z: Any = None
+    y: Any = None
+    z_step: Any = None
+    infeasible: Any = None

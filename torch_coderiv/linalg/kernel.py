@@ -6,13 +6,33 @@ from typing import Any
 from torch import Tensor
 
 from .. import kernels
-from ..operators import DenseStack, Gram, Stack
+from ..operators import DenseStack, Diagonal, Gram, Hessian, Stack
+from ..operators.constraints import as_dense
 from .shared import may_share_inverse
 
 # Beyond this order LAPACK is quicker, even after the blocks have been gathered and padded.
 _LARGEST_ORDER = 512
 # Up to this order it costs less to factorise again than to keep the factors.
 _TRANSIENT_ORDER = 96
+# With constraints, a kernel takes up to this many variables, and matrices that are sparse up to
+# this many entries when dense.
+_MOST_VARIABLES, _MOST_DENSIFIED = 1024, 2**18
+
+
+def dense_forms(Q: Hessian, C: Stack) -> tuple[Any, Tensor | None, Any] | None:
+    """The matrix and the ridge of `Q`, and `C`, as the kernels for constraints take them."""
+    (m, n), matrix, ridge = C.shape, Q.matrix, Q.ridge
+    if n > _MOST_VARIABLES or (not C.dense and n * (m + n) > _MOST_DENSIFIED):
+        return None
+    matrix, C = (
+        as_dense(matrix.entries or matrix if isinstance(matrix, Gram) else matrix),
+        as_dense(C),
+    )
+    if not (isinstance(C, DenseStack) and isinstance(matrix, DenseStack | Diagonal)):
+        return None
+    if isinstance(matrix, Diagonal):
+        return None, Q.diagonal(C.data), C.for_kernel()
+    return matrix.for_kernel(), ridge, C.for_kernel()
 
 
 @dataclass(frozen=True)

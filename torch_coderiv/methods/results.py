@@ -83,7 +83,8 @@ class Results:
         """Take over the final results of these `problems`, which were solved as a batch."""
         self.step, step = (v.step.combined(v.best, Tensor.expand_as) for v in (self, part))
         self.update(problems, best=part.best, residual=part.residual, step=step, u=part.u)
-        self.update(problems, iterations=part.iterations, status=part.status)
+        self.update(problems, latest=part.latest, iterations=part.iterations, status=part.status)
+        self.update(problems, untied=part.untied)
 
     def fail(self, problems: Tensor, mask: Tensor | None, status: Status) -> None:
         """Give a status to those `problems` that `mask` selects, unless they have failed."""

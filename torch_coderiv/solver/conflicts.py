@@ -25,7 +25,16 @@ Solve = Callable[[Statement], Results]
 _LARGE = 1e-3
 
 
-def solve_without_noise(given: Statement, results: Results, solve: Solve, failed: Tensor) -> None:
+def mend_conflicts(given: Statement, results: Results, solve: Solve, out_of_steps: bool) -> None:
+    """Replace the `results` that a cure mends, with `out_of_steps` those of `MAX_ITER` too."""
+    failed = (results.status == Status.STALLED) | (results.status == Status.INFEASIBLE)
+    _solve_without_noise(
+        given, results, solve, failed | ((results.status == Status.MAX_ITER) & out_of_steps)
+    )
+    _solve_widened(given, results, solve)
+
+
+def _solve_without_noise(given: Statement, results: Results, solve: Solve, failed: Tensor) -> None:
     """Replace the `results` of the `failed` problems that have a solution once such sides are
     zero."""
     if not len(problems := indices_where(failed)):
@@ -48,7 +57,7 @@ def solve_without_noise(given: Statement, results: Results, solve: Solve, failed
     _adopt(results, problems, found, found.status == Status.CONVERGED)
 
 
-def solve_widened(given: Statement, results: Results, solve: Solve) -> None:
+def _solve_widened(given: Statement, results: Results, solve: Solve) -> None:
     """Replace the `results` of the infeasible problems that only rounding has made so."""
     conflicting = results.status == Status.INFEASIBLE
     if given.constraint_eps:  # A conflict that is within the data's own rounding needs no proof.

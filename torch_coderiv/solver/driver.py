@@ -13,8 +13,8 @@ from ..methods.composite import SemismoothNewton
 from ..methods.loop import Budget, Loop
 from ..methods.results import Results
 from ..problems import Constrained, Problem, Statement, set_up
-from ..solution import Status
-from .conflicts import solve_widened, solve_without_noise
+from ..solution import has_answer
+from .conflicts import mend_conflicts
 from .constrained import solve_constrained
 from .convexity import checked_for_convexity
 from .finish import certify_original, finish
@@ -29,40 +29,40 @@ from .working_set import solve_by_working_sets, suits_working_sets, working_set_
 
 def solve(given: Statement, x0: Tensor | None, job: Job) -> Results:
     """Solve every problem as the user wrote it."""
-    if given.C is None:
-        return _solve(given, x0, job)
-    original = in_working_form(given.replace(f=given.f.formed()))
-    results = _presolve_and_solve(original, x0, job)
-    if results.status.any() and not results.stopped:
-        again = functools.partial(
-            _presolve_and_solve, x0=None, job=dataclasses.replace(job, show=None)
-        )
-        failed = (results.status == Status.STALLED) | (results.status == Status.INFEASIBLE)
-        failed |= (results.status == Status.MAX_ITER) & (job.options.max_iter is None)
-        solve_without_noise(original, results, again, failed)
-        solve_widened(original, results, again)
-    return results
-
-
-def _presolve_and_solve(original: Statement, x0: Tensor | None, job: Job) -> Results:
-    if (presolved := presolve(original)) is None:
-        return _solve(original, x0, job)
-    results = _solve(presolved.problem, x0, job.seen_through(presolved.postsolve))
-    results.best, results.latest = map(presolved.postsolve, (results.best, results.latest))
-    certify_original(original, results, job)
+    results = _solve(given, x0, job)
+    if given.C is not None and not results.stopped and results.status.any():
+        again = functools.partial(_solve, x0=None, job=dataclasses.replace(job, show=None))
+        mend_conflicts(given, results, again, job.options.max_iter is None)
     return results
 
 
 def _solve(given: Statement, x0: Tensor | None, job: Job) -> Results:
     """A kernel takes the problems that it can certify, and the stages take the rest."""
     wide = job.options.method is None and suits_working_sets(given)
-    given = given if wide or given.C else given.replace(f=given.f.formed())
+    given = given if wide else given.replace(f=given.f.formed())
     if wide or not (results := solve_in_kernel(given, x0, job)):
-        return _solve_by_stages(given, x0, None, job, wide)
-    if results.residual.max() == math.inf:
-        left = indices_where(results.residual.isinf())
-        rest = _solve_by_stages(given.select(left), take(x0, left), results.select(left), job, wide)
-        results.merge(left, rest)
+        return _presolve_and_solve(given, x0, None, job, wide)
+    if results.residual.max() < math.inf:
+        return results
+    if len(left := indices_where(results.residual.isinf() & has_answer(results.status))):
+        part, reached = given.select(left), results.select(left)
+        results.merge(left, _presolve_and_solve(part, take(x0, left), reached, job, wide))
+    return results
+
+
+def _presolve_and_solve(
+    given: Statement, x0: Tensor | None, earlier: Results | None, job: Job, wide: bool
+) -> Results:
+    original = in_working_form(given)
+    if given.C is None or (presolved := presolve(original)) is None:
+        return _solve_by_stages(original, x0, earlier, job, wide)
+    problem, inner = presolved.problem, job.seen_through(presolved.postsolve)
+    if problem.C is None:
+        results = _solve(problem, x0, inner)
+    else:
+        results = _solve_by_stages(problem, x0, earlier, inner, wide)
+    results.best, results.latest = map(presolved.postsolve, (results.best, results.latest))
+    certify_original(original, results, job)
     return results
 
 
@@ -71,7 +71,7 @@ def _solve_by_stages(
 ) -> Results:
     """From the point that an `earlier` attempt reached, or else from the user's `x0`."""
     tolerances = job.tolerances(given)
-    scaled, origin, status = set_up(given if given.C else in_working_form(given), x0, tolerances)
+    scaled, origin, status = set_up(given, x0, tolerances)
     scaled = scaled if wide or given.C else scaled.calibrated()
 
     results = Results.starting_at(origin, status)
@@ -79,7 +79,7 @@ def _solve_by_stages(
         results.require_certificates()
     if earlier:
         results.iterations = earlier.iterations
-    if (start := earlier.best.x if earlier else x0) is not None:
+    if (start := earlier.best.x.nan_to_num(0, 0, 0) if earlier else x0) is not None:
         results.latest = starting_point(scaled, start, origin, as_given=bool(job.options.method))
 
     problem = checked_for_convexity(scaled, results, tolerances)
@@ -89,7 +89,13 @@ def _solve_by_stages(
     for group, interpolated in groups:
         for chunk in group.split(length):
             if unsolved := loop.pending(problem.select(chunk)):
-                _iterate(unsolved, loop, job, interpolated or x0 is not None, wide)
+                _iterate(
+                    unsolved,
+                    loop,
+                    job,
+                    interpolated or x0 is not None or bool(earlier and given.C),
+                    wide,
+                )
 
     finish(scaled, loop, job.result, length)
     return results

@@ -8,8 +8,10 @@ from torch import Tensor
 from .compiler import Array, routine
 
 
-def matrices(given: tuple[Tensor, Tensor | None], count: int) -> tuple[Array, Array]:
-    """The matrices, and which of them each of `count` problems has."""
+def matrices(given: tuple[Tensor, Tensor | None] | None, count: int) -> tuple[Array, Array]:
+    """The matrices, and which of them each of `count` problems has. `None` is an empty one."""
+    if given is None:
+        return np.empty((1, 0, 0)), np.zeros(count, np.int64)
     data, owners = given
     if owners is not None:
         places = owners.numpy(force=True)
