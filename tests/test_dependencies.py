@@ -144,3 +144,9 @@ def test_kernels_are_not_interpreted(monkeypatch):
     monkeypatch.delitem(sys.modules, "torch_coderiv.kernels.cpu.compiler", raising=False)
     with pytest.raises(ImportError, match="slower than the torch path"):
         importlib.import_module("torch_coderiv.kernels.cpu.compiler")
+
+
+def test_a_wait_for_the_compiler_is_explained_once(compile_kernel, caplog):
+    importlib.import_module("torch_coderiv.kernels.cpu.compiler")._announce.cache_clear()
+    compile_kernel("c"), compile_kernel("d")
+    assert caplog.text.count("is compiling its CPU kernels") == 1

@@ -53,3 +53,27 @@ def test_a_stiff_band_is_solved_without_a_torch_stage(mu, lower, upper, monkeypa
     u = found.x + found.dual
     assert_near(found.x, (u - u.clamp(-mu, mu)).clamp(lower, upper), 1e-8)
     assert found.iterations.max() < 40
+
+
+def test_a_smoother_of_third_differences_has_one_answer(either_path):
+    D = scipy.sparse.diags([1.0, -3.0, 3.0, -1.0], range(4), (1997, 2000))
+    Q = (scipy.sparse.eye(2000) + 1e5 * D.T @ D).tocsr()
+    q = -(6 * torch.arange(2000, dtype=F64) / 2000).sin() - 0.6
+    found = tc.box_qp(Q, q, lower=0, full_output=True)
+    gradient = torch.from_numpy(Q @ found.x.numpy()) + q
+    assert_near(torch.minimum(found.x, gradient), 0 * q, 1e-7)
+    assert found.iterations < 100
+
+
+@pytest.mark.parametrize("curvature", [0.0, 1.0])
+def test_sparse_constraints_are_solved_without_a_torch_stage(curvature, monkeypatch):
+    monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
+    monkeypatch.setattr("torch_coderiv.algorithms.starts.start_from_scratch", None)
+    band = scipy.sparse.diags([4.0, -2.0, 0.5], [0, 1, 200], (200, 400))
+    dense, y = torch.from_numpy(band.toarray()), normal(2, 200)
+    x = torch.cat([0.5 + uniform(2, 200), torch.zeros(2, 200)], 1)
+    q = (x == 0) * (0.1 + uniform(2, 400)) - curvature * x - y @ dense
+    Q = curvature * scipy.sparse.eye(400).tocsr()
+    found = tc.qp(Q, q, A=dense.to_sparse(), b=x @ dense.T, lower=0, full_output=True)
+    assert_near(found.x, x)
+    assert_near(found.multipliers[1], y)

@@ -6,22 +6,22 @@ from typing import Any
 from torch import Tensor
 
 from .. import kernels, memory
-from ..batch import select
+from ..batch import joined, select
 from ..kernels import Answer, Batch, Constraints, Rule
 from ..linalg.kernel import dense_forms
 from ..linalg.sparse import AnalysedGram, AnalysedMatrix, gram_entries
 from ..losses import QuadraticForm
 from ..methods.loop import Loop, State
-from ..operators import DenseStack, Gram, Stack
-from ..operators.stack import outer_square
+from ..operators import DenseStack, Gram, SparseStack, Stack
 from ..penalties import Polyhedral
-from ..problems import Point, Problem
-from .centring import start_near
+from ..problems import Constrained, Point, Problem
 
 # A problem that has had this many steps is degenerate, and left to the interior-point method.
 _MOST_STEPS = 50
 # In place of a warm-up it gets this many.
 _ROUGH_STEPS = 100
+# With sparse constraints, the interior-point method gets this many.
+_INTERIOR_STEPS = 150
 # A design with more than this many columns for each row is not worth multiplying out.
 _WIDEST = 16
 # The kernel's factor beats that method's up to the second order. Where so many problems share the
@@ -102,14 +102,10 @@ def sparse(problem: Problem, loop: Loop, point: Point) -> State | None:
     if not (module and g.has_kinks_or_bounds and loop.max_iter) or loop.callback:
         return None
 
-    def interior(x: Tensor) -> tuple[Tensor, Tensor, list[Any]]:
-        state = start_near(problem, Point(x))
-        return state.interior.x, state.movable[0], state.barriers
-
     steps = (loop.max_iter - select(loop.results.iterations, problem.index)).clamp_(0, _MOST_STEPS)
     units = scaling.step, scaling.root, scaling.q_size, scaling.lipschitz
     batch, rule = _batch(matrix.analysis, problem.f, g), Rule(loop.tolerances.tol)
-    found = module.solve(batch, point.x, steps, rule, units, interior)
+    found = module.solve(batch, point.x, steps, rule, units)
     return Proposal(problem, Point(found.x), found.steps, None)
 
 
@@ -139,6 +135,24 @@ def constrained(problem: Problem, loop: Loop, point: Point) -> State | None:
     return found and Proposal(problem, Point(found.x, found.z, found.y), found.steps, None)
 
 
+def sparse_constrained(problem: Constrained, loop: Loop, point: Point) -> State | None:
+    """The interior-point method, whose steps then cost little more than their factorisations."""
+    f, g, h, C, matrix = problem.f, problem.g, problem.h, problem.C, problem.f.hessian.matrix
+    if loop.callback or not (isinstance(C, SparseStack) and problem.polyhedral and loop.max_iter):
+        return None
+    if not (module := kernels.load("sparse_constrained", f.q)):
+        return None
+    entries = matrix.entries() if isinstance(matrix, SparseStack) else [v[:0] for v in C.entries()]
+    off_diagonal = [v[entries[1] != entries[2]] for v in entries]
+    batch = Batch(off_diagonal, f.hessian.diagonal(f.q), f.q, g.mu, g.lower, g.upper)
+    steps = (loop.max_iter - select(loop.results.iterations, problem.index)).clamp_(
+        0, _INTERIOR_STEPS
+    )
+    roots = joined(problem.scaling.root, problem.z_scale.sqrt())
+    found = module.solve(batch, Constraints(C.entries(), h.mu, h.lower, h.upper), steps, roots)
+    return Proposal(problem, Point(found.x, found.z, found.y), found.steps, None)
+
+
 def _batch(matrices: Any, f: QuadraticForm, g: Any) -> Batch:
     b_norm = None if f.fit is None else f.b_norm
     return Batch(matrices, f.hessian.ridge, f.q, g.mu, g.lower, g.upper, b_norm)
@@ -159,4 +173,4 @@ def _entries(matrix: Stack, like: Tensor) -> DenseStack | None:
     m, n = design.shape
     if len(design.data) * nbytes > memory.CHUNK_BYTES or n > max(SHARED_ORDER, _WIDEST * m):
         return None
-    return DenseStack(outer_square(design.data.mT), design.slots, design.group)
+    return design.multiplied_out

@@ -55,7 +55,8 @@ def run_stages(problem: Problem, loop: Loop, stages: Sequence[Stage]) -> Problem
             continue
         problem = stage.prepare(problem, loop) if stage.prepare else problem
         last = _takers(stage, problem, last, loop)
-        if last and _run(stage, last, loop):
+        last = last if last and _run(stage, last, loop) else None
+        if last:
             unsolved = loop.pending(problem, counted=stage.budget.counted)
             if unsolved and stage.diagnoses and _diagnose(unsolved, loop):
                 unsolved = loop.pending(unsolved)

@@ -25,8 +25,11 @@ _WARM_UP, _LONG_WARM_UP = 200, 1500
 _RESUMABLE = 0.1
 # At this residual the face is likely to be right, and one active-set step does the rest.
 _ON_FACE = 2e-9
+# How far from the boundary an interior-point method starts, and again if it has crawled.
+_DEPTH, _GREAT_DEPTH = 10.0, 1e4
 
 _factor_if_cheap = partial(forms.factorised, products=_FEW_PRODUCTS)
+_ON_OWN_FACE = partial(starts.active_set, keeps_face=True)
 
 
 def _beyond_refinement(loop: Loop) -> float:
@@ -75,7 +78,7 @@ _WARM_UP_AND_NEWTON = Stage(
 )
 # For a point that is right in norm, each step settles terms some ten digits smaller.
 RESOLVE = Stage(
-    partial(starts.active_set, keeps_face=True),
+    _ON_OWN_FACE,
     Budget(16, 16, 16),
     when=lambda problem, _: problem.entrywise,
     unresolved_only=True,
@@ -102,7 +105,10 @@ _FALLBACKS = (
     Stage(kernel=kernel.large_dense),
     Stage(starts.interior_point, Budget(50, 15), when=_has_barrier, above=_beyond_refinement),
     Stage(
-        partial(starts.interior_point, depth=1e4), Budget(50, 15), when=_has_barrier, above=_crawled
+        partial(starts.interior_point, depth=_GREAT_DEPTH),
+        Budget(50, 15),
+        when=_has_barrier,
+        above=_crawled,
     ),
     RESOLVE,
     # It is slower, but it takes any penalty, and its Newton systems are never singular.
@@ -117,7 +123,7 @@ COLD: tuple[Stage, ...] = (
     # Nearly parallel columns defeat first-order steps, but their solutions are sparse.
     Stage(starts.greedy_newton, Budget(45), kernel=kernel.dense, prepare=_factor_if_cheap),
     _SPARSE_KERNEL,
-    replace(RESOLVE, follows=True),
+    RESOLVE,
     _WARM_UP_AND_NEWTON,
     *_FALLBACKS,
 )
@@ -158,7 +164,6 @@ REFINEMENT = (
 
 # With constraints. Each algorithm is followed by steps on the active set.
 
-_ON_OWN_FACE = partial(starts.active_set, keeps_face=True)
 RESUME = Stage(_ON_OWN_FACE, Budget(4, 2, 1), diagnoses=False)
 
 
@@ -172,10 +177,13 @@ _CONFLICT_ON_FACE = Stage(
 )
 
 
-def _interior_point(depth: float, forbids: bool = True, **columns: Any) -> Stage:
-    """It needs no feasible start, and few steps however degenerate the problem is."""
-    start = partial(starts.infeasible_interior_point, depth=depth, forbids=forbids, entrywise=False)
-    return Stage(start, Budget(120, 60, aim=_ON_FACE, near=1e-7), when=_has_barrier, **columns)
+_FIRST_POLISH = replace(_POLISH, start=partial(_ON_OWN_FACE, thorough=True))
+# It needs no feasible start, and few steps however degenerate the problem is.
+_INTERIOR_POINT = Stage(
+    partial(starts.infeasible_interior_point, depth=_DEPTH, forbids=True, entrywise=False),
+    Budget(120, 60, aim=_ON_FACE, near=1e-7),
+    when=_has_barrier,
+)
 
 
 def _entrywise_interior_point(depth: float, forbids: bool = True, **columns: Any) -> Stage:
@@ -190,12 +198,14 @@ def _multipliers(sigma: float, aim: float) -> Stage:
     return Stage(start, budget, above=_unacceptable, from_best=True, diagnoses=False)
 
 
-_LEAST_VIOLATION = (_entrywise_interior_point(10.0), _POLISH)
+_LEAST_VIOLATION = (_entrywise_interior_point(_DEPTH), _POLISH)
 CONSTRAINED = (
-    _interior_point(10.0),
-    replace(_POLISH, start=partial(_ON_OWN_FACE, thorough=True)),
+    Stage(kernel=kernel.sparse_constrained, diagnoses=False),
+    _FIRST_POLISH,
+    _INTERIOR_POINT,
+    _FIRST_POLISH,
     _CONFLICT_ON_FACE,
-    _entrywise_interior_point(10.0, above=_unacceptable, unresolved_only=True),
+    _entrywise_interior_point(_DEPTH, above=_unacceptable, unresolved_only=True),
     _POLISH,
     Stage(
         examine=partial(feasibility.fail_if_infeasible, stages=_LEAST_VIOLATION),
@@ -204,7 +214,7 @@ CONSTRAINED = (
         diagnoses=False,
     ),
     # A start that is too near the boundary crawls.
-    _entrywise_interior_point(1e4, forbids=False, above=_unacceptable),
+    _entrywise_interior_point(_GREAT_DEPTH, forbids=False, above=_unacceptable),
     replace(_POLISH, diagnoses=True),
     replace(_POLISH, follows=False, unresolved_only=True, when=_has_no_barrier),
     _multipliers(1.0, _ON_FACE),
@@ -214,6 +224,7 @@ CONSTRAINED = (
     _multipliers(1e6, 0.0),
     _POLISH,
 )
+_DENSE_KERNEL = Stage(kernel=kernel.constrained, diagnoses=False)
 # With a definite `Q`, the dual is a Lasso with bounds. Its answer is exact unless that is singular.
 _FROM_DUAL = Stage(
     partial(dual.start_constrained, stages=(_WARM_UP_AND_NEWTON,)),
@@ -228,12 +239,7 @@ def choose_stages(problem: Problem, loop: Loop, warm: bool) -> tuple[Stage, ...]
         return REFINEMENT
     if isinstance(problem, Constrained):
         resumes = warm or not (problem.polyhedral and loop.max_iter)
-        return (
-            Stage(kernel=kernel.constrained, diagnoses=False),
-            *[RESUME] * resumes,
-            _FROM_DUAL,
-            *CONSTRAINED,
-        )
+        return (_DENSE_KERNEL, *[RESUME] * resumes, _FROM_DUAL, *CONSTRAINED)
     if warm:
         return WARM
     g = problem.g

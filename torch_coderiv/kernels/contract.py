@@ -18,7 +18,8 @@ class Batch(NamedTuple):
     Attributes:
         matrices: If dense, the matrices `M`, which stand for their symmetric parts, and for each
             problem the place of its own; `None` if they are in order, or there is only one. If
-            sparse, the analysis of the one `M`. With constraints, `None` stands for zero.
+            sparse, the analysis of the one `M`, or with constraints its entries. With dense
+            constraints, `None` stands for zero.
         b_norm: For least squares, the norm of `b`.
     """
 

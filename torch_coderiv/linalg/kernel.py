@@ -16,7 +16,7 @@ _LARGEST_ORDER = 512
 _TRANSIENT_ORDER = 96
 # With constraints, a kernel takes up to this many variables, and matrices that are sparse up to
 # this many entries when dense.
-_MOST_VARIABLES, _MOST_DENSIFIED = 1024, 2**18
+_MOST_VARIABLES, _MOST_DENSIFIED = 1024, 2**15
 
 
 def dense_forms(Q: Hessian, C: Stack) -> tuple[Any, Tensor | None, Any] | None:

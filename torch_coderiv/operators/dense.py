@@ -150,8 +150,7 @@ class DenseStack(Stack):
         # A wide design's is formed only if it is no larger than the solutions are.
         if n > m and matrices * n > count:
             return Gram(self)
-        entries = DenseStack(outer_square(self.data.mT), self.slots, self.group)
-        return entries if n <= m else Gram(self, entries)
+        return self.multiplied_out if n <= m else Gram(self, self.multiplied_out)
 
     def entrywise(self, function: Callable[[Tensor], Tensor]) -> "DenseStack":
         return DenseStack(function(self.data), self.slots, self.group)
@@ -184,6 +183,11 @@ class DenseStack(Stack):
             return DenseStack(data.contiguous(), self.slots, self.group)
         _require_copy(data, data.dtype)
         return DenseStack(torch.add(data, data.mT).contiguous().mul_(0.5), self.slots, self.group)
+
+    @functools.cached_property
+    def multiplied_out(self) -> "DenseStack":
+        """`M' M`."""
+        return DenseStack(outer_square(self.data.mT), self.slots, self.group)
 
     @functools.cached_property
     def _float32(self) -> "DenseStack":

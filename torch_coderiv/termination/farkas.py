@@ -74,9 +74,10 @@ def far_out_on_ray(problem: Constrained, point: Point) -> Tensor | None:
     """Which points lie on a ray, if any is so far out that rounding could hide its slope."""
     if problem.has_minimum:
         return None
-    scaling = problem.scaling
-    far = scaling.x_norm(point.x) > FAR_OUT * scaling.typical
-    if not len(problems := indices_where(far := far & any_entry(problem.f.q.bool()))):
+    scaling, q = problem.scaling, problem.f.q
+    may_fall = any_entry((q != 0) & Domain.of(problem.g, point.x).ahead(-q).isinf())
+    far = may_fall & (scaling.x_norm(point.x) > FAR_OUT * scaling.typical)
+    if not len(problems := indices_where(far)):
         return None
     part = point.take(problems)
     return far.index_copy_(0, problems, _shows_ray(problem.take(problems), part, part))

@@ -47,28 +47,33 @@ def equations(problem: Problem, point: Point) -> list[Equations]:
     return [stationarity, Equations(violation, terms, typical * problem.z_scale.rsqrt())]
 
 
-def backward_error(problem: Problem, point: Point, found: list[Equations], tol: float) -> Tensor:
+def backward_error(
+    problem: Problem, point: Point, found: list[Equations], lost_slopes: Tensor, tol: float
+) -> Tensor:
     """The certificate's residual. Beside the ratios it has two tests, which can only reject."""
-    underflow, root = precision(point.x.dtype).negligible, problem.scaling.root
+    underflow = precision(point.x.dtype).negligible
     error = torch.cat([part.error(underflow) for part in found], 1).amax(1, keepdim=True)
     if isinstance(problem, Constrained):
         # Under ill-conditioned constraints, a near miss can be far from the least objective.
         lost = ratio(dot(point.y.abs(), found[1].violation), problem.objective_terms(point))
         error = torch.where(error > tol, error.maximum(OBJECTIVE_WEIGHT * lost), error)
-    # Huge entries of `x` or `y` that cancel each other would excuse any error.
-    unknown = found[0].violation + precision(root.dtype).eps * found[0].terms
-    swamped = inf_norm(unknown / root) > max(CANCELLATION, tol) * inf_norm(
-        problem.slopes(point) / root
-    )
-    return error + swamped
+    return error + (lost_slopes > max(CANCELLATION, tol))
+
+
+def cancellation(problem: Problem, point: Point, stationarity: Equations) -> Tensor:
+    """The share of the objective's slopes that is left unknown. Huge entries of `x` or `y` that
+    cancel each other would otherwise excuse any error."""
+    root = problem.scaling.root
+    unknown = stationarity.violation + precision(root.dtype).eps * stationarity.terms
+    return ratio(inf_norm(unknown / root), inf_norm(problem.slopes(point) / root))
 
 
 def residual(problem: Problem, point: Point, tol: float) -> Tensor:
     """That of a feasible point, by the problem's own rule."""
     if not problem.entrywise:
         return normwise_residual(problem, point, tol)
-    point = problem.tidied(point)
-    return backward_error(problem, point, equations(problem, point), tol)
+    found = equations(problem, point := problem.tidied(point))
+    return backward_error(problem, point, found, cancellation(problem, point, found[0]), tol)
 
 
 def judge(problem: Problem, point: Point, tolerances: Tolerances) -> tuple[Point, Tensor]:
@@ -82,7 +87,10 @@ def judge(problem: Problem, point: Point, tolerances: Tolerances) -> tuple[Point
     if not problem.entrywise:
         return point, normwise_residual(problem, point, tolerances.tol)
     found = equations(problem, point := problem.tidied(point))
-    error = backward_error(problem, point, found, tolerances.tol)
+    lost_slopes = cancellation(problem, point, found[0])
+    error = backward_error(problem, point, found, lost_slopes, tolerances.tol)
     in_norm = torch.cat([part.error(1.0) for part in found], 1).amax(1, keepdim=True)
-    rank = in_norm.clamp(min=tolerances.unresolved) + (error > 1)
+    rank = torch.where(error > 1, in_norm.maximum(lost_slopes), in_norm).clamp(
+        min=tolerances.unresolved
+    )
     return point, torch.where(error <= tolerances.acceptable_tol, error, rank)

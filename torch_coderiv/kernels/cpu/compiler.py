@@ -2,8 +2,10 @@
 
 import contextlib
 import functools
+import gc
 import hashlib
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,13 +26,17 @@ YES: Any = np.bool_(True)
 
 # Sums may be reordered, which lets them be vectorised. NaN and infinity keep their meaning.
 # Kernels allocate nothing, and counting references to their arrays would triple their time.
-_OPTIONS: Any = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "_nrt": False}
+_OPTIONS: Any = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
 
 
 def routine(function: Function) -> Function:
     """A function that only kernels call. It compiles sooner without an entry from Python."""
-    options = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(**options)(function)
+    return numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function)
 
 
 def inlined(function: Function) -> Function:
@@ -44,26 +50,51 @@ def kernel(signature: str) -> Callable[[Function], Function]:
     def compiled(function: Function) -> Function:
         # Numba names its files after the function, and watches only that function's own source.
         function.__qualname__ += f"_{_digest()}"
-        with contextlib.suppress(RuntimeError, OSError):
-            return _cached(function, signature)
-        return numba.njit(signature, nogil=True, **_OPTIONS)(function)
+        with _without_collector():
+            with contextlib.suppress(RuntimeError, OSError):
+                return _cached(function, signature)
+            _announce()
+            return numba.njit(signature, nogil=True, **_OPTIONS)(function)
 
     return compiled
 
 
 def _cached(function: Function, signature: str) -> Function:
     jit: Any = functools.partial(numba.njit, nogil=True, cache=True, **_OPTIONS)
+    name = f"{function.__module__.rpartition('.')[2]}.{function.__qualname__}-*"
+    if not (files := list(Path(jit(function).stats.cache_path).glob(name))):
+        _announce()
     try:
         return jit(signature)(function)
     except Exception:  # A damaged file can raise anything.
-        for file in Path(jit(function).stats.cache_path).glob(f"*.{function.__qualname__}-*"):
+        for file in files:
             file.unlink(missing_ok=True)
         return jit(signature)(function)
+
+
+@functools.cache
+def _announce() -> None:
+    logging.getLogger("torch_coderiv").warning(
+        "torch_coderiv is compiling its CPU kernels. That takes up to half a minute for each kind "
+        "of problem, and they are then kept on disk. TORCH_CODERIV_FAST=0 does without them."
+    )
+
+
+@contextlib.contextmanager
+def _without_collector() -> Iterator[None]:
+    """Searches for garbage among all of torch's objects would add a fifth to the wait."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 @functools.cache
 def _digest() -> str:
     """That of all the sources from which a kernel can take code or constants."""
     package = Path(__file__).parents[2]
-    files = [*sorted(package.glob("kernels/**/*.py")), *package.glob("tolerances.py")]
+    files = [*sorted(package.glob("kernels/cpu/**/*.py")), *package.glob("tolerances.py")]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]

@@ -3,28 +3,27 @@
 On a narrow band a factorisation costs no more than a few of the hundred torch calls of a step.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..contract import Answer, Batch, Rule
-from . import arrays, slacks
+from . import arrays, interior_point
 from .compiler import EPS, Array, kernel
+from .interior_point import Penalty, Solve
 from .sparse_cholesky import SparseCholesky
 
 # Full steps go on while each changes the free set by at most this share of the last one's change.
 _SETTLING = 0.9
 # They run along the null space if a relative pivot is below this.
 _WEAK = 1e-4
-# Interior steps end after so many without progress, or so many shorter than the last number.
-_PATIENCE, _MOST_SHORT_STEPS, _SHORT = 15, 5, 0.2
-# As on the torch path, with a unit diagonal.
-_REGULARIZATION = 180 * EPS
-# Full steps that end above this residual are followed by interior ones.
-_NEARLY_SOLVED = 1e-8
+# Those that end within this factor of the tolerance need no interior steps.
+_NEARLY = 100
+# A definite matrix needs only this share of a saddle's regularization.
+_REGULARIZATION_SHARE = 1e-3
 
 
 class Data(NamedTuple):
@@ -60,12 +59,8 @@ def solve(
     steps: Tensor,
     rule: Rule,
     units: tuple[Tensor, ...],
-    interior: Callable[[Tensor], tuple[Tensor, Tensor, list[Any]]],
 ) -> Answer:
-    """As the contract says, in the `units` step, root, size of `q` and norm of `Q`.
-
-    `interior` maps points to interior ones, what can move there, and their barriers.
-    """
+    """As the contract says, in the `units` step, root, size of `q` and norm of `Q`."""
     vectors = [*map(arrays.vectors, (batch.ridge, batch.q, batch.mu))]
     vectors += arrays.vectors(batch.lower, -np.inf), arrays.vectors(batch.upper, np.inf)
     *vectors, norms = (
@@ -83,15 +78,11 @@ def solve(
         )
 
     for i in range(len(x)):
-        x[i], taken, errors[i] = _full_steps(problem(i), x[i], left[i, 0])
+        x[i], taken, errors[i] = _full_steps(given := problem(i), x[i], left[i, 0])
         left[i] -= taken
-    if len(unsolved := np.flatnonzero(errors > max(rule.tol, _NEARLY_SOLVED))):
-        inside, movable, barriers = interior(torch.from_numpy(x))
-        for i in unsolved.tolist():
-            state = slacks.State.of(inside[i].numpy(force=True), barriers, i)
-            x[i], taken, errors[i] = _interior_steps(
-                problem(i), state, movable[i].numpy(force=True), left[i, 0]
-            )
+        if not errors[i] <= _NEARLY * rule.tol and left[i]:
+            g, root = Penalty(given.data.mu, given.data.lower, given.data.upper), given.data.root
+            x[i], _, taken = interior_point.solve(Definite(given), g, root, left[i, 0])
             left[i] -= taken
     return Answer(torch.from_numpy(x), steps - torch.from_numpy(left), torch.from_numpy(errors))
 
@@ -118,8 +109,7 @@ def _measure(
 
 
 def _full_steps(given: Given, start: Array, most: int) -> tuple[Array, int, float]:
-    """Returns a feasible point, the steps taken and the residual. If that point is no solution, it
-    still tells the interior-point method how far the solution is."""
+    """Returns a feasible point, the steps taken and the residual."""
     data, x, gradient, v, spare = given.data, start.copy(), *np.empty((3, len(start)))
     before, changes, steps = np.zeros(len(x), bool), np.inf, 0
     while (found := given.measure(x, gradient, v)) > given.tol / 4 and steps < most:
@@ -129,32 +119,28 @@ def _full_steps(given: Given, start: Array, most: int) -> tuple[Array, int, floa
             break
         solve, pivot = given.analysis.factor(free, data.ridge, 0)
         if not pivot > _WEAK:
-            return v, steps, given.measure(start.copy(), gradient, v)
+            return v, steps, np.inf
         given.measure(v, gradient, spare)
         x = v - solve(gradient + np.copysign(np.where(free, data.mu, 0), v))
         before, steps = free, steps + 1
     return v, steps, found
 
 
-def _interior_steps(
-    given: Given, state: slacks.State, free: Array, most: int
-) -> tuple[Array, int, float]:
-    """Returns the forward-backward point with the least residual, the steps taken, and that."""
-    shift, fields = _REGULARIZATION * given.data.root**2, tuple(state)
-    best, v, least, idle, short, steps = state.x, np.empty_like(state.x), np.inf, 0, 0, 0
-    while True:
-        found = given.measure(state.x, state.gradient, v)
-        idle = 0 if found < 0.9 * least else idle + (5 if least < 100 * given.tol else 1)
-        if found < least:
-            best, least = v.copy(), found
-        gave_up = steps == most or idle >= _PATIENCE or short >= _MOST_SHORT_STEPS
-        if found <= given.tol / 2 or gave_up:
-            return best, steps, least
-        slacks.predictor(fields)
-        solve, pivot = given.analysis.factor(free, state.curvature + given.data.ridge + shift, 0)
-        steps += 1
-        if not pivot > 0:
-            shift *= 100
-            continue
-        slacks.corrector(fields, solve(state.rhs))
-        short = short + 1 if slacks.advance(fields, solve(state.rhs)) < _SHORT else 0
+@dataclass(frozen=True)
+class Definite:
+    """A problem for the interior-point method, in the units of a unit diagonal."""
+
+    given: Given
+    m: int = 0
+
+    def residuals(self, value: Array, y: Array) -> tuple[Array, Array]:
+        data, x = self.given.data, value / self.given.data.root
+        return (self.given.analysis.matrix @ x + data.ridge * x + data.q) / data.root, y
+
+    def factor(self, movable: Array, curvature: Array, regularization: float) -> Solve:
+        root, shift = self.given.data.root, curvature + _REGULARIZATION_SHARE * regularization
+        solve, pivot = self.given.analysis.factor(
+            movable, self.given.data.ridge + shift * root**2, 0
+        )
+        scale = root if pivot > 0 else np.nan
+        return lambda rhs, gap: (solve(rhs * root) * scale, gap)

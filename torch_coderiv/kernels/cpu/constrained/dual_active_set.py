@@ -38,14 +38,13 @@ class Penalty(NamedTuple):
     most: Array
     priority: Array
     conflict: Array
-    work: Array
 
 
 @routine
 def named(floats: Array, k: int) -> Penalty:
     """The penalty of `k` coordinates in this block."""
     f = floats
-    return Penalty(f[0, :k], f[1, :k], f[2, :k], f[3, :k], f[4, :k], f[5, :k], f[6, :k], f[7, :k])
+    return Penalty(f[0, :k], f[1, :k], f[2, :k], f[3, :k], f[4, :k], f[5, :k], f[6, :k])
 
 
 @routine
@@ -103,34 +102,29 @@ def _settle(model: Model, basis: Basis, point: Iterate, g: Penalty) -> int:
 
 
 @routine
-def _largest(values: Array, floor: float) -> tuple[float, int]:
-    """The largest value above the `floor` and its place, or that floor and -1."""
-    place = -1
-    for k in range(len(values)):
-        if values[k] > floor:
-            floor, place = values[k], k
-    return floor, place
-
-
-@routine
-def _most_violated(point: Iterate, g: Penalty, floor: float) -> int:
+def _most_violated(value: Array, low: Array, high: Array, priority: Array, floor: float) -> int:
     """That coordinate, or -1 if no violation is above the `floor`."""
-    value, low, high, priority, out = point.value, point.low, point.high, g.priority, point.step
-    for k in range(len(out)):
-        out[k] = max(low[k] - value[k], value[k] - high[k]) * priority[k]
-    return _largest(out, floor)[1]
+    place = -1
+    for k in range(len(value)):
+        violation = max(low[k] - value[k], value[k] - high[k]) * priority[k]
+        if violation > floor:
+            floor, place = violation, k
+    return place
 
 
-@routine
-def _ratio_test(point: Iterate, g: Penalty, noise: float, t: float) -> tuple[float, int]:
+@inlined
+def _ratio_test(
+    basis: Basis, point: Iterate, g: Penalty, pushed: int, noise: float, t: float
+) -> tuple[float, int]:
     """The length of the step, at most `t`, and the coordinate whose multiplier ends it, or -1."""
-    multiplier, change, unit, out = point.multiplier, point.change, point.unit, g.work
-    for k in range(len(out)):
-        least, most = g.least[k], g.most[k]
-        length = ((most if change[k] > 0 else least) - multiplier[k]) / change[k]
-        out[k] = -max(length, 0.0) if abs(change[k]) > noise * unit[k] else -np.inf
-    length, blocking = _largest(out, -t)
-    return -length, blocking
+    (f, w), n, blocking = basis.sizes, len(point.q), -1
+    for a in range(n * (f == n), n + w + 1):
+        k = a if a < n else pushed if a == n + w else n + basis.active[a - n]
+        change, own = point.change[k], point.multiplier[k]
+        room = max(g.most[k] - own if change > 0 else own - g.least[k], 0.0)
+        if (room < t * abs(change)) & (abs(change) > noise * point.unit[k]):
+            t, blocking = room / abs(change), k
+    return t, blocking
 
 
 @inlined
@@ -147,7 +141,7 @@ def _push(model: Model, basis: Basis, point: Iterate, g: Penalty, k: int, sign: 
     direction(model, basis, point)
     point.change[k] = sign
     needed = max(sign * (point.value[k] - point.low[k]), 0.0) / outside if outside else np.inf
-    t, blocking = _ratio_test(point, g, updates.dependence(model) / point.unit[k], needed)
+    t, blocking = _ratio_test(basis, point, g, k, updates.dependence(model) / point.unit[k], needed)
     if not t < np.inf:
         return _CONFLICT
     move(point, t)
@@ -167,7 +161,7 @@ def minimise(model: Model, basis: Basis, point: Iterate, g: Penalty, most: int) 
     copy(g.priority, point.unit)
     while count <= most:
         size = max(size, norm(point.value[: len(point.q)], point.unit))
-        k = _most_violated(point, g, _NOISE * size)
+        k = _most_violated(point.value, point.low, point.high, g.priority, _NOISE * size)
         if k < 0:
             break
         if is_active(basis, k):  # Only rounding has moved it, and the next Newton step mends that.

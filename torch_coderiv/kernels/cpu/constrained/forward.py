@@ -16,7 +16,7 @@ from .model import Model
 from .proximal import Outcome
 
 # The rows of the block of work vectors at which each group begins, and how many there are.
-_PENALTY, _GIVEN, _OTHERS, _VECTORS = 9, 17, 22, 28
+_PENALTY, _GIVEN, _OTHERS, _VECTORS = 9, 16, 21, 27
 # With a least pivot above this, no coordinate can leave its bound at no cost.
 _DEFINITE = 1e-6
 
