@@ -17,10 +17,12 @@ from support import (
     definite,
     normal,
     tracked,
+    uniform,
 )
 
 import torch_coderiv as tc
 from torch_coderiv import memory
+from torch_coderiv.solver import driver
 
 
 def largest_tensor(solve):
@@ -172,3 +174,38 @@ def test_cholesky_is_given_both_triangles(rows, monkeypatch):
     tc.lasso(normal(50, 40), normal(rows, 50), 3.0)
     tc.nn.ConvLasso2d(1, 4, 3, 0.01).double()(normal(1, 1, 24, 24))
     assert seen and all(seen)
+
+
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_only_the_constraints_that_matter_are_factorised(curvature, torch_path, monkeypatch):
+    G, x, y = normal(3000, 6), normal(4, 6), 0.5 + uniform(4, 6)
+    h = x @ G.T + torch.cat([torch.zeros(4, 6), 0.01 + uniform(4, 2994)], 1)
+    q, widths = -curvature * x - y @ G[:6], []
+    real = driver._solve_by_stages
+    monkeypatch.setattr(
+        driver, "_solve_by_stages", lambda p, *rest: widths.append(p.C.shape[0]) or real(p, *rest)
+    )
+    h[3, 2000] = torch.nan
+    found = tc.qp(
+        curvature * torch.eye(6), q, G, h.requires_grad_(), on_failure="ignore", full_output=True
+    )
+    assert found.status.tolist() == [*[tc.Status.CONVERGED] * 3, tc.Status.NOT_FINITE]
+    assert max(widths) < 500
+    assert_near(found.x[:3], x[:3])
+    assert_near(found.multipliers[0][:3, :6], y[:3])
+    found.x[:3].sum().backward()
+    assert_near(h.grad[:3, :6], G[:6].inverse().sum(0).expand(3, 6))
+
+
+def test_a_conflict_among_many_constraints_is_found(either_path):
+    G, h = normal(2000, 3), torch.ones(2, 2000, dtype=F64)
+    G[1500], h[1, 1500] = -G[700], -2
+    found = tc.qp(torch.eye(3), normal(3), G, h, on_failure="ignore", full_output=True)
+    assert found.status.tolist() == [tc.Status.CONVERGED, tc.Status.INFEASIBLE]
+
+
+def test_a_batch_is_split_to_keep_its_quickest_method(torch_path, monkeypatch):
+    monkeypatch.setattr(memory, "BUDGET_BYTES", 2**17)
+    monkeypatch.setattr("torch_coderiv.algorithms.starts.start_from_scratch", None)
+    G = normal(12, 10, 8)
+    assert (G @ tc.qp(torch.eye(8), normal(12, 8), G, 0.1)[..., None]).max() < 0.1 + 1e-12

@@ -12,7 +12,7 @@ import torch
 import torch_coderiv as tc
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from benchmarks.stress import Setting, build, constrained, examine, judge, reference
+from benchmarks.stress import Setting, build, constrained, examine, judge, referee, reference
 from benchmarks.stress.batch import Batch, Draw, lasso, times
 from benchmarks.stress.certificate import certify
 from benchmarks.stress.conditioned import PENALTIES, fit, graded
@@ -202,3 +202,21 @@ def test_a_sparse_chain_in_float32_is_regular_in_whatever_form_it_is_factorised(
     monkeypatch.setenv("TORCH_CODERIV_FAST", "0")
     tally = judge(build("weighted_chain", "float32", 6, 21))
     assert tally.checked_gradients and not tally.bad_gradients
+
+
+@pytest.mark.parametrize("kind", referee.KINDS)
+def test_the_kernel_and_the_torch_path_agree(kind, monkeypatch):
+    built, found = referee.build(kind, 0), []
+    for fast in "10":
+        monkeypatch.setenv("TORCH_CODERIV_FAST", fast)
+        solution, leaves = referee.solve(built, torch.float64)
+        solved = solution.converged
+        (slope,) = torch.autograd.grad(solution.x[solved].sum(), leaves["q"])
+        found.append((solution.status, solution.x.detach(), solution.objective.detach(), slope))
+    (status, x, value, slope), theirs = found
+    assert status.equal(theirs[0])
+    torch.testing.assert_close(value[solved], theirs[2][solved], rtol=1e-5, atol=1e-6)
+    Q = referee.completed(built.data)["Q"][0]
+    if not built.degenerate and torch.linalg.eigvalsh(torch.tensor(Q))[0] > 0.1:
+        torch.testing.assert_close(x[solved], theirs[1][solved], rtol=1e-6, atol=1e-6)
+        torch.testing.assert_close(slope, theirs[3], rtol=1e-6, atol=1e-6)

@@ -60,9 +60,9 @@ def start_constrained(
     limited = ((both.lower > -torch.inf) | (both.upper < torch.inf) | (both.mu > 0)).any(0)
     fixed, rest = indices_where(equal), indices_where(limited & ~equal)
     count = 1 if Q.shared and problem.C.shared else len(q)
-    if len(rest) > min(max(_CONSTRAINTS_PER_VARIABLE * n, _FEW_CONSTRAINTS), 2 * LARGEST_ORDER):
+    if len(rest) > _most_constraints(n):
         return None
-    if 3 * count * (len(fixed) + len(rest) + n) ** 2 * q.itemsize > memory.BUDGET_BYTES:
+    if count * _bytes(len(fixed) + len(rest), q) > memory.BUDGET_BYTES:
         return None
     R, definite = inverse_factor(Q, q)
     if not definite.any():
@@ -78,6 +78,22 @@ def start_constrained(
     of_x, y = multipliers.nan_to_num_(0, 0, 0).split([n, m], 1)
     start = Point(_on_face(problem.g, x, of_x), _on_face(problem.h, problem.C.mv(x), y), y)
     return ActiveSet.start(problem, start, keeps_face=True)
+
+
+def dual_bytes(problem: Constrained) -> int:
+    """What the dual's matrices may take for each problem. Batches are split to leave that room."""
+    Q, C, (m, n) = problem.f.hessian, problem.C, problem.C.shape
+    if not C.dense or (Q.shared and C.shared) or m > n + _most_constraints(n):
+        return 0
+    return _bytes(m + n, problem.f.q)
+
+
+def _most_constraints(n: int) -> int:
+    return min(max(_CONSTRAINTS_PER_VARIABLE * n, _FEW_CONSTRAINTS), 2 * LARGEST_ORDER)
+
+
+def _bytes(constraints: int, q: Tensor) -> int:
+    return 3 * (constraints + q.shape[1]) ** 2 * q.itemsize
 
 
 def _side_by_side(penalties: list[Any], sizes: list[int], like: Tensor) -> L1:

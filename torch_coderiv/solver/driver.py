@@ -16,6 +16,7 @@ from ..problems import Constrained, Problem, Statement, set_up
 from ..solution import has_answer
 from .conflicts import mend_conflicts
 from .constrained import solve_constrained
+from .constraint_generation import generate_constraints, has_many_constraints
 from .convexity import checked_for_convexity
 from .finish import certify_original, finish
 from .job import Job, chunk_length
@@ -41,17 +42,30 @@ def _solve(given: Statement, x0: Tensor | None, job: Job) -> Results:
     wide = job.options.method is None and suits_working_sets(given)
     given = given if wide else given.replace(f=given.f.formed())
     if wide or not (results := solve_in_kernel(given, x0, job)):
-        return _presolve_and_solve(given, x0, None, job, wide)
+        return _solve_in_torch(given, x0, None, job, wide)
     if results.residual.max() < math.inf:
         return results
     if len(left := indices_where(results.residual.isinf() & has_answer(results.status))):
         part, reached = given.select(left), results.select(left)
-        results.merge(left, _presolve_and_solve(part, take(x0, left), reached, job, wide))
+        results.merge(left, _solve_in_torch(part, take(x0, left), reached, job, wide))
     return results
 
 
-def _presolve_and_solve(
+def _solve_in_torch(
     given: Statement, x0: Tensor | None, earlier: Results | None, job: Job, wide: bool
+) -> Results:
+    if has_many_constraints(given, job):
+        given = given.replace(f=given.f.symmetrised())
+        return generate_constraints(given, x0, job, _presolve_and_solve)
+    return _presolve_and_solve(given, x0, job, earlier, wide)
+
+
+def _presolve_and_solve(
+    given: Statement,
+    x0: Tensor | None,
+    job: Job,
+    earlier: Results | None = None,
+    wide: bool = False,
 ) -> Results:
     original = in_working_form(given)
     if given.C is None or (presolved := presolve(original)) is None:

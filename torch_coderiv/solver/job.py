@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 
 from .. import memory
+from ..algorithms.dual import dual_bytes
 from ..batch import Shape
 from ..linalg.saddle import factor_bytes
 from ..methods import Options
@@ -54,6 +55,6 @@ def chunk_length(problem: Problem, more_bytes: int = 0) -> int:
     entries = q.shape[1]
     if isinstance(problem, Constrained):
         entries += 2 * problem.C.shape[0]
-        more_bytes += factor_bytes(hessian, problem.C, q)
+        more_bytes += max(factor_bytes(hessian, problem.C, q), dual_bytes(problem))
     nbytes = memory.VECTORS_PER_PROBLEM * entries * q.itemsize + more_bytes
     return memory.chunk_length(nbytes, memory.BUDGET_BYTES)
