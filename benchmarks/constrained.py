@@ -1,4 +1,4 @@
-"""QPs with rows, in the forms and sizes that users of QP layers bring, with made-up data."""
+"""QPs with constraints, in the forms and sizes that users of QP layers bring, with made-up data."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from .generators import gaussian
 from .problems import differentiate, multiply
 
 NAMES = ("Q", "q", "G", "h", "A", "b", "lower", "upper")
+# So many problems of a batch are compared with PIQP's. All are checked for feasibility.
+_REFEREED = 500
 
 
 @dataclass(frozen=True)
@@ -35,18 +37,20 @@ class QP:
         return replace(self, data={k: v.to(device, dtype) for k, v in self.data.items()})
 
     def run(self, layer: Callable[..., Tensor]) -> Tensor:
-        """Call `layer(**data)`, and its backward pass."""
+        """Call `layer(**data)`, and its backward pass if anything is learned."""
+        if not self.learned:
+            return layer(**self.data)
 
         def of_learned(*values: Tensor) -> Tensor:
             return layer(**self.data | dict(zip(self.learned, values, strict=True)))
 
         return differentiate(of_learned, *(self.data[name] for name in self.learned))
 
-    def each(self) -> list[dict[str, np.ndarray]]:
-        """The problems one by one."""
+    def each(self, most: int | None = None) -> list[dict[str, np.ndarray]]:
+        """The problems one by one, or the first of them."""
         return [
             {k: (v[i] if v.dim() > 1 + (k in "QGA") else v).numpy() for k, v in self.data.items()}
-            for i in range(len(self.data["q"]))
+            for i in range(len(self.data["q"][:most]))
         ]
 
     def objective(self, x: Tensor) -> Tensor:
@@ -54,26 +58,26 @@ class QP:
 
     @cached_property
     def optimum(self) -> Tensor:
-        """PIQP's objective at a tolerance of 1e-11."""
+        """PIQP's objective at a tolerance of 1e-11, for the first problems."""
         import piqp
 
         answers = []
-        for own in self.each():
+        for own in self.each(_REFEREED):
             solver = piqp.DenseSolver()
             for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
                 setattr(solver.settings, name, 1e-11)
             Q, q, G, h, A, b, lower, upper = map(np.asfortranarray, own.values())
             solver.setup(Q, q, A=A, b=b, G=G, h_u=h, x_l=lower, x_u=upper)
             solver.solve()
-            answers.append(solver.result.x.copy())
-        return self.objective(torch.from_numpy(np.stack(answers)))
+            answers.append(solver.result.info.primal_obj)
+        return torch.tensor(answers, dtype=torch.float64)
 
     def residual(self, x: Tensor) -> float:
         """The largest violation of a constraint, or relative error in the objective."""
         _, _, G, h, A, b, lower, upper = self.data.values()
-        errors = (self.objective(x) - self.optimum).abs() / (1 + self.optimum.abs())
+        errors = (self.objective(x)[:_REFEREED] - self.optimum).abs() / (1 + self.optimum.abs())
         outside = lower - x, x - upper, multiply(G, x) - h, (multiply(A, x) - b).abs()
-        return torch.cat([errors[:, None], *outside], 1).max().item()
+        return torch.cat([v.flatten() for v in (errors, *outside)]).max().item()
 
 
 def _uniform(*shape: int) -> Tensor:
@@ -137,3 +141,18 @@ def dense_random(batch: int = 200, n: int = 100) -> QP:
     G, A = gaussian(2, n // 2, n)
     h, b = torch.linalg.norm(G @ A.pinverse(), 1, dim=1), 2 * _uniform(batch, n // 2) - 1
     return QP.of("b", Q=_uniform(n).diag(), q=_uniform(1, n).repeat(batch, 1), G=G, h=h, A=A, b=b)
+
+
+def small(batch: int, n: int, inequalities: int, equalities: int, rank: int) -> QP:
+    """Each problem has its own data, and a box. A `rank` of 0 gives linear programs."""
+    root, point = gaussian(batch, n, rank), _uniform(batch, n) - 0.5
+    G, A = gaussian(batch, inequalities, n), gaussian(batch, equalities, n)
+    Q, limit = root @ root.mT / n + (rank == n) * _eye(n) / 10, G.new_ones(n)
+    sides = {"h": multiply(G, point) + _uniform(batch, inequalities), "b": multiply(A, point)}
+    return QP.of("", Q=Q, q=gaussian(batch, n), G=G, A=A, lower=-limit, upper=limit, **sides)
+
+
+def polytope(batch: int, n: int, faces: int) -> QP:
+    """Projections on a polytope that the batch shares."""
+    G = gaussian(faces, n)
+    return QP.of("", Q=_eye(n), q=10 * gaussian(batch, n), G=G, h=G.new_ones(faces))

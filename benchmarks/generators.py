@@ -25,6 +25,10 @@ The folder given as --data holds NumPy archives of public data that is not shipp
   boxqp_TORSIONA.npz, boxqp_JNLBRNG1.npz, boxqp_JNLBRNG2.npz
       The CUTEst problems of those names with 10,000 variables, evaluated from S2MPJ: q, lower,
       upper, and the whole symmetric Q in CSR form as Q_data, Q_indices and Q_indptr.
+  large/qp_NAME.npz
+      Maros and Meszaros's QPs and Netlib's LPs: Q, q, lower and upper as above, the constraints'
+      matrix as C_data, C_indices and C_indptr, their bounds c_lower and c_upper, the objective's
+      constant, and its least value as computed.
 A workload whose file is absent is named and skipped."""
 
 

@@ -16,6 +16,7 @@ from . import generators, meters
 from .constrained import QP, safety_filter
 from .problems import BoxQP, Problem
 from .processes import Worker, WorkerError, in_fresh_process
+from .public import PublicQP
 from .solvers import OUR_ACCURACY, OURS, PEER_ACCURACY, Call, Solver
 
 SETTLE_SECONDS = 0.2  # Idle OpenMP and OpenBLAS threads spin for up to this long.
@@ -52,8 +53,10 @@ class Result:
 
 def miniature(problem: Problem) -> Problem:
     """A tiny problem of the same kind, to load and compile a solver without filling its caches."""
+    if isinstance(problem, PublicQP):
+        return problem
     if isinstance(problem, QP):
-        return safety_filter(2)
+        return replace(safety_filter(2), learned=("h",) if problem.learned else ())
     if isinstance(problem, BoxQP):
         sparse = problem.Q.layout != torch.strided
         small = generators.chain_qp(20) if sparse else generators.box_layer(2, 5)

@@ -1,4 +1,4 @@
-"""Other solvers of QPs with rows. Each layer is built once, as in a network."""
+"""Other solvers of QPs with constraints. Each layer is built once, as in a network."""
 
 from __future__ import annotations
 
@@ -107,6 +107,7 @@ def _daqp(problem: QP, tol: None) -> Call:
     return lambda: np.stack([daqp.solve(*own)[0] for own in problems])
 
 
+DAQP = Solver("DAQP in a loop", "daqp", _daqp)
 LAYERS = (
     Solver("Moreau active set", "moreau", partial(_moreau, "active_set")),
     Solver("Moreau IPM", "moreau", partial(_moreau, "ipm"), decades(6, 12), on_device=True),

@@ -2,15 +2,15 @@
 
 Every solver gets the same float64 inputs and number of threads (set OMP_NUM_THREADS to change
 it). Answers are judged by certificates of our own: the relative duality gap of a Lasso, and the
-relative projected gradient of a box QP; with rows, the violation and the objective's distance from
-PIQP's. A peer runs at the loosest tolerance, in powers of ten,
-that brings this residual to 1e-6, and is stopped once a call takes twice as long as an accurate
-peer's (but never under a second). This library must reach 1e-7. Times are medians after a
+relative projected gradient of a box QP; with constraints, the violation and the objective's
+distance from PIQP's. A peer runs at the loosest tolerance, in powers of ten, that brings this
+residual to 1e-6, and is stopped once a call takes twice as long as an accurate peer's (but never
+under a second). This library must reach 1e-7. Times are medians after a
 warm-up. The ratio is the time of the fastest accurate peer over ours, with the extra
 `fast` and without it.
 
 The "box" and "training" workloads include the backward pass, to the matrix and the vector,
-and the "rows" workloads to whatever their users learn.
+and the "qp" workloads to whatever their users learn.
 With --device, the peers that have no such device stay on the CPU.
 """
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import torch
 
-from . import constrained, peers_constrained, peers_lasso, peers_qp
+from . import constrained, peers_constrained, peers_lasso, peers_qp, public
 from . import generators as make
 from .problems import Problem
 from .solvers import Solver
@@ -63,6 +63,18 @@ def _grid(name: str) -> Workload:
     return Workload(make.cutest_qp, peers_qp.SPARSE, 2.5, f"boxqp_{name}.npz")
 
 
+def _layer(generate: Callable[[], constrained.QP], target: float) -> Workload:
+    return Workload(generate, peers_constrained.LAYERS, target)
+
+
+def _small(*sizes: int, target: float) -> Workload:
+    return Workload(partial(constrained.small, *sizes), (peers_constrained.DAQP,), target)
+
+
+def _public(name: str, target: float) -> Workload:
+    return Workload(public.load, (public.PIQP,), target, f"large/qp_{name}.npz")
+
+
 _REGRESSORS = peers_lasso.REGRESSORS
 
 WORKLOADS = {
@@ -86,10 +98,24 @@ WORKLOADS = {
     "sparse TORSIONA": _grid("TORSIONA"),
     "sparse JNLBRNG1": _grid("JNLBRNG1"),
     "sparse JNLBRNG2": _grid("JNLBRNG2"),
-    "rows few-shot SVM": Workload(constrained.few_shot_svm, peers_constrained.LAYERS, 2),
-    "rows transport": Workload(constrained.transport, peers_constrained.LAYERS, 1),
-    "rows sudoku": Workload(constrained.sudoku, peers_constrained.LAYERS, 5),
-    "rows battery": Workload(constrained.battery, peers_constrained.LAYERS, 5),
-    "rows safety filter": Workload(constrained.safety_filter, peers_constrained.LAYERS, 3),
-    "rows dense random": Workload(constrained.dense_random, peers_constrained.LAYERS, 20),
+    "qp few-shot SVM": _layer(constrained.few_shot_svm, 2),
+    "qp transport": _layer(constrained.transport, 2),
+    "qp sudoku": _layer(constrained.sudoku, 5),
+    "qp battery": _layer(constrained.battery, 5),
+    "qp safety filter": _layer(constrained.safety_filter, 3),
+    "qp dense random": _layer(constrained.dense_random, 20),
+    "small 256x4": _small(256, 4, 6, 0, 4, target=4),
+    "small 128x20": _small(128, 20, 30, 5, 20, target=2),
+    "small 128x50": _small(128, 50, 50, 10, 50, target=1.5),
+    "small 128x20 LP": _small(128, 20, 30, 5, 0, target=2),
+    "small 128x20 rank 10": _small(128, 20, 30, 5, 10, target=2),
+    "small 1x50": _small(1, 50, 50, 10, 50, target=0.4),
+    "small polytope": Workload(
+        partial(constrained.polytope, 16, 10, 3000), (peers_constrained.DAQP,), 0.5
+    ),
+    **{
+        f"public {name}": _public(name, 0.2)
+        for name in ("QGFRDXPN", "QSIERRA", "UBH1", "KSIP", "FINNIS", "GANGES", "SHIP08S")
+    },
+    "public LISWET1": _public("LISWET1", 0.3),
 }

@@ -5,9 +5,11 @@ library judge the answers: the relative duality gap, or for "nnls" and "shared" 
 projected gradient. This library must reach 1e-7. A peer must reach 1e-6, and runs at the loosest
 of a few tolerances that does. A call is stopped after 10 s.
 
-The ratio is our time over the peer's, so lower is better. No point that takes over 20 ms should
-pass 2, and no two neighbouring shapes should differ threefold in time. The family "shared" is
-compared with one Cholesky factorisation and solve without the bounds, and its limit is 10.
+The ratio is the peer's time over ours. No point that takes over 20 ms should be under 0.5, and no
+two neighbouring shapes should differ in time by three times more than in size. The family "shared"
+is compared with one Cholesky factorisation and solve without the bounds, and its limit is 0.1.
+The QPs of "constraints", "rank" and "batch" are compared with PIQP's objective, and their peak
+memory is measured too.
 
 In a point's name, "500 of 64x250" is a batch that shares one matrix, and rho is the correlation
 of neighbouring features. mu is a fraction of the least weight that gives zero, except in "codes",
@@ -17,11 +19,12 @@ where it is the weight for unit signals and atoms.
 from __future__ import annotations
 
 import argparse
+import math
 from functools import partial
 from pathlib import Path
 
 from .. import report
-from ..harness import Bench, Job, Result
+from ..harness import Bench, Job, Result, peak_memory
 from . import plot, results
 from .points import POINTS, Point
 from .problems import OURS
@@ -54,7 +57,8 @@ def measure(
     job = Job(OURS, partial(point.build, args.seed), args.device, build_tiny=family.build_tiny)
     ours = bench.time(job, LIMIT_SECONDS)
     race = bench.race(() if stored or args.no_peers else family.peers, job, LIMIT_SECONDS)
-    return Outcome(point, ours, stored or {peer.name: result for peer, result in race})
+    peers = stored or {peer.name: result for peer, result in race}
+    return Outcome(point, ours, peers, peak_memory(job) if family.sizes else math.nan)
 
 
 def main() -> None:

@@ -191,3 +191,9 @@ def shared(batch: int, n: int, bound: float, ridge: float) -> BoxQP:
     Q = loadings @ loadings.T / (n // 4)
     Q = (Q + Q.T) / 2 + torch.diag(ridge * (1 + _uniform(n)))
     return BoxQP(Q, -_normal(batch, n) @ Q, -bound, bound)
+
+
+def sensing(m: int, n: int, support: int, mu: float) -> Lasso:
+    """Compressed sensing as in the textbooks: Gaussian measurements without noise."""
+    A = _normal(m, n)
+    return lasso_at(A, A[:, :support] @ _normal(support), mu)

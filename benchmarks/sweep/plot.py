@@ -15,9 +15,10 @@ WITHIN, BEYOND = "tab:blue", "tab:red"
 
 def _style(outcome: Outcome) -> dict[str, str]:
     short = outcome.seconds <= SHORT_SECONDS
-    missed = not outcome.ours.accurate or (not short and outcome.ratio > outcome.point.family.limit)
+    slow = not short and outcome.ratio < 1 / outcome.point.family.limit
+    missed = slow or not outcome.ours.accurate
     colour = BEYOND if missed else WITHIN
-    marker = ">" if outcome.stopped else "o" if outcome.ours.accurate else "X"
+    marker = "<" if outcome.stopped else "o" if outcome.ours.accurate else "X"
     return {"marker": marker, "color": colour, "markerfacecolor": "none" if short else colour}
 
 
@@ -28,10 +29,10 @@ def _panel(axes: Any, rows: list[list[Outcome]]) -> None:
             offset = 0.08 * (k - (len(row) - 1) / 2)  # So that equal ratios do not hide each other.
             axes.plot(outcome.ratio, y + offset, markersize=7, **_style(outcome))
     axes.axvline(1, color="black", linewidth=1)
-    axes.axvline(family.limit, color=BEYOND, linewidth=1, linestyle="--")
+    axes.axvline(1 / family.limit, color=BEYOND, linewidth=1, linestyle="--")
     axes.set_yticks(range(len(rows)), [row[0].point.family.name for row in rows])
     against = "one unconstrained solve" if family.yardstick else "the best accurate peer"
-    label = f"Our time over that of {against} (left is faster; dashed at {family.limit}x)"
+    label = f"The time of {against} over ours: we are faster to the right of 1x"
     axes.set(xscale="log", ylim=(len(rows) - 0.5, -0.5), xlabel=label)
     axes.xaxis.set_major_formatter("{x:g}x")
     axes.tick_params(which="minor", labelbottom=False)
@@ -43,10 +44,10 @@ def _legend(figure: Any, outcomes: Sequence[Outcome]) -> None:
     from matplotlib.lines import Line2D
 
     entries = [
-        ("within the limit", "o", WITHIN, WITHIN),
+        ("right of the dashed line", "o", WITHIN, WITHIN),
         (f"under {1e3 * SHORT_SECONDS:g} ms", "o", WITHIN, "none"),
-        ("beyond the limit", "o", BEYOND, BEYOND),
-        ("stopped", ">", BEYOND, BEYOND),
+        ("left of it: a cliff", "o", BEYOND, BEYOND),
+        ("stopped", "<", BEYOND, BEYOND),
         ("inaccurate", "X", BEYOND, BEYOND),
     ]
     used = {tuple(_style(outcome).values()) for outcome in outcomes}
@@ -75,7 +76,7 @@ def draw(outcomes: Sequence[Outcome], caption: str, file: Path) -> bool:
     column = figure.subplots(len(rows), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     for axes, panel in zip(column, rows.values(), strict=True):
         _panel(axes, list(panel.values()))
-    ratios = [0.2, 10 * PEER_LIMIT, *(outcome.ratio for outcome in rated)]
+    ratios = [1 / PEER_LIMIT, 10, *(outcome.ratio for outcome in rated)]
     column[0].set_xlim(min(ratios) / 2.5, max(ratios) * 1.5)
     _legend(figure, rated)
     if missing := len(outcomes) - len(rated):

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from .. import constrained, peers_constrained
 from ..generators import seeded
 from ..problems import Problem
 from ..solvers import Solver
@@ -25,7 +26,8 @@ class Family:
     """The likely winner is the first of `peers`. `tiny` loads and compiles the solvers.
 
     The first case is the quickest, and the last two are a pair of nearly the same shape, as are
-    the two before them if `pairs` is 2.
+    the two before them if `pairs` is 2. In a ladder, each case makes a pair with the next, and
+    `sizes` tells how the work grows.
     """
 
     name: str
@@ -33,6 +35,7 @@ class Family:
     tiny: Recipe
     cases: tuple[Case, ...]
     pairs: int = 1
+    sizes: tuple[int, ...] = ()
 
     @property
     def yardstick(self) -> bool:
@@ -76,6 +79,18 @@ def _one_hot(m: int, levels: tuple[int, ...], mu: float) -> Case:
     return f"{m}x{sum(levels) + 1} mu={mu}", partial(make.one_hot, m, levels, mu)
 
 
+def _ladder(
+    name: str,
+    label: str,
+    recipe: Callable[[int], Recipe],
+    steps: tuple[int, ...],
+    proportional: bool = True,
+) -> Family:
+    cases = tuple((label.format(step), recipe(step)) for step in steps)
+    tiny, sizes = partial(constrained.small, 2, 3, 2, 1, 3), (1,) * len(steps)
+    return Family(name, (peers_constrained.DAQP,), tiny, cases, 0, steps if proportional else sizes)
+
+
 FAMILIES = (
     Family(
         "polynomial", (peers.LARS, peers.CELER), partial(make.polynomial, 20, 3, 3, 0.1),
@@ -102,6 +117,14 @@ FAMILIES = (
             "{}x{} mu={}", make.genes,
             (60, 4000, 0.1), (200, 10000, 0.01), (400, 20000, 0.1),
             (125, 7000, 0.002), (130, 7000, 0.002),
+        ),
+    ),
+    Family(
+        "sensing", (peers.CELER,), partial(make.sensing, 20, 40, 3, 0.1),
+        _cases(
+            "{}x{} support={} mu={}", make.sensing,
+            (100, 500, 12, 0.001), (400, 2000, 50, 0.001),
+            (200, 900, 25, 0.001), (200, 1050, 25, 0.001),
         ),
     ),
     Family(
@@ -163,7 +186,7 @@ FAMILIES = (
             *_cases("cable {}", make.cable, (2000,), (20000,)),
             *_cases(
                 "smoother {} order={} stiffness={:.0e}", make.smoother,
-                (50000, 1, 1e2), (4000, 2, 1e6), (4200, 2, 1e6),
+                (50000, 1, 1e2), (10000, 3, 1e5), (4000, 2, 1e6), (4200, 2, 1e6),
             ),
         ),
     ),
@@ -190,12 +213,31 @@ FAMILIES = (
             (64, 1000, 3.0, 0.1), (64, 1040, 3.0, 0.1),
         ),
     ),
+    _ladder(
+        "constraints", "{} on 20 variables", lambda m: partial(constrained.polytope, 16, 20, m),
+        (2, 20, 200, 2000, 20000),
+    ),
+    _ladder(
+        "rank", "{} of 20", lambda rank: partial(constrained.small, 128, 20, 30, 5, rank),
+        (0, 1, 10, 19, 20), proportional=False,
+    ),
+    _ladder(
+        "batch", "{} of size 8", lambda count: partial(constrained.small, count, 8, 12, 2, 8),
+        (1, 10, 100, 1000, 10000, 100000),
+    ),
 )  # fmt: skip
 
 _ROWS = [[Point(family, *case) for case in family.cases] for family in FAMILIES]
 POINTS = {point.name: point for row in _ROWS for point in row}
+# Two neighbours, and how many times the first one's work the second is.
 PAIRS = [
-    (row[-2 * k].name, row[1 - 2 * k].name)
+    (row[-2 * k].name, row[1 - 2 * k].name, 1.0)
     for row in _ROWS
     for k in range(row[0].family.pairs, 0, -1)
+]
+PAIRS += [
+    (row[k - 1].name, row[k].name, sizes[k] / sizes[k - 1])
+    for row in _ROWS
+    for sizes in [row[0].family.sizes]
+    for k in range(1, len(sizes))
 ]

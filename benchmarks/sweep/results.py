@@ -16,7 +16,16 @@ LIMIT_SECONDS = 10
 SHORT_SECONDS = 0.02  # Below this, fixed overheads decide the ratio.
 JUMP = 3
 
-COLUMNS = ("Family", "Point", "Ours", "Residual", "Best accurate peer", "Its time", "Ours / peer")
+COLUMNS = (
+    "Family",
+    "Point",
+    "Ours",
+    "Residual",
+    "Memory",
+    "Best accurate peer",
+    "Its time",
+    "Ratio",
+)
 
 
 @dataclass(frozen=True)
@@ -24,6 +33,7 @@ class Outcome:
     point: Point
     ours: Result
     peers: dict[str, Result]
+    memory: float = math.nan
 
     @property
     def rival(self) -> tuple[str, Result]:
@@ -42,7 +52,8 @@ class Outcome:
 
     @property
     def ratio(self) -> float:
-        return self.seconds / self.rival[1].seconds
+        """The peer's time over ours."""
+        return self.rival[1].seconds / self.seconds
 
     @property
     def ratio_text(self) -> str:
@@ -50,7 +61,7 @@ class Outcome:
             return "-"
         number = f"{self.ratio:.2f}x" if self.ratio < 10 else f"{self.ratio:.0f}x"
         if self.stopped:
-            return f"over {number}"
+            return f"under {number}"
         return number if self.ours.accurate else f"{number}, inaccurate"
 
     def __str__(self) -> str:
@@ -62,7 +73,7 @@ def print_row(outcome: Outcome) -> None:
     report.row(
         outcome.point.family.name, outcome.point.label,
         ours.note or report.duration(ours.seconds), report.scientific(ours.residual),
-        rival, report.duration(theirs.seconds), outcome.ratio_text,
+        report.megabytes(outcome.memory), rival, report.duration(theirs.seconds), outcome.ratio_text,
     )  # fmt: skip
 
 
@@ -73,20 +84,20 @@ def _print_list(title: str, items: Sequence[object]) -> None:
 
 
 def _print_ratios(outcomes: Sequence[Outcome], against: str, limit: int) -> None:
-    rated = sorted((o for o in outcomes if not math.isnan(o.ratio)), key=lambda o: -o.ratio)
+    rated = sorted((o for o in outcomes if not math.isnan(o.ratio)), key=lambda o: o.ratio)
     if not rated:
         return
     best = next((o for o in reversed(rated) if o.ours.accurate), "-")
-    print(f"\nOur time over that of {against}. Best: {best}. Worst: {rated[0]}.")
-    slow = [o for o in rated if o.seconds > SHORT_SECONDS and o.ratio > limit]
+    print(f"\nThe time of {against} over ours. Best: {best}. Worst: {rated[0]}.")
+    slow = [o for o in rated if o.seconds > SHORT_SECONDS and o.ratio < 1 / limit]
     _print_list(f"Over {report.duration(SHORT_SECONDS)} and over {limit} times {against}", slow)
 
 
 def _jumps(outcomes: Sequence[Outcome]) -> list[str]:
     seconds, jumps = {outcome.point.name: outcome.seconds for outcome in outcomes}, []
-    for first, second in PAIRS:
-        ratio = seconds.get(first, math.nan) / seconds.get(second, math.nan)
-        if ratio >= JUMP or ratio <= 1 / JUMP:
+    for first, second, growth in PAIRS:
+        ratio = seconds.get(second, math.nan) / seconds.get(first, math.nan)
+        if ratio >= JUMP * growth or ratio <= 1 / JUMP:
             times = (f"{name} ({report.duration(seconds[name])})" for name in (first, second))
             jumps.append(" and ".join(times))
     return jumps
