@@ -35,6 +35,7 @@ benchmark: .venv/benchmarks.done peers
 
 # For a machine with a GPU. Pass TORCH=torch if the default has no CUDA there.
 gpu-report: .venv/test.done peers
+	$(BIN)/pip install --quiet piqp
 	$(BIN)/python -m benchmarks.gpu $(ARGS)
 
 .venv/torch.done:

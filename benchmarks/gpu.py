@@ -1,4 +1,5 @@
-"""Run the device tests and the benchmark beside qpth on a GPU, and print a report to paste."""
+"""Run the device tests on a GPU, time the Triton kernels beside the torch path, qpth and Moreau,
+and print a report to paste."""
 
 from __future__ import annotations
 
@@ -32,12 +33,14 @@ def _tail(run: subprocess.CompletedProcess[str]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cuda", help="a torch device (default: cuda)")
-    parser.add_argument("--only", nargs="+", default=["box", "codes"], help="workloads to time")
+    parser.add_argument(
+        "--only", nargs="+", default=["box", "codes", "qp "], help="workloads to time"
+    )
     args = parser.parse_args()
     if torch.device(args.device).type == "cuda" and not torch.cuda.is_available():
         raise SystemExit("torch sees no CUDA device. Install its CUDA build, or pass --device.")
     tests = _run("-m", "pytest", "-q", "--tb=line", "tests/integration", "-k", "cuda")
-    options = "--device", args.device, "--peers", "qpth", "FISTA", "--only", *args.only
+    options = "--device", args.device, "--peers", "qpth", "Moreau", "FISTA", "--only", *args.only
     speed = _run("-m", "benchmarks.speed", *options)
     print(f"# torch_coderiv {tc.__version__} on {args.device}\n")
     print(f"{report.hardware(args.device)}; CUDA {torch.version.cuda}; {platform.platform()}")

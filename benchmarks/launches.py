@@ -3,6 +3,9 @@
 A launch is any operation that is not a view or an allocation, forward and backward, for float32
 inputs. The device has no sparse tensors, so the grid's matrix is a stencil in a LinearOperator,
 whose own operations are counted too. Nothing here is a time.
+
+With TRITON_INTERPRET=1 the Triton kernels run, and each counts as one launch. The interpreter
+takes a second for a problem, so choose `--only few`.
 """
 
 from __future__ import annotations
@@ -11,6 +14,7 @@ import json
 import os
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -39,6 +43,14 @@ def _constrained(generate: Callable[[], constrained.QP], **changes: object) -> C
     return partial(problem.run, lambda **data: tc.qp(**data | changes))
 
 
+def _lassos(m: int, n: int) -> Problem:
+    return make.lasso_at(make.gaussian(m, n), make.gaussian(4, m), 0.3, backward=True)
+
+
+def _programs(*learned: str) -> constrained.QP:
+    return replace(constrained.small(4, 8, 6, 2, 8), learned=learned)
+
+
 def _grid(side: int) -> Call:
     """Elastic-plastic torsion: a loaded membrane within its distance from the boundary."""
 
@@ -65,6 +77,11 @@ def _convolution(count: int, side: int) -> Call:
 
 
 WORKLOADS: dict[str, Callable[[], Call]] = {
+    "few boxes": partial(_solved, partial(make.box_layer, 4, 10)),
+    "few lassos": partial(_solved, partial(_lassos, 30, 12)),
+    "few codes": partial(_solved, partial(_lassos, 24, 80)),
+    "few QPs": partial(_constrained, partial(_programs, "Q", "q")),
+    "few QPs, learned constraints": partial(_constrained, partial(_programs, "Q", "q", "G", "h")),
     "box 1x50": partial(_solved, partial(make.box_layer, 1, 50)),
     "box 128x50": partial(_solved, partial(make.box_layer, 128, 50)),
     "box 4096x10": partial(_solved, partial(make.box_layer, 4096, 10)),
@@ -84,6 +101,8 @@ def main() -> None:
     _registrations = pretend_accelerator.install(float64=True)
     for name in report.select(WORKLOADS, args.only):
         call = make.seeded(args.seed, WORKLOADS[name])
+        if name.startswith("few"):
+            call()  # The first use of a kernel includes its test.
         meter.launches = meter.waits = 0
         call()
         counts[name] = meter.launches, meter.waits

@@ -71,4 +71,4 @@ def _without_the_extra(problem: Problem, tol: None) -> Call:
 
 
 OURS = Solver("torch_coderiv", "torch_coderiv", _with_defaults, on_device=True)
-TORCH_PATH = replace(OURS, name="torch_coderiv without fast", prepare=_without_the_extra)
+TORCH_PATH = replace(OURS, name="torch_coderiv without kernels", prepare=_without_the_extra)

@@ -6,8 +6,8 @@ relative projected gradient of a box QP; with constraints, the violation and the
 distance from PIQP's. A peer runs at the loosest tolerance, in powers of ten, that brings this
 residual to 1e-6, and is stopped once a call takes twice as long as an accurate peer's (but never
 under a second). This library must reach 1e-7. Times are medians after a
-warm-up. The ratio is the time of the fastest accurate peer over ours, with the extra
-`fast` and without it.
+warm-up. The ratio is the time of the fastest accurate peer over ours, with the kernels
+and without them.
 
 The "box" and "training" workloads include the backward pass, to the matrix and the vector,
 and the "qp" workloads to whatever their users learn.
@@ -62,7 +62,7 @@ def compare(bench: Bench, name: str, job: Job, peers: tuple[Solver, ...]) -> Com
     ours = bench.time(job, LIMIT_SECONDS)
     print_result(name, OURS.name, ours)
     single, torch_path, memory = Result(), Result(), math.nan
-    if not ours.note and job.device == "cpu":
+    if not ours.note:
         torch_path = bench.time(replace(job, solver=TORCH_PATH), LIMIT_SECONDS)
         print_result(name, TORCH_PATH.name, torch_path)
     if not ours.note:
@@ -81,7 +81,7 @@ def compare(bench: Bench, name: str, job: Job, peers: tuple[Solver, ...]) -> Com
 def print_ratios(comparisons: dict[str, Comparison]) -> None:
     report.header(
         "Workload", "Ours", "Residual", "Fastest accurate peer", "Its time", "Its residual",
-        "Ratio", "Without fast", "Its ratio", "Target", "Met",
+        "Ratio", "Without kernels", "Its ratio", "Target", "Met",
     )  # fmt: skip
     for name, comparison in comparisons.items():
         ours, (rival, theirs), target = comparison.ours, comparison.rival, WORKLOADS[name].target

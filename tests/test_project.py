@@ -24,6 +24,8 @@ LAYERS = [
     "algorithms", "methods", "termination", "problems", "linalg", "losses", "operators",
     "penalties", "messages", "solution", "kernels", "memory", "batch", "tolerances", "hints",
 ]  # fmt: skip
+# Each optional package, and the folder that may import it.
+OPTIONAL = {"numba": "cpu", "scipy": "cpu", "qdldl": "cpu", "triton": "programs"}
 
 
 def imports(path):
@@ -44,9 +46,7 @@ def test_imports_run_one_way_and_need_only_torch_and_numpy():
             if top == PACKAGE.name:
                 assert LAYERS.index(rest[0]) >= layer, f"{path} imports {rest[0]}"
             else:
-                optional = (
-                    {"numba", "scipy", "qdldl"} if path.parents[1].name == "kernels" else set()
-                )
+                optional = {name for name, home in OPTIONAL.items() if home in path.parts}
                 allowed = {"torch", "numpy", *optional, *sys.stdlib_module_names}
                 assert top in allowed, f"{path} imports {top}"
 

@@ -73,7 +73,8 @@ def print_row(outcome: Outcome) -> None:
     report.row(
         outcome.point.family.name, outcome.point.label,
         ours.note or report.duration(ours.seconds), report.scientific(ours.residual),
-        report.megabytes(outcome.memory), rival, report.duration(theirs.seconds), outcome.ratio_text,
+        report.megabytes(outcome.memory),
+        rival, report.duration(theirs.seconds), outcome.ratio_text,
     )  # fmt: skip
 
 

@@ -9,6 +9,7 @@ import warnings
 from pathlib import Path
 
 import device_scenarios
+import fused_scenarios
 import pytest
 import torch
 from device_scenarios import SCENARIOS, WORKLOADS, count_waits
@@ -100,3 +101,10 @@ def test_tf32_does_not_reach_the_solver_on_cuda():
     with precision(torch.backends.cuda.matmul, "tf32"):
         SCENARIOS["operator"]("cuda", torch.float32)
         assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+
+
+@needs_cuda
+@pytest.mark.parametrize("name", fused_scenarios.AGREEMENTS)
+def test_the_triton_kernels_on_cuda(name):
+    pytest.importorskip("triton")
+    fused_scenarios.AGREEMENTS[name]("cuda")

@@ -1,18 +1,19 @@
 """Hands `L1` and `Box` problems to the kernels, whose points are proposals like any other."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
-from .. import kernels, memory
+from .. import kernels
 from ..batch import joined, select
 from ..kernels import Answer, Batch, Constraints, Rule
-from ..linalg.kernel import dense_forms
-from ..linalg.sparse import AnalysedGram, AnalysedMatrix, gram_entries
+from ..linalg.kernel import dense_entries, dense_forms
+from ..linalg.sparse import AnalysedGram, AnalysedMatrix
 from ..losses import QuadraticForm
 from ..methods.loop import Loop, State
-from ..operators import DenseStack, Gram, SparseStack, Stack
+from ..operators import SparseStack
 from ..penalties import Polyhedral
 from ..problems import Constrained, Point, Problem
 
@@ -22,8 +23,6 @@ _MOST_STEPS = 50
 _ROUGH_STEPS = 100
 # With sparse constraints, the interior-point method gets this many.
 _INTERIOR_STEPS = 150
-# A design with more than this many columns for each row is not worth multiplying out.
-_WIDEST = 16
 # The kernel's factor beats that method's up to the second order. Where so many problems share the
 # matrix that their first-order steps are matrix products, it is first tried up to the first.
 SHARED_ORDER, LARGEST_ORDER, _MANY = 256, 1024, 16
@@ -58,7 +57,9 @@ def solve_dense(
 ) -> Answer | None:
     """The kernel's answers, unless it is absent or the first problem has too many free."""
     count, n = f.q.shape
-    if not (module := kernels.load("dense", f.q)) or not (stack := _entries(f.hessian.matrix, f.q)):
+    if not (module := kernels.load("dense", f.q)) or not (
+        stack := dense_entries(f.hessian.matrix, f.q)
+    ):
         return None
     most_free = most_free or (SHARED_ORDER if stack.shared and count >= _MANY else LARGEST_ORDER)
     wide = (f.hessian.rank if rank is None else rank) < n
@@ -88,7 +89,10 @@ def rough_solution(problem: Problem, loop: Loop, x: Tensor) -> Tensor | None:
         found := solve_dense(problem.f, problem.g, x, _ROUGH_STEPS, rule)
     ):
         return None
-    solved = found.definite.any(1, keepdim=True) | (found.steps == 0)
+    if found.definite is None:
+        solved = found.error < math.inf
+    else:
+        solved = found.definite.any(1, keepdim=True) | (found.steps == 0)
     return found.x if 2 * solved.sum() > len(solved) else None
 
 
@@ -156,21 +160,3 @@ def sparse_constrained(problem: Constrained, loop: Loop, point: Point) -> State 
 def _batch(matrices: Any, f: QuadraticForm, g: Any) -> Batch:
     b_norm = None if f.fit is None else f.b_norm
     return Batch(matrices, f.hessian.ridge, f.q, g.mu, g.lower, g.upper, b_norm)
-
-
-def _entries(matrix: Stack, like: Tensor) -> DenseStack | None:
-    """The matrix as it is stored, or made dense if that is cheap."""
-    if isinstance(matrix, DenseStack):
-        return matrix
-    if not isinstance(matrix, Gram):  # A sparse design's solutions are sparse, and a Q's are not.
-        return None
-    if isinstance(matrix.entries, DenseStack):
-        return matrix.entries
-    if (nbytes := matrix.shape[1] ** 2 * like.itemsize) > memory.CACHE_BYTES:
-        return None
-    if not isinstance(design := matrix.design, DenseStack):
-        return gram_entries(design, like)
-    m, n = design.shape
-    if len(design.data) * nbytes > memory.CHUNK_BYTES or n > max(SHARED_ORDER, _WIDEST * m):
-        return None
-    return design.multiplied_out

@@ -125,7 +125,7 @@ def _outcome(results: Results, batch: Shape, dtype: torch.dtype) -> tuple[Outcom
     untied = (
         torch.zeros_like(status, dtype=torch.bool) if results.untied is None else results.untied
     )
-    if failed := bool(status.any()):
+    if failed := not results.converged and bool(status.any()):
         valid = has_answer(status)
         x, u, step = x.masked_fill(~valid, 0), u.masked_fill(~valid, 0), torch.where(valid, step, 1)
         residual = residual.masked_fill(~valid, torch.nan)

@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..batch import cast
 from ..linalg import Accuracy
 from ..losses import Loss
@@ -28,7 +29,7 @@ from .face import freed
 from .forward import Outcome
 from .internals import are_plain, is_recording
 from .inverse import solve_newton
-from .kernel import solve_constrained_in_kernel, solve_in_kernel
+from .kernel import solve_in_kernel, solves
 from .lagrangian import Lagrangian
 from .pullbacks import Gradients, fitted, transpose
 from .reporting import masked_penalty, with_valid
@@ -41,33 +42,53 @@ class Derivative:
 
     def __init__(self, spec: Spec, leaves: Leaves, found: Outcome, wanted: Leaves) -> None:
         """`wanted` tells the leaves whose gradients or tangents will matter."""
-        self.spec, self.leaves, self.step, u = spec, leaves, found.step, found.u
-        self.x, (loss, g) = cast(found.x, self.step.dtype), spec.build(leaves)
+        self.spec, self.leaves, self.found, self.step = spec, leaves, found, found.step
+        loss, g = spec.build(leaves)
         self.given = loss if spec.options.on_failure == "raise" else with_valid(loss, found.status)
         self.g = masked_penalty(self.given, cast_parameters(g, self.step.dtype))
-        if isinstance(self.g, Polyhedral):
-            if spec.barrier:
-                self.g = without_bounds(self.g, u > 0)
-            elif u.shape[-1]:  # The solution before it was rounded.
-                rounded = self.x.detach()
-                u = torch.where((u - rounded).abs() <= SOLVER_ERROR * u.abs(), rounded, u)
-                self.x = u + (self.x - self.x.detach()) if is_recording() else u
-            self.P = ProxJacobian(jacobian_at(self.g, self.x, self.step, spec.options.smoothing))
-        else:
-            if is_recording():  # The same value, with the derivative of x + step * dual.
-                live = self.x + self.step * self.dual
-                u = u + (live - live.detach())
-            self.u, self.P = u, as_jacobian(self.g.jacobian(u, self.step))
+        self.freed: Tensor | None = None
+        self.known_product: tuple[Any, Any] = None, None
         # The choice of a basis matters only to the constraints' own data.
-        with_basis = isinstance(loss, Lagrangian) and (
+        self.with_basis = isinstance(loss, Lagrangian) and (
             any(wanted.penalty[-2:]) or any(wanted.matrix[len(loss.matrix.M.leaves) :])
         )
-        self.basis_may_wait = with_basis and self._is_plain(found.x)
-        self.freed: Tensor | None = None
-        if with_basis and not self.basis_may_wait:
+        self.basis_may_wait = self.with_basis and self._is_plain(found.x)
+        # On a device even the test for ties costs a wait, so it is left until a kernel has failed.
+        self.unexamined = (
+            not found.x.is_cpu and self._is_plain(found.x) and kernels.is_available(self.step)
+        )
+        if self.unexamined:
+            self._read_face(snaps=False)
+        else:
+            self._examine()
+
+    def _examine(self) -> None:
+        """Read the face, and deal with any ties on it."""
+        self._read_face(snaps=True)
+        untied = self.found.untied
+        if self.with_basis and not self.basis_may_wait:
             self._free(self.given, with_basis=True)
-        elif not (are_plain((found.untied,)) and found.untied.is_cpu and found.untied.all()):
+        elif not (are_plain((untied,)) and untied.is_cpu and untied.all()):
             self._free(self.given, with_basis=False)
+
+    def _read_face(self, snaps: bool) -> None:
+        """Find `x` and `P`. If it `snaps`, the solver's error keeps nothing off a tie."""
+        spec, u, dtype = self.spec, self.found.u, self.step.dtype
+        polyhedral = isinstance(self.g, Polyhedral)
+        unrounded = polyhedral and not spec.barrier and u.shape[-1]
+        self.x = u if unrounded and not snaps else cast(self.found.x, dtype)
+        if unrounded and snaps:
+            rounded = self.x.detach()
+            u = torch.where((u - rounded).abs() <= SOLVER_ERROR * u.abs(), rounded, u)
+            self.x = u + (self.x - self.x.detach()) if is_recording() else u
+        if isinstance(self.g, Polyhedral):
+            self.g = without_bounds(self.g, u > 0) if spec.barrier else self.g
+            self.P = ProxJacobian(jacobian_at(self.g, self.x, self.step, spec.options.smoothing))
+            return
+        if is_recording():  # The same value, with the derivative of x + step * dual.
+            live = self.x + self.step * self.dual
+            u = u + (live - live.detach())
+        self.u, self.P = u, as_jacobian(self.g.jacobian(u, self.step))
 
     def _is_plain(self, x: Tensor) -> bool:
         """Whether the solve may look at values, and go around its `Function`."""
@@ -93,7 +114,7 @@ class Derivative:
     @functools.cached_property
     def dual(self) -> Tensor:
         """`-grad f(x)`."""
-        return -self.loss.evaluate(self.x)[1]
+        return -self.loss.gradient(self.x)
 
     def backward(self, cotangent: Tensor, needs: Sequence[bool]) -> Gradients:
         """The gradient of each leaf that `needs` one."""
@@ -107,23 +128,26 @@ class Derivative:
 
     def _solve(self, rhs: Tensor) -> Tensor:
         """`K rhs`."""
-        loss, plain = self.given, self._is_plain(rhs)
-        if plain and isinstance(loss, Lagrangian):
-            found = solve_constrained_in_kernel(
-                loss, self.P.diagonal, self.step, rhs, self.basis_may_wait
-            )
-            if found is None:
-                return self._solve_in_torch(loss, rhs, may_be_regular=self.basis_may_wait)
+        loss, free, found = self.given, self.P.diagonal, None
+        if (plain := self._is_plain(rhs)) and kernels.is_available(rhs):
+            # The CPU's kernels take a matrix that was expanded without a copy for each problem.
+            work, tol = loss if rhs.is_cpu else self.loss, self.spec.options.tol
+            found = solve_in_kernel(loss, work, free, self.step, rhs, tol, self.basis_may_wait)
+        if found is not None:
             y, solved = found
+            if not rhs.is_cpu:
+                self.known_product = y, self.loss.hessian_product(y)
+                solved = (
+                    solved & self.found.untied[..., None] & solves(*self.known_product, free, rhs)
+                )
+            solved = solved if loss.valid is None else solved | ~loss.valid
             if solved.all():
                 return y
-            return torch.where(solved, y, self._solve_in_torch(loss.replace(valid=~solved), rhs))
-        if plain:
-            accuracy = Accuracy.of(loss, self.spec.options.tol, rhs)
-            quick = solve_in_kernel(loss, self.P.diagonal, self.step, rhs, accuracy)
-            if quick is not None:
-                return quick
-        return self._solve_in_torch(loss, rhs)
+        if self.unexamined:
+            self._examine()
+        if found is None:
+            return self._solve_in_torch(loss, rhs, may_be_regular=plain and self.basis_may_wait)
+        return torch.where(solved, y, self._solve_in_torch(loss.replace(valid=~solved), rhs))
 
     def _solve_in_torch(self, loss: Any, rhs: Tensor, may_be_regular: bool = False) -> Tensor:
         """For the problems that are valid in this `loss`."""
@@ -157,8 +181,12 @@ class Derivative:
         g, step, smoothing = self.g, self.step, self.spec.options.smoothing
         w, bounds = y / step, any(needs[1:])
         if smoothing or (bounds if isinstance(g, Polyhedral) else not g.fixed_faces):
-            pushed = cotangent + w - self.loss.hessian_product(y)
-            w = w + (pushed - self.P(pushed))
+            known, product = self.known_product
+            pushed = cotangent - (product if known is y else self.loss.hessian_product(y))
+            if isinstance(g, Polyhedral) and not smoothing:
+                w = torch.where(self.P.diagonal, w, pushed)
+            else:
+                w = w + (pushed + w - self.P(pushed + w))
         if isinstance(g, Polyhedral):
             dual = self.dual if bounds or self.freed is not None else None
             moves = sensitivities(g, self.x, dual, step, self.P.diagonal, smoothing)

@@ -43,6 +43,7 @@ _FORWARD_MODE = _private("_C._functorch.TransformType.Jvp")
 _top_hooks, _pop_hooks, _push_hooks = (
     _private(f"_C._autograd._{name}_saved_tensors_default_hooks") for name in ("top", "pop", "push")
 )
+_own_device = _private("_C._get_privateuse1_backend_name", str)
 _DispatchMode = _private("utils._python_dispatch.TorchDispatchMode")
 
 
@@ -79,11 +80,14 @@ def are_plain(values: tuple[Any, ...]) -> bool:
     if _transforms_are_active() or _modes_are_active():
         return False
     for v in values:
-        if v is not None and (
-            type(v) not in _PLAIN or v.is_meta or _is_legacy(v) or _is_wrapped(v)
-        ):
+        if v is not None and (not _holds_data(v) or v.is_meta or _is_legacy(v) or _is_wrapped(v)):
             return False
     return True
+
+
+def _holds_data(v: Any) -> bool:
+    """A device that is defined in Python has a subclass for its tensors."""
+    return type(v) in _PLAIN or (isinstance(v, torch.Tensor) and v.device.type == _own_device())
 
 
 def has_saved_tensor_hooks() -> bool:

@@ -33,6 +33,11 @@ def packed(point: Point) -> Tensor:
     return torch.cat([part.expand(count, -1) for part in (point.x, point.z, point.y)], 1)
 
 
+def _compact(v: Tensor) -> Tensor:
+    """Only the CPU gains more from contiguous entries than the copy costs."""
+    return v.contiguous() if v.is_cpu else v
+
+
 class Lagrangian(Loss):
     """`matrix` stacks that of `f`, a loss of the class `inner`, and `C`."""
 
@@ -67,6 +72,10 @@ class Lagrangian(Loss):
         return value + dot(y, gap).squeeze(-1), torch.cat(
             [gradient + self._back_project(y), -y, gap], -1
         )
+
+    def gradient(self, w: Tensor) -> Tensor:
+        x, z, y = self.split(self.masked(w))
+        return torch.cat([self.f.gradient(x) + self._back_project(y), -y, self._image(x) - z], -1)
 
     def hessian_product(self, w: Tensor) -> Tensor:
         x, z, y = self.split(self.masked(w))
@@ -122,8 +131,8 @@ class Lagrangian(Loss):
 
     def statement(self, penalty: Any, batch: Shape, dtype: torch.dtype) -> Statement:
         """The problem in its named parts, given the flat penalty of the packed vector."""
-        g: Penalty = map_parameters(penalty, lambda v: self.split(v)[0].contiguous())
-        h = map_parameters(penalty, lambda v: self.split(v)[1].contiguous())
+        g: Penalty = map_parameters(penalty, lambda v: _compact(self.split(v)[0]))
+        h = map_parameters(penalty, lambda v: _compact(self.split(v)[1]))
         if isinstance(g, BoundedGroups):
             g = L1(g.mu, g.lower, g.upper)
             h = h.replace(groups=h.groups - self.matrix.C.shape[1])

@@ -4,7 +4,7 @@ Each device has a folder, whose modules keep to `contract.py`.
 """
 
 import functools
-import importlib
+import importlib.util
 import os
 from typing import Any
 
@@ -15,21 +15,25 @@ from .contract import Answer, Batch, Constraints, Rule
 
 __all__ = ["Answer", "Batch", "Constraints", "Rule", "is_available", "load"]
 
-# The folder for each type of device.
-_FOLDERS = {"cpu": "cpu"}
-
 
 def load(name: str, like: Tensor) -> Any:
     """The module `name` for the device of `like`, or `None` if there is none that can take it."""
-    return (
-        _import(f"{__name__}.{_FOLDERS[like.device.type]}.{name}") if is_available(like) else None
-    )
+    folder = "cpu" if like.is_cpu else "gpu"
+    return _import(f"{__name__}.{folder}.{name}") if is_available(like) else None
 
 
 def is_available(like: Tensor) -> bool:
     """Whether there may be kernels for such a tensor. Unlike `load`, it compiles nothing."""
-    suitable = like.device.type in _FOLDERS and like.dtype == torch.float64
-    return suitable and os.environ.get("TORCH_CODERIV_FAST") != "0"
+    if like.dtype != torch.float64 or os.environ.get("TORCH_CODERIV_FAST") == "0":
+        return False
+    # Triton's interpreter takes tensors of any device.
+    wanted = like.is_cuda or os.environ.get("TRITON_INTERPRET") == "1"
+    return like.is_cpu or (wanted and _has_triton())
+
+
+@functools.cache
+def _has_triton() -> bool:
+    return importlib.util.find_spec("triton") is not None
 
 
 @functools.cache

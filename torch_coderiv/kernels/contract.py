@@ -2,7 +2,8 @@
 
 A solver is `solve(batch, start, steps, rule, ...) -> Answer`. It starts from `start`, or from zero
 if that is `None`, and takes at most `steps` Newton steps for each problem. It raises for no data:
-a problem that it cannot finish comes back with an infinite error.
+a problem that it cannot finish comes back with an infinite error. It returns `None` for a batch
+that it cannot take. A GPU's kernels need symmetric matrices, and torch checks their answers.
 """
 
 from typing import Any, NamedTuple

@@ -5,10 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import kernels
+from .. import kernels, memory
 from ..operators import DenseStack, Diagonal, Gram, Hessian, Stack
 from ..operators.constraints import as_dense
 from .shared import may_share_inverse
+from .sparse import gram_entries
 
 # Beyond this order LAPACK is quicker, even after the blocks have been gathered and padded.
 _LARGEST_ORDER = 512
@@ -17,6 +18,26 @@ _TRANSIENT_ORDER = 96
 # With constraints, a kernel takes up to this many variables, and matrices that are sparse up to
 # this many entries when dense.
 _MOST_VARIABLES, _MOST_DENSIFIED = 1024, 2**15
+# A design is multiplied out if it has at most this many columns, or so many for each row.
+_ALWAYS_FORMED, _WIDEST = 256, 16
+
+
+def dense_entries(matrix: Stack, like: Tensor) -> DenseStack | None:
+    """The matrix as it is stored, or made dense if that is cheap."""
+    if isinstance(matrix, DenseStack):
+        return matrix
+    if not isinstance(matrix, Gram):  # A sparse design's solutions are sparse, and a Q's are not.
+        return None
+    if isinstance(matrix.entries, DenseStack):
+        return matrix.entries
+    if (nbytes := matrix.shape[1] ** 2 * like.itemsize) > memory.CACHE_BYTES:
+        return None
+    if not isinstance(design := matrix.design, DenseStack):
+        return gram_entries(design, like)
+    m, n = design.shape
+    if len(design.data) * nbytes > memory.CHUNK_BYTES or n > max(_ALWAYS_FORMED, _WIDEST * m):
+        return None
+    return design.multiplied_out
 
 
 def dense_forms(Q: Hessian, C: Stack) -> tuple[Any, Tensor | None, Any] | None:

@@ -94,6 +94,10 @@ class Loss(Batched, ABC):
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """`f(x)` and its gradient."""
 
+    def gradient(self, x: Tensor) -> Tensor:
+        """The second of those alone."""
+        return self.evaluate(x)[1]
+
     @abstractmethod
     def hessian_product(self, y: Tensor) -> Tensor:
         """The Hessian times `y`."""

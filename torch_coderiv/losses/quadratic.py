@@ -37,6 +37,9 @@ class QuadraticLoss(Loss):
         product, q = self.hessian_product(x), self.masked(self.vector)
         return dot(x, product / 2 + q).squeeze(-1), product + q
 
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.hessian_product(x) + self.masked(self.vector)
+
     def hessian_product(self, y: Tensor) -> Tensor:
         return self.masked(self.matrix.symmetric_mv(self.masked(y)))
 

@@ -30,6 +30,7 @@ class Results:
         step: The step of that prox, once the solve has ended.
         untied: Whether a force is known to hold each active coordinate of the final point.
         stopped: Whether the callback has asked for the solve to end.
+        converged: Whether the host already knows that every problem has converged.
     """
 
     best: Point
@@ -45,6 +46,7 @@ class Results:
     step: Any = None
     untied: Any = None
     stopped: bool = False
+    converged: bool = False
 
     @staticmethod
     def starting_at(point: Point, status: Tensor | None = None) -> "Results":

@@ -76,7 +76,7 @@ class Operator(ABC):
 
     def symmetric_mv(self, x: Tensor) -> Tensor:
         """`(M + M') x / 2`."""
-        return (self.mv(x) + self.rmv(x)) / 2
+        return self.mv(x).lerp(self.rmv(x), 0.5)
 
     def pullback(self, left: Tensor, right: Tensor) -> list[Tensor | None]:
         """Each leaf's gradient of `sum(left . M right)`, summed over the problems that share it."""

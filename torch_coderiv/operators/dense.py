@@ -182,7 +182,9 @@ class DenseStack(Stack):
         if data.is_cpu and data.numel() >= _CACHED_ENTRIES and _is_symmetric(data):
             return DenseStack(data.contiguous(), self.slots, self.group)
         _require_copy(data, data.dtype)
-        return DenseStack(torch.add(data, data.mT).contiguous().mul_(0.5), self.slots, self.group)
+        # The sum is symmetric to the last bit, and the interpolation takes one launch.
+        mean = (data + data.mT).mul_(0.5) if data.is_cpu else data.lerp(data.mT, 0.5)
+        return DenseStack(mean.contiguous(), self.slots, self.group)
 
     @functools.cached_property
     def multiplied_out(self) -> "DenseStack":

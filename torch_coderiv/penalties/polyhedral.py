@@ -61,7 +61,10 @@ class Polyhedral(Penalty):
         return faults
 
     def least_subgradient(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor:
-        return gradient + (-gradient).clamp(*self.subdifferential(x))
+        if self.mu is not None:
+            return gradient + (-gradient).clamp(*self.subdifferential(x))
+        lower, upper = self.bounds()
+        return gradient * torch.where(gradient > 0, x > lower, x < upper)
 
     def subdifferential(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the largest subgradient at a feasible `x`."""

@@ -28,10 +28,10 @@ def sensitivities(
     """The prox's derivative in `mu`, and if `dual` is given in each bound, entry by entry."""
     if smoothing:
         slopes = barrier_derivatives(penalty, x, smoothing)[1]
-    else:
-        # A coordinate that is free at a kink is about to leave it, on the side of its dual.
-        side = x if dual is None else torch.where(x == 0, dual, x)
-        slopes = [None if penalty.mu is None else side.sign(), None, None]
+    elif penalty.mu is None:
+        slopes = [None] * 3
+    else:  # A coordinate that is free at a kink is about to leave it, on the side of its dual.
+        slopes = [(x if dual is None else torch.where(x == 0, dual, x)).sign(), None, None]
     moves = [None if slope is None else -step * P * slope for slope in slopes]
     if dual is None:
         return moves
@@ -39,9 +39,10 @@ def sensitivities(
     active = P == 0
     if penalty.mu is not None:  # At zero, the kink does the holding unless the dual exceeds mu.
         active = active & ((x != 0) | (dual.abs() >= penalty.mu) | (lower == upper))
-    at_lower = active & (x <= lower) & ((x < upper) | (dual <= 0))
-    for place, mask in ((1, at_lower), (2, active & (x >= upper) & ~at_lower)):
-        moves[place] = mask.to(x.dtype) + (0 if moves[place] is None else moves[place])
+    at_upper = (x >= upper) & ((x > lower) | (dual > 0)) & active
+    at_lower = (active > at_upper) & (x <= lower)
+    for place, mask in ((1, at_lower), (2, at_upper)):
+        moves[place] = mask if (move := moves[place]) is None else mask + move
     return moves
 
 

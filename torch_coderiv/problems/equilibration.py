@@ -52,8 +52,9 @@ def typical(parts: list[Tensor]) -> Tensor:
     for a forbidden choice or an absent bound, and what rounding or a tail leaves of a zero.
     """
     count = max(len(v) for v in parts)
-    logs = torch.cat([v.expand(count, -1) for v in parts], 1).abs().log()
-    weights = (-logs.abs() / math.log(10)).nan_to_num(-torch.inf, neginf=-torch.inf).softmax(1)
+    joined = torch.cat([v.expand(count, -1) for v in parts], 1) if len(parts) > 1 else parts[0]
+    logs = joined.abs().log()
+    weights = (logs.abs() / -math.log(10)).nan_to_num(-torch.inf, neginf=-torch.inf).softmax(1)
     return (weights * logs.nan_to_num(0, 0, 0)).sum(1, keepdim=True).exp()
 
 

@@ -31,7 +31,7 @@ from .working_set import solve_by_working_sets, suits_working_sets, working_set_
 def solve(given: Statement, x0: Tensor | None, job: Job) -> Results:
     """Solve every problem as the user wrote it."""
     results = _solve(given, x0, job)
-    if given.C is not None and not results.stopped and results.status.any():
+    if given.C is not None and not (results.stopped or results.converged) and results.status.any():
         again = functools.partial(_solve, x0=None, job=dataclasses.replace(job, show=None))
         mend_conflicts(given, results, again, job.options.max_iter is None)
     return results
@@ -43,9 +43,10 @@ def _solve(given: Statement, x0: Tensor | None, job: Job) -> Results:
     given = given if wide else given.replace(f=given.f.formed())
     if wide or not (results := solve_in_kernel(given, x0, job)):
         return _solve_in_torch(given, x0, None, job, wide)
-    if results.residual.max() < math.inf:
+    if results.residual.max().item() < math.inf:
+        results.converged = True
         return results
-    if len(left := indices_where(results.residual.isinf() & has_answer(results.status))):
+    if len(left := indices_where(~results.residual.isfinite() & has_answer(results.status))):
         part, reached = given.select(left), results.select(left)
         results.merge(left, _solve_in_torch(part, take(x0, left), reached, job, wide))
     return results

@@ -14,7 +14,7 @@ from ..solution import Status
 from ..termination.convexity import is_saddle
 from ..termination.least_squares import is_fit_ray
 from ..termination.norms import normwise_residual
-from ..termination.optimality import equations, residual
+from ..termination.optimality import equations, largest_error, residual
 from ..termination.rays import lies_on_ray, recession
 from ..tolerances import CONSTRAINED_ROUNDINGS, WIDEST_DIAGONAL, precision
 from .job import Job
@@ -57,6 +57,7 @@ def certify_original(original: Statement, results: Results, job: Job) -> None:
     scales, tolerances = (scale, constraint_scale(original, scale)), job.tolerances(original)
     problem = set_up_constrained(original, None, tolerances, scales).problem
     results.step = Point(*[block.step for block in problem.blocks(results.best)])
+    results.converged = False
     if (
         original.f.fit is None and results.uncertainty is None
     ):  # Those have had a rule of their own.
@@ -161,9 +162,7 @@ def _round(problem: Problem, loop: Loop, result: torch.dtype, eps: float) -> Non
         # What the dtype cannot tell from zero keeps its value, as no ratio would forgive its loss.
         x = torch.where(x.abs() < precision(result).tiny, best.x, x)
         parts = equations(problem, problem.at(best.replace(x=x)))
-        found = torch.cat([part.error(precision(x.dtype).negligible) for part in parts], 1).amax(
-            1, True
-        )
+        found = largest_error(parts, precision(x.dtype).negligible)
     else:  # Rounding takes x off a curved boundary, which only the prox's residual forgives.
         pooled = problem.replace(scaling=problem.scaling.replace(diagonal=None))
         found = normwise_residual(pooled, Point(x), max(tol, 8 * eps), eps)

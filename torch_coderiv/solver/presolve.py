@@ -102,7 +102,7 @@ def presolve(given: Statement) -> Presolved | None:
     if not isinstance(given.h, Polyhedral):
         return None
     (m, n), like = given.C.shape, given.f.q
-    target, factor = _targets(given)
+    target, factor = _targets(given, plain := _is_plain(given))
     own = [Range.of(given.g, n, like), Range.of(given.h, m, like)]
     implied, endless = own[1].divided(factor), like.new_full((1, m), torch.inf)
     # Each target's range is the tightest that any constraint gives it.
@@ -111,9 +111,9 @@ def presolve(given: Statement) -> Presolved | None:
     of_x, of_z = (
         Range(*pair) for pair in zip(lower.split([n, m], 1), upper.split([n, m], 1), strict=True)
     )
-    if (of_x.lower.isfinite() | of_x.upper.isfinite()).any():
-        of_x, of_z = _tightened(given, of_x, of_z)
-    needed = (of_z.lower != -torch.inf) | (of_z.upper != torch.inf) | ~_is_plain(given)
+    if ((of_x.lower > -torch.inf) | (of_x.upper < torch.inf)).any():
+        of_x, of_z = _tightened(given, of_x, of_z, plain)
+    needed = (of_z.lower != -torch.inf) | (of_z.upper != torch.inf) | ~plain
     kept = indices_where(needed.any(0))
     pinned = (of_x.lower == of_x.upper) & (own[0].lower != own[0].upper)
     if len(kept) == m and not pinned.any():
@@ -134,9 +134,9 @@ def _is_plain(given: Statement) -> Tensor:
     return (plain if given.h.mu is None else plain & (given.h.mu == 0)).all(0, keepdim=True)
 
 
-def _targets(given: Statement) -> tuple[Tensor, Tensor]:
+def _targets(given: Statement, plain: Tensor) -> tuple[Tensor, Tensor]:
     """The variable of a constraint with one entry, and else the first of its copies."""
-    (m, n), plain, one = given.C.shape, _is_plain(given)[0], singletons(given.C)
+    (m, n), plain, one = given.C.shape, plain[0], singletons(given.C)
     prints, rows = fingerprints(given.C), torch.arange(m, device=plain.device)
     keys, order = torch.where(plain & (prints != 0), prints.abs(), -1 - rows).sort(stable=True)
     first = order[torch.searchsorted(keys, keys)][order.argsort()]
@@ -145,7 +145,7 @@ def _targets(given: Statement) -> tuple[Tensor, Tensor]:
     return torch.where(bound, one.column, n + first), torch.where(bound, one.value, sign)
 
 
-def _tightened(given: Statement, of_x: Range, of_z: Range) -> tuple[Range, Range]:
+def _tightened(given: Statement, of_x: Range, of_z: Range, plain: Tensor) -> tuple[Range, Range]:
     """Without the sides that no `x` within its bounds can reach, and with the variables fixed that
     no constraint keeps from following their cost."""
     C, count = given.C, max(len(of_x.lower), 1 if given.C.shared else len(given.f.q))
@@ -165,7 +165,6 @@ def _tightened(given: Statement, of_x: Range, of_z: Range) -> tuple[Range, Range
             endless > 0, torch.inf
         )
 
-    plain = _is_plain(given)
     lower = torch.where(
         plain & (-most(-of_x.lower, of_x.upper) > of_z.lower), -torch.inf, of_z.lower
     )

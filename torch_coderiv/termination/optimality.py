@@ -11,6 +11,7 @@ have rules of their own: least squares in `least_squares.py`, and in `norms.py` 
 cannot be told apart.
 """
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -33,7 +34,14 @@ class Equations(NamedTuple):
 
     def error(self, floor: float) -> Tensor:
         """The largest ratio, if each equation has at least this share of the typical terms."""
-        return ratio(self.violation, self.terms + floor * self.typical).amax(1, keepdim=True)
+        return ratio(self.violation, self.terms.add(self.typical, alpha=floor)).amax(
+            1, keepdim=True
+        )
+
+
+def largest_error(found: list[Equations], floor: float) -> Tensor:
+    """The largest `error` of them all."""
+    return functools.reduce(torch.maximum, [part.error(floor) for part in found])
 
 
 def equations(problem: Problem, point: Point) -> list[Equations]:
@@ -52,7 +60,7 @@ def backward_error(
 ) -> Tensor:
     """The certificate's residual. Beside the ratios it has two tests, which can only reject."""
     underflow = precision(point.x.dtype).negligible
-    error = torch.cat([part.error(underflow) for part in found], 1).amax(1, keepdim=True)
+    error = largest_error(found, underflow)
     if isinstance(problem, Constrained):
         # Under ill-conditioned constraints, a near miss can be far from the least objective.
         lost = ratio(dot(point.y.abs(), found[1].violation), problem.objective_terms(point))
@@ -64,7 +72,7 @@ def cancellation(problem: Problem, point: Point, stationarity: Equations) -> Ten
     """The share of the objective's slopes that is left unknown. Huge entries of `x` or `y` that
     cancel each other would otherwise excuse any error."""
     root = problem.scaling.root
-    unknown = stationarity.violation + precision(root.dtype).eps * stationarity.terms
+    unknown = stationarity.violation.add(stationarity.terms, alpha=precision(root.dtype).eps)
     return ratio(inf_norm(unknown / root), inf_norm(problem.slopes(point) / root))
 
 
@@ -89,7 +97,7 @@ def judge(problem: Problem, point: Point, tolerances: Tolerances) -> tuple[Point
     found = equations(problem, point := problem.tidied(point))
     lost_slopes = cancellation(problem, point, found[0])
     error = backward_error(problem, point, found, lost_slopes, tolerances.tol)
-    in_norm = torch.cat([part.error(1.0) for part in found], 1).amax(1, keepdim=True)
+    in_norm = largest_error(found, 1.0)
     rank = torch.where(error > 1, in_norm.maximum(lost_slopes), in_norm).clamp(
         min=tolerances.unresolved
     )

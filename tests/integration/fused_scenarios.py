@@ -1,0 +1,165 @@
+"""What must hold of the Triton kernels. As a script, runs it all in Triton's
+interpreter on the pretend device, and prints JSON."""
+
+import functools
+import json
+import os
+import sys
+import traceback
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from unittest import mock
+
+import torch
+from layer_cases import assert_same, definite, draw, value_and_gradients
+
+import torch_coderiv as tc
+from torch_coderiv import kernels
+from torch_coderiv.kernels.gpu import launch
+
+sys.path.append(str(Path(__file__).resolve().parents[2]))
+
+BOX = functools.partial(tc.box_qp, lower=-0.5, upper=0.5), (definite(6, 2), draw(2, 6, seed=1))
+LASSO = tc.lasso, (draw(12, 7), draw(2, 12, seed=1), 2 + draw(7, seed=2) / 4)
+CODES = functools.partial(tc.lasso, mu=4.0), (draw(16, 70), draw(16, seed=1))
+NNLS = tc.nnls, (draw(2, 30, 18), draw(2, 30, seed=1))
+QP = (
+    functools.partial(tc.qp, lower=-0.6),
+    (definite(5), draw(2, 5, seed=1), draw(2, 4, 5, seed=2), 0.1 + draw(4, seed=3).abs() / 4,
+     draw(1, 5, seed=4), draw(2, 1, seed=5) / 8),
+)  # fmt: skip
+
+
+def agrees(layer, inputs, device, dtype=torch.float64):
+    with mock.patch.dict(os.environ, TORCH_CODERIV_FAST="0"):
+        expected = value_and_gradients(layer, [v.to(dtype) for v in inputs])
+    actual = value_and_gradients(layer, [v.to(dtype).to(device) for v in inputs])
+    assert_same([v.cpu() for v in actual], list(expected), 1e-9 if dtype == torch.float64 else 1e-4)
+
+
+def is_fused(layer, inputs, device, dtype=torch.float64):
+    """It agrees with the torch path, and needs no part of that."""
+
+    def on_the_cpu_only(function):
+        def checked(*arguments, **options):
+            assert os.environ.get("TORCH_CODERIV_FAST") == "0", f"{function.__name__} was needed"
+            return function(*arguments, **options)
+
+        return checked
+
+    driver, derivative = tc.solver.driver, tc.autograd.implicit.Derivative
+    with (
+        mock.patch.object(driver, "_solve_in_torch", on_the_cpu_only(driver._solve_in_torch)),
+        mock.patch.object(derivative, "_examine", on_the_cpu_only(derivative._examine)),
+    ):
+        agrees(layer, inputs, device, dtype)
+
+
+def reports_faults(device):
+    Q, q = definite(3).repeat(6, 1, 1), draw(6, 3, seed=1)
+    lower = -torch.ones_like(q)
+    q[1, 0], Q[2, 0, 1], lower[3, 1], Q[4, 2, 2] = torch.nan, torch.inf, 2, -1
+    Q[5], q[5], lower[5] = torch.ones(3, 3), torch.tensor([1.0, -1, 0]), -torch.inf
+    upper = torch.where(lower.isinf(), torch.inf, 1)
+    data = [v.to(device) for v in (Q, q, lower, upper)]
+    found = tc.box_qp(*data, on_failure="ignore", full_output=True).status.tolist()
+    names = "CONVERGED NOT_FINITE NOT_FINITE INFEASIBLE NOT_CONVEX UNBOUNDED"
+    assert [tc.Status(code).name for code in found] == names.split()
+
+
+def passes_stress(device):
+    from benchmarks.stress import Setting, catalog, judge
+
+    for kind in (
+        [*catalog.DEGENERATE][::5] + [*catalog.ILL_CONDITIONED][:4:2] + [*catalog.INVALID][:2]
+    ):
+        with mock.patch.object(catalog, "BATCH_SIZE", 2):
+            batch = catalog.build(
+                kind, "float64", 2 if kind in catalog.DEGENERATE else 0, 0, device
+            )
+        assert not (tally := judge(batch, Setting("auto", "built"), None)).failures, (kind, tally)
+
+
+def passes_everyday_stress(device):
+    from benchmarks.stress import everyday, referee
+
+    for kind in ("forbidding_cost", "bounds_as_rows", "unreachable_budget"):
+        built = referee.build(kind, 2)
+        data = {k: v[:2] if v.ndim > 1 + (k in "QGA") else v for k, v in built.data.items()}
+        built = replace(built, data=data | {"Q": everyday.np.eye(2)})
+        found = referee.solve(built, torch.float64, device)[0]
+        with mock.patch.dict(os.environ, TORCH_CODERIV_FAST="0"):
+            expected = referee.solve(built, torch.float64)[0]
+        assert found.status.tolist() == expected.status.tolist(), kind
+        assert_same([found.x.cpu().nan_to_num()], [expected.x.nan_to_num()], 1e-9)
+
+
+def _afresh(patch, warned, device):
+    """With something broken from the start, the answers stand, after so many warnings."""
+    with (
+        patch,
+        mock.patch.object(launch, "_tested", set()),
+        mock.patch.object(launch, "_given_up", set()),
+        warnings.catch_warnings(record=True) as caught,
+    ):
+        warnings.simplefilter("always")
+        agrees(*BOX, device), agrees(*QP, device)
+    assert [warned in str(w.message) for w in caught] == [True] * bool(warned), caught
+
+
+def _spoilt(*arguments, launch_program=launch._launch):
+    first, *rest = launch_program(*arguments)
+    return [first * 1.001, *rest]
+
+
+def survives_wrong_answers(device):
+    agrees(*BOX, device)
+    with mock.patch.object(launch, "_launch", _spoilt):
+        for case in (BOX, LASSO, QP):
+            agrees(*case, device)
+
+
+def _fallback(warned, *arguments, **options):
+    return functools.partial(_afresh, mock.patch.object(*arguments, **options), warned)
+
+
+_NO_COMPILER = RuntimeError("Failed to find C compiler")
+AGREEMENTS = {
+    "box": functools.partial(is_fused, *BOX),
+    "float32": functools.partial(is_fused, *BOX, dtype=torch.float32),
+    "lasso": functools.partial(is_fused, *LASSO),
+    "nnls": functools.partial(is_fused, *NNLS),
+    "codes": functools.partial(is_fused, *CODES),
+    "constraints": functools.partial(is_fused, *QP),
+    "faults": reports_faults,
+    "stress": passes_stress,
+    "everyday stress": passes_everyday_stress,
+}
+FALLBACKS = {
+    "no Triton": _fallback("", kernels, "_has_triton", bool),
+    "no compiler": _fallback("C compiler", launch, "_launch", side_effect=_NO_COMPILER),
+    "failed test": _fallback("known problem", launch, "_launch", _spoilt),
+    "switched off": functools.partial(
+        _afresh, mock.patch.dict(os.environ, TORCH_CODERIV_FAST="0"), ""
+    ),
+    "wrong answers": survives_wrong_answers,
+}
+
+
+def main():
+    from benchmarks.pretend_accelerator import install
+
+    _registrations, report = install(float64=True), {}
+    warnings.filterwarnings("error", module="torch_coderiv")
+    for name, scenario in (AGREEMENTS | FALLBACKS).items():
+        try:
+            report[name] = scenario("pretend") or ""
+        except Exception:
+            report[name] = traceback.format_exc()
+    print(json.dumps(report), flush=True)
+    os._exit(0)  # Autograd's thread for the device may abort if it outlives the backend.
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,22 @@
+"""The derivative's linear solve in one launch."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .dense import each_matrix
+from .launch import launch
+from .settings import LARGEST_WIDTH, Constants
+
+
+def solve(
+    matrices: Any, ridge: Tensor | None, free: Tensor, rhs: Tensor, **limits: float
+) -> list[Tensor] | None:
+    """Solutions with the symmetric `M + diag(ridge)` on the `free` sets, and which are regular.
+
+    The `limits` are the `weak` pivot and the `most_condition`.
+    """
+    if rhs.shape[1] > LARGEST_WIDTH:
+        return None
+    vectors = 0.0 if ridge is None else ridge, free, rhs
+    return launch("backward", each_matrix(matrices), vectors, Constants(**limits))

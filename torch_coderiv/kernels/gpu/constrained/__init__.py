@@ -1,0 +1,1 @@
+"""QPs with a definite `Q` and few constraints, through the programs for their dual."""

@@ -1,0 +1,47 @@
+"""The solve of a batch of dense `L1` and `Box` problems in one launch."""
+
+import torch
+from torch import Tensor
+
+from ..contract import Answer, Batch, Rule
+from .launch import launch
+from .settings import LARGEST_ORDER, LARGEST_WIDTH, Constants
+
+
+def solve(
+    batch: Batch, start: Tensor | None, steps: Tensor | int, rule: Rule, most_free: int, wide: bool
+) -> Answer | None:
+    """As the contract says, for symmetric matrices. Past the largest order it takes only problems
+    whose solutions may be sparse: fits, and those whose `wide` matrix has a lower rank."""
+    n, is_fit = batch.q.shape[1], batch.b_norm is not None
+    if n > (LARGEST_WIDTH if wide or is_fit else LARGEST_ORDER):
+        return None
+    most, sparse = steps if isinstance(steps, int) else int(steps.min()), wide or n > LARGEST_ORDER
+    return minimise(batch, start, most, rule, sparse, convex=is_fit or wide)
+
+
+def minimise(
+    batch: Batch,
+    start: Tensor | None,
+    steps: int,
+    rule: Rule,
+    sparse: bool,
+    convex: bool,
+    conjugate: bool = False,
+) -> Answer | None:
+    """Launch the program, whose flags these are."""
+    given = batch.ridge, batch.q, batch.mu, batch.lower, batch.upper, start
+    absent = 0.0, 0.0, 0.0, -torch.inf, torch.inf, 0.0
+    vectors = [other if v is None else v for v, other in zip(given, absent, strict=True)]
+    flags = map(int, (steps, sparse, convex, conjugate))
+    found = launch("forward", each_matrix(batch.matrices), vectors, Constants(rule.tol), *flags)
+    if found is None:
+        return None
+    x, taken, error, step, untied = found
+    return Answer(x, taken, error, step, untied=untied)
+
+
+def each_matrix(matrices: tuple[Tensor, Tensor | None]) -> Tensor:
+    """One matrix for all problems, or one for each."""
+    data, owners = matrices
+    return data if owners is None else data.index_select(0, owners)

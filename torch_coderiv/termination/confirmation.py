@@ -1,0 +1,62 @@
+"""The certificates in few launches, for the answers of a kernel that is not taken on trust.
+
+Each is as strict as its original, or more, and passes the ordinary case only. It takes a point
+within the bounds, and is NaN or infinite for data that are not finite.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..batch import inf_norm, two_norm
+from ..problems import Point, Statement
+from ..tolerances import DEFINITE_SLACK, DUAL_WEIGHT, precision
+
+# With constraints, terms may be this many times the objective's slopes. Larger ones cancel, and
+# would excuse any error.
+_GROWTH = 1e5
+
+
+def backward_error(given: Statement, point: Point) -> Tensor:
+    """That of `optimality.py`."""
+    f, x = given.f, point.x
+    gradient, size = f.gradient(x), x.abs()
+    # In a box, `q` is no larger than the other terms wherever the gradient vanishes.
+    q_size = None if given.C is None and given.g.mu is None else f.q.abs()
+    terms = f.hessian.replace(matrix=f.hessian.matrix.magnitudes)(size, q_size)
+    if given.C is None:
+        return _largest_ratio(_violation(given.g, x, gradient), terms)
+    C, z, y = given.C, point.z, point.y
+    slopes, terms = inf_norm(gradient) + inf_norm(f.q), terms + C.magnitudes.rmv(y.abs())
+    violations = _violation(given.g, x, gradient + C.rmv(y)), C.mv(x) - z
+    error = _largest_ratio(
+        torch.cat(violations, 1), torch.cat([terms, C.magnitudes.mv(size) + z.abs()], 1)
+    )
+    faulty = inf_norm(_violation(given.h, z, -y)).bool() | (inf_norm(terms) > _GROWTH * slopes)
+    return error.masked_fill_(faulty, torch.inf)
+
+
+def bound_for_fit(given: Statement, x: Tensor) -> Tensor:
+    """`bound_on_residual` of `least_squares.py`, with the misfit itself, for a definite face."""
+    fit = given.f.fit(torch.arange(len(x), device=x.device))
+    root = given.f.hessian.diagonal(x).clamp(min=precision(x.dtype).tiny).sqrt()
+    misfit = fit.misfit(x)
+    violation = _violation(given.g, x, fit.gradient(x, misfit)) / root
+    violation = torch.where(given.g.free_at(x), violation / DEFINITE_SLACK, violation)
+    size = torch.linalg.vector_norm(x * root, 1, 1, keepdim=True) + given.f.b_norm
+    rounding = precision(x.dtype).eps / DEFINITE_SLACK
+    return inf_norm(violation).add_(size, alpha=rounding).mul_(DUAL_WEIGHT) / two_norm(misfit)
+
+
+def _violation(g: Any, x: Tensor, gradient: Tensor) -> Tensor:
+    """The least subgradient."""
+    if g.mu is not None:
+        return g.least_subgradient(x, gradient, x)
+    if not g.has_kinks_or_bounds:
+        return gradient
+    return gradient * (x != torch.where(gradient > 0, *g.bounds()))
+
+
+def _largest_ratio(violation: Tensor, terms: Tensor) -> Tensor:
+    return inf_norm(violation / terms.clamp_(min=precision(terms.dtype).tiny))
