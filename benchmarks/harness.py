@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from . import generators, meters
+from . import generators, logistic, meters
 from .constrained import QP, safety_filter
-from .problems import BoxQP, Problem
+from .problems import BoxQP, Logistic, Problem
 from .processes import Worker, WorkerError, in_fresh_process
 from .public import PublicQP
 from .solvers import OUR_ACCURACY, OURS, PEER_ACCURACY, Call, Solver
@@ -63,6 +63,8 @@ def miniature(problem: Problem) -> Problem:
         if isinstance(problem.lower, torch.Tensor):
             small = replace(small, lower=-torch.ones_like(small.q), upper=torch.ones_like(small.q))
         return replace(small, backward=problem.backward)
+    if isinstance(problem, Logistic):
+        return logistic.like(problem)
     b = generators.gaussian(2, 20) if problem.b.dim() > 1 else generators.gaussian(20)
     small = generators.lasso_at(generators.gaussian(20, 40), b, 0.05, problem.backward)
     sparse = problem.A.layout != torch.strided

@@ -95,6 +95,20 @@ class Lasso:
         return (step.norm(dim=-1) / (1 + x.norm(dim=-1) + misfit.norm(dim=-1))).max().item()
 
 
+class Logistic(Lasso):
+    """Minimize the logistic loss of the labels b, which are 0 or 1, plus mu |x|_1."""
+
+    def residual(self, x: Tensor) -> float:
+        """The worst duality gap in the batch, relative to the objective."""
+        margins = multiply(self.A, x) * (2 * self.b - 1)
+        primal = -torch.nn.functional.logsigmoid(margins).sum(-1) + self.mu * x.abs().sum(-1)
+        wrong = (-margins).sigmoid()
+        largest = multiply(self.A.mT, wrong * (2 * self.b - 1)).abs().amax(-1, keepdim=True)
+        p = wrong * (self.mu / largest).clamp(max=1)
+        dual = (torch.special.entr(p) + torch.special.entr(1 - p)).sum(-1)
+        return (1 - dual / primal).abs().max().item()
+
+
 Problem = BoxQP | Lasso
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from .constrained import QP
-from .problems import BoxQP, Problem
+from .problems import BoxQP, Logistic, Problem
 
 Call = Callable[[], Tensor | np.ndarray]
 
@@ -55,6 +55,8 @@ def solve(problem: Problem | QP, **options: Any) -> Tensor:
 
     if isinstance(problem, QP):
         return problem.run(partial(tc.qp, **options))
+    if isinstance(problem, Logistic):
+        return tc.solve(tc.Logistic(problem.A, problem.b), tc.L1(problem.mu), **options).x
     if isinstance(problem, BoxQP):
         return problem.run(partial(tc.box_qp, lower=problem.lower, upper=problem.upper, **options))
     return problem.run(partial(tc.lasso, mu=problem.mu, **options))

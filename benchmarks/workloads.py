@@ -14,7 +14,7 @@ from pathlib import Path
 
 import torch
 
-from . import constrained, peers_constrained, peers_lasso, peers_qp, public
+from . import constrained, logistic, peers_constrained, peers_lasso, peers_qp, public
 from . import generators as make
 from .problems import Problem
 from .solvers import Solver
@@ -113,6 +113,10 @@ WORKLOADS = {
     "small polytope": Workload(
         partial(constrained.polytope, 16, 10, 3000), (peers_constrained.DAQP,), 0.5
     ),
+    "logistic tall": Workload(partial(logistic.dense, 10000, 200), logistic.PEERS, 0.5),
+    "logistic wide": Workload(partial(logistic.dense, 200, 10000), logistic.PEERS, 0.5),
+    "logistic sparse": Workload(partial(logistic.sparse, 5000, 20000), logistic.PEERS, 0.5),
+    "logistic 256 small": Workload(partial(logistic.dense, 100, 20, 256), logistic.PEERS, 5),
     **{
         f"public {name}": _public(name, 0.2)
         for name in ("QGFRDXPN", "QSIERRA", "UBH1", "KSIP", "FINNIS", "GANGES", "SHIP08S")

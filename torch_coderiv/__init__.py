@@ -2,7 +2,7 @@
 
 from . import distributed, moved, nn  # noqa: F401
 from .functional import box_qp, lasso, lasso_path, minimize, nnls, qp, solve
-from .losses import LeastSquares, Quadratic
+from .losses import LeastSquares, Logistic, Poisson, Quadratic, Smooth
 from .methods import GDNM, GRNM
 from .operators import LinearOperator
 from .penalties import L1, Ball, Box, Composed, GroupL1, Max, Penalty, ProxJacobian, Simplex
@@ -22,11 +22,14 @@ __all__ = [
     "GroupL1",
     "LeastSquares",
     "LinearOperator",
+    "Logistic",
     "Max",
     "Penalty",
+    "Poisson",
     "ProxJacobian",
     "Quadratic",
     "Simplex",
+    "Smooth",
     "Solution",
     "SolveError",
     "Status",

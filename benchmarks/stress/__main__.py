@@ -3,8 +3,8 @@
 The run fails on any false status, wrong or non-finite gradient, or crash. With the default method
 and form, it also fails unless 99.99% of the solvable problems are solved, every problem beside one
 without an answer is solved, and only the ill-conditioned kinds and those with constraints take over
-120 Newton steps. The allowances are in accuracy.py, derivative.py, certificate.py, constrained.py
-and referee.py.
+120 Newton steps. The allowances are in accuracy.py, derivative.py, certificate.py, constrained.py,
+referee.py and losses.py.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks import report
-from benchmarks.stress import constrained, referee
+from benchmarks.stress import constrained, losses, referee
 from benchmarks.stress.catalog import (
     DTYPES,
     ILL_CONDITIONED,
@@ -30,11 +30,11 @@ from benchmarks.stress.catalog import (
 from benchmarks.stress.judge import Setting, Tally, judge
 from benchmarks.stress.smooth import EPS, Extended
 
-ALL_SOLVABLE = SOLVABLE | constrained.SOLVABLE | referee.SOLVABLE
-ALL_INVALID = INVALID | constrained.INVALID | referee.INVALID
+ALL_SOLVABLE = SOLVABLE | constrained.SOLVABLE | referee.SOLVABLE | losses.SOLVABLE
+ALL_INVALID = INVALID | constrained.INVALID | referee.INVALID | losses.INVALID
 KINDS = ALL_SOLVABLE | ALL_INVALID
-# The modules that build and judge the kinds with constraints.
-JUDGES = {kind: module for module in (constrained, referee) for kind in module.KINDS}
+# The modules that build and judge the kinds with constraints, and those with other losses.
+JUDGES = {kind: module for module in (constrained, referee, losses) for kind in module.KINDS}
 LEAST_SOLVED_SHARE = 0.9999
 # The failures that --verbose lists for each batch, and the batches for each kind and dtype.
 LISTED_FAILURES, LISTED_BATCHES = 4, 4

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..losses import LeastSquaresLoss, Loss
+from ..losses import LeastSquaresLoss, Loss, QuadraticLoss
 from ..methods import Options
 from ..operators import Dense, MatrixFree, Operator
 from ..operators.base import is_real
@@ -17,6 +17,15 @@ from .lagrangian import Lagrangian
 # An argument's name, its values, and whether they may be infinite.
 Named = Iterator[tuple[str, Tensor | None, bool]]
 
+_NAMES: dict[type[Loss], tuple[str, str]] = {
+    LeastSquaresLoss: ("A", "b"),
+    QuadraticLoss: ("Q", "q"),
+}
+_NO_MINIMISER = (
+    "The loss may have no minimiser, as when the classes are separable or a count is always zero. "
+    "Add a penalty, bounds or a ridge."
+)
+
 
 def causes(loss: Loss, g: Penalty, x0: Tensor | None, options: Options) -> dict[Status, str]:
     """For each status that can have several, a sentence with the cause or the remedy."""
@@ -24,13 +33,17 @@ def causes(loss: Loss, g: Penalty, x0: Tensor | None, options: Options) -> dict[
         ', or use method="auto", which needs the fewest steps' if options.method else " or tol"
     )
     return _faulty_arguments(loss, g, x0) | {
-        Status.MAX_ITER: f"Raise max_iter{by_hand}.",
+        Status.MAX_ITER: f"Raise max_iter{by_hand}."
+        if loss.quadratic or options.max_iter is not None
+        else _NO_MINIMISER,
         Status.STALLED: _remedy_for_stall(loss, options),
         Status.INFEASIBLE: _conflict(loss, g),
     }
 
 
 def _remedy_for_stall(loss: Loss, options: Options) -> str:
+    if not loss.quadratic:
+        return _NO_MINIMISER
     if options.method:
         return 'Raise tol, or use method="auto", which is made for ill-conditioned data.'
     if options.tol is not None:
@@ -75,9 +88,13 @@ def _faulty_arguments(loss: Loss, g: Penalty, x0: Tensor | None) -> dict[Status,
         concave = f"the parameters of {type(g).__name__} are not those of a convex penalty."
     elif negative:
         concave = f"{' and '.join(negative)} must not be negative."
+    elif not loss.traceable:
+        concave = "function has negative curvature at a point on the way."
     else:
         concave = "Q must be positive semidefinite. Build a learned Q as L @ L.mT."
     overflow = "the inputs are finite, but their products overflow. Scale them down."
+    if not loss.traceable:
+        overflow = "function or its gradient is NaN or inf. Start from an x0 inside its domain."
     endless = (
         ". Only bounds, mu, a radius, and the masked entries of q on a Simplex may be infinite."
     )
@@ -89,9 +106,10 @@ def _faulty_arguments(loss: Loss, g: Penalty, x0: Tensor | None) -> dict[Status,
 
 def _arguments(loss: Loss, g: Penalty, x0: Tensor | None) -> Named:
     f = loss.f if isinstance(loss, Lagrangian) else loss
-    matrix, vector = "Ab" if isinstance(f, LeastSquaresLoss) else "Qq"
-    yield matrix, _row_sums(f.matrix, f.vector), False
-    yield from ((vector, f.vector, False), ("l2", f.l2, False), ("weights", f.weights, False))
+    if f.traceable:
+        matrix, vector = _NAMES.get(type(f), ("A", "y"))
+        yield matrix, _row_sums(f.matrix, f.vector), False
+        yield from ((vector, f.vector, False), ("l2", f.l2, False), ("weights", f.weights, False))
     yield "x0", x0, False
     parameters = [
         (name, v) for name, v in zip(g.parameters, parameters_of(g), strict=True) if is_real(v)

@@ -14,7 +14,9 @@ def solve_layer(spec: Spec, complete: bool, leaves: list[Any]) -> tuple[Tensor, 
     """The fields of the `Solution` if `complete`, and else only `x`."""
     if not torch.compiler.is_dynamo_compiling():
         if not spec.opaque:
-            _refuse_export("A LinearOperator, a callback or a penalty with other attributes")
+            _refuse_export(
+                "A LinearOperator, a Smooth loss, a callback or a penalty with other attributes"
+            )
         return solve_leaves(spec, complete, *leaves)
     from . import tracing
 

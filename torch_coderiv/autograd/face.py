@@ -11,9 +11,8 @@ from ..messages import report
 from ..penalties import BoundedGroups, Penalty
 from ..penalties.base import map_parameters
 from ..solver import Subgradients, leaving_at_no_cost, outside_basis, tied
-from .forward import statement_of
 from .guards import full_precision
-from .lagrangian import Lagrangian
+from .lagrangian import Lagrangian, statement_of
 from .registration import entry_to, opaque_operator
 from .spec import Leaves, Spec, batch_shape, fold
 

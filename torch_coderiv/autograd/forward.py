@@ -13,12 +13,12 @@ from ..losses import Loss
 from ..methods import Options
 from ..methods.results import Results
 from ..penalties import Penalty, Polyhedral
-from ..penalties.base import map_parameters
-from ..problems import Point, Statement
+from ..problems import Point
 from ..solution import Status, as_solution, has_answer
 from ..solver import Job, Path, solve, solve_barrier_problem
 from ..tolerances import Tolerances
-from .lagrangian import Lagrangian, packed
+from .lagrangian import Lagrangian, packed, statement_of
+from .nonlinear import solve_nonlinear
 from .reporting import complete_solution, report_failures, with_valid
 
 # The outputs and the least that the solver needs beside them, for each variable of each problem.
@@ -55,17 +55,23 @@ def solve_batch(
     what = f"A batch of {count:,} problems with {loss.size:,} variables each"
     nbytes = _BYTES_PER_VARIABLE * count * loss.size
     memory.require(nbytes, loss.vector.device, what, "Solve it in parts.")
-    given, job = statement_of(loss, g, batch), Job(options, result, path and (batch, path))
+    job = Job(options, result, path and (batch, path))
+    given = statement_of(loss, g, batch) if loss.quadratic else None
+    tolerances = (
+        job.tolerances(given) if given else Tolerances.of(options.tol, loss.working_dtype, result)
+    )
     if options.callback:
-        show = functools.partial(_show, loss, g, batch, options, job.tolerances(given).tol)
+        show = functools.partial(_show, loss, g, batch, options, tolerances.tol)
         job = Job(options, result, job.path, show)
     if x0 is not None:  # A failed problem's answer is no start, and no fault of this problem.
         x0 = x0.masked_fill(x0.isnan().any(-1, keepdim=True), 0)
-    start = None if x0 is None else _point(loss, x0, batch).x
-    outcome, failed = _outcome(solve(given, start, job), batch, result)
+    if given:
+        results = solve(given, None if x0 is None else _point(loss, x0, batch).x, job)
+    else:
+        results = solve_nonlinear(loss, g, x0, batch, job)
+    outcome, failed = _outcome(results, batch, result)
     if failed:
-        tolerances = job.tolerances(given)
-        certifies_fit = given.f.fit is not None and given.C is None and not tolerances.chosen
+        certifies_fit = given and given.f.fit and given.C is None and not tolerances.chosen
         shown = tolerances.strict if certifies_fit else tolerances
         report_failures(loss, g, outcome.x, *outcome[2:5], options, shown, x0=x0)
     return outcome
@@ -73,8 +79,13 @@ def solve_batch(
 
 def solve_smoothed(loss: Loss, g: Penalty, x: Tensor, batch: Shape, options: Options) -> Outcome:
     """Solve the barrier problem of weight `smoothing`, from the solution `x` of the exact one."""
-    work, given = loss.working_dtype, statement_of(loss, g, batch)
-    results = solve_barrier_problem(given, _point(loss, x, batch), options.smoothing)
+    work, weight = loss.working_dtype, options.smoothing
+    if loss.quadratic:
+        results = solve_barrier_problem(
+            statement_of(loss, g, batch), _point(loss, x, batch), weight
+        )
+    else:
+        results = solve_nonlinear(loss, g, x, batch, Job(Options(), work), weight)
     outcome, failed = _outcome(results, batch, work)
     # Problems without an answer were reported by the exact solve. The others are never silent.
     raises, status = options.on_failure == "raise", outcome.status
@@ -95,15 +106,6 @@ def empty_outcome(loss: Loss, g: Penalty, batch: Shape, dtype: torch.dtype) -> O
     u = step.new_zeros(*batch, 0 if isinstance(g, Polyhedral) and dtype == step.dtype else n)
     x, untied = like.new_zeros(*batch, n), like.new_zeros(batch, dtype=torch.bool)
     return Outcome(x, step, status, iterations, like.new_zeros(batch), u, untied)
-
-
-def statement_of(loss: Loss, g: Penalty, batch: Shape) -> Statement:
-    """The flat problem, in the working dtype."""
-    work, loss = loss.working_dtype, loss.unweighted()
-    g = map_parameters(g, lambda v: flatten(cast(v, work) if v.is_floating_point() else v, batch))
-    if isinstance(loss, Lagrangian):
-        return loss.statement(g, batch, work)
-    return Statement(loss.quadratic_form(batch, work), g)
 
 
 def _point(loss: Loss, x: Tensor, batch: Shape) -> Point:

@@ -92,9 +92,8 @@ class Derivative:
 
     def _is_plain(self, x: Tensor) -> bool:
         """Whether the solve may look at values, and go around its `Function`."""
-        exact = isinstance(self.g, Polyhedral) and not (
-            self.spec.options.smoothing or self.spec.weighted
-        )
+        exact = isinstance(self.g, Polyhedral) and self.given.quadratic
+        exact = exact and not (self.spec.options.smoothing or self.spec.weighted)
         return exact and not is_recording() and are_plain((x, *self.given.matrix.leaves))
 
     def _free(self, loss: Loss, with_basis: bool) -> None:
@@ -103,13 +102,21 @@ class Derivative:
         if not self.spec.options.smoothing and isinstance(self.g, Polyhedral | BoundedGroups):
             x = self.x if isinstance(self.g, Polyhedral) else self.g.prox(self.u, self.step)
             dual = loss.masked(self.dual, torch.nan)
-            self.freed = freed(self.spec, self.leaves, x, self.step, dual, with_basis)
+            self.freed = freed(
+                *self.spec.with_loss(self.model, self.leaves), x, self.step, dual, with_basis
+            )
             self.P = self.P.replace(diagonal=self.P.diagonal.masked_fill(self.freed, 1))
 
     @functools.cached_property
     def loss(self) -> Loss:
         """The loss in the working dtype."""
         return self.given.cast(self.step.dtype)
+
+    @functools.cached_property
+    def model(self) -> Loss:
+        """A quadratic loss with the Hessian at `x`."""
+        given = self.given if isinstance(self.given, Lagrangian) else self.loss
+        return self.given if given.quadratic else given.model(self.x, for_step=False)
 
     @functools.cached_property
     def dual(self) -> Tensor:
@@ -128,7 +135,7 @@ class Derivative:
 
     def _solve(self, rhs: Tensor) -> Tensor:
         """`K rhs`."""
-        loss, free, found = self.given, self.P.diagonal, None
+        loss, free, found = self.model, self.P.diagonal, None
         if (plain := self._is_plain(rhs)) and kernels.is_available(rhs):
             # The CPU's kernels take a matrix that was expanded without a copy for each problem.
             work, tol = loss if rhs.is_cpu else self.loss, self.spec.options.tol
@@ -157,7 +164,7 @@ class Derivative:
                 return y
         if self.basis_may_wait:
             self._free(loss, with_basis=True)
-        return solve_newton(self.spec, loss, self.P, self.step, rhs)
+        return solve_newton(self.spec.with_loss(loss, self.leaves)[0], loss, self.P, self.step, rhs)
 
     def _pullback(self, cotangent: Tensor, y: Tensor, needs: Sequence[bool]) -> Gradients:
         wanted, w = self.spec.named(needs), -y
@@ -182,7 +189,10 @@ class Derivative:
         w, bounds = y / step, any(needs[1:])
         if smoothing or (bounds if isinstance(g, Polyhedral) else not g.fixed_faces):
             known, product = self.known_product
-            pushed = cotangent - (product if known is y else self.loss.hessian_product(y))
+            if known is not y:
+                model = self.loss if self.given.quadratic else self.model.cast(y.dtype)
+                product = model.hessian_product(y)
+            pushed = cotangent - product
             if isinstance(g, Polyhedral) and not smoothing:
                 w = torch.where(self.P.diagonal, w, pushed)
             else:

@@ -14,9 +14,17 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ..batch import Shape, dot
+from ..batch import Shape, cast, dot, flatten
 from ..linalg import Reduced
-from ..losses import LeastSquaresLoss, Loss, QuadraticForm, QuadraticLoss
+from ..losses import (
+    LeastSquaresLoss,
+    LogisticLoss,
+    Loss,
+    PoissonLoss,
+    QuadraticForm,
+    QuadraticLoss,
+    SmoothLoss,
+)
 from ..operators import Dense, DenseStack, Hessian, Stack, Stacked, WeightedSparse
 from ..operators.constraints import matched
 from ..penalties import L1, BoundedGroups, Penalty, ProxJacobian
@@ -107,10 +115,18 @@ class Lagrangian(Loss):
     def unweighted(self) -> Loss:
         if self.weights is None:
             return self
-        f, C, (_, _, *rest) = self.f.unweighted(), self.matrix.C, self.matrix.layout
+        f = self.f.unweighted()
         M = Dense([f.matrix.to_dense()]) if isinstance(f.matrix, WeightedSparse) else f.matrix
+        return self.with_f(f.replace(matrix=M))
+
+    def model(self, x: Tensor, for_step: bool) -> Loss:
+        return self.with_f(self.f.cast(x.dtype).model(self.split(x)[0], for_step))
+
+    def with_f(self, f: Loss) -> Loss:
+        """The same terms beside another loss."""
+        M, C, (_, _, *rest) = f.matrix, self.matrix.C, self.matrix.layout
         matrix = Stacked([*M.leaves, *C.leaves], (M.key, M.layout, *rest))
-        return type(self)(matrix, f.vector, f.l2, self.valid)
+        return LAGRANGIANS[type(f)](matrix, f.vector, f.l2, self.valid, f.weights)
 
     def design_builder(self, batch: Shape, dtype: torch.dtype) -> Callable[[], Stack] | None:
         return self.f.design_builder(batch, dtype)
@@ -164,13 +180,21 @@ class Lagrangian(Loss):
         return self.masked(self.matrix.C.rmv(y))
 
 
-class QuadraticLagrangian(Lagrangian):
-    """That of a `Quadratic`."""
+def _lagrangian_of(inner: type[Loss]) -> type[Lagrangian]:
+    members = {"inner": inner, "quadratic": inner.quadratic, "traceable": inner.traceable}
+    return type(inner.__name__.replace("Loss", "Lagrangian"), (Lagrangian,), members)
 
-    inner = QuadraticLoss
+
+LAGRANGIANS: dict[type[Loss], type[Lagrangian]] = {
+    inner: _lagrangian_of(inner)
+    for inner in (QuadraticLoss, LeastSquaresLoss, LogisticLoss, PoissonLoss, SmoothLoss)
+}
 
 
-class LeastSquaresLagrangian(Lagrangian):
-    """That of `LeastSquares`."""
-
-    inner = LeastSquaresLoss
+def statement_of(loss: Loss, g: Penalty, batch: Shape) -> Statement:
+    """The flat problem, in the working dtype."""
+    work, loss = loss.working_dtype, loss.unweighted()
+    g = map_parameters(g, lambda v: flatten(cast(v, work) if v.is_floating_point() else v, batch))
+    if isinstance(loss, Lagrangian):
+        return loss.statement(g, batch, work)
+    return Statement(loss.quadratic_form(batch, work), g)

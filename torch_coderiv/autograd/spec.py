@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..batch import Batched, Shape, broadcast
-from ..losses import LeastSquaresLoss, Loss, QuadraticLoss
+from ..losses import LeastSquaresLoss, LogisticLoss, Loss, PoissonLoss, QuadraticLoss
 from ..methods import GDNM, GRNM, Options
 from ..operators import MatrixFree, Operator
 from ..operators.base import KINDS
@@ -22,13 +22,17 @@ from ..penalties.base import REGISTRY, parameters_of, with_parameters
 from ..penalties.intercept import all_but_last
 from ..solver import Path
 from .guards import autocast_eps
-from .lagrangian import LeastSquaresLagrangian, QuadraticLagrangian
+from .lagrangian import LAGRANGIANS
 
 _LOSSES: dict[bool | str, type[Loss]] = {
     False: QuadraticLoss,
     True: LeastSquaresLoss,
-    "quadratic with terms": QuadraticLagrangian,
-    "least squares with terms": LeastSquaresLagrangian,
+    "quadratic with terms": LAGRANGIANS[QuadraticLoss],
+    "least squares with terms": LAGRANGIANS[LeastSquaresLoss],
+    "logistic": LogisticLoss,
+    "logistic with terms": LAGRANGIANS[LogisticLoss],
+    "poisson": PoissonLoss,
+    "poisson with terms": LAGRANGIANS[PoissonLoss],
 }
 _KEYS = {kind: key for key, kind in _LOSSES.items()}
 _METHODS = {"gdnm": GDNM, "grnm": GRNM}
@@ -104,7 +108,8 @@ class Spec(Batched):
     @property
     def opaque(self) -> bool:
         """Whether plain values say it all, so that an operator in a graph can carry it."""
-        return self.matrix is not MatrixFree and not self.extras and self.options.callback is None
+        plain = self.loss.traceable and self.matrix is not MatrixFree
+        return plain and not self.extras and self.options.callback is None
 
     def named(self, flat: Sequence[Any]) -> Leaves:
         """The inverse of `Leaves.flat`."""
@@ -120,6 +125,16 @@ class Spec(Batched):
         loss = self.loss(matrix, leaves.vector, leaves.l2, None, *leaves.weights)
         loss = loss.replace(autocast_eps=self.autocast_eps) if self.autocast_eps else loss
         return loss, with_parameters(g, leaves.penalty)
+
+    def with_loss(self, loss: Loss, leaves: Leaves) -> tuple["Spec", Leaves]:
+        """The description and the leaves of the same problem with another loss."""
+        M, weights = loss.matrix, [] if loss.weights is None else [loss.weights]
+        spec = self.replace(
+            loss=type(loss), matrix=type(M), layout=M.layout, weighted=bool(weights)
+        )
+        return spec, leaves._replace(
+            vector=loss.vector, l2=loss.l2, weights=weights, matrix=M.leaves
+        )
 
     def plain(self) -> tuple[Any, ...]:
         """An opaque description as numbers and strings."""
@@ -184,6 +199,8 @@ def fold(
     spec: Spec, flat: Sequence[Any], in_dims: Sequence[int | None], size: int, matrix_leaves: int
 ) -> tuple[Spec, list[Any]]:
     """Make the dimension that `vmap` maps the first batch dimension of every mapped leaf."""
+    if not spec.loss.traceable:
+        raise RuntimeError("vmap cannot map a Smooth loss. Give x0 or args batch dimensions.")
     moved = [v if d is None else v.movedim(d, 0) for v, d in zip(flat, in_dims, strict=True)]
     mapped, vectors = [d is not None for d in in_dims], len(flat) - matrix_leaves
     by_function = spec.matrix is MatrixFree

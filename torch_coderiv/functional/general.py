@@ -8,7 +8,7 @@ from torch import Tensor
 from ..autograd import minimize_layer
 from ..hints import MethodName, OnFailure, Values
 from ..inputs import check_arguments, check_options, public, read_terms
-from ..losses import LeastSquares, Quadratic
+from ..losses import LeastSquares, Logistic, Poisson, Quadratic, Smooth
 from ..methods import GDNM, GRNM
 from ..penalties import Box, Composed, Penalty
 from ..solution import ConstrainedSolution, Solution, as_solution
@@ -17,7 +17,7 @@ from .route import solve_problem
 
 @public
 def solve(
-    f: Quadratic | LeastSquares,
+    f: Quadratic | LeastSquares | Logistic | Poisson | Smooth,
     g: Penalty | None = None,
     *terms: Composed,
     method: MethodName | GDNM | GRNM = "auto",
@@ -41,10 +41,10 @@ def solve(
         method: `"auto"`, or the paper's methods as printed: `"gdnm"`, `"grnm"`, or a `GDNM` or
             `GRNM` with its parameters set.
         x0: A start that broadcasts against `(..., n)`. It need not be feasible. A problem whose
-            start holds a NaN starts cold.
+            start holds a NaN starts cold. A `Smooth` loss needs one.
         tol: The relative residual at which a problem stops. By default, near the rounding level.
         max_iter: The most Newton steps for a problem: by default 500, or 5,000 for the paper's
-            methods.
+            methods. For a loss that is not quadratic it counts quadratic models, by default 100.
         on_failure: If a problem is not solved, `"raise"` a `SolveError`, `"warn"`, or `"ignore"`.
         smoothing: If positive, the derivative is that of the problem in which each bound and kink
             of `L1`, `Box` or `Simplex` is a log barrier of this weight. The value does not change.

@@ -7,8 +7,17 @@ from typing import Any
 from torch import Tensor
 
 from ..autograd import Spec, solve_layer
-from ..inputs import Term, check_combination, check_problem, lift, read, with_caps, with_intercept
-from ..losses import LeastSquares
+from ..inputs import (
+    Term,
+    check_combination,
+    check_problem,
+    check_smooth,
+    lift,
+    read,
+    with_caps,
+    with_intercept,
+)
+from ..losses import LeastSquares, Quadratic, Smooth
 from ..methods import Options
 from ..penalties import L1, CappedSimplex, Penalty, Polyhedral, Simplex
 from ..penalties.base import parameters_of, with_parameters
@@ -23,14 +32,17 @@ def solve_problem(
     if type(g) is Simplex and g.upper is not None:
         g = CappedSimplex(g.total, g.upper)
     others = [given for term in terms for given in term.inputs()]
-    loss, values, start, dtype = check_problem(
+    check = check_smooth if isinstance(f, Smooth) else check_problem
+    loss, values, start, dtype = check(
         f, g, x0, others=others, columns=[term.columns for term in terms]
     )
     intercept, on_simplex = getattr(f, "intercept", False), type(g) in (Simplex, CappedSimplex)
     g = with_parameters(g, values)
-    if on_simplex and not isinstance(f, LeastSquares):
+    if on_simplex and isinstance(f, Quadratic):
         loss, g = with_caps(loss, g)
-    if constrained := bool(terms or (options.smoothing and on_simplex)):
+    # As a constraint, a simplex lets each coordinate have its own scale, which an entropy needs.
+    as_constraint = options.smoothing or (isinstance(f, Smooth) and options.method is None)
+    if constrained := bool(terms or (on_simplex and as_constraint)):
         check_combination(loss, g, terms, options)
     elif options.smoothing and not isinstance(g, Polyhedral):
         raise ValueError(f"smoothing applies to L1, Box and Simplex only, got {type(g).__name__}")

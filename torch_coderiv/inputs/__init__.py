@@ -6,6 +6,7 @@ from .lifting import check_combination, lift
 from .options import check_options
 from .problem import check_problem
 from .public import public
+from .smooth import check_smooth
 from .terms import Term, is_absent, read_constraints, read_terms
 from .values import as_vector, read
 
@@ -16,6 +17,7 @@ __all__ = [
     "check_combination",
     "check_options",
     "check_problem",
+    "check_smooth",
     "is_absent",
     "lift",
     "public",

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..autograd.lagrangian import LeastSquaresLagrangian, QuadraticLagrangian
+from ..autograd.lagrangian import LAGRANGIANS
 from ..batch import broadcast
-from ..losses import LeastSquaresLoss, Loss
+from ..losses import Loss
 from ..methods import Options
-from ..operators import Dense, Operator, Sparse, Stacked
+from ..operators import Convolution, Dense, MatrixFree, Operator, Sparse, Stacked
 from ..penalties import L1, BoundedGroups, Box, CappedSimplex, GroupL1, Penalty, Polyhedral, Simplex
 from ..penalties.base import parameters_of
 from .extensions import ABSENT, free_last, with_column
@@ -25,7 +25,7 @@ def check_combination(loss: Loss, g: Penalty, terms: Sequence[Term], options: Op
         raise TypeError(
             f"With terms, g must be None, a Box, an L1 or a Simplex, got {type(g).__name__}.{hint}"
         )
-    if not isinstance(loss.matrix, Dense | Sparse):
+    if isinstance(loss.matrix, MatrixFree | Convolution):
         raise TypeError(
             f"With {what}, the matrix of f must be dense or sparse, not a LinearOperator"
         )
@@ -63,11 +63,10 @@ def lift(
     C = with_column(C, 0) if intercept else C
     M = Dense([M.to_dense()]) if isinstance(M, Sparse) and M.batch else M
     matrix = Stacked([*M.leaves, *C.leaves], (M.key, M.layout, C.key, C.layout, sizes, names))
-    kind = LeastSquaresLagrangian if isinstance(loss, LeastSquaresLoss) else QuadraticLagrangian
     penalty = _side_by_side([g, *penalties, Box()], [n, *[C.shape[0] for C in blocks], m], like)
     if start is not None:
         start = torch.nn.functional.pad(start.expand(*start.shape[:-1], n), (0, 2 * m))
-    return kind(matrix, like, loss.l2, None, loss.weights), penalty, start
+    return LAGRANGIANS[type(loss)](matrix, like, loss.l2, None, loss.weights), penalty, start
 
 
 def _one_above_another(blocks: list[Operator]) -> Operator:

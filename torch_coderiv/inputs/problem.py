@@ -8,7 +8,14 @@ from torch import Tensor
 
 from ..autograd.spec import other_attributes
 from ..batch import broadcast
-from ..losses import LeastSquares, LeastSquaresLoss, Loss, Quadratic, QuadraticLoss
+from ..losses import (
+    GeneralizedLinear,
+    LeastSquares,
+    LeastSquaresLoss,
+    Loss,
+    Quadratic,
+    QuadraticLoss,
+)
 from ..operators import MatrixFree, Operator
 from ..penalties import Ball, CappedSimplex, Composed, GroupL1, Max, Penalty, Simplex
 from ..penalties.base import parameters_of
@@ -31,16 +38,10 @@ def check_problem(
     further inputs, which have their say in the dtype and the device, and `columns` are the widths
     of further matrices.
     """
-    matrix: Any
-    if isinstance(f, LeastSquares):
-        no_ridge = f.l2 is None or (isinstance(f.l2, (int, float)) and f.l2 == 0)
-        label, matrix, raw = "A", f.A, [f.b, None if no_ridge else f.l2, f.weights, x0]
-    elif isinstance(f, Quadratic):
-        label, matrix, raw = "Q", f.Q, [f.q, None, None, x0]
-    else:
-        raise TypeError(f"f must be a Quadratic or a LeastSquares, got {type(f).__name__}")
+    loss, (label, vector_name), matrix, raw = _parts(f)
+    raw = [*raw, x0]
     _check_penalty(g)
-    names = ["b" if label == "A" else "q", "l2", "weights", "x0", *g.parameters]
+    names = [vector_name, "l2", "weights", "x0", *g.parameters]
     named = list(zip(names, [*raw, *parameters_of(g)], strict=True))
     given = [read(*named[0]), *[None if v is None else read(name, v) for name, v in named[1:]]]
     if label == "Q" and (matrix is None or (isinstance(matrix, int | float) and matrix == 0)):
@@ -75,8 +76,23 @@ def check_problem(
     check_shapes(label, operator, names, [vector, l2, weights, start, *values], sizes)
     if weights is not None:
         operator, vector = _without_dropped_rows(operator, vector, weights)
-    loss = LeastSquaresLoss if label == "A" else QuadraticLoss
     return loss(operator, vector, l2, None, weights), values, start, result
+
+
+def _parts(f: Any) -> tuple[type[Loss], tuple[str, str], Any, list[Any]]:
+    """The checked loss's class; the names of the matrix and the vector; the matrix; and the
+    vector, the ridge and the weights."""
+    if isinstance(f, Quadratic):
+        return QuadraticLoss, ("Q", "q"), f.Q, [f.q, None, None]
+    if not isinstance(f, LeastSquares | GeneralizedLinear):
+        raise TypeError(
+            "f must be a Quadratic, a LeastSquares, a Logistic, a Poisson or a Smooth, got "
+            f"{type(f).__name__}"
+        )
+    l2 = None if isinstance(f.l2, (int, float)) and f.l2 == 0 else f.l2
+    if isinstance(f, LeastSquares):
+        return LeastSquaresLoss, ("A", "b"), f.A, [f.b, l2, f.weights]
+    return f.checked, ("A", "y"), f.A, [f.y, l2, f.weights]
 
 
 def _size(given: list[Any], columns: Sequence[int]) -> int:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
@@ -78,6 +78,10 @@ class Loss(Batched, ABC):
     that their NaNs reach no shared gradient.
     """
 
+    # Whether the Hessian is constant, and whether plain values and tensors say it all.
+    quadratic: ClassVar[bool] = True
+    traceable: ClassVar[bool] = True
+
     matrix: Operator
     vector: Tensor
     l2: Tensor | None = None
@@ -97,6 +101,11 @@ class Loss(Batched, ABC):
     def gradient(self, x: Tensor) -> Tensor:
         """The second of those alone."""
         return self.evaluate(x)[1]
+
+    def model(self, x: Tensor, for_step: bool) -> "Loss":
+        """A quadratic loss with the Hessian at `x`, differentiably. The one `for_step` has the
+        gradient there too, and may have a little more curvature."""
+        return self
 
     @abstractmethod
     def hessian_product(self, y: Tensor) -> Tensor:

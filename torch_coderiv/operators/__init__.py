@@ -3,6 +3,7 @@
 from .base import Operator
 from .convolution import Convolution
 from .dense import Dense, DenseStack
+from .diagonal import DiagonalMatrix
 from .hessian import Hessian
 from .matrix_free import LinearOperator, MatrixFree
 from .sparse import Sparse, SparseStack
@@ -15,6 +16,7 @@ __all__ = [
     "Dense",
     "DenseStack",
     "Diagonal",
+    "DiagonalMatrix",
     "Gram",
     "Hessian",
     "LinearOperator",

@@ -31,6 +31,8 @@ def matched(Q: Hessian, C: Stack) -> tuple[Hessian, Stack]:
 
 
 def _diagonal_or_same(matrix: Stack) -> Stack:
+    if isinstance(matrix, Diagonal):
+        return Diagonal(matrix.values)
     if isinstance(matrix, SparseStack):
         values, rows, columns = matrix.entries()
         return matrix if (values * (rows != columns)).any() else Diagonal(matrix.diagonal(values))

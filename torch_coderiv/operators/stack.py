@@ -128,9 +128,10 @@ class Gram(Stack):
 
 @dataclass(frozen=True, eq=False)
 class Diagonal(Stack):
-    """`values` is `(1, n)` or `(problems, n)`."""
+    """`values` is `(1, n)` or `(problems, n)`. If `iterated`, no block of it is ever formed."""
 
     values: Tensor
+    iterated: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -142,7 +143,7 @@ class Diagonal(Stack):
 
     @property
     def dense(self) -> bool:
-        return True
+        return not self.iterated
 
     def mv(self, x: Tensor) -> Tensor:
         return self.values * x

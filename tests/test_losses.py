@@ -1,0 +1,164 @@
+"""`Logistic` and `Poisson`, judged by their optimality conditions and by finite differences."""
+
+import pytest
+import torch
+from support import (
+    F64,
+    FORMS,
+    assert_near,
+    decades,
+    nan,
+    normal,
+    tensor,
+    tracked,
+    uniform,
+    violation,
+)
+from torch.autograd import gradcheck, gradgradcheck
+
+import torch_coderiv as tc
+
+MEANS = {tc.Logistic: torch.sigmoid, tc.Poisson: torch.exp}
+both_losses = pytest.mark.parametrize("loss", MEANS, ids=["logistic", "poisson"])
+
+
+def draw(loss, A, *batch):
+    scores = normal(*batch, A.shape[-1]) @ (A / A.norm(dim=0)).T
+    mean = MEANS[loss](scores / scores.std())
+    return torch.bernoulli(mean) if loss is tc.Logistic else torch.poisson(mean)
+
+
+def assert_optimal(loss, A, y, x, mu=0.0, weights=1.0, tol=1e-11):
+    mean, norms = MEANS[loss](x @ A.T), A.norm(dim=0)
+    gradient = (weights * (mean - y)) @ A / norms
+    assert violation(gradient, x * norms, mu / norms).max() <= tol * (1 + y.norm())
+
+
+@both_losses
+@pytest.mark.parametrize("form", ["dense", "csr", "operator"])
+@pytest.mark.parametrize("shape", [(60, 8), (20, 500)])
+def test_sparse_fits_of_a_batch(loss, form, shape, either_path):
+    A = normal(*shape)
+    y, weights = draw(loss, A, 3), (3 * uniform(3, shape[0])).floor()
+    found = tc.solve(loss(FORMS[form](A), y, weights=weights), tc.L1(4))
+    assert_optimal(loss, A, y, found.x, 4, weights)
+    assert (found.x == 0).any() and found.iterations.max() <= 12
+
+
+@both_losses
+def test_raw_columns_and_copies_of_one(loss):
+    A = (1 + normal(200, 6)) * decades(-6, 6, 6)
+    A, y = torch.cat([A, A[:, :1]], 1), draw(loss, A)
+    assert_optimal(loss, A, y, tc.solve(loss(A, y)).x)
+
+
+@pytest.mark.parametrize("level", [1e-6, 1e4, 1e12])
+def test_counts_of_any_size(level):
+    A, x = normal(50, 3), normal(3)
+    found = tc.solve(tc.Poisson(A, level * (A @ x).exp(), intercept=True))
+    assert_near(found.x, torch.cat([x, tensor([level]).log()]))
+
+
+@both_losses
+def test_a_start_that_would_overflow_and_a_start_that_is_right(loss):
+    A = normal(80, 4)
+    x = tc.solve(f := loss(A, draw(loss, A))).x
+    assert_near(tc.solve(f, x0=1e4 * normal(4)).x, x)
+    assert tc.solve(f, x0=x).iterations == 1
+
+
+def test_an_outlier_far_on_the_wrong_side():
+    A = torch.cat([normal(4000, 1), tensor([[300.0]])])
+    y = torch.cat([torch.bernoulli((4 * A[:-1, 0]).sigmoid()), tensor([0.0])])
+    x = tc.solve(tc.Logistic(A, y)).x
+    assert_optimal(tc.Logistic, A, y, x)
+    assert x > 1
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+@pytest.mark.parametrize("start", [None, 60.0])
+@pytest.mark.parametrize("kind", ["separable", "one level", "never counted", "one class"])
+def test_a_loss_without_a_minimiser_never_converges(kind, start, dtype):
+    A, y, loss = (8 * normal(60, 3)).round() / 8, (uniform(60) < 0.5).double(), tc.Logistic
+    if kind == "separable":
+        y = (A.sum(1) > 0).double()
+    elif kind == "one class":
+        A[:, 0], y = 1, y * 0
+    else:  # Along the difference of two columns, only three samples move.
+        A[:, 0], y[:3] = A[:, 1] - 1.0 * (torch.arange(60) < 3), 0
+        loss = tc.Poisson if kind == "never counted" else loss
+    x0 = start and start * tensor([1, -1, 0])
+    with pytest.raises(tc.SolveError, match="no minimiser"):
+        tc.solve(loss(A.to(dtype), y.to(dtype)), x0=x0)
+    assert tc.solve(loss(A.to(dtype), y.to(dtype), l2=1e-6), x0=x0).converged
+
+
+@both_losses
+def test_each_fault_is_one_problems_own(loss):
+    A, y, weights = tracked(normal(20, 3), uniform(4, 20), uniform(4, 20))
+    with torch.no_grad():
+        y[1, 0], weights[2, 0], y[3, 0], weights[3, 0] = nan, -1, nan, 0
+    found = tc.solve(loss(A, y, weights=weights), tc.L1(0.01), on_failure="ignore")
+    assert [tc.Status(v).name for v in found.status.tolist()] == [
+        "CONVERGED", "NOT_FINITE", "NOT_CONVEX", "CONVERGED",
+    ]  # fmt: skip
+    found.x[found.converged].sum().backward()
+    assert all(v.grad.isfinite().all() and v.grad.any() for v in (A, y, weights))
+    with pytest.raises(ValueError, match=r"y must .* got -1"):
+        tc.solve(loss(A, -torch.ones(20)))
+
+
+SETTINGS = {
+    "l1": lambda v: (tc.L1(v / 8),),
+    "box": lambda v: (tc.Box(-v / 8, v),),
+    "groups": lambda v: (tc.GroupL1(v / 4, [0, 0, 1, 1]),),
+    "simplex": lambda v: (tc.Simplex(v),),
+    "ball": lambda v: (tc.Ball(v / 8),),
+    "terms": lambda v: (tc.L1(0.05), tc.Composed(tc.Box(v, v), v + torch.arange(4.0)[None])),
+}
+
+
+@both_losses
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_derivatives(loss, setting):
+    def solved(A, y, l2, weights, v):
+        found = tc.solve(loss(A, y, l2, weights=weights, intercept=True), *SETTINGS[setting](v))
+        return found.x, found.objective
+
+    inputs = tracked(
+        normal(10, 4), uniform(2, 10), uniform(4) / 9, 0.5 + uniform(10), tensor([1.1])
+    )
+    assert gradcheck(solved, inputs, fast_mode=True, check_forward_ad=True)
+    assert gradgradcheck(solved, inputs, fast_mode=True)
+
+
+def test_gradients_reach_a_sparse_design():
+    (A,), y = tracked(normal(30, 5) * (uniform(30, 5) < 0.5)), uniform(2, 30)
+    dense, sparse = (
+        torch.autograd.grad(tc.solve(tc.Logistic(M, y), tc.L1(0.1)).x.square().sum(), A)[0]
+        for M in (A, A.to_sparse())
+    )
+    assert_near(sparse, dense * (A != 0))
+
+
+def test_smoothing_differentiates_the_barrier_problem_of_the_true_loss():
+    A, (y,) = normal(15, 3), tracked(uniform(15))
+    A[:, 0] = 0.5 - y.detach()
+
+    def with_barrier(x, y):
+        return (torch.nn.functional.softplus(A @ x) - y * (A @ x)).sum() - 0.1 * x.log().sum()
+
+    smoothed = tc.solve(tc.Logistic(A, y), tc.Box(0), smoothing=0.1).x
+    inside = tc.solve(tc.Smooth(with_barrier, (y,)), x0=torch.ones(3)).x
+    assert (smoothed == 0).any()
+    assert_near(*(torch.autograd.grad(x.sum(), y)[0] for x in (smoothed, inside)), 1e-7)
+
+
+def test_options():
+    f, seen = tc.Logistic(A := normal(40, 5), draw(tc.Logistic, A)), []
+    exact = tc.solve(f, tc.L1(0.5), callback=seen.append)
+    assert len(seen) == exact.iterations > tc.solve(f, tc.L1(0.5), tol=1e-3).iterations
+    assert_near(tc.solve(f, tc.L1(0.5), method="gdnm").x, exact.x)
+    for steps in (0, 2):
+        short = tc.solve(f, tc.L1(0.5), max_iter=steps, on_failure="ignore")
+        assert (short.status, short.iterations) == (tc.Status.MAX_ITER, steps)

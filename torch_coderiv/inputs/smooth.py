@@ -1,0 +1,74 @@
+"""Checks a `Smooth` loss, by trying its function at the start."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..autograd.guards import refuse_captured
+from ..batch import Shape, broadcast
+from ..losses import Loss, Quadratic, Smooth, SmoothLoss
+from ..losses.smooth import Arguments, Call
+from ..operators.base import is_real
+from ..tolerances import widest_dtype
+from .arguments import check_arguments
+from .problem import check_problem
+from .shapes import joined
+from .values import Given
+
+
+def check_smooth(
+    f: Smooth, g: Any, x0: Any, others: Sequence[tuple[str, Given]], columns: Sequence[int]
+) -> tuple[Loss, list[Any], Tensor | None, torch.dtype]:
+    """As `check_problem`."""
+    if x0 is None:
+        raise ValueError("A Smooth loss needs an x0 in its domain, which also gives the shape of x")
+    start, args, dtype = check_arguments(x0, f.args)
+    if not start.dim():
+        raise ValueError("x0 must have shape (..., n), got a scalar")
+    stand_in = Quadratic(None, start.detach().to(dtype))
+    linear, values, _, dtype = check_problem(stand_in, g, None, others=others, columns=columns)
+    start = linear.vector.clone()
+    if linear.size != start.shape[-1]:
+        raise ValueError(f"x0 must have shape (..., {linear.size}), got {tuple(start.shape)}")
+    places = [i for i, v in enumerate(args) if isinstance(v, Tensor)]
+
+    def function(x: Tensor, *tensors: Tensor) -> Tensor:
+        given = dict(zip(places, tensors, strict=True))
+        return f.function(x, *[given.get(i, v) for i, v in enumerate(args)])
+
+    tensors = [args[i] for i in places]
+    work, value = _tried(function, start, tensors)
+    batch = _batch_of(value, start)
+    for name, v in zip(g.parameters, values, strict=True):
+        batch = batch if v is None else joined(batch, v.shape[:-1], name, v.shape, "function")
+    call = Call(function, len(tensors), work, batch, start.shape[-1])
+    return SmoothLoss(Arguments(tensors, call), start), values, start, dtype
+
+
+def _tried(function: Any, x: Tensor, tensors: list[Tensor]) -> tuple[torch.dtype, Any]:
+    """The widest dtype in which the function works, and its value."""
+
+    def value_in(dtype: torch.dtype) -> tuple[torch.dtype, Any]:
+        return dtype, function(*[v.detach().to(dtype) if is_real(v) else v for v in (x, *tensors)])
+
+    with contextlib.suppress(RuntimeError):  # It may hold float32 matrices of its own.
+        work, value = value_in(widest_dtype(x.device))
+        if getattr(value, "dtype", None) == work:
+            return work, value
+    return value_in(torch.promote_types(x.dtype, torch.float32))
+
+
+def _batch_of(value: Any, x: Tensor) -> Shape:
+    if not is_real(value):
+        raise TypeError(f"function must return a real tensor, got {type(value).__name__}")
+    refuse_captured(value, "function", "args")
+    shape, own = tuple(value.shape), tuple(x.shape[:-1])
+    if broadcast([shape, own]) != shape or (shape == tuple(x.shape) and x.dim() > 1):
+        raise ValueError(
+            f"function must return one value for each problem, of shape {own}, got {shape}. "
+            "Sum over the last dimension only."
+        )
+    return shape

@@ -1,0 +1,114 @@
+"""Generalized linear models: `sum(weights * (cumulant(A x) - y A x))`, with an optional ridge."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ..batch import dot, inf_norm
+from ..hints import Matrix, Values
+from ..operators import LinearOperator
+from .base import Loss
+from .least_squares import LeastSquaresLoss
+from .nonlinear import NonlinearLoss
+
+# In a step's model no sample asks for a larger change of its prediction. One that is badly wrong
+# has next to no curvature, and its target would swamp the others'.
+_LONGEST_PULL = 1e3
+# A warm start is shrunk to predictions within this. Further out, rounding hides whether the
+# classes are separable.
+_FARTHEST_START = 20.0
+
+
+class GeneralizedLinear:
+    """The arguments that `Logistic` and `Poisson` share."""
+
+    checked: ClassVar[type["GeneralizedLinearLoss"]]
+
+    def __init__(
+        self,
+        A: Matrix | LinearOperator,
+        y: Values,
+        l2: Values | None = 0,
+        *,
+        weights: Values | None = None,
+        intercept: bool = False,
+    ) -> None:
+        if intercept not in (True, False):
+            raise TypeError(f"intercept must be True or False, got {intercept!r}")
+        self.A, self.y, self.l2, self.weights, self.intercept = A, y, l2, weights, bool(intercept)
+
+
+class GeneralizedLinearLoss(NonlinearLoss):
+    """`matrix` is `A`, and `vector` is `y`, which lies between zero and `largest`."""
+
+    largest: ClassVar[float]
+    requirement: ClassVar[str]
+
+    @staticmethod
+    @abstractmethod
+    def value(u: Tensor, y: Tensor) -> Tensor:
+        """Each sample's loss at the prediction `u`."""
+
+    @staticmethod
+    @abstractmethod
+    def slope(u: Tensor, y: Tensor) -> Tensor:
+        """Its derivative."""
+
+    @staticmethod
+    @abstractmethod
+    def curvature(u: Tensor) -> Tensor:
+        """Its second derivative."""
+
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        u, y = self._image(x), self.masked(self.vector)
+        value = self._weighted(self.value(u, y)).sum(-1)
+        gradient = self.masked(self.matrix.rmv(self._weighted(self.slope(u, y))))
+        if self.l2 is None:
+            return value, gradient
+        ridge = self.masked(self.l2) * x
+        return value + dot(x, ridge).squeeze(-1) / 2, gradient + ridge
+
+    def model(self, x: Tensor, for_step: bool) -> Loss:
+        u, y = self._image(x), self.masked(self.vector)
+        curvature, target = self.curvature(u), y.detach()
+        if for_step:
+            slope = self.slope(u, y)
+            curvature = curvature.maximum(slope.abs() / _LONGEST_PULL)
+            target = u - slope / curvature.clamp(min=torch.finfo(u.dtype).tiny)
+        return LeastSquaresLoss(self.matrix, target, self.l2, self.valid, self._weighted(curvature))
+
+    def start(self, x0: Tensor | None) -> Tensor:
+        outside = (self.vector < 0) | (self.vector > self.largest)
+        outside = outside if self.weights is None else outside & (self.weights != 0)
+        if outside.any():
+            example = self.vector.expand_as(outside)[outside][0].item()
+            raise ValueError(f"y must {self.requirement}, got {example:g}")
+        if x0 is None:
+            return super().start(x0)
+        x0 = x0.expand(*x0.shape[:-1], self.size)
+        return x0 * (_FARTHEST_START / inf_norm(self.predictions(x0))).clamp(max=1)
+
+    def predictions(self, x: Tensor) -> Tensor:
+        u = self._image(x) if self.weights is None else self._image(x) * (self.weights != 0)
+        return u if u.shape[-1] else u.sum(-1, keepdim=True)
+
+    def vector_pullback(self, w: Tensor) -> Tensor:
+        return self._weighted(self._image(-w))
+
+    def weights_pullback(self, w: Tensor, x: Tensor) -> Tensor:
+        return self.slope(self._image(x), self.masked(self.vector)) * self._image(w)
+
+    def matrix_pullback(self, w: Tensor, x: Tensor, needs: Sequence[bool]) -> list[Tensor | None]:
+        u = self._image(x)
+        parts = self.slope(u, self.masked(self.vector)), self.curvature(u) * self._image(w)
+        left = self.masked(self._weighted(torch.stack(parts)))
+        return self.matrix.pullback(left, torch.stack([w, x]))
+
+    def _weighted(self, v: Tensor) -> Tensor:
+        return v if self.weights is None else self.masked(self.weights) * v
+
+    def _image(self, x: Tensor) -> Tensor:
+        return self.masked(self.matrix.mv(self.masked(x)))

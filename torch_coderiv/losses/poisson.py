@@ -1,0 +1,38 @@
+"""The loss of Poisson regression."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .generalized import GeneralizedLinear, GeneralizedLinearLoss
+
+
+class PoissonLoss(GeneralizedLinearLoss):
+    """A mean stays finite, so that a weight of zero still drops its sample."""
+
+    largest, requirement = math.inf, "not be negative"
+
+    @staticmethod
+    def value(u: Tensor, y: Tensor) -> Tensor:
+        return PoissonLoss.curvature(u) - y * u
+
+    @staticmethod
+    def slope(u: Tensor, y: Tensor) -> Tensor:
+        return PoissonLoss.curvature(u) - y
+
+    @staticmethod
+    def curvature(u: Tensor) -> Tensor:
+        return u.clamp(max=math.log(torch.finfo(u.dtype).max) - 1).exp()
+
+
+class Poisson(GeneralizedLinear):
+    """`f(x) = sum(weights * (exp(Ax) - y * Ax)) + sum(l2 * x^2) / 2`.
+
+    Args:
+        A: `(..., m, n)`, dense, sparse or a `LinearOperator`.
+        y: `(..., m)`: counts, or any numbers that are not negative.
+        l2: As in `LeastSquares`, and so are `weights` and `intercept`.
+    """
+
+    checked = PoissonLoss
