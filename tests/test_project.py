@@ -24,8 +24,12 @@ LAYERS = [
     "algorithms", "methods", "termination", "problems", "linalg", "losses", "operators",
     "penalties", "messages", "solution", "kernels", "memory", "batch", "tolerances", "hints",
 ]  # fmt: skip
-# Each optional package, and the folder that may import it.
-OPTIONAL = {"numba": "cpu", "scipy": "cpu", "qdldl": "cpu", "triton": "programs"}
+# The folders that may import optional packages.
+OPTIONAL = {
+    "cpu": {"numba", "scipy", "qdldl"},
+    "programs": {"triton"},
+    "cvxpy_layer": {"cvxpy", "scipy"},
+}
 
 
 def imports(path):
@@ -46,7 +50,7 @@ def test_imports_run_one_way_and_need_only_torch_and_numpy():
             if top == PACKAGE.name:
                 assert LAYERS.index(rest[0]) >= layer, f"{path} imports {rest[0]}"
             else:
-                optional = {name for name, home in OPTIONAL.items() if home in path.parts}
+                optional = {name for folder in path.parts for name in OPTIONAL.get(folder, ())}
                 allowed = {"torch", "numpy", *optional, *sys.stdlib_module_names}
                 assert top in allowed, f"{path} imports {top}"
 

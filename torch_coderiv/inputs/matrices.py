@@ -21,8 +21,8 @@ def read_matrix(name: str, matrix: Any) -> tuple[type[Operator], Any, list[Given
     if isinstance(matrix, LinearOperator):
         products = Products(matrix.matvec, matrix.rmatvec, matrix.shape)
         return MatrixFree, products, [read("params", param) for param in matrix.params]
-    if isinstance(matrix, Convolution):
-        return Convolution, matrix.layout, [read(name, matrix.leaves[0])]
+    if isinstance(matrix, Convolution | Sparse):
+        return type(matrix), matrix.layout, [read(name, v) for v in matrix.leaves]
     if not isinstance(matrix, Tensor) and hasattr(matrix, "tocsr"):  # SciPy, not imported.
         _check_two_dimensions(name, matrix.shape)
         if hasattr(matrix, "check_format"):  # It may mend the matrix in place.
