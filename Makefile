@@ -6,16 +6,23 @@ BIN := .venv/bin
 QUICK := $(addprefix tests/test_,$(addsuffix .py,\
 	answers constraints errors failures gradients inputs operators penalties properties weights))
 
-.PHONY: demo test quick lint docs peers benchmark gpu-report
+load = $(foreach name,$(1),import torch_coderiv.kernels.cpu.$(name);)
+
+.PHONY: demo test kernels quick lint docs peers benchmark gpu-report
 
 demo: .venv/examples.done
 	$(BIN)/python examples/dictionary_learning.py
 
-test: .venv/test.done
+test: kernels
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8
 
-quick: .venv/test.done
+quick: kernels
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 -q $(QUICK)
+
+# Compiled side by side, and once, where each of the tests' processes would compile them all.
+kernels: .venv/test.done
+	$(BIN)/python -c "$(call load,constrained.forward)" & \
+	$(BIN)/python -c "$(call load,dense newton constrained.backward sparse)"; wait $$!
 
 lint: .venv/lint.done
 	$(BIN)/ruff check .

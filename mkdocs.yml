@@ -9,6 +9,8 @@ nav:
   - examples.md
   - problems.md
   - constraints.md
+  - losses.md
+  - cvxpy.md
   - gradients.md
   - failures.md
   - large.md

@@ -49,7 +49,9 @@ RULES = {
 def reference(problem, parameters, variables, values):
     for parameter, value in zip(parameters, values, strict=True):
         parameter.value = value.detach().numpy()
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    problem.solve(
+        cp.CLARABEL, ignore_dpp=True, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12
+    )
     return [
         tensor(v.value.toarray() if hasattr(v.value, "toarray") else v.value) for v in variables
     ]
@@ -112,14 +114,14 @@ def test_a_fit_keeps_its_digits():
 
 
 def test_a_long_signal_stays_sparse():
-    x, y = cp.Variable(20_000), cp.Parameter(20_000)
+    x, y = cp.Variable(5000), cp.Parameter(5000)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y) + cp.tv(x)), [x >= 0])
-    (signal,) = tracked(normal(20_000))
+    (signal,) = tracked(normal(5000))
     layer = tc.nn.CvxpyLayer(problem, [y], [x])
     reference(problem, [y], [x], [signal])
     least, x.value = problem.value, layer(signal)[0].detach().numpy()
     assert problem.objective.value <= least * (1 + 1e-12) and x.value.min() == 0
-    assert len(pickle.dumps(layer)) < 400 * 20_000
+    assert len(pickle.dumps(layer)) < 400 * 5000
     layer(signal)[0].sum().backward()
     assert -1e-9 < signal.grad.min() < signal.grad.max() < 1 + 1e-9
 

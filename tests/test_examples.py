@@ -89,11 +89,9 @@ def test_sudoku(run: Run) -> None:
     assert loss_falls(printed, "rules") and len(scores(printed, "Held-out puzzles solved")) == 2
 
 
-def test_tune_lasso_weights(run: Run) -> None:
-    printed = run("tune_lasso_weights")
-    for data, ceiling in (("synthetic data", 0.2), ("diabetes data", 0.6)):
-        assert loss_falls(printed, data)
-        assert max(scores(printed, f"Held-out squared error, {data}").values()) < ceiling
+def test_few_shot(run: Run) -> None:
+    printed = run("few_shot")
+    assert min(scores(printed, "Held-out accuracy").values()) > 50
 
 
 def test_predictive_control(run: Run) -> None:
@@ -103,10 +101,12 @@ def test_predictive_control(run: Run) -> None:
     assert error["learned controller"] < error["neural network"] < 0.4
 
 
-def test_portfolio(run: Run) -> None:
-    printed = run("portfolio")
-    assert loss_falls(printed, "negative utility")
-    assert min(scores(printed, "Held-out utility for a day, synthetic").values()) > 1
+def test_shortest_paths(run: Run) -> None:
+    printed = run("shortest_paths")
+    assert loss_falls(printed, "cost of the paths")
+    regret = scores(printed, "Held-out regret")
+    assert regret["through the program"] < regret["through it, without smoothing"]
+    assert regret["through it, without smoothing"] == regret["predict first"]
 
 
 def test_total_variation(run: Run) -> None:

@@ -225,8 +225,10 @@ def test_ctrl_c_stops_a_long_batch(monkeypatch):
 
     monkeypatch.setattr(module, "_solve", interrupted)
     monkeypatch.setattr("torch_coderiv.kernels.cpu.threads._PIECE_SECONDS", 1e-3)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job has none.
     with pytest.raises(KeyboardInterrupt):
         tc.box_qp(definite(100), normal(20_000, 100), -1, 1)
+    signal.signal(signal.SIGINT, before)
     assert sum(solved) < 10_000
 
 

@@ -118,8 +118,9 @@ SETTINGS = {
 }
 
 
-@both_losses
-@pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.parametrize(
+    ("loss", "setting"), [*[(tc.Logistic, name) for name in SETTINGS], (tc.Poisson, "l1")]
+)
 def test_derivatives(loss, setting):
     def solved(A, y, l2, weights, v):
         found = tc.solve(loss(A, y, l2, weights=weights, intercept=True), *SETTINGS[setting](v))

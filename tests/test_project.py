@@ -81,16 +81,14 @@ def test_every_public_name_is_documented():
 USE = """
 import sys
 sys.path.insert(0, sys.argv[1])
-sys.modules["scipy"] = None  # Makes any import of it fail.
-import torch, torch_coderiv as tc
+sys.modules.update(dict.fromkeys(["scipy", "numba", "triton", "cvxpy"]))  # Their imports now fail.
+exec(sys.argv[2])
 assert tc.__file__.startswith(sys.argv[1])
-b = torch.tensor([3.0, 0.5], requires_grad=True)
-tc.lasso(torch.eye(2), b, 1).sum().backward()
-print(b.grad.tolist())
+print("trained")
 """
 
 
-def test_the_wheel_works_outside_the_checkout(tmp_path):
+def test_the_wheel_runs_the_readme_without_any_extra(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(PACKAGE, source / PACKAGE.name, ignore=shutil.ignore_patterns("__pycache__"))
     for path in (ROOT / "pyproject.toml", ROOT / "README.md", *ROOT.glob("LICENSE*")):
@@ -100,9 +98,10 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
         wheel.extractall(site)
     assert (site / PACKAGE.name / "py.typed").exists()
-    command = [sys.executable, "-I", "-c", USE, str(site)]
+    code = (ROOT / "README.md").read_text().split("```python")[1].split("```")[0]
+    command = [sys.executable, "-I", "-c", USE, str(site), code]
     used = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert used.stdout.strip() == "[1.0, 0.0]", used.stderr
+    assert used.stdout.strip() == "trained", used.stderr
 
 
 @pytest.fixture

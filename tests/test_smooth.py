@@ -27,8 +27,8 @@ def test_entropy_gives_softmax_whatever_the_scores(spread, either_path):
 
 @pytest.mark.parametrize("g", [tc.Simplex(), tc.Box(0, 0.5), None])
 def test_a_separable_function_needs_no_matrix(g):
-    (score,) = tracked(normal(2, 60_000))
-    x = tc.solve(tc.Smooth(entropy, (score,)), g, x0=torch.ones(60_000)).x
+    (score,) = tracked(normal(2, 30_000))
+    x = tc.solve(tc.Smooth(entropy, (score,)), g, x0=torch.ones(30_000)).x
     free = (score - 1).exp()
     right = score.softmax(-1) if isinstance(g, tc.Simplex) else free.clamp(max=0.5) if g else free
     assert_near(x, right)

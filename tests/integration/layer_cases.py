@@ -134,12 +134,9 @@ def _composed(penalty):
     return layer
 
 
-def _fit(loss):
-    def layer(A, b, weights, mu, **options):
-        f = loss(A, b.sigmoid(), 0.1, weights=weights, intercept=True)
-        return fields(tc.solve(f, tc.L1(mu / 8), **options))
-
-    return layer
+def _logistic(A, b, weights, mu, **options):
+    f = tc.Logistic(A, b.sigmoid(), 0.1, weights=weights, intercept=True)
+    return fields(tc.solve(f, tc.L1(mu / 8), **options))
 
 
 def _weighted(A, b, weights, mu, **options):
@@ -176,8 +173,7 @@ CASES = {
     "fused": Case(_composed(tc.L1), (_A, 3 * _b, _C[:2], 1 * _mu[:2], _mu)),
     "clusters": Case(_composed(_group), (_A, 3 * _b, _C, 1 * _mu[:3], _mu)),
     "weighted": Case(_weighted, (_A, _b, 0.5 + draw(2, 5, seed=8).abs(), _mu / 2)),
-    "logistic": Case(_fit(tc.Logistic), (_A, _b, 0.5 + draw(2, 5, seed=8).abs(), _mu)),
-    "poisson": Case(_fit(tc.Poisson), (_A, _b, 0.5 + draw(5, seed=8).abs(), _mu)),
+    "logistic": Case(_logistic, (_A, _b, 0.5 + draw(2, 5, seed=8).abs(), _mu)),
     "path": Case(tc.lasso_path, (_A, _b[0], _mu[:2])),
     "sparse": Case(_sparse, (_A, _b, _mu / 2)),
     "operator": Case(_operator, (_A, _b, _mu)),

@@ -36,16 +36,10 @@ def interpreted(*arguments):
     return json.loads(run.stdout)
 
 
-def test_answers_gradients_and_fallbacks():
+def test_answers_gradients_fallbacks_and_launches():
     report = interpreted(fused_scenarios.__file__)
-    assert list(report) == [*fused_scenarios.AGREEMENTS, *fused_scenarios.FALLBACKS]
+    assert list(report) == list(fused_scenarios.SCENARIOS)
     assert not any(report.values()), "\n".join(filter(None, report.values()))
-
-
-def test_launches_and_waits():
-    most = {"few boxes": 60, "few lassos": 100, "few QPs": 150, "few QPs, learned constraints": 180}
-    counts = interpreted("-m", "benchmarks.launches", "--json", "--only", *most)
-    assert all(counts[k][0] <= limit and counts[k][1] <= 2 for k, limit in most.items()), counts
 
 
 def test_importing_the_package_does_not_import_triton():

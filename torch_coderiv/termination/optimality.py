@@ -98,7 +98,11 @@ def judge(problem: Problem, point: Point, tolerances: Tolerances) -> tuple[Point
     lost_slopes = cancellation(problem, point, found[0])
     error = backward_error(problem, point, found, lost_slopes, tolerances.tol)
     in_norm = largest_error(found, 1.0)
-    rank = torch.where(error > 1, in_norm.maximum(lost_slopes), in_norm).clamp(
-        min=tolerances.unresolved
-    )
+    if isinstance(
+        problem, Constrained
+    ):  # Its multipliers may be huge on the way, and still improve.
+        in_norm = torch.where(error > 1, in_norm.maximum(lost_slopes), in_norm)
+        rank = in_norm.clamp(min=tolerances.unresolved)
+    else:
+        rank = in_norm.clamp(min=tolerances.unresolved) + (error > 1)
     return point, torch.where(error <= tolerances.acceptable_tol, error, rank)

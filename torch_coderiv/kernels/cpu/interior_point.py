@@ -5,7 +5,7 @@ the solution, on the face that it is nearing.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -117,7 +117,8 @@ def _start(system: System, g: Penalty, movable: Array) -> tuple[State, Array, fl
         bound = np.r_[np.zeros((2, len(value))), bound]
     s, z = np.where(sign != 0, s, 1.0), np.where(sign != 0, z, 1.0)
     work = *np.zeros((3, *s.shape)), value, *np.zeros((5, len(value)))
-    return State._make((s, z, sign, bound, *work, kinks)), y, slope
+    fields: Any = s, z, sign, bound, *work, kinks
+    return State(*fields), y, slope
 
 
 def _rounded(state: State, g: Penalty, ratio: float) -> Array:

@@ -16,8 +16,8 @@ from .compiler import EPS, Array, kernel
 from .interior_point import Penalty, Solve
 from .sparse_cholesky import SparseCholesky
 
-# Full steps go on while each changes the free set by at most this share of the last one's change.
-_SETTLING = 0.9
+# After so many full steps, each must change the free set by at most this share of the last change.
+_FIRST_STEPS, _SETTLING = 5, 0.9
 # They run along the null space if a relative pivot is below this.
 _WEAK = 1e-4
 # Those that end within this factor of the tolerance need no interior steps.
@@ -115,7 +115,7 @@ def _full_steps(given: Given, start: Array, most: int) -> tuple[Array, int, floa
     while (found := given.measure(x, gradient, v)) > given.tol / 4 and steps < most:
         free = (data.lower < v) & (v < data.upper) & ((v != 0) | (data.mu == 0))
         changes, last = float(np.count_nonzero(free != before)), changes
-        if (steps > 2 and changes > _SETTLING * last) or not (changes or last):
+        if (steps >= _FIRST_STEPS and changes > _SETTLING * last) or not (changes or last):
             break
         solve, pivot = given.analysis.factor(free, data.ridge, 0)
         if not pivot > _WEAK:

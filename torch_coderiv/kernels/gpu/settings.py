@@ -17,8 +17,8 @@ class Variant(NamedTuple):
     warps: int
 
 
-# A matrix of order 128 would spill from the registers.
-VARIANTS = (Variant(16, 16, 1), Variant(32, 32, 4), Variant(64, 64, 8), Variant(64, 1024, 8))
+# A matrix of order 128 would spill from the registers, and so would a width of 1,024.
+VARIANTS = (Variant(16, 16, 1), Variant(32, 32, 4), Variant(64, 64, 8), Variant(64, 512, 8))
 LARGEST_ORDER, LARGEST_WIDTH, _ = VARIANTS[-1]
 
 

@@ -1,6 +1,5 @@
 """CVXPY's canonical form of a problem. All that rests on CVXPY's private parts is in this file."""
 
-import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -68,9 +67,13 @@ def canonicalise(problem: Any, parameters: Sequence[Any], variables: Sequence[An
     duals = {v.id: c for c in _checked(problem, parameters, variables) for v in c.dual_variables}
     anchor, leaves = cp.Variable(), [*parameters, *(v for v in variables if v.id not in duals)]
     markers = {v.id: 0 * anchor == cp.reshape(v, v.size, order="C") for v in leaves}
-    # The scope admits `quad_form(x, Parameter)`, at the price of parameters in its first argument.
-    with contextlib.nullcontext() if problem.is_dpp() else scopes.quad_form_dpp_scope():
-        marked = cp.Problem(problem.objective, [*problem.constraints, *markers.values()])
+    rules = [*problem.constraints, *markers.values()]
+    objective = type(problem.objective)(_with_plain_forms(problem.objective.expr, rules))
+    marked = cp.Problem(objective, rules)
+    if not marked.is_dpp(quad_form_dpp="qp"):
+        rule = "DPP" if problem.is_dcp() else "DCP, and so not DPP"
+        raise ValueError(f"The problem is not {rule}. See problem.is_dpp().")
+    with scopes.quad_form_dpp_scope():  # It admits `quad_form(x, Parameter)`.
         data, chain, _ = marked.get_problem_data(cp.CLARABEL)
     form, renamed = data["param_prob"], chain.compose_constr_id_map()
     for kind in {type(c).__name__ for c in form.constraints} - {"Zero", "NonNeg"}:
@@ -130,10 +133,19 @@ def _checked(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) 
         raise ValueError(
             "The problem's variables must be real and continuous, and its parameters real"
         )
-    if not (problem.is_dpp() or problem.is_dpp(quad_form_dpp="qp")):
-        rule = "DPP" if problem.is_dcp() else "DCP, and so not DPP"
-        raise ValueError(f"The problem is not {rule}. See problem.is_dpp().")
     return problem.constraints
+
+
+def _with_plain_forms(expression: Any, rules: list[Any]) -> Any:
+    """A QP's `quad_form` may have no parameter in its first argument. Each that has gets a variable
+    in its place, whose definition joins the `rules`."""
+    if not (expression.args and expression.parameters()):
+        return expression
+    args = [_with_plain_forms(v, rules) for v in expression.args]
+    if isinstance(expression, cp.QuadForm) and args[0].parameters() and args[0].is_affine():
+        rules.append((variable := cp.Variable(args[0].shape)) == args[0])
+        args[0] = variable
+    return expression.copy(args)
 
 
 def _sources(tensor: Any, rows: np.ndarray) -> Any:

@@ -9,7 +9,7 @@ from .constants import DAMPING, FINEST, NOISE, SIGMA, TOL, WEAK
 from .envelope import entry_gain, envelope_gradient, free_at, less_f, newton_direction, prox
 
 # First-order steps find most of the free set, and this many cost less than one factorisation.
-_WARM_UP = tl.constexpr(40)
+_WARM_UP = tl.constexpr(20)
 # The most halvings of a step. One along a null space starts some 1e14 times too long.
 _HALVINGS = tl.constexpr(60)
 
