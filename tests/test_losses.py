@@ -163,3 +163,11 @@ def test_options():
     for steps in (0, 2):
         short = tc.solve(f, tc.L1(0.5), max_iter=steps, on_failure="ignore")
         assert (short.status, short.iterations) == (tc.Status.MAX_ITER, steps)
+
+
+def test_a_wide_fit_with_a_separating_feature_that_has_no_penalty():
+    A, mu = normal(60, 300), torch.full((2, 300), 3.0, dtype=F64)
+    y = draw(tc.Logistic, A)
+    A[:, 0], y[:3], mu[1, 0] = 1.0 * (torch.arange(60) < 3), 1, 0
+    found = tc.solve(tc.Logistic(A, y), tc.L1(mu), on_failure="ignore")
+    assert found.converged.tolist() == [True, False]

@@ -56,9 +56,9 @@ def test_a_stiff_band_is_solved_without_a_torch_stage(mu, lower, upper, monkeypa
 
 
 def test_a_smoother_of_third_differences_has_one_answer(either_path):
-    D = scipy.sparse.diags([1.0, -3.0, 3.0, -1.0], range(4), (1997, 2000))
-    Q = (scipy.sparse.eye(2000) + 1e5 * D.T @ D).tocsr()
-    q = -(6 * torch.arange(2000, dtype=F64) / 2000).sin() - 0.6
+    D = scipy.sparse.diags([1.0, -3.0, 3.0, -1.0], range(4), (9997, 10_000))
+    Q = (scipy.sparse.eye(10_000) + 1e5 * D.T @ D).tocsr()
+    q = -(6 * torch.arange(10_000, dtype=F64) / 10_000).sin() - 0.6
     found = tc.box_qp(Q, q, lower=0, full_output=True)
     gradient = torch.from_numpy(Q @ found.x.numpy()) + q
     assert_near(torch.minimum(found.x, gradient), 0 * q, 1e-7)

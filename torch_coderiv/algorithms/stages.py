@@ -103,10 +103,11 @@ _FALLBACKS = (
     Stage(prepare=forms.convex),
     # Where a large free set settles only a few coordinates at a time, a kernel's steps are cheap.
     Stage(kernel=kernel.large_dense),
-    Stage(starts.interior_point, Budget(50, 15), when=_has_barrier, above=_beyond_refinement),
+    # The certificate sees none of its progress until the face is right, so it gets all its steps.
+    Stage(starts.interior_point, Budget(50), when=_has_barrier, above=_beyond_refinement),
     Stage(
         partial(starts.interior_point, depth=_GREAT_DEPTH),
-        Budget(50, 15),
+        Budget(50),
         when=_has_barrier,
         above=_crawled,
     ),

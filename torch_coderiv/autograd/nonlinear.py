@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..batch import Shape, cast
@@ -12,6 +13,7 @@ from ..methods import Options
 from ..methods.results import Results
 from ..penalties.base import cast_parameters
 from ..problems import Statement
+from ..solution import Status
 from ..solver import Job, solve, solve_barrier_problem
 from ..solver.proximal_newton import MOST_STEPS, Stopping, proximal_newton
 from ..tolerances import Tolerances
@@ -67,7 +69,9 @@ def solve_nonlinear(
         return proximal_newton(problem, flat, warm, solve_model, stopping, job.show)
 
     def solve_part(part: Any, penalty: Any, start: Tensor) -> Tensor:
-        return solved(_Flat(part, part, penalty, batch), start, False).best.x.view(start.shape)
+        found = solved(_Flat(part, part, penalty, batch), start, False)
+        converged = (found.status == Status.CONVERGED).view(*batch, 1)
+        return torch.where(converged, found.best.x.view(start.shape), start)
 
     guess = None
     if not (smoothing or job.show or options.max_iter is not None or isinstance(loss, Lagrangian)):

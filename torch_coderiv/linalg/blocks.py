@@ -127,8 +127,7 @@ class Woodbury:
         core = outer_square(self.C)
         core.diagonal(dim1=1, dim2=2).add_(1)
         self.cholesky = Cholesky(core)
-        # The regularization makes a singular system solvable, so its pivot is tiny but not mere
-        # noise.
+        # Regularization makes a singular system solvable, so its pivot is tiny but not noise.
         singular = (flat * valid).sum(1, keepdim=True) > hessian.rank
         self.pivot = self.cholesky.pivot.sign() * torch.where(singular, levels.noise, 1)
 

@@ -101,37 +101,31 @@ def proximal_newton(
     here, results = _Iterate.at(problem, x), None
     status = mark(~here.in_domain, Status.NOT_FINITE)
     steps, residual = torch.zeros_like(status), torch.full_like(here.value, torch.inf)
-    stride, length, going = residual, residual, here.in_domain
-    for step in range(max(stopping.steps, 1)):
-        model, exact = (
-            problem.model(here.x),
-            not (going & (residual > _FAR)).any() if step else warm,
-        )
-        solve_model = functools.partial(solve, tol=None if exact else _ROUGH_TOL)
-        results = _solved(model, here.x, going, results, solve_model)
+    stride, length, going, exact = residual, residual, here.in_domain, warm
+    for count in range(max(stopping.steps, 1)):
+        model, tol = problem.model(here.x), None if exact else _ROUGH_TOL
+        results = _solved(model, here.x, going, results, functools.partial(solve, tol=tol))
         status = torch.where(has_answer(results.status) | (status != OPEN), status, results.status)
-        going = (status == OPEN) & (step < stopping.steps)
-        answer, H = torch.where(going, results.best.x, here.x), model.f.hessian
-        there, diagonal = _within_domain(problem, here, answer, going), H.diagonal(answer)
-        d, length = there.x - here.x, length if step else _length(here, diagonal)
+        going = (status == OPEN) & (count < stopping.steps)
+        H, answer = model.f.hessian, torch.where(going, results.best.x, here.x)
+        length = length if count else _length(here, H.diagonal(answer))
 
+        there, error, curvature = _full_step(problem, here, answer, H, going)
         before, stride = (residual, stride), _stride(problem, here.x, answer - here.x, length)
-        change = H(answer - here.x)
-        error = (there.gradient - here.gradient - change).abs() + diagonal * (
-            answer - there.x
-        ).abs()
-        residual = torch.where(going, _relative(error, there, H, diagonal), residual)
+        residual = torch.where(going, error, residual)
         if exact:
             verdict = _verdict(residual, stride, *before, results.status, stopping)
             status = torch.where(going, verdict, status)
-        status = mark(going & (inf_norm(answer) > _ENDLESS * length), Status.UNBOUNDED, status)
+        if H.design is None:  # A fit's loss is bounded below.
+            status = mark(going & (inf_norm(answer) > _ENDLESS * length), Status.UNBOUNDED, status)
+
         whole = there.in_domain & (residual <= max(_NEAR, stopping.acceptable_tol))
-        curvature = dot(d, change if there.x is answer else H(d))
         here, stuck = _search(problem, here, there, curvature, going & ~whole)
         status, steps = mark(stuck & (status == OPEN), Status.STALLED, status), steps + going
         going = status == OPEN
         if (show and _stops(show, results, here.x, status, steps, residual)) or not going.any():
             break
+        exact = not (going & (residual > _FAR)).any()
     assert results is not None
     return _reported(results, here.x, status, steps, residual)
 
@@ -169,10 +163,16 @@ def _stride(problem: SmoothProblem, x: Tensor, d: Tensor, length: Tensor) -> Ten
     return inf_norm(d) / (inf_norm(x) + length) if change is None else inf_norm(change)
 
 
-def _relative(error: Tensor, there: _Iterate, H: Hessian, diagonal: Tensor) -> Tensor:
-    root = diagonal.sqrt()
+def _full_step(
+    problem: SmoothProblem, here: _Iterate, answer: Tensor, H: Hessian, going: Tensor
+) -> tuple[_Iterate, Tensor, Tensor]:
+    """The point at or near the model's `answer`, its residual, and the curvature on the way."""
+    there, diagonal = _within_domain(problem, here, answer, going), H.diagonal(answer)
+    d, change, root = there.x - here.x, H(answer - here.x), diagonal.sqrt()
+    error = (there.gradient - here.gradient - change).abs() + diagonal * (answer - there.x).abs()
     terms = root * inf_norm(root * there.x) if H.design else H.terms(there.x)
-    return inf_norm(ratio(error, there.gradient.abs() + terms + root * there.value.abs().sqrt()))
+    terms = terms + there.gradient.abs() + root * there.value.abs().sqrt()
+    return there, inf_norm(ratio(error, terms)), dot(d, change if there.x is answer else H(d))
 
 
 def _verdict(

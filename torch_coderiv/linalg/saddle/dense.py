@@ -17,8 +17,7 @@ from .condensed import Condensed
 # A constraint with up to this many times the curvature of `x` is added to `Q`, at the cost of those
 # digits. One with more is stiff.
 _WEAK = 100.0
-# Stiff constraints beyond this many for each variable are mostly dependent, and are all added to
-# `Q`.
+# Stiff constraints beyond this many for each variable are mostly dependent, so all go into `Q`.
 _MOST_STIFF = 3
 
 

@@ -90,8 +90,7 @@ class OnActiveSet:
         if len(rest):
             order = int(own.sum(1).max())
             self.block = FreeBlock(Hessian(dual.matrix), Reduced(own, ridge, scale), None, order)
-            # Elimination may have left nothing of a constraint's diagonal but rounding and
-            # regularization.
+            # Elimination may have left only rounding and regularization on the diagonal.
             left = torch.where(own, dual.matrix.diagonal(scale) / scale, 1).amin(1, keepdim=True)
             self.pivot = torch.minimum(
                 self.pivot, self.block.pivot * left.clamp_(min=regularization)

@@ -14,8 +14,7 @@ from ..banded import CyclicReduction, block_places, block_shape
 from ..cg import conjugate_gradients
 from .condensed import Condensed
 
-# Conjugate gradients cannot take stiffer constraints than this leaves, and refinement does the
-# rest.
+# Conjugate gradients need this much regularization, which refinement then takes out.
 _ITERATIVE_REGULARIZATION, _ITERATIVE_TOL, _MOST_PRODUCTS = 1e-6, 1e-9, 5000
 
 # What has been found out about the pattern of each `C`, together with that of its `Q`.

@@ -126,12 +126,8 @@ def _without_idle_limits(program: Program, mu: Entries) -> Program:
 def _with_bounds(program: Program) -> tuple[Program, Entries, Entries, np.ndarray]:
     """Each variable's first inequality of its own on either side is a bound."""
     (row, column, factor), n = program.constraints.singletons(), program.q.rows
-    plain, bounded, bounds, taken = (
-        ~program.equal[row] & (program.wanted[row] < 0),
-        np.zeros((2, n), bool),
-        [],
-        [],
-    )
+    plain = ~program.equal[row] & (program.wanted[row] < 0)
+    bounded, bounds, taken = np.zeros((2, n), bool), [], []
     for side, sign in enumerate((1, -1)):
         (places,) = np.nonzero(plain & (sign * factor > 0))
         places = places[np.unique(column[places], return_index=True)[1]]

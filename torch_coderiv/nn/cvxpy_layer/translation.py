@@ -78,12 +78,12 @@ def translate(problem: Any, parameters: Sequence[Any], variables: Sequence[Any])
 
 def _objective(reduced: Reduced, build: _Builder) -> dict[str, nn.Module]:
     P, q, live = reduced.program.P.take(reduced.live), reduced.program.q, reduced.live
-    squares, weights, maps = reduced.squares, reduced.weights, {}
-    if len(P.row):
-        as_ridge = reduced.is_fit
-        maps["l2" if as_ridge else "Q"] = (
-            build.vector(P) if as_ridge else build.matrix(P, squares.rows > 0)
-        )
+    squares, weights = reduced.squares, reduced.weights
+    maps: dict[str, nn.Module] = {}
+    if len(P.row) and reduced.is_fit:
+        maps["l2"] = build.vector(P)
+    elif len(P.row):
+        maps["Q"] = build.matrix(P, dense=squares.rows > 0)
     if not reduced.is_fit:
         maps["q"] = build.vector(q.take(live))
     if not squares.rows:
