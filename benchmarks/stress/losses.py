@@ -57,7 +57,7 @@ def _design(rng: Rng, m: int, n: int) -> np.ndarray:
     return exact(rng.normal(size=(m, n)) + rng.normal(size=(m, 1))) + 1 / 512
 
 
-def raw_features(rng: Rng, n: int) -> Fit:
+def raw_measurements(rng: Rng, n: int) -> Fit:
     return _drawn(rng, tc.Logistic, _design(rng, 4 * n + 9, n) * 2.0 ** rng.integers(-15, 15, n), 2)
 
 
@@ -84,7 +84,7 @@ def separable_classes(rng: Rng, n: int) -> Fit:
 
 
 SOLVABLE = {
-    kind.__name__: kind for kind in (raw_features, confident_labels, rare_events, large_counts)
+    kind.__name__: kind for kind in (raw_measurements, confident_labels, rare_events, large_counts)
 }
 INVALID = {"separable_classes": separable_classes}
 KINDS = SOLVABLE | INVALID
