@@ -131,3 +131,14 @@ def test_a_small_budget_among_many_capped_choices(n):
     found = tc.qp(scipy.sparse.eye(n), q, A=A, b=1, lower=0, upper=0.25, full_output=True)
     assert_near(found.x[:5], [0.25, 0.25, 0.25, 0.25, 0])
     assert found.iterations < 40
+
+
+def test_a_kernel_that_fails_leaves_the_torch_path_its_steps(monkeypatch):
+    monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
+    k, masses = 16, (0.05 + torch.rand(4, 2, 16))
+    masses = (k * masses / masses.sum(2, keepdim=True)).double()
+    G = torch.cat([torch.eye(k).repeat_interleave(k, 1), torch.eye(k).repeat(1, k)])
+    rules = G, masses.flatten(1), torch.ones(1, k * k), masses.sum(2).amin(1, keepdim=True)
+    Q, cost = 1e-6 * torch.eye(k * k), torch.rand(4, k * k).double()
+    found = tc.qp(Q, cost, *rules, lower=0, max_iter=100, on_failure="ignore", full_output=True)
+    assert found.converged.all()

@@ -117,11 +117,12 @@ def _solve_dual(
         ridge = idle * torch.where(before > 0, before, 1)
         f = f.replace(hessian=f.hessian.with_ridge(ridge), q=f.q.masked_fill(idle, 0))
     # Rounding leaves dependent constraints a slope along their null space, which must be ignored.
-    rule, steps = Rule(max(loop.tolerances.tol, 10 * levels.flat)), step_allowance(loop.max_iter)
+    rule = Rule(max(loop.tolerances.tol, 10 * levels.flat))
+    taken = select(loop.results.iterations, problem.index)
+    steps = (step_allowance(loop.max_iter) - taken).clamp_(min=0)
     rank = dual.B.shape[1] - len(dual.fixed)
     if not (found := solve_dense(f, conjugate, None, steps, rule, LARGEST_ORDER, rank)):
         return _by_stages(f, conjugate, problem, loop, stages)
-    taken = select(loop.results.iterations, problem.index)
     loop.results.update(problem.index, iterations=taken + found.steps)
     return found.x
 
