@@ -9,7 +9,7 @@ from torch import Tensor
 from ..losses import QuadraticLoss
 from ..methods import Options
 from ..operators import MatrixFree
-from ..operators.base import is_real, vjp
+from ..operators.base import is_real, savable, vjp
 from ..operators.matrix_free import Products
 from ..penalties import Box, ProxJacobian
 from ..solution import Status, has_answer
@@ -48,12 +48,7 @@ def _evaluate(objective: Objective, x: Tensor, args: Sequence[Any], valid: Tenso
     args = [torch.where(valid, a, a.detach()) if is_real(a) else a for a in args]
     tracking = torch.is_grad_enabled()  # Leaving inference mode turns it on.
     with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-        return torch.func.grad_and_value(objective.fn)(_ordinary(x), *map(_ordinary, args))
-
-
-def _ordinary(value: Any) -> Any:
-    """Autograd cannot save a tensor that was made in inference mode, but it can save a copy."""
-    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
+        return torch.func.grad_and_value(objective.fn)(savable(x), *map(savable, args))
 
 
 class Minimize(torch.autograd.Function):
@@ -62,7 +57,7 @@ class Minimize(torch.autograd.Function):
     @staticmethod
     def forward(objective: Objective, options: Options, *leaves: Any) -> tuple[Tensor, ...]:
         with torch.inference_mode(False), torch.no_grad():
-            x0, *args = (_ordinary(v).detach() if isinstance(v, Tensor) else v for v in leaves)
+            x0, *args = (savable(v).detach() if isinstance(v, Tensor) else v for v in leaves)
             return descend(objective, options, x0, args)
 
     @staticmethod

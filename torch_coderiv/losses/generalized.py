@@ -11,7 +11,7 @@ from ..batch import dot, inf_norm
 from ..hints import Matrix, Values
 from ..operators import LinearOperator
 from .base import Loss
-from .least_squares import LeastSquaresLoss
+from .least_squares import LeastSquaresLoss, checked_intercept
 from .nonlinear import NonlinearLoss
 
 # In a step's model no sample asks for a larger change of its prediction. One that is badly wrong
@@ -36,9 +36,8 @@ class GeneralizedLinear:
         weights: Values | None = None,
         intercept: bool = False,
     ) -> None:
-        if intercept not in (True, False):
-            raise TypeError(f"intercept must be True or False, got {intercept!r}")
-        self.A, self.y, self.l2, self.weights, self.intercept = A, y, l2, weights, bool(intercept)
+        self.intercept = checked_intercept(intercept)
+        self.A, self.y, self.l2, self.weights = A, y, l2, weights
 
 
 class GeneralizedLinearLoss(NonlinearLoss):

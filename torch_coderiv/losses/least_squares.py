@@ -17,6 +17,13 @@ from .fit import Fit
 _TYPICAL_SUPPORT = 250
 
 
+def checked_intercept(intercept: bool) -> bool:
+    """The argument of that name, which must be a truth value."""
+    if intercept not in (True, False):
+        raise TypeError(f"intercept must be True or False, got {intercept!r}")
+    return bool(intercept)
+
+
 class LeastSquares:
     """`f(x) = sum(weights * (Ax - b)^2) / 2 + sum(l2 * x^2) / 2`.
 
@@ -42,9 +49,8 @@ class LeastSquares:
         weights: Values | None = None,
         intercept: bool = False,
     ) -> None:
-        if intercept not in (True, False):
-            raise TypeError(f"intercept must be True or False, got {intercept!r}")
-        self.A, self.b, self.l2, self.weights, self.intercept = A, b, l2, weights, bool(intercept)
+        self.intercept = checked_intercept(intercept)
+        self.A, self.b, self.l2, self.weights = A, b, l2, weights
 
 
 class LeastSquaresLoss(Loss):

@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import memory
 from ..batch import Shape, broadcast, chirp, inf_norm
 from ..operators import Dense, DiagonalMatrix, Operator
-from ..operators.base import is_real, vjp
+from ..operators.base import is_real, savable, vjp
 from ..tolerances import precision
 from .base import Loss
 from .nonlinear import NonlinearLoss
@@ -87,7 +87,7 @@ class SmoothLoss(NonlinearLoss):
     def model(self, x: Tensor, for_step: bool) -> Loss:
         x = x.expand(*broadcast([x.shape[:-1], self.matrix.batch]), self.size)
         with torch.inference_mode(False), torch.set_grad_enabled(not for_step):
-            gradient, product, *_ = torch.func.vjp(self.gradient, _ordinary(x))
+            gradient, product, *_ = torch.func.vjp(self.gradient, savable(x))
             H = self._hessian(lambda v: product(v)[0], x)
         if not for_step:
             return QuadraticLoss(H, torch.zeros_like(x), valid=self.valid)
@@ -122,10 +122,8 @@ class SmoothLoss(NonlinearLoss):
         point = x if self.valid is None else torch.where(self.valid, x, self.vector)
         tracking = torch.is_grad_enabled()  # Leaving inference mode turns it on.
         with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-            args = [
-                _ordinary(self._cut_off(v).to(call.dtype) if is_real(v) else v) for v in tensors
-            ]
-            point = _ordinary(point.expand(shape).to(call.dtype))
+            args = [savable(self._cut_off(v).to(call.dtype) if is_real(v) else v) for v in tensors]
+            point = savable(point.expand(shape).to(call.dtype))
             value, pullback, *_ = torch.func.vjp(lambda x: call.function(x, *args), point)
             (gradient,) = pullback(torch.ones_like(value))
         return value.to(x.dtype), self.masked(gradient.to(x.dtype))
@@ -136,8 +134,3 @@ class SmoothLoss(NonlinearLoss):
             return v
         valid = self.valid.view(self.valid.shape[:-1] + (1,) * (v.dim() + 1 - self.valid.dim()))
         return torch.where(valid, v, v.detach().nan_to_num(1, 1, 1))
-
-
-def _ordinary(value: Tensor) -> Tensor:
-    """Autograd cannot save a tensor that was made in inference mode, but it can save a copy."""
-    return value.clone() if value.is_inference() else value

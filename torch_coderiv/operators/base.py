@@ -169,6 +169,11 @@ def is_real(value: Any) -> bool:
     return isinstance(value, Tensor) and value.is_floating_point()
 
 
+def savable(value: Any) -> Any:
+    """Autograd cannot save a tensor that was made in inference mode, but it can save a copy."""
+    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
+
+
 def vjp(function: Callable[..., Any], leaves: Sequence[Any], cotangent: Any) -> list[Any]:
     """The vector-Jacobian product in every floating-point leaf, and `None` for the others."""
     places = [i for i, leaf in enumerate(leaves) if is_real(leaf)]
