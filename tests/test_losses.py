@@ -171,3 +171,10 @@ def test_a_wide_fit_with_a_separating_feature_that_has_no_penalty():
     A[:, 0], y[:3], mu[1, 0] = 1.0 * (torch.arange(60) < 3), 1, 0
     found = tc.solve(tc.Logistic(A, y), tc.L1(mu), on_failure="ignore")
     assert found.converged.tolist() == [True, False]
+
+
+def test_a_problem_that_never_nears_an_answer_holds_no_other_back():
+    A, y = tensor([[1.0], [1.0], [1.0]]), tensor([[1, 1, 1], [1, 1, 0]])
+    found = tc.solve(tc.Logistic(A, y), on_failure="ignore")
+    assert found.converged.tolist() == [False, True] and found.iterations[1] < 10
+    assert_near(found.x[1], tensor([2.0]).log())

@@ -125,7 +125,7 @@ def proximal_newton(
         going = status == OPEN
         if (show and _stops(show, results, here.x, status, steps, residual)) or not going.any():
             break
-        exact = not (going & (residual > _FAR)).any()
+        exact = bool((going & (residual <= _FAR)).any())
     assert results is not None
     return _reported(results, here.x, status, steps, residual)
 
