@@ -6,7 +6,6 @@ Registering a backend cannot be undone, so only a process of its own may call `i
 import dataclasses
 
 import torch
-from torch.utils import _pytree as pytree
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import return_and_correct_aliasing
 
@@ -64,9 +63,16 @@ class Remote(torch.Tensor):
         return _run(op, args, kwargs)
 
 
+def _mapped(function, kind, value):
+    """An operator's arguments or results, with `function` applied to those of this `kind`."""
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(function, kind, part) for part in value])
+    return function(value) if isinstance(value, kind) else value
+
+
 def _run(op, args, kwargs):
-    name = op.overloadpacket.__name__
-    tensors = [v for v in pytree.tree_leaves((args, kwargs)) if isinstance(v, torch.Tensor)]
+    name, tensors = op.overloadpacket.__name__, []
+    _mapped(tensors.append, torch.Tensor, [*args, *kwargs.values()])
     masked = name in _INDEXING and any(v is not None and v.dtype == torch.bool for v in args[1])
     meter.launches += not (op.is_view or name in _FREE)
     meter.waits += name in _WAITING or masked
@@ -79,12 +85,14 @@ def _run(op, args, kwargs):
         meter.waits, meter.largest = meter.waits + 1, max(meter.largest, args[0].numel())
     elif name == "copy_" and not isinstance(args[1], Remote) and args[1].dim():
         meter.waits += 1  # A copy from ordinary host memory blocks as well.
-    held, settings = pytree.tree_map_only(Remote, lambda v: v.held, (args, kwargs))
+    held, values = _mapped(lambda v: v.held, Remote, (args, list(kwargs.values())))
+    settings = dict(zip(kwargs, values, strict=True))
     result = op(*held, **({**settings, "device": "cpu"} if "device" in kwargs else settings))
     if leaving:
         return result
-    result = pytree.tree_map_only(torch.Tensor, Remote, result)
-    return return_and_correct_aliasing(op, args, kwargs, result)
+    result = _mapped(Remote, torch.Tensor, result)
+    aliases = op.is_view or op._schema.is_mutable
+    return return_and_correct_aliasing(op, args, kwargs, result) if aliases else result
 
 
 def install(float64):

@@ -160,7 +160,8 @@ def test_converged_is_false_without_an_answer(monkeypatch):
 @pytest.mark.parametrize("kind", ["exact_chain", "sparse_graded"])
 def test_the_operator_form_is_the_same_matrix(kind):
     batch = build(kind, "float64", 2)
-    operator = next(iter(vars(batch.problem("operator")[0]).values()))
+    f = batch.problem("operator")[0]
+    operator = f.Q if isinstance(f, tc.Quadratic) else f.A
     x = cotangents(batch)
     assert torch.allclose(operator.matvec(x, *operator.params), times(batch.matrix, x))
 

@@ -163,9 +163,29 @@ FALLBACKS = {
 SCENARIOS = AGREEMENTS | FALLBACKS | {"launches": counts_launches}
 
 
+def _hasten_interpreter():
+    """It patches Triton's language at each call of a function. Once for a module and launch do."""
+    from triton.runtime.interpreter import InterpretedFunction
+
+    call, run, patched = InterpretedFunction.__call__, InterpretedFunction.run, set()
+
+    def quick_call(self, *arguments, **options):
+        if self.fn.__module__ in patched:
+            return self.rewrite()(*arguments, **options)
+        patched.add(self.fn.__module__)
+        return call(self, *arguments, **options)
+
+    def fresh_run(self, *arguments, **options):
+        patched.clear()
+        return run(self, *arguments, **options)
+
+    InterpretedFunction.__call__, InterpretedFunction.run = quick_call, fresh_run
+
+
 def main():
     from benchmarks.pretend_accelerator import install
 
+    _hasten_interpreter()
     _registrations, report = install(float64=True), {}
     warnings.filterwarnings("error", module="torch_coderiv")
     for name, scenario in SCENARIOS.items():

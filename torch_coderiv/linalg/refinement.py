@@ -85,7 +85,7 @@ class Regularized:
             null = self.null_part(self.inverse(rhs), levels.noise) * outside
             if not round_:  # It may instead be a direction whose curvature the shift hides.
                 leak = (inf_norm(self.product(null) / self.weight) / self.norm(null)).nan_to_num(0)
-            rhs = rhs - self.shift * null
+            rhs = rhs - self.shift * self._purified(null)
             rhs = rhs * (inf_norm(rhs / self.weight) > levels.eps * size)
             v, error = self.solve(rhs)
             null = self.null_part(v, levels.noise)
@@ -112,6 +112,17 @@ class Regularized:
             if not ((size > floor) & (self.norm(v - before) > _SETTLED * size)).any():
                 break
         return (v * (size > floor)).masked_fill(two_norm(v * self.weight) > 2 * length, torch.nan)
+
+    def _purified(self, null: Tensor) -> Tensor:
+        """Refined as a solution of `M v = 0`. It can be so long that what `null_part` leaves of the
+        range is a good share of the true solution."""
+
+        def residual(v: Tensor) -> tuple[Tensor, Tensor]:
+            image = self.product(v)
+            return image, inf_norm(image / self.weight)
+
+        rounding = precision(null.dtype).eps * self.norm(null)
+        return refined(null, lambda v, image: v - self.inverse(image), residual, rounding)[0]
 
     def norm(self, v: Tensor) -> Tensor:
         """The largest entry of a solution."""
