@@ -3,21 +3,29 @@ PYTHON ?= python3
 # The release that CI tests. Any that pyproject.toml admits will do: make test TORCH=torch
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
+INSTALL := $(BIN)/pip install $(PIP_FLAGS)
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 QUICK := $(addprefix tests/test_,$(addsuffix .py,\
 	answers constraints errors failures gradients inputs operators penalties properties weights))
+TORCH_PATH := $(addprefix tests/test_,$(addsuffix .py,\
+	answers conditioning constraints degenerate failures gradients hard_problems paths structures weights))
 
 load = $(foreach name,$(1),import torch_coderiv.kernels.cpu.$(name);)
 
-.PHONY: demo test kernels quick lint docs peers benchmark gpu-report
+.PHONY: demo test test-torch-path kernels quick lint docs peers benchmark gpu-report
 
 demo: .venv/examples.done
 	$(BIN)/python examples/dictionary_learning.py
 
 test: kernels
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8
+	$(PYTEST)
+
+# The torch path is what runs on a GPU, so it is tested on its own too.
+test-torch-path: .venv/test.done
+	TORCH_CODERIV_FAST=0 $(PYTEST) $(TORCH_PATH)
 
 quick: kernels
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 -q $(QUICK)
+	$(PYTEST) -q $(QUICK)
 
 # Compiled side by side, and once, where each of the tests' processes would compile them all.
 kernels: .venv/test.done
@@ -34,24 +42,24 @@ docs: .venv/docs.done
 
 # qpth pins an old NumPy that it does not need.
 peers: .venv/torch.done
-	$(BIN)/pip install --quiet cvxpylayers
-	$(BIN)/pip install --quiet --no-deps qpth
+	$(INSTALL) --quiet cvxpylayers
+	$(INSTALL) --quiet --no-deps qpth
 
 benchmark: .venv/benchmarks.done peers
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 # For a machine with a GPU. Pass TORCH=torch if the default has no CUDA there.
 gpu-report: .venv/test.done peers
-	$(BIN)/pip install --quiet piqp
+	$(INSTALL) --quiet piqp
 	$(BIN)/python -m benchmarks.gpu $(ARGS)
 
 .venv/torch.done:
 	@echo "Setting up .venv: installing $(TORCH). This happens once."
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install "$(TORCH)"
+	$(INSTALL) "$(TORCH)"
 	touch $@
 
 .venv/%.done: .venv/torch.done pyproject.toml
 	@echo "Setting up .venv: installing torch_coderiv[$*]. This happens once."
-	$(BIN)/pip install --editable ".[$*]"
+	$(INSTALL) --editable ".[$*]"
 	touch $@

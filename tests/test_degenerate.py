@@ -120,3 +120,49 @@ def test_a_tiny_weight_still_holds_a_coordinate_at_zero():
     (b,) = tracked(tensor([100]))
     x = tc.lasso(tensor([[1, 0.5]]), b, 1e-10)
     assert_near(torch.autograd.grad(x[1], b)[0], [0])
+
+
+class Orthant(tc.Penalty):
+    separable = True
+
+    def value(self, x):
+        return x.new_zeros(x.shape[:-1])
+
+    def prox(self, u, step):
+        return u.clamp(min=0)
+
+    def jacobian(self, u, step):
+        return u > 0
+
+
+# In each, the start is a solution on a face too small to follow `b`, which other solutions can.
+_STAR = [[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]]
+TIES = {
+    "simplex": (tc.Simplex(), _STAR, [0, 0], [1, 0, 0, 0, 0]),
+    "capped": (tc.Simplex(1, 0.5), _STAR, [0, 0], [0, 0.5, 0.5, 0, 0]),
+    "ball": (tc.Ball(1), [[1, 1, 0], [0, 0, 1]], [1, 0], [1, 0, 0]),
+    "own": (Orthant(), [[1, -1, 0, 0], [0, 0, 1, -1]], [0, 1], [0, 0, 1, 0]),
+    "groups": (tc.GroupL1(1, [0, 1, 2]), [[1, 0, 0.5], [0, 1, 0.5]], [2, 2], [0, 0, 2]),
+    "max": (tc.Max(2), [[1, 1, 0, 0], [0, -1, 1, 0], [0, 0, 0, 1]], [1, 1, 4], [1, 1, 2, 2]),
+}
+
+
+@both_modes
+@pytest.mark.parametrize("name", TIES)
+def test_a_fit_has_its_true_derivative_under_any_penalty(name, jacobian):
+    g, A, b, x0 = TIES[name]
+    A, b = tensor(A), tensor(b)
+
+    def fit(b):
+        return tc.solve(tc.LeastSquares(A, b), g, x0=x0).x @ A.T
+
+    steps = 1e-4 * eye(len(b))
+    ahead, behind = (fit(b + steps) - fit(b)) / 1e-4, (fit(b) - fit(b - steps)) / 1e-4
+    assert_near(ahead, behind, 1e-6)
+    assert_near(jacobian(fit)(b), ahead.T, 1e-6)
+
+
+def test_a_plain_kink_of_a_simplex_stays_beside_a_direction_that_is_flat():
+    A, (b,) = tensor([[1, 1, 0], [0, 0, 1]]), tracked(tensor([1, 0]))
+    x = tc.solve(tc.LeastSquares(A, b), tc.Simplex(), x0=[1, 0, 0]).x
+    assert_near(torch.autograd.grad(x[2], b)[0], [0, 0])

@@ -77,8 +77,10 @@ def solve_batch(
     return outcome
 
 
-def solve_smoothed(loss: Loss, g: Penalty, x: Tensor, batch: Shape, options: Options) -> Outcome:
-    """Solve the barrier problem of weight `smoothing`, from the solution `x` of the exact one."""
+def solve_smoothed(loss: Loss, g: Penalty, x0: Tensor, batch: Shape, options: Options) -> Outcome:
+    """Solve the barrier problem of weight `smoothing`. `x0` holds the solution of the exact one,
+    and in one more entry whether that failed."""
+    x, reported = x0[..., : loss.size], x0[..., loss.size :].any(-1)
     work, weight = loss.working_dtype, options.smoothing
     if loss.quadratic:
         results = solve_barrier_problem(
@@ -87,11 +89,10 @@ def solve_smoothed(loss: Loss, g: Penalty, x: Tensor, batch: Shape, options: Opt
     else:
         results = solve_nonlinear(loss, g, x, batch, Job(Options(), work), weight)
     outcome, failed = _outcome(results, batch, work)
-    # Problems without an answer were reported by the exact solve. The others are never silent.
-    raises, status = options.on_failure == "raise", outcome.status
-    if failed and (raises or (has_answer(status) & (status != Status.CONVERGED)).any()):
+    # A problem whose exact solve failed has had its report. The others are never silent.
+    if failed and ((outcome.status != Status.CONVERGED) & ~reported).any():
         prefix = "The barrier problem of smoothing was not solved.\n"
-        loud = Options(on_failure="raise" if raises else "warn")
+        loud = Options(on_failure="raise" if options.on_failure == "raise" else "warn")
         report_failures(
             loss, g, outcome.x, *outcome[2:5], loud, Tolerances.of(None, work, work), prefix
         )

@@ -114,6 +114,7 @@ def _derivative(ctx: Any, found: Outcome, flat: list[Any], needs: Sequence[bool]
         spec = spec.replace(barrier=True, options=dataclasses.replace(spec.options, tol=None))
         start = (found.u if found.u.shape[-1] else found.x).detach()
         start = start.masked_fill(~has_answer(found.status)[..., None], torch.nan)
+        start = torch.cat([start, (found.status != 0)[..., None].to(start.dtype)], -1)
         found = Outcome(*_solve(spec, *leaves._replace(x0=start).flat()))
     return Derivative(spec, leaves, found, spec.named(needs))
 

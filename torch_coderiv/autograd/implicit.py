@@ -25,7 +25,7 @@ from ..penalties.base import cast_parameters, parameters_of, with_parameters
 from ..penalties.jacobian import as_jacobian
 from ..penalties.sensitivity import jacobian_at, sensitivities, without_bounds
 from ..tolerances import SOLVER_ERROR
-from .face import freed
+from .face import freed, shift_off_ties
 from .forward import Outcome
 from .internals import are_plain, is_recording
 from .inverse import solve_newton
@@ -85,6 +85,9 @@ class Derivative:
             self.g = without_bounds(self.g, u > 0) if spec.barrier else self.g
             self.P = ProxJacobian(jacobian_at(self.g, self.x, self.step, spec.options.smoothing))
             return
+        if not isinstance(self.g, BoundedGroups):
+            problem = spec.with_loss(self.model, self.leaves)
+            u = u + shift_off_ties(*problem, self.given.masked(u, torch.nan), self.step)
         if is_recording():  # The same value, with the derivative of x + step * dual.
             live = self.x + self.step * self.dual
             u = u + (live - live.detach())

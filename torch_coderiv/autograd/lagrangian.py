@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ..batch import Shape, cast, dot, flatten
+from ..batch import Shape, dot, flatten
 from ..linalg import Reduced
 from ..losses import (
     LeastSquaresLoss,
@@ -28,7 +28,7 @@ from ..losses import (
 from ..operators import Dense, DenseStack, Hessian, Stack, Stacked, WeightedSparse
 from ..operators.constraints import matched
 from ..penalties import L1, BoundedGroups, Penalty, ProxJacobian
-from ..penalties.base import map_parameters
+from ..penalties.base import cast_parameters, map_parameters
 from ..problems import Point, Statement
 from ..tolerances import precision
 
@@ -191,10 +191,15 @@ LAGRANGIANS: dict[type[Loss], type[Lagrangian]] = {
 }
 
 
+def flat_penalty(g: Penalty, batch: Shape, dtype: torch.dtype) -> Penalty:
+    """`g` for the flat batch."""
+    return map_parameters(cast_parameters(g, dtype), lambda v: flatten(v, batch))
+
+
 def statement_of(loss: Loss, g: Penalty, batch: Shape) -> Statement:
     """The flat problem, in the working dtype."""
     work, loss = loss.working_dtype, loss.unweighted()
-    g = map_parameters(g, lambda v: flatten(cast(v, work) if v.is_floating_point() else v, batch))
+    g = flat_penalty(g, batch, work)
     if isinstance(loss, Lagrangian):
         return loss.statement(g, batch, work)
     return Statement(loss.quadratic_form(batch, work), g)

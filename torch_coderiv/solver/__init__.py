@@ -4,6 +4,7 @@ from .barrier import solve_barrier_problem
 from .basis import outside_basis
 from .convexity import convex_hessian
 from .driver import solve
+from .interior import towards_interior, ways_off_ties
 from .job import Job
 from .path import Path
 from .subgradients import Subgradients
@@ -19,4 +20,6 @@ __all__ = [
     "solve",
     "solve_barrier_problem",
     "tied",
+    "towards_interior",
+    "ways_off_ties",
 ]

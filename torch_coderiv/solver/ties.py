@@ -28,7 +28,7 @@ _RIDGE = 1e-7
 # However small the weight of a kink is, a tie is within this share of it.
 _OF_KINK = 1e-4
 # Each round frees at least one coordinate, and as a rule all that are left.
-_MOST_ROUNDS = 8
+MOST_ROUNDS = 8
 
 
 def tied(blocks: Sequence[Subgradients]) -> list[tuple[Tensor, Tensor]]:
@@ -48,8 +48,8 @@ def leaving_at_no_cost(given: Statement, blocks: Sequence[Subgradients]) -> list
     given = in_working_form(given.replace(f=given.f.formed()))
     ties, freed = tied(blocks), [torch.zeros_like(block.active) for block in blocks]
     going = any_entry(torch.cat([falls | rises for falls, rises in ties], 1))
-    going = going & ~_is_definite(given.f.hessian, given.f.q)
-    for _ in range(_MOST_ROUNDS):
+    going = going & ~is_definite(given.f.hessian, given.f.q)
+    for _ in range(MOST_ROUNDS):
         if not len(problems := indices_where(going)):
             break
         own = take(list(blocks), problems)
@@ -68,7 +68,12 @@ def leaving_at_no_cost(given: Statement, blocks: Sequence[Subgradients]) -> list
     return freed
 
 
-def _is_definite(Q: Hessian, like: Tensor) -> Tensor:
+def pushing_ridge(f: QuadraticForm) -> float:
+    """The ridge that stops a push, which must be more than the rounding of `Q`."""
+    return max(_RIDGE, precision(f.q.dtype).noise if f.convex else 16 * f.data_eps)
+
+
+def is_definite(Q: Hessian, like: Tensor) -> Tensor:
     """Where that is quickly told, as no direction is then flat."""
     if isinstance(Q.matrix, Diagonal):
         return (Q.diagonal(like) > 0).all(1, keepdim=True)
@@ -92,7 +97,7 @@ def _leaving(
             )
         )
         pushes.append((rises.to(zero.dtype) - falls.to(zero.dtype)) / block.unit)
-    force = _RIDGE if f.convex else max(_RIDGE, 16 * f.data_eps)
+    force = pushing_ridge(f)
     push, unit = pushes[0] + (given.C.rmv(pushes[1]) if given.C else 0), blocks[0].unit
     hessian = f.hessian.with_ridge((force / unit.square()).expand(-1, push.shape[1]))
     pushed = f.replace(hessian=hessian, q=-force * push, b_norm=0.0, fit=None, convex=True)
