@@ -166,3 +166,14 @@ def test_a_plain_kink_of_a_simplex_stays_beside_a_direction_that_is_flat():
     A, (b,) = tensor([[1, 1, 0], [0, 0, 1]]), tracked(tensor([1, 0]))
     x = tc.solve(tc.LeastSquares(A, b), tc.Simplex(), x0=[1, 0, 0]).x
     assert_near(torch.autograd.grad(x[2], b)[0], [0, 0])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_an_exact_fit_on_a_simplex_follows_its_target_from_any_vertex(dtype):
+    half = normal(16, 3, 6)
+    A = torch.cat([torch.zeros_like(half[..., :1]), half, -half], -1).to(dtype)
+    (b,), w = tracked(A.new_zeros(16, 3)), normal(16, 3).to(dtype)
+    x = tc.solve(tc.LeastSquares(A, b), tc.Simplex(), x0=eye(13)[0].to(dtype)).x
+    (gradient,) = torch.autograd.grad(((A @ x[..., None])[..., 0] * w).sum(), b)
+    assert x[:, 0].eq(1).any()
+    torch.testing.assert_close(gradient, w)

@@ -1,6 +1,7 @@
 """What people do without thinking works, or is told apart from what they meant."""
 
 import inspect
+import os
 import subprocess
 import sys
 import warnings
@@ -174,8 +175,14 @@ def test_what_a_device_has_is_asked_of_it_and_not_misremembered(monkeypatch):
 
 
 WITHOUT = """
-import functools, sys, torch
-owner, _, name = sys.argv[1].rpartition(".")
+import functools, os, sys, torch, torch._dynamo
+for path in sys.argv[1:]:  # Each in a child of its own, for which torch is already imported.
+    if not os.fork():
+        break
+    assert os.wait()[1] == 0, path
+else:
+    sys.exit()
+owner, _, name = path.rpartition(".")
 owner = functools.reduce(getattr, owner.split("."), torch)
 hidden = getattr(owner, name, None)
 hidden and delattr(owner, name)
@@ -192,17 +199,16 @@ except RuntimeError:
 """
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "_C._AutoDispatchBelowAutograd",
-        "_C._autograd._top_saved_tensors_default_hooks",
-        "_C._are_functorch_transforms_active",
-        "_C._functorch.get_interpreter_stack",
-        "_C._functorch.is_legacy_batchedtensor",
-    ],
-)
-def test_a_missing_private_function_costs_no_import_and_no_answer(name, monkeypatch):
-    monkeypatch.setenv("TORCH_CODERIV_FAST", "0")
-    run = subprocess.run([sys.executable, "-c", WITHOUT, name], capture_output=True, text=True)
+PRIVATE = [
+    "_C._AutoDispatchBelowAutograd",
+    "_C._autograd._top_saved_tensors_default_hooks",
+    "_C._are_functorch_transforms_active",
+    "_C._functorch.get_interpreter_stack",
+    "_C._functorch.is_legacy_batchedtensor",
+]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_missing_private_function_costs_no_import_and_no_answer(torch_path):
+    run = subprocess.run([sys.executable, "-c", WITHOUT, *PRIVATE], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr

@@ -221,3 +221,8 @@ def test_the_kernel_and_the_torch_path_agree(kind, monkeypatch):
     if not built.degenerate and torch.linalg.eigvalsh(torch.tensor(Q))[0] > 0.1:
         torch.testing.assert_close(x[solved], theirs[1][solved], rtol=1e-6, atol=1e-6)
         torch.testing.assert_close(slope, theirs[3], rtol=1e-6, atol=1e-6)
+
+
+def test_a_singular_fit_in_float32_keeps_the_range_out_of_its_null_part():
+    tally = judge(build("nnls", "float32", 7, 0))
+    assert tally.checked_gradients and not tally.bad_gradients

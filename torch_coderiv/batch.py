@@ -126,6 +126,11 @@ def any_entry(mask: Tensor) -> Tensor:
     return mask.sum(-1, keepdim=True).bool() if mask.is_cpu else mask.any(-1, keepdim=True)
 
 
+def not_finite(a: Tensor) -> Tensor:
+    """`~a.isfinite()`, in two launches for five."""
+    return a - a != 0
+
+
 def inf_norm(a: Tensor) -> Tensor:
     """The largest magnitude along the last dimension, which is kept. The CPU's norm is slow."""
     if a.is_cpu:

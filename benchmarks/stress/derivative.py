@@ -77,6 +77,10 @@ def differentiate(
         return None
     if isinstance(g, faces.Separable) and _has_another_face(problem, x, accuracy, factor, dtype):
         return None
+    if isinstance(g, faces.Simplex | faces.Max | faces.GroupL1) and _may_leave_tie(
+        problem, x, best.gradient, factor
+    ):
+        return None
 
     y = np.zeros_like(x)
     y[face.free] = _least_norm(factor, scale[face.free], w[face.free])
@@ -121,6 +125,22 @@ def _has_another_face(
         AMBIGUOUS_ROUNDINGS * problem.f.matrix.data_eps * condition(problem.f.matrix, wider) > 1
     )
     return nullities[1] > nullities[0] or nearly
+
+
+def _may_leave_tie(problem: Problem, x: Array, gradient: Array, factor: Factor) -> bool:
+    """The same under a penalty that couples coordinates. There a curvature under the rounding of
+    the Hessian counts as none."""
+    g, matrix, released = problem.g, problem.f.matrix, x
+    level = TIE * (matrix.scale * norm(matrix.scale * x) + np.abs(gradient))
+    rates = g.optimality(x, gradient)[1]
+    for index in np.flatnonzero(g.held(x) & (rates >= -level)):
+        released = g.release(released, gradient, index)
+    if released is x:
+        return False
+    wider = problem.factors(g.face(released, gradient))
+    nullities = [v.null.shape[1] if v.is_singular else 0 for v in (factor, wider)]
+    rounding = max(matrix.eps, 0 if matrix.is_fit else matrix.data_eps)
+    return nullities[1] > nullities[0] or wider.lowest < 100 * rounding
 
 
 def _least_norm(factor: Factor, scale: Array, w: Array) -> Array:

@@ -152,6 +152,9 @@ class Simplex(Kinked):
         free = x.nonzero()[0]
         return Face(free, _complement(np.ones(len(free))))
 
+    def held(self, x: Array) -> Array:
+        return x == 0
+
     def optimality(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         reduced = gradient - gradient[x > 0].mean()
         return np.where(x > 0, reduced, 0), np.where(x > 0, 0, -reduced)
@@ -180,6 +183,9 @@ class Max(Kinked):
         top = x == x.max()
         basis = np.column_stack([np.eye(len(x))[:, ~top], top / np.sqrt(top.sum())])
         return Face(np.arange(len(x)), basis)
+
+    def held(self, x: Array) -> Array:
+        return (x == x.max()) & ((x == x.max()).sum() > 1)
 
     def optimality(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         top = x == x.max()
@@ -213,6 +219,9 @@ class GroupL1(Kinked):
     def norms(self, x: Array) -> Array:
         """The norm of each entry's group."""
         return np.sqrt(self.same.dot(x * x))
+
+    def held(self, x: Array) -> Array:
+        return (self.norms(x) == 0) & (self.same.argmax(1) == np.arange(len(x)))
 
     def directions(self, x: Array) -> Array:
         norms = self.norms(x)

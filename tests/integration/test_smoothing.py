@@ -133,3 +133,11 @@ def test_forward_mode_and_second_derivatives():
     change = (jacobian(q + h * direction) - jacobian(q - h * direction)) / (2 * h)
     for outer in (func.jacfwd, func.jacrev):
         assert_same(outer(jacobian)(q) @ direction, change, 1e-7)
+
+
+def test_backward_does_not_warn_again_about_a_problem_that_has_failed(recwarn):
+    Q, q, *_ = tracked(PROBLEMS["box"])
+    with pytest.warns(tc.ConvergenceWarning):
+        x = tc.qp(Q, q, torch.ones(1, 4), -1, smoothing=0.1, max_iter=0, on_failure="warn")
+    x.sum().backward()
+    assert q.grad.isfinite().all() and not recwarn

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..batch import not_finite
 from ..linalg import factorisable, orthogonal
 from ..linalg.choice import EXPLICIT_ORDER
 from ..linalg.qr import Orthogonal
@@ -45,7 +46,9 @@ def convex(problem: Problem, loop: Loop) -> Problem:
 def convexify(problem: Problem, results: Results) -> Problem:
     """Fail the problems that are not convex. Those that rounding left indefinite get a ridge."""
     problem, concave = convexified(problem)
-    results.fail(problem.index, concave, Status.NOT_CONVEX)
+    if concave is not None:
+        results.fail(problem.index, not_finite(problem.scaling.lipschitz), Status.NOT_FINITE)
+        results.fail(problem.index, concave, Status.NOT_CONVEX)
     if isinstance(uncertainty := problem.f.uncertainty, Tensor):
         if results.uncertainty is None:
             eps = precision(uncertainty.dtype).eps

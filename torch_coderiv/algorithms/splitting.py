@@ -4,14 +4,14 @@ The prox of `u` is the method's estimate of the solution.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from ..batch import two_norm
 from ..linalg.resolvent import Resolvent
-from ..penalties import Polyhedral
+from ..penalties import Penalty, Polyhedral
 from ..penalties.base import cast_parameters
 from ..problems import Problem
 
@@ -32,10 +32,11 @@ def accelerated(problem: Problem, x: Tensor, step: Tensor) -> Iterator[Tensor]:
     hessian, dtype = problem.quick_hessian()
     q, step, g = problem.f.q.to(dtype), step.to(dtype), cast_parameters(problem.g, dtype)
     x = y = x.to(dtype)
+    prox = _prox_for(g, step)
     for k in itertools.count(1):
         u = torch.addcmul(y, step, hessian(y, q), value=-1)
         yield u
-        previous, x = x, g.prox(u, step)
+        previous, x = x, prox(u)
         late = max(0, k - _NESTEROV_DELAY)
         y = torch.lerp(previous, x, 1 + max(min(k / (k + 1), _EARLY_MOMENTUM), late / (late + 3)))
 
@@ -53,13 +54,23 @@ def douglas_rachford(
         hessian, dtype = problem.quick_hessian()
     step, g = (length / problem.scaling.scale).to(dtype), cast_parameters(problem.g, dtype)
     resolvent, u = Resolvent(hessian, problem.f.q.to(dtype), step), x.to(dtype)
+    prox = _prox_for(g, step)
     if gradient is not None:  # At a fixed point, u - prox(u) is the step times the dual.
         forward = u - step * gradient.to(dtype)
-        u = u + forward - g.prox(forward, step)
+        u = u + forward - prox(forward)
     while True:
         # Reflect in the prox of g, then in that of f, and go most of the way there.
-        u = torch.lerp(u, resolvent.reflect(torch.lerp(u, g.prox(u, step), 2)), RELAXATION / 2)
+        u = torch.lerp(u, resolvent.reflect(torch.lerp(u, prox(u), 2)), RELAXATION / 2)
         yield u
+
+
+def _prox_for(g: Penalty, step: Tensor) -> Callable[[Tensor], Tensor]:
+    """The prox for many calls with one step."""
+    if not isinstance(g, Polyhedral) or g.mu is None:
+        return lambda u: g.prox(u, step)
+    most = step * g.mu
+    least = -most
+    return lambda u: g.clip(u - u.clamp(least, most))
 
 
 def splitting_length(problem: Problem, x: Tensor | None) -> Tensor:

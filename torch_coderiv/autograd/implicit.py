@@ -64,11 +64,12 @@ class Derivative:
 
     def _examine(self) -> None:
         """Read the face, and deal with any ties on it."""
-        self._read_face(snaps=True)
-        untied = self.found.untied
+        x, untied = self.found.x, are_plain((self.found.untied,)) and bool(self.found.untied.all())
+        # Only the CPU's kernels call a point untied that has a free coordinate beside its bound.
+        self._read_face(snaps=x.is_cpu or not (untied and self._is_plain(x)))
         if self.with_basis and not self.basis_may_wait:
             self._free(self.given, with_basis=True)
-        elif not (are_plain((untied,)) and untied.is_cpu and untied.all()):
+        elif not untied:
             self._free(self.given, with_basis=False)
 
     def _read_face(self, snaps: bool) -> None:

@@ -91,18 +91,18 @@ def _kernel(spec: Spec, *flat: Any) -> Tensor:
         step = flatten(leaves.step, batch).expand(-1, n)
         fields: list[Any] = [v if v is None else flatten(v, batch) for v in leaves.jacobian]
         P = ProxJacobian(*fields)
-        valid = torch.ones_like(rhs[:, :1], dtype=torch.bool)
-        valid = valid if leaves.valid is None else flatten(leaves.valid, batch)
+        valid = None if leaves.valid is None else flatten(leaves.valid, batch)
         if isinstance(loss, Lagrangian):
+            valid = torch.ones_like(rhs[:, :1], dtype=torch.bool) if valid is None else valid
             y, failures = solve_constrained(loss, batch, P, step, rhs, valid, accuracy.data_eps)
         else:
             hessian, design = loss.hessian(batch, rhs.dtype), loss.design_builder(batch, rhs.dtype)
             # The step tells the scale of Q, unless it has been lengthened for the prox's sake.
             ordinary = issubclass(spec.penalty, Polyhedral)
-            reduced = Reduced.of(
-                P, step, 1 / step if ordinary else _pooled(hessian.diagonal(rhs), P)
-            )
-            reduced = reduced.replace(free=(reduced.free & valid).expand_as(rhs))
+            scale = step.reciprocal() if ordinary else _pooled(hessian.diagonal(rhs), P)
+            reduced = Reduced.of(P, step, scale)
+            free = reduced.free if valid is None else reduced.free & valid
+            reduced = reduced.replace(free=free.expand_as(rhs))
             y, failures = ExactSolver(accuracy).solve(hessian, design, reduced, rhs)
     if failures:
         # No status can carry this failure, so it is never silent.

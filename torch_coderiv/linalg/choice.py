@@ -59,7 +59,7 @@ def factor(
 
 
 def _in_kernel(hessian: Hessian, reduced: Reduced, reuse: bool) -> KernelFactor | None:
-    if reduced.coupling:
+    if reduced.coupling or not reduced.scale.is_cpu:
         return None
     system = hessian.matrix, reduced.free, reduced.diagonal_shift, reduced.scale.reciprocal()
     return KernelFactor.of(*system, len(reduced.free), reuse)

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -71,49 +71,61 @@ class ExactSolver:
         `design` builds `A`, if `Q` is `A' A`. Only an ill-conditioned problem needs it.
         """
         if isinstance(hessian.design, WeightedStack) and hessian.design.apart:
-            each = torch.arange(len(rhs), device=rhs.device).split(1)
-            parts = []
-            for one in each:
-                own = hessian.take(one)
-                build = functools.partial(take, hessian.design, one)
-                parts.append(self.solve(own, build, reduced.take(one), rhs[one]))
-            ys, counts = zip(*parts, strict=True)
-            return torch.cat(ys), sum(counts)
+            return self._one_by_one(hessian, reduced, rhs)
         if isinstance(hessian.design, SparseStack | WeightedStack):
             index = indices_where(reduced.free.any(0))[None]
             if 0 < 2 * index.numel() < rhs.shape[1]:  # Most columns are free in no problem.
                 narrow, columns = hessian.restrict(index, len(rhs))
-                y, failures = self.solve(
-                    narrow, lambda: columns, reduced.gathered(index), gather(rhs, index)
-                )
+                own = reduced.gathered(index), gather(rhs, index)
+                y, failures = self.solve(narrow, lambda: columns, *own)
                 return torch.zeros_like(rhs).index_copy_(1, index[0], y), failures
         # Sparse data with sound pivots are regular, even if they are made dense to be factorised.
         may_hide_null_space = hessian.matrix.dense and not design
         hessian, y, solved = self._as_if_regular(hessian, reduced, rhs)
-        if not len(problems := indices_where(~(solved & self._is_accurate(reduced, rhs, y)))):
+        if not len(problems := indices_where(~solved | self._is_magnified(reduced, rhs, y))):
             return y, 0
         A = design and design()
         if _regularization_pays(hessian, reduced, problems):
-            part, right = reduced.take(problems), take(rhs, problems)
-            found, holds = _by_regularization(
-                hessian.take(problems), take(A, problems), part, right
-            )
-            holds &= self._is_accurate(part, right, found)
+            own = reduced.take(problems), take(rhs, problems)
+            found, holds = _by_regularization(hessian.take(problems), take(A, problems), *own)
+            holds &= ~self._is_magnified(*own, found)
             y.index_copy_(0, problems, torch.where(holds, found, y[problems]))
             if not len(problems := problems[indices_where(~holds)]):
                 return y, 0
-        hessian, reduced, rhs = hessian.take(problems), reduced.take(problems), take(rhs, problems)
-        if by_qr := A and orthogonal(take(A, problems), hessian.ridge, rhs):
-            found, pivot = factor(by_qr, reduced).solve(rhs)
-            least = (32 * precision(rhs.dtype).noise) ** 2
-            solved = (pivot > least) & (_condition_estimate(reduced, rhs, found) < 1 / least)
-        else:
-            found, solved = y[problems], solved[problems] & (not may_hide_null_space)
-        failures = 0
-        if len(singular := indices_where(~solved)):
-            chosen = (by_qr or hessian).take(singular), reduced.take(singular), rhs[singular]
-            found[singular], failures = self._least_norm(*chosen)
+        regular = solved[problems] & (not may_hide_null_space)
+        part = hessian.take(problems), take(A, problems), reduced.take(problems)
+        found, failures = self._orthogonally(*part, take(rhs, problems), y[problems], regular)
         return y.index_copy_(0, problems, found), failures
+
+    def _one_by_one(self, hessian: Hessian, reduced: Reduced, rhs: Tensor) -> tuple[Tensor, int]:
+        """For weighted sparse designs, which each need a factor of their own."""
+        parts = []
+        for one in torch.arange(len(rhs), device=rhs.device).split(1):
+            design: Any = functools.partial(take, hessian.design, one)
+            parts.append(self.solve(hessian.take(one), design, reduced.take(one), rhs[one]))
+        ys, counts = zip(*parts, strict=True)
+        return torch.cat(ys), sum(counts)
+
+    def _orthogonally(
+        self,
+        hessian: Hessian,
+        A: Stack | None,
+        reduced: Reduced,
+        rhs: Tensor,
+        y: Tensor,
+        regular: Tensor,
+    ) -> tuple[Tensor, int]:
+        """By QR of `A` where that fits, and else `y` stands for the `regular` problems. Those that
+        are singular get the least-norm solution."""
+        if by_qr := A and orthogonal(A, hessian.ridge, rhs):
+            y, pivot = factor(by_qr, reduced).solve(rhs)
+            least = (32 * precision(rhs.dtype).noise) ** 2
+            regular = (pivot > least) & ~(_condition_estimate(reduced, rhs, y) >= 1 / least)
+        if not len(singular := indices_where(~regular)):
+            return y, 0
+        part = (by_qr or hessian).take(singular), reduced.take(singular), rhs[singular]
+        found, failures = self._least_norm(*part)
+        return y.index_copy(0, singular, found), failures
 
     def _as_if_regular(
         self, hessian: Hessian, reduced: Reduced, rhs: Tensor
@@ -139,8 +151,8 @@ class ExactSolver:
         y, solved = self._iterate(hessian, reduced, rhs, _MOST_PRODUCTS, least_norm=True)
         return y, int((~solved).sum())
 
-    def _is_accurate(self, reduced: Reduced, rhs: Tensor, y: Tensor) -> Tensor:
-        return ~(_condition_estimate(reduced, rhs, y) > self.accuracy.most_condition)
+    def _is_magnified(self, reduced: Reduced, rhs: Tensor, y: Tensor) -> Tensor:
+        return _condition_estimate(reduced, rhs, y) > self.accuracy.most_condition
 
     def _iterate(
         self, hessian: Hessian, reduced: Reduced, rhs: Tensor, limit: int, least_norm: bool = False
@@ -201,11 +213,16 @@ def _by_regularization(
 
 
 def _regularization_pays(hessian: Hessian, reduced: Reduced, problems: Tensor) -> bool:
-    k = int(take(reduced.free, problems).sum(1).max())
-    return is_direct(hessian) and len(problems) * k * min(hessian.rank, k) ** 2 > _SPECTRAL_ORDER**3
+    def pays(k: int) -> bool:
+        return len(problems) * k * min(hessian.rank, k) ** 2 > _SPECTRAL_ORDER**3
+
+    free = reduced.free  # Counting costs a wait, which small problems are spared.
+    return (
+        is_direct(hessian) and pays(free.shape[1]) and pays(int(take(free, problems).sum(1).max()))
+    )
 
 
 def _condition_estimate(reduced: Reduced, rhs: Tensor, y: Tensor) -> Tensor:
-    """How many times larger `y` is than `rhs`, with a unit diagonal: at most cond(Q)."""
+    """How many times larger `y` is than `rhs`, with a unit diagonal: at most cond(Q), or NaN."""
     root = reduced.scale.sqrt()
-    return (inf_norm(y * root) / inf_norm(rhs * reduced.free / root)).nan_to_num(0)
+    return inf_norm(y * root) / inf_norm(rhs * reduced.free / root)

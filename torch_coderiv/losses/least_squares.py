@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..batch import Shape, dot, flatten, safe_norm
+from ..batch import Shape, dot, flatten, safe_norm, two_norm
 from ..hints import Matrix, Values
 from ..operators import Gram, Hessian, LinearOperator, Stack, with_scaled_rows
 from ..tolerances import precision
@@ -67,6 +67,9 @@ class LeastSquaresLoss(Loss):
             value = value + dot(x, self.masked(self.l2) * x)
         return value.squeeze(-1) / 2, self._back_project(misfit, x)
 
+    def gradient(self, x: Tensor) -> Tensor:
+        return self._back_project(self._misfit(x), x)
+
     def hessian_product(self, y: Tensor) -> Tensor:
         return self._back_project(self._image(y), y)
 
@@ -109,7 +112,8 @@ class LeastSquaresLoss(Loss):
         hessian = Hessian(Gram(design), ridge)
         fit = Fit(design, b.expand(count, -1), ridge)
         eps = precision(dtype).eps
-        return QuadraticForm(hessian, q, eps, True, eps, safe_norm(b), fit.select)
+        norm = safe_norm if self.vector.dtype == dtype else two_norm  # A wider dtype has room.
+        return QuadraticForm(hessian, q, eps, True, eps, norm(b), fit.select)
 
     def _ridge(self, batch: Shape, dtype: torch.dtype) -> Tensor | None:
         return None if self.l2 is None else flatten(self.l2, batch).to(dtype)

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..batch import Batched, indices_where, select
 from ..problems import Point, Problem
 from ..solution import OPEN, Status, has_answer
-from ..termination.optimality import judge
+from ..termination.optimality import Verdict, judge
 from ..tolerances import Tolerances
 from .results import Results
 
@@ -96,19 +96,23 @@ class BestPoint(Batched):
     benchmark: Tensor
     idle: Tensor
 
-    def after(self, point: Point, residual: Tensor, steps: Tensor | int) -> "BestPoint":
-        """The same, once `steps` more steps have reached this point."""
+    def after(self, verdict: Verdict, steps: Tensor | int) -> "BestPoint":
+        """The same, once `steps` more steps have reached this verdict's point."""
+        point, residual, passed = verdict
+        iterations = self.iterations + steps
+        if passed:
+            return self.replace(point=point, residual=residual, iterations=iterations)
         better, progress = residual <= self.residual, residual < _PROGRESS * self.benchmark
         return BestPoint(
             point.where(better, self.point),
             torch.where(better, residual, self.residual),
-            self.iterations + steps,
+            iterations,
             torch.where(progress, residual, self.benchmark),
             (self.idle + 1).masked_fill_(progress, 0),
         )
 
 
-def _by_certificate(state: State, tolerances: Tolerances) -> tuple[Point, Tensor]:
+def _by_certificate(state: State, tolerances: Tolerances) -> Verdict:
     return judge(state.problem, state.proposal, tolerances)
 
 
@@ -123,7 +127,7 @@ class Loop:
     tolerances: Tolerances
     step_limit: int
     callback: Callable[[Results], Any] | None = None
-    judge: Callable[[Any, Tolerances], tuple[Point, Tensor]] = _by_certificate
+    judge: Callable[[Any, Tolerances], Verdict] = _by_certificate
 
     @property
     def max_iter(self) -> int:
@@ -132,43 +136,33 @@ class Loop:
 
     def run(self, state: State, budget: Budget) -> None:
         """Advance each problem until it converges, fails, or has spent its budget."""
-        results, index = self.results, state.problem.index
-        taken, unknown = (
-            select(results.iterations, index),
-            select(results.residual, index) + math.inf,
-        )
-        best = select(results.best, index), select(results.residual, index)
-        tracked = BestPoint(*best, taken, unknown, torch.full_like(taken, -1))
-        if state.needs_step:
-            point, residual = state.proposal, unknown
-        else:
-            point, residual = self.judge(state, self.tolerances)
-        state, tracked = (
-            state.replace(residual=residual),
-            tracked.after(point, residual, state.steps_to_start),
-        )
-        if budget.reach < math.inf:
-            state = state.replace(
-                status=mark(residual > budget.reach, Status.STALLED, state.status)
-            )
+        results, count = self.results, len(self.results.residual)
+        sure_to_step = state.needs_step and results.fresh
+        state, best, passed = self._started(state, budget, sure_to_step)
         for step in range(budget.steps):
-            if not len(keep := indices_where(going := self._going(state, tracked, budget, step))):
+            if passed:
                 break
-            if len(keep) < len(going):
-                self._record(state, tracked)
-                state, tracked = state.take(keep), tracked.take(keep)
+            if step or not sure_to_step:
+                if not len(keep := indices_where(self._going(state, best, budget, step))):
+                    break
+                if len(keep) < len(state.problem.index):
+                    self._record(state, best)
+                    state, best = state.take(keep), best.take(keep)
             state = state.advance()
-            point, residual = self.judge(state, self.tolerances)
-            state = state.replace(residual=residual)
-            tracked = tracked.after(point, residual, state.moved if budget.counted else 0)
+            verdict = self.judge(state, self.tolerances)
+            state, passed = state.replace(residual=verdict.residual), verdict.passed
+            best = best.after(verdict, state.moved if budget.counted else 0)
             if self.callback and budget.counted and torch.as_tensor(state.moved).any():
-                self._record(state, tracked)
+                self._record(state, best)
                 self.notify()
-        self._record(state, tracked)
+        self._record(state, best)
+        results.converged = passed and state.status is None and len(state.problem.index) == count
 
     def pending(self, problem: P, above: float = 0.0, counted: bool = True) -> P | None:
         """The unsolved problems, with a residual `above` this, that have steps left; if any."""
         results = self.results
+        if results.fresh or results.converged:
+            return problem if results.fresh else None
         mask = (results.residual > max(self.tolerances.enough, above)) & has_answer(results.status)
         if counted:  # Even with no steps left, a start must be made feasible and measured.
             mask &= (
@@ -181,6 +175,8 @@ class Loop:
 
     def unresolved(self, problem: P) -> P | None:
         """Those of the problems whose points are right in norm, if any."""
+        if self.results.fresh:
+            return None
         right = select(self.results.residual, problem.index) <= 5 * self.tolerances.unresolved
         return problem.select(keep) if len(keep := indices_where(right)) else None
 
@@ -203,6 +199,9 @@ class Loop:
     def conclude(self, problems: Tensor) -> None:
         """Give these `problems` their final statuses. Nothing else grants `CONVERGED`."""
         results = self.results
+        if results.converged:
+            results.status = torch.full_like(results.status, Status.CONVERGED)
+            return
         status, residual = select(results.status, problems), select(results.residual, problems)
         unfinished = mark(select(results.iterations, problems) < self.max_iter, Status.STALLED)
         solved = residual <= self.tolerances.acceptable_tol
@@ -210,6 +209,25 @@ class Loop:
             solved &= select(results.certified, problems)
         ending = mark(solved, Status.CONVERGED, unfinished)
         results.update(problems, status=torch.where(has_answer(status), ending, status))
+
+    def _started(
+        self, state: State, budget: Budget, sure_to_step: bool
+    ) -> tuple[State, BestPoint, bool]:
+        """The state with its residual, the best points so far, and whether all have passed."""
+        results, index = self.results, state.problem.index
+        known, taken = select(results.residual, index), select(results.iterations, index)
+        # In a fresh solve these residuals are infinite, and these counts are zero.
+        best = BestPoint(select(results.best, index), known, taken, benchmark=known, idle=taken)
+        if sure_to_step:
+            return state.replace(residual=known), best, False
+        best = best.replace(benchmark=known + math.inf, idle=torch.full_like(taken, -1))
+        unjudged = Verdict(state.proposal, best.benchmark)
+        verdict = unjudged if state.needs_step else self.judge(state, self.tolerances)
+        state = state.replace(residual=verdict.residual)
+        if budget.reach < math.inf and not verdict.passed:
+            beyond = verdict.residual > budget.reach
+            state = state.replace(status=mark(beyond, Status.STALLED, state.status))
+        return state, best.after(verdict, state.steps_to_start), verdict.passed
 
     def _going(self, state: State, best: BestPoint, budget: Budget, step: int) -> Tensor:
         going = state.residual > max(self.tolerances.tol, budget.aim)

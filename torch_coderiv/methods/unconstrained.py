@@ -11,6 +11,7 @@ from ..operators.equilibration import equilibrate
 from ..problems import Point
 from ..solution import Status
 from ..termination.norms import relative_violation
+from ..termination.optimality import Verdict
 from ..tolerances import Tolerances, precision
 from .loop import Budget, Loop, State, mark
 from .newton import Method, newton_step
@@ -166,7 +167,8 @@ def minimize_batch(
     if isinstance(given, GRNM):
         c = _default_c(state.point, state.phi.weight) if given.c is None else zero + given.c
         state = state.replace(method=method.replace(c=c))
-    loop.judge = lambda state, _: (state.proposal, state.residual)  # Only it knows the scales.
+    # Only the state knows the scales.
+    loop.judge = lambda state, _: Verdict(state.proposal, state.residual)
     loop.run(state, Budget(loop.max_iter))
     state = state.at(jet(loop.results.best.x), status)
     if direction is None:  # A stationary point must not be a saddle.

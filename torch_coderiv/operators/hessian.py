@@ -43,9 +43,9 @@ class Hessian(Batched):
         diagonal = self.matrix.diagonal(like)
         return diagonal if self.ridge is None else diagonal + self.ridge
 
-    def terms(self, x: Tensor) -> Tensor:
-        """`|Q| |x|`."""
-        return Hessian(self.matrix.magnitudes, self.ridge)(x.abs())
+    def terms(self, x: Tensor, offset: Tensor | None = None) -> Tensor:
+        """`|Q| |x| + offset`."""
+        return Hessian(self.matrix.magnitudes, self.ridge)(x.abs(), offset)
 
     def with_ridge(self, ridge: Tensor) -> "Hessian":
         """The same with more on its diagonal."""

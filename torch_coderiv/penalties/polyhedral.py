@@ -57,7 +57,7 @@ class Polyhedral(Penalty):
                 empty = empty | (self.mu.isposinf() & ((lower > 0) | (upper < 0)))
             faults[Status.INFEASIBLE] = empty
         if self.mu is not None:
-            faults[Status.NOT_CONVEX] = self.mu < 0
+            faults[Status.NOT_CONVEX] = ~(self.mu >= 0)
         return faults
 
     def least_subgradient(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor:
@@ -68,12 +68,11 @@ class Polyhedral(Penalty):
 
     def subdifferential(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the largest subgradient at a feasible `x`."""
-        least = most = torch.zeros_like(x)
-        if self.mu is not None:
-            least, most = (
-                torch.where(x > 0, self.mu, -self.mu),
-                torch.where(x < 0, -self.mu, self.mu),
-            )
+        if self.mu is None:
+            least = most = torch.zeros_like(x)
+        else:
+            down, up = -self.mu, self.mu
+            least, most = torch.where(x > 0, up, down), torch.where(x < 0, down, up)
         least = least if self.lower is None else least.masked_fill(x <= self.lower, -torch.inf)
         return least, most if self.upper is None else most.masked_fill(x >= self.upper, torch.inf)
 
@@ -105,6 +104,15 @@ class Polyhedral(Penalty):
         if not masks:
             return torch.ones_like(x, dtype=torch.bool)
         return functools.reduce(operator.and_, masks)
+
+    def distance_to_kinks(self, u: Tensor, step: Tensor) -> Tensor:
+        """Each coordinate of `u` can move at least so far before the prox's Jacobian changes."""
+        gaps = [] if self.mu is None else [u.abs().addcmul_(step, self.mu, value=-1)]
+        if bounds := [v for v in (self.lower, self.upper) if v is not None]:
+            shrunk = self._shrink(u, step)
+            gaps += [shrunk - bound for bound in bounds]
+        distances = [gap.abs_() for gap in gaps] or [torch.full_like(u, torch.inf)]
+        return functools.reduce(torch.minimum, distances)
 
     def bounds(self) -> tuple[Any, Any]:
         """Both bounds, with an infinite number for one that is absent."""

@@ -117,13 +117,13 @@ class Problem(Batched):
 
     def terms(self, point: Point) -> Tensor:
         """For each coordinate, the sum of the magnitudes of the terms of its gradient."""
-        return self.f.hessian.terms(point.x) + self.f.q.abs()
+        return self.f.hessian.terms(point.x, self.f.q.abs())
 
     def slopes(self, point: Point) -> Tensor:
         """The size of the objective's gradient, in which large terms of `Q x` have cancelled. A
         problem without a linear term has only those terms."""
         q, Q = self.f.q, self.f.hessian
-        if (linear := any_entry(q.bool())).all():
+        if (linear := any_entry(q.bool())).is_cpu and linear.all():
             return q.abs() + Q(point.x).abs()
         return q.abs() + torch.where(linear, Q(point.x).abs(), Q.terms(point.x))
 
@@ -238,7 +238,6 @@ class Problem(Batched):
             return None
         if stack.slots is not None or scale.shape[1] > _SQUARED_ORDER:
             return None
-        root = scale.rsqrt()
-        unit = stack.data * root[:, None] * root[:, :, None]
+        unit = stack.data / self.scaling.root[:, None] / self.scaling.root[:, :, None]
         square = unit @ unit
         return two_norm((square @ square).flatten(1)).pow_(0.25).clamp_(min=1)

@@ -80,7 +80,7 @@ class Constrained(Problem):
 
     def terms(self, point: Point) -> Tensor:
         of_constraints = self.C.magnitudes.rmv(point.y.abs())
-        return self.f.hessian.terms(point.x) + self.q_terms + of_constraints
+        return self.f.hessian.terms(point.x, self.q_terms + of_constraints)
 
     def constraint_terms(self, point: Point) -> Tensor:
         """`|C| |x| + |z|`. The constraints of a group, which is turned as a whole, share theirs."""

@@ -5,13 +5,12 @@ multipliers. `Q`'s diagonal alone will not do, as it may be zero. They guide the
 have no say in whether an answer passes.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
 from ..operators import Stack
 from .composite import Statement
+from .scaling import typical
 
 # Ruiz's sweeps over rows and columns. They go by norms, which tiny entries cannot move.
 _SWEEPS = 4
@@ -43,19 +42,6 @@ def constraint_scale(given: Statement, scale: Tensor) -> Tensor:
     squares, tiny = given.C.squares.mv(inverse), torch.finfo(scale.dtype).tiny
     squares = torch.where(squares > tiny**0.75, squares, inverse.amax(1, keepdim=True))
     return given.h.pooled_diagonal(squares).reciprocal()
-
-
-def typical(parts: list[Tensor]) -> Tensor:
-    """A geometric mean of the magnitudes that are finite and not zero; NaN if there is none.
-
-    An entry counts the less, the more digits it is from 1. Those far from it are what people write
-    for a forbidden choice or an absent bound, and what rounding or a tail leaves of a zero.
-    """
-    count = max(len(v) for v in parts)
-    joined = torch.cat([v.expand(count, -1) for v in parts], 1) if len(parts) > 1 else parts[0]
-    logs = joined.abs().log()
-    weights = (logs.abs() / -math.log(10)).nan_to_num(-torch.inf, neginf=-torch.inf).softmax(1)
-    return (weights * logs.nan_to_num(0, 0, 0)).sum(1, keepdim=True).exp()
 
 
 def _column_scales(C: Stack, diagonal: Tensor) -> Tensor:

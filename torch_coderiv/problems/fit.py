@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import inf_norm, safe_norm
+from ..batch import inf_norm, safe_norm, two_norm
 from ..linalg import Reduced, factor, refined
 from ..losses import Fit
 from ..tolerances import precision
@@ -27,11 +27,17 @@ _MOST_REFINEMENTS = 12
 _GRADIENT_ROUNDINGS = 3
 
 
-def fit_sizes(problem: Problem, x: Tensor, misfit_norm: Tensor | float) -> Sizes:
-    """`|A| |x| + |b|` and the misfit. The latter has a floor, as an exact fit has none."""
-    scaling, levels = problem.scaling, precision(x.dtype)
-    data = scaling.lipschitz.sqrt() * safe_norm(x * scaling.x_weight) + problem.f.b_norm
-    data = data.clamp_(min=levels.tiny**0.5)
+def data_size(problem: Problem, x: Tensor) -> Tensor:
+    """`|A| |x| + |b|`."""
+    scaling = problem.scaling
+    norm = two_norm if scaling.fits_float32 and x.dtype == torch.float64 else safe_norm
+    size = scaling.lipschitz.sqrt() * norm(x * scaling.x_weight) + problem.f.b_norm
+    return size.clamp_(min=precision(x.dtype).tiny ** 0.5)
+
+
+def fit_sizes(problem: Problem, x: Tensor, misfit_norm: Tensor) -> Sizes:
+    """That, and the misfit. The latter has a floor, as an exact fit has none."""
+    data, levels = data_size(problem, x), precision(x.dtype)
     return Sizes(data, misfit_norm + (problem.f.b_norm + levels.eps * data) / levels.growth)
 
 

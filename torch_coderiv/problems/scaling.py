@@ -1,5 +1,7 @@
 """The units in which a problem is solved."""
 
+import functools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,6 +9,19 @@ import torch
 from torch import Tensor
 
 from ..batch import Batched, gather, inf_norm
+
+
+def typical(parts: list[Tensor]) -> Tensor:
+    """A geometric mean of the magnitudes that are finite and not zero; NaN if there is none.
+
+    An entry counts the less, the more digits it is from 1. Those far from it are what people write
+    for a forbidden choice or an absent bound, and what rounding or a tail leaves of a zero.
+    """
+    count = max(len(v) for v in parts)
+    joined = torch.cat([v.expand(count, -1) for v in parts], 1) if len(parts) > 1 else parts[0]
+    logs = joined.abs().log()
+    weights = (logs.abs() / -math.log(10)).nan_to_num(-torch.inf, neginf=-torch.inf).softmax(1)
+    return (weights * logs.nan_to_num(0, 0, 0)).sum(1, keepdim=True).exp()
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +39,7 @@ class Scaling(Batched):
         lipschitz: An estimate of the norm of `Q` in these units.
         step: `1 / (lipschitz * scale)`, the paper's gamma.
         fits_float32: Whether float32 can hold the data.
-        typical: A size of `x` in these units that outliers do not move.
+        forcing: The data that take `x` away from zero, in these units, unless `q_norm` is typical.
         diagonal: `Q`'s own diagonal, if pooling has hidden a wide spread in it.
     """
 
@@ -37,8 +52,13 @@ class Scaling(Batched):
     lipschitz: Tensor
     step: Tensor
     fits_float32: bool
-    typical: Tensor
+    forcing: list[Tensor] | None = None
     diagonal: Tensor | None = None
+
+    @functools.cached_property
+    def typical(self) -> Tensor:
+        """A size of `x` in these units that outliers do not move."""
+        return self.q_norm if self.forcing is None else typical(self.forcing).nan_to_num(1.0)
 
     def x_norm(self, x: Tensor) -> Tensor:
         """The largest entry of `x` in these units."""

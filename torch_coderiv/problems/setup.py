@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import inf_norm, probe
+from ..batch import inf_norm, not_finite, probe
 from ..losses import QuadraticForm
 from ..penalties import Penalty, Polyhedral
 from ..penalties.base import parameters_of
@@ -14,9 +14,9 @@ from ..solution import OPEN, Status
 from ..tolerances import UNEVEN_DIAGONAL, Tolerances, precision
 from .composite import Problem, Statement
 from .constrained import Constrained
-from .equilibration import equilibrate, typical
+from .equilibration import equilibrate
 from .point import Point
-from .scaling import Scaling
+from .scaling import Scaling, typical
 
 Faults = list[tuple[Status, Tensor]]
 
@@ -40,41 +40,51 @@ def set_up(given: Statement, x0: Tensor | None, tolerances: Tolerances, pin: boo
     if given.C is not None:
         return set_up_constrained(given, x0, tolerances)
     f, g = given.f, given.g
-    dtype, levels = f.q.dtype, precision(f.q.dtype)
     diagonal, q_size, faults = f.hessian.diagonal(f.q), f.q.abs(), _parameter_faults(given, x0)
-    faulty = _any(faults) if faults else f.q.new_zeros(())
-    summary = torch.stack([*diagonal.aminmax(), q_size.amax(), faulty.to(dtype)])
-    least, most, largest_q, any_fault = summary.tolist()
+    summary = torch.stack([*diagonal.aminmax(), q_size.amax(), *([_any(faults)] if faults else [])])
+    least, most, largest_q, *faulty = summary.tolist()
     pooled = scale = g.pooled_diagonal(diagonal)
     status = None
-    if any_fault or not (least > 0 and most + largest_q < math.inf):
-        finite = [(Status.NOT_FINITE, ~v.isfinite()) for v in (diagonal, f.q)]
+    if any(faulty) or not (least > 0 and most + largest_q < math.inf):
+        finite = [(Status.NOT_FINITE, ~v.isfinite()) for v in (diagonal, f.q)] + _nans([g])
         pinned, scale, flat = _flat_coordinates(f, g, diagonal)
         g = pinned if pin else g
         status = _first_fault([*finite, *faults, (Status.NOT_CONVEX, diagonal < 0), *flat], f.q)
-    q_size /= (root := scale.sqrt())
-    if f.fit is not None:
-        q_size += f.b_norm * tolerances.b_share
-    q_norm, step = q_size.add_(levels.tiny).amax(1, True), scale.reciprocal()
-    origin = g.prox(torch.zeros_like(f.q), step)
-    x_weight = root if pooled is scale else pooled.sqrt()
+    origin = _nearest_to_zero(g, f.q, step := scale.reciprocal())
     sizes = most, largest_q or 1, least if least > 0 else 1
-    largest = torch.maximum(q_norm + f.b_norm, inf_norm(origin * x_weight))
-    scaling = Scaling(
-        scale=scale,
-        root=root,
-        x_weight=x_weight,
-        q_size=q_size,
-        q_norm=q_norm,
-        divergence_bound=levels.growth * largest,
-        lipschitz=f.q.new_ones(1, 1),
-        step=step,
+    scaling = _scaling(f, q_size, scale, pooled, step, origin, tolerances).replace(
         fits_float32=all(1 / _FLOAT32_RANGE < size < _FLOAT32_RANGE for size in sizes),
-        typical=_typical_size([f.q / root, origin * root]) if f.fit is None else q_norm,
         diagonal=diagonal if not g.separable and most > UNEVEN_DIAGONAL * least else None,
     )
     problem = Problem(torch.arange(len(f.q), device=f.q.device), f, g, scaling)
     return SetUp(problem, Point(origin), status)
+
+
+def _scaling(
+    f: QuadraticForm,
+    q_size: Tensor,
+    scale: Tensor,
+    curvature: Tensor,
+    step: Tensor,
+    origin: Tensor,
+    tolerances: Tolerances,
+) -> Scaling:
+    root, levels = scale.sqrt(), precision(f.q.dtype)
+    forcing = [q_size.div_(root), origin * root]
+    x_weight = root if curvature is scale else curvature.sqrt()
+    q_size = q_size + levels.tiny
+    q_norm = (q_size.add_(f.b_norm, alpha=tolerances.b_share) if f.fit else q_size).amax(1, True)
+    x_norm = inf_norm(forcing[1] if curvature is scale else origin * x_weight)
+    bound = levels.growth * x_norm.maximum(q_norm + f.b_norm if f.fit else q_norm)
+    ones = f.q.new_ones(1, 1)
+    return Scaling(
+        scale, root, x_weight, q_size, q_norm, bound, ones, step, False, None if f.fit else forcing
+    )
+
+
+def _nearest_to_zero(g: Penalty, like: Tensor, step: Tensor) -> Tensor:
+    zero = torch.zeros_like(like)
+    return g.clip(zero) if isinstance(g, Polyhedral) else g.prox(zero, step)
 
 
 def set_up_constrained(
@@ -87,21 +97,22 @@ def set_up_constrained(
     f, g, C, h = given.f, given.g, given.C, given.h
     ones, diagonal = torch.ones_like(f.q), f.hessian.diagonal(f.q)
     sums = inf_norm(f.hessian(ones)) + inf_norm(image := C.mv(ones)) + inf_norm(f.q)
-    faults = [(Status.NOT_FINITE, ~sums.isfinite()), *_parameter_faults(given, x0)]
+    faults = [(Status.NOT_FINITE, not_finite(sums)), *_parameter_faults(given, x0)]
     faults.append((Status.NOT_CONVEX, diagonal < 0))
     scale, z_scale = scales or equilibrate(given, diagonal)
     root, step, zero = scale.sqrt(), scale.reciprocal(), torch.zeros_like(image)
-    origin = Point(g.prox(torch.zeros_like(f.q), step), h.prox(zero, z_scale.reciprocal()), zero)
+    origin = Point(_nearest_to_zero(g, f.q, step), h.prox(zero, z_scale.reciprocal()), zero)
     # The bounds can force `x` away from zero, as `q` does.
     sizes = [f.q / root, origin.x * root, origin.z * z_scale.sqrt()]
     weights = [(g, root), (h, z_scale.sqrt())]
-    size = _typical_size([*sizes, *[v.mu / unit for v, unit in weights if v.mu is not None]])
-    scaling = Scaling(
-        scale, root, root, sizes[0].abs(), size, size, ones[:1, :1], step, False, size
-    )
+    sizes += [v.mu / unit for v, unit in weights if v.mu is not None]
+    size = typical(sizes).nan_to_num(1.0)
+    scaling = Scaling(scale, root, root, sizes[0].abs(), size, size, ones[:1, :1], step, False)
     index, q_terms = torch.arange(len(f.q), device=f.q.device), linear_terms(f)
     problem = Constrained(index, f, g, scaling, C, h, z_scale, q_terms, given.constraint_eps)
-    return SetUp(problem, origin, _first_fault(faults, f.q) if _any(faults) else None)
+    return SetUp(
+        problem, origin, _first_fault(_nans([g, h]) + faults, f.q) if _any(faults) else None
+    )
 
 
 def linear_terms(f: QuadraticForm) -> Tensor:
@@ -112,23 +123,25 @@ def linear_terms(f: QuadraticForm) -> Tensor:
     return fit.design.magnitudes.rmv(fit.b.abs())
 
 
-def _typical_size(parts: list[Tensor]) -> Tensor:
-    return typical(parts).nan_to_num(1.0)
-
-
 def _parameter_faults(given: Statement, x0: Tensor | None) -> Faults:
     f, penalties = given.f, [given.g] if given.h is None else [given.g, given.h]
-    values = [v for g in penalties for v in parameters_of(g) if v is not None]
-    faults = [(Status.NOT_FINITE, v != v) for v in values]
     # A sparse design's empty row would keep a NaN in b out of q.
-    faults += [(Status.NOT_FINITE, ~v.isfinite()) for v in (x0, f.b_norm) if isinstance(v, Tensor)]
+    faults = [(Status.NOT_FINITE, not_finite(v)) for v in (x0, f.b_norm) if isinstance(v, Tensor)]
+    faults += _nans([g for g in penalties if not isinstance(g, Polyhedral)])
     if f.hessian.ridge is not None:
         faults.append((Status.NOT_CONVEX, f.hessian.ridge < 0))
     return [*faults, *[fault for g in penalties for fault in g.faults().items()]]
 
 
+def _nans(penalties: list[Penalty]) -> Faults:
+    """A polyhedral penalty's own faults show them too, under another name."""
+    values = [v for g in penalties for v in parameters_of(g) if v is not None]
+    return [(Status.NOT_FINITE, v != v) for v in values]
+
+
 def _any(faults: Faults) -> Tensor:
-    return torch.cat([mask.reshape(-1) for _, mask in faults]).any()
+    masks = [mask.reshape(-1) for _, mask in faults]
+    return (torch.cat(masks) if len(masks) > 1 else masks[0]).any()
 
 
 def _first_fault(faults: Faults, like: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from ..penalties.sensitivity import barrier_derivatives, without_bounds
 from ..problems import Constrained, Point, Problem, Statement, set_up
 from ..solution import Status, has_answer
 from ..termination.norms import normwise_residual
-from ..termination.optimality import judge
+from ..termination.optimality import Verdict, judge
 from ..tolerances import WIDENING, Tolerances, precision
 from .convexity import checked_for_convexity
 from .job import chunk_length
@@ -112,7 +112,7 @@ def _solve(given: Statement, solution: Point, weight: float, attempts: list[Atte
     return results
 
 
-def _judge(state: InteriorPoint, tolerances: Tolerances) -> tuple[Point, Tensor]:
+def _judge(state: InteriorPoint, tolerances: Tolerances) -> Verdict:
     """Stationarity, with the barriers' gradients for the penalties', and the distance off
     centre."""
     problem, point = state.problem, state.interior
@@ -122,13 +122,13 @@ def _judge(state: InteriorPoint, tolerances: Tolerances) -> tuple[Point, Tensor]
     if isinstance(smooth, Constrained):
         smooth = smooth.replace(h=Box(point.z, point.z), q_terms=smooth.q_terms + slopes[0].abs())
         judged = Point(point.x, point.z, torch.where(state.movable[1], slopes[1], point.y))
-        found = judge(smooth, judged, tolerances)[1]
+        found = judge(smooth, judged, tolerances).residual
     else:
         found = normwise_residual(smooth, Point(point.x), tolerances.tol)
     for barrier in state.barriers:
         off_centre = inf_norm((barrier.products() / state.weight - barrier.exists).flatten(1))
         found = found.maximum(off_centre / _CENTRING_SLACK)
-    return point, found
+    return Verdict(point, found)
 
 
 def _steps(problem: Problem, x: Tensor, weight: float) -> Point:

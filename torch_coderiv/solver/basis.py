@@ -19,7 +19,7 @@ from ..operators import Diagonal, Hessian, Stack
 from ..operators.pattern import transposed
 from ..penalties import Box
 from ..problems import Statement
-from ..problems.equilibration import typical
+from ..problems.scaling import typical
 from ..solution import Status
 from ..tolerances import precision
 from .driver import solve

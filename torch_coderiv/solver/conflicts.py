@@ -15,7 +15,7 @@ from ..batch import any_entry, indices_where, inf_norm, ratio, take
 from ..methods.results import Results
 from ..operators import DenseStack
 from ..problems import Point, Statement
-from ..problems.equilibration import typical
+from ..problems.scaling import typical
 from ..solution import Status, has_answer
 from ..tolerances import NOISE_OF_ZERO, WIDENING, precision
 
@@ -83,6 +83,7 @@ def _solve_widened(given: Statement, results: Results, solve: Solve) -> None:
 
 def _adopt(results: Results, problems: Tensor, found: Results, solved: Tensor) -> None:
     found.iterations = found.iterations + results.iterations[problems]
+    found.untied = torch.zeros_like(solved)  # Its constraints were not quite these.
     if len(chosen := indices_where(solved)):
         results.merge(problems[chosen], found.select(chosen))
 

@@ -3,6 +3,7 @@
 import torch
 
 from ..algorithms.forms import convexify
+from ..batch import not_finite
 from ..linalg import Reduced, factor, factorisable
 from ..linalg.cholesky import Cholesky
 from ..losses import QuadraticForm
@@ -24,9 +25,10 @@ def checked_for_convexity(problem: Problem, results: Results, tolerances: Tolera
         return problem
     if isinstance(problem, Constrained):
         return _checked_whole(problem, results, tolerances)
-    results.fail(problem.index, ~(problem.scaling.lipschitz < torch.inf), Status.NOT_FINITE)
     if is_cheap_to_check(f):
         return convexify(problem, results)
+    if (spoilt := not_finite(problem.scaling.lipschitz)).any():
+        results.fail(problem.index, spoilt, Status.NOT_FINITE)
     if f.hessian.matrix.dense:
         results.definite = torch.zeros_like(results.best.x, dtype=torch.bool)
     return problem

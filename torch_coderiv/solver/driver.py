@@ -94,23 +94,19 @@ def _solve_by_stages(
         results.require_certificates()
     if earlier:
         results.iterations = earlier.iterations
+    results.fresh = status is None and not earlier
     if (start := earlier.best.x.nan_to_num(0, 0, 0) if earlier else x0) is not None:
         results.latest = starting_point(scaled, start, origin, as_given=bool(job.options.method))
 
     problem = checked_for_convexity(scaled, results, tolerances)
     loop = Loop(results, tolerances, job.options.step_limit, job.show)
     length = chunk_length(problem, working_set_bytes(problem) if wide else 0)
+    warm = x0 is not None or bool(earlier and given.C)
     groups = levels(problem, results, *job.path) if job.path else [(problem.index, False)]
     for group, interpolated in groups:
         for chunk in group.split(length):
             if unsolved := loop.pending(problem.select(chunk)):
-                _iterate(
-                    unsolved,
-                    loop,
-                    job,
-                    interpolated or x0 is not None or bool(earlier and given.C),
-                    wide,
-                )
+                _iterate(unsolved, loop, job, warm or interpolated, wide)
 
     finish(scaled, loop, job.result, length)
     return results

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, indices_where, select
+from ..batch import any_entry, indices_where, put, select
 from ..methods.loop import Loop, mark
 from ..methods.results import Results
 from ..problems import Block, Constrained, Point, Problem, Statement
@@ -16,11 +16,13 @@ from ..termination.least_squares import is_fit_ray
 from ..termination.norms import normwise_residual
 from ..termination.optimality import equations, largest_error, residual
 from ..termination.rays import lies_on_ray, recession
-from ..tolerances import CONSTRAINED_ROUNDINGS, WIDEST_DIAGONAL, precision
+from ..tolerances import CONSTRAINED_ROUNDINGS, TIE, WIDEST_DIAGONAL, precision
 from .job import Job
 
 # A coordinate within so many roundings of a bound or a kink is a tie.
 _TIE_ROUNDINGS = 4
+# One that is this many times further off than the derivative's test for ties asks is clear of any.
+_CLEAR = 1e3
 
 
 def finish(original: Problem, loop: Loop, result: torch.dtype, length: int) -> None:
@@ -33,22 +35,20 @@ def finish(original: Problem, loop: Loop, result: torch.dtype, length: int) -> N
         results.step = results.step.combined(best, Tensor.expand_as)
     if results.uncertainty is not None:
         original = original.replace(f=original.f.replace(uncertainty=results.uncertainty))
+    results.untied = _is_untied(original, best) if original.polyhedral else None
+    may_snap = original.polyhedral and not results.untied.all()
     for chunk in original.index.split(length):
         problem = original.select(chunk)
-        if problem.polyhedral:
+        if may_snap:
             _snap(problem, loop)
-        if problem.entrywise:
+        if problem.entrywise and not results.converged:
             _measure(problem, loop)
         if not isinstance(problem, Constrained):
             _check(problem, loop)
         loop.conclude(chunk)
         if not problem.polyhedral:
             _fix_face(problem, loop)
-        # The ridge that made a problem convex has changed its answer as much as that rounding.
-        convexified = 0.0 if results.uncertainty is None else float(problem.f.uncertainty.max())  # type: ignore[union-attr]
-        eps = max(precision(result).eps, problem.f.data_eps, convexified)
-        if eps > precision(best.x.dtype).eps:
-            _round(problem, loop, result, eps)
+        _round(problem, loop, result)
 
 
 def certify_original(original: Statement, results: Results, job: Job) -> None:
@@ -57,10 +57,9 @@ def certify_original(original: Statement, results: Results, job: Job) -> None:
     scales, tolerances = (scale, constraint_scale(original, scale)), job.tolerances(original)
     problem = set_up_constrained(original, None, tolerances, scales).problem
     results.step = Point(*[block.step for block in problem.blocks(results.best)])
-    results.converged = False
-    if (
-        original.f.fit is None and results.uncertainty is None
-    ):  # Those have had a rule of their own.
+    results.converged, results.untied = False, None
+    # Fits, and problems that had to be made convex, have had a rule of their own.
+    if original.f.fit is None and results.uncertainty is None:
         found = residual(problem, results.best, tolerances.tol)
         spoilt = (results.status == Status.CONVERGED) & ~(found <= tolerances.acceptable_tol)
         results.status = mark(spoilt, Status.STALLED, results.status)
@@ -79,9 +78,10 @@ def _measure(problem: Problem, loop: Loop) -> None:
 def _check(problem: Problem, loop: Loop) -> None:
     """What a small residual does not rule out: a ray, a saddle, or an error that it cannot see."""
     results, index, x = loop.results, problem.index, loop.best(problem).x
-    if results.certified is None:
+    # Far enough along a ray, any point has a small backward error.
+    if results.certified is None and not (results.converged and problem.entrywise):
         results.fail(index, lies_on_ray(problem, loop.latest(problem).x), Status.UNBOUNDED)
-    elif not problem.has_minimum:  # Far enough along a ray, any point has a small backward error.
+    elif results.certified is not None and not problem.has_minimum:
         on_ray = is_fit_ray(problem, problem.fit(), recession(problem, x))
         results.fail(index, on_ray, Status.UNBOUNDED)
     if results.definite is not None and not problem.f.convex:
@@ -115,6 +115,16 @@ def _fix_face(problem: Problem, loop: Loop) -> None:
     u, fixed = problem.blocks(point)[0].on_face()
     x, step = torch.where(converged, fixed, best.x), problem.scaling.step.expand_as(u)
     results.update(index, best=Point(x), u=Point(u), step=Point(step))
+
+
+def _is_untied(problem: Problem, point: Point) -> Tensor:
+    """Whether each coordinate is clearly free, or clearly held by a force."""
+    on_x, *others = problem.blocks(problem.at(point))
+    gaps = on_x.distance_to_kinks() * problem.scaling.root
+    for block in others:
+        gaps = torch.cat([gaps, block.distance_to_kinks() * block.scale.sqrt()], 1)
+    size = problem.norm(point) + problem.scaling.q_norm
+    return gaps.amin(1, keepdim=True) > _CLEAR * TIE[gaps.dtype] * size
 
 
 def _snap(problem: Problem, loop: Loop) -> None:
@@ -154,15 +164,41 @@ def _snapped(block: Block, size: Tensor | float) -> Tensor:
     return snapped
 
 
-def _round(problem: Problem, loop: Loop, result: torch.dtype, eps: float) -> None:
-    """Measure the residual at the point that is returned, against what its precision allows."""
+def _round(problem: Problem, loop: Loop, result: torch.dtype) -> None:
+    """Make the residual that of the point that is returned, or a bound on it."""
+    results, f = loop.results, problem.f
+    # The ridge that made a problem convex has changed its answer as much as that rounding.
+    convexified = 0.0 if results.uncertainty is None else float(f.uncertainty.max())  # type: ignore[union-attr]
+    eps = max(precision(result).eps, f.data_eps, convexified)
+    if eps <= precision(f.q.dtype).eps:
+        return
+    leaves_room = not (convexified or loop.tolerances.chosen)
+    if problem.polyhedral and leaves_room and _fits(problem, loop, result):
+        # Each entry changes by at most this share of itself, and so does the backward error.
+        known = select(results.residual, problem.index)
+        results.residual = put(results.residual, problem.index, known + precision(result).eps / 2)
+    else:
+        _measure_rounded(problem, loop, result, eps)
+
+
+def _fits(problem: Problem, loop: Loop, result: torch.dtype) -> bool:
+    """Whether the points will be float32, and are well within its range."""
+    # With constraints, an entry that underflows counts with its own value.
+    may_underflow = not (isinstance(problem, Constrained) or problem.scaling.fits_float32)
+    if result != torch.float32 or may_underflow:
+        return False
+    return torch.linalg.vector_norm(loop.best(problem).x).item() < torch.finfo(result).max
+
+
+def _measure_rounded(problem: Problem, loop: Loop, result: torch.dtype, eps: float) -> None:
+    """Judge the rounded point against what its precision allows."""
     best, status = loop.best(problem), select(loop.results.status, problem.index)
     x, tol = best.x.to(result).to(best.x.dtype), loop.tolerances.after_rounding(eps)
     if isinstance(problem, Constrained):
         # What the dtype cannot tell from zero keeps its value, as no ratio would forgive its loss.
         x = torch.where(x.abs() < precision(result).tiny, best.x, x)
         parts = equations(problem, problem.at(best.replace(x=x)))
-        found = largest_error(parts, precision(x.dtype).negligible)
+        found = largest_error(problem, parts, precision(x.dtype).negligible)
     else:  # Rounding takes x off a curved boundary, which only the prox's residual forgives.
         pooled = problem.replace(scaling=problem.scaling.replace(diagonal=None))
         found = normwise_residual(pooled, Point(x), max(tol, 8 * eps), eps)

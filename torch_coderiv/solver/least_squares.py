@@ -23,12 +23,14 @@ def certify(problem: Problem, loop: Loop, persist: bool = True) -> None:
     if results.certified is None or results.definite is None:
         return
     x, status = loop.best(problem).x, select(results.status, index)
-    solved = (select(results.residual, index) <= loop.tolerances.acceptable_tol) & has_answer(
-        status
-    )
-    bound = bound_on_residual(problem, x, select(results.definite, index))
-    results.update(index, certified=(certified := solved & (bound <= strict.tol)))
-    going = (select(results.iterations, index) < loop.max_iter) & has_answer(status) & persist
+    within = bound_on_residual(problem, x, select(results.definite, index)) <= strict.tol
+    if results.converged and x.dtype == torch.float64 and within.all():
+        results.certified = within
+        return
+    alive = has_answer(status)
+    solved = (select(results.residual, index) <= loop.tolerances.acceptable_tol) & alive
+    results.update(index, certified=(certified := solved & within))
+    going = (select(results.iterations, index) < loop.max_iter) & alive & persist
     suspect = status == Status.UNBOUNDED  # A'A cannot tell a ray from a flat direction.
     if len(doubtful := indices_where((~certified & (solved | going)) | suspect)):
         part = _on_design(problem.take(doubtful), loop)

@@ -126,11 +126,9 @@ def presolve(given: Statement) -> Presolved | None:
 
 def _is_plain(given: Statement) -> Tensor:
     """Which constraints have no weight, and no fault for the checks to find, in every problem."""
-    (lower, upper), ones = (
-        given.h.bounds(),
-        torch.ones_like(given.f.q[: 1 if given.C.shared else None]),
-    )
-    plain = given.C.magnitudes.mv(ones).isfinite() & (upper - lower >= 0)
+    lower, upper = given.h.bounds()
+    ones = torch.ones_like(given.f.q[: 1 if given.C.shared else None])
+    plain = (given.C.magnitudes.mv(ones) < torch.inf) & (upper - lower >= 0)
     return (plain if given.h.mu is None else plain & (given.h.mu == 0)).all(0, keepdim=True)
 
 
@@ -151,25 +149,22 @@ def _tightened(given: Statement, of_x: Range, of_z: Range, plain: Tensor) -> tup
     C, count = given.C, max(len(of_x.lower), 1 if given.C.shared else len(given.f.q))
     positive, negative = C.entrywise(torch.relu), C.entrywise(lambda v: (-v).relu())
 
+    def reach(rising: Tensor, falling: Tensor) -> Tensor:
+        return positive.mv(rising) + negative.mv(falling)
+
     def most(rising: Tensor, falling: Tensor) -> Tensor:
         """The largest `C x`, with its rounding, if entries may rise and fall by so much."""
-        rising, falling = rising.expand(count, -1), falling.expand(count, -1)
-        endless = positive.mv(rising.isinf().to(rising.dtype)) + negative.mv(
-            falling.isinf().to(rising.dtype)
-        )
-        rising, falling = rising.nan_to_num(0, 0, 0), falling.nan_to_num(0, 0, 0)
-        rounding = precision(rising.dtype).half * (
-            positive.mv(rising.abs()) + negative.mv(falling.abs())
-        )
-        return (positive.mv(rising) + negative.mv(falling) + rounding).masked_fill(
-            endless > 0, torch.inf
-        )
+        ends = rising.expand(count, -1), falling.expand(count, -1)
+        endless = reach(*[v.isinf().to(v.dtype) for v in ends])
+        ends = ends[0].nan_to_num(0, 0, 0), ends[1].nan_to_num(0, 0, 0)
+        padded = [v.add(v.abs(), alpha=precision(v.dtype).half) for v in ends]
+        return reach(*padded).masked_fill(endless > 0, torch.inf)
 
-    lower = torch.where(
-        plain & (-most(-of_x.lower, of_x.upper) > of_z.lower), -torch.inf, of_z.lower
-    )
-    upper = torch.where(plain & (most(of_x.upper, -of_x.lower) < of_z.upper), torch.inf, of_z.upper)
-    return _pinned(given, of_x, Range(lower, upper), positive, negative, plain), Range(lower, upper)
+    always_above = plain & (-most(-of_x.lower, of_x.upper) > of_z.lower)
+    always_below = plain & (most(of_x.upper, -of_x.lower) < of_z.upper)
+    lower = torch.where(always_above, -torch.inf, of_z.lower)
+    of_z = Range(lower, torch.where(always_below, torch.inf, of_z.upper))
+    return _pinned(given, of_x, of_z, positive, negative, plain), of_z
 
 
 def _pinned(

@@ -29,7 +29,7 @@ def convexified(problem: Problem) -> tuple[Problem, Tensor | None]:
     matrix = f.hessian.explicit(f.q).matrix
     assert isinstance(matrix, DenseStack)
     shift = (4 * precision(f.q.dtype).noise) * scaling.lipschitz
-    definite = _is_definite(matrix, shift * scaling.scale)
+    definite = _is_definite(matrix, shift * scaling.scale) & (shift < torch.inf)
     problem = problem.replace(f=f.replace(convex=True))
     if definite.all():
         return problem, None

@@ -19,7 +19,7 @@ from ..linalg import factor
 from ..losses import Fit
 from ..penalties import Polyhedral
 from ..problems import FitProblem, Point, Problem
-from ..problems.fit import fit_sizes
+from ..problems.fit import data_size
 from ..tolerances import (
     DEFINITE_SLACK,
     DUAL_WEIGHT,
@@ -44,7 +44,7 @@ def certificate(problem: FitProblem, point: Point) -> tuple[Point, Tensor]:
     found = torch.maximum(PRIMAL_WEIGHT * primal, DUAL_WEIGHT * dual) / sizes.data
     if (least := problem.unpooled_violation(x, point.gradient)) is not None:
         # Pooling hides small columns from `r`, so each is also judged in its own units.
-        own, own_root = fit_sizes(problem.unpooled(), x, 0.0).data, problem.scaling.unpooled().root
+        own, own_root = data_size(problem.unpooled(), x), problem.scaling.unpooled().root
         dual = inf_norm(least / own_root * (POOLED_SLACK * own_root < root)) / sizes.gradient
         found = found.maximum(PRIMAL_WEIGHT * primal / own)
         found = found.maximum(DUAL_WEIGHT * dual / POOLED_SLACK)
@@ -66,7 +66,7 @@ def relative_objective(problem: Problem, fit: Fit, x: Tensor) -> Tensor:
 def objective_ceiling(problem: Problem, fit: Fit, x: Tensor) -> Tensor:
     """The relative objective at `x`, and what rounding may add to that of a better point."""
     value, unit = relative_objective(problem, fit, x), problem.scaling.q_norm + problem.f.b_norm
-    noise = 16 * precision(x.dtype).noise * fit_sizes(problem, x, 0.0).data / unit
+    noise = 16 * precision(x.dtype).noise * data_size(problem, x) / unit
     return value + OBJECTIVE_TOL * value.abs() + noise * (noise + value.abs().sqrt())
 
 
@@ -76,18 +76,19 @@ def bound_on_residual(problem: Problem, x: Tensor, definite: Tensor) -> Tensor:
     It is small enough unless the misfit is far below `b`, so most problems need nothing more.
     """
     f, scaling, levels = problem.f, problem.scaling, precision(x.dtype)
-    point, size = problem.iterate(x), fit_sizes(problem, x, 0.0).data
+    point, size = problem.iterate(x), data_size(problem, x)
     share = (f.b_norm / size).square() + dot(x / size, (point.gradient + f.q) / size)
     misfit = (share - levels.noise).clamp_(min=levels.tiny).sqrt_() * size
-    violation = (point.r / (scaling.step * scaling.root)).abs_()
+    violation = point.r / (scaling.step * scaling.root)
     if (least := problem.unpooled_violation(x, point.gradient)) is not None:
-        violation = violation.maximum((least / scaling.unpooled().root).abs_() / POOLED_SLACK)
-    # A free block that was factorised is not flat enough for the last few roundings to matter.
-    inside, slack = inf_norm(violation * definite), DEFINITE_SLACK
-    rounding = levels.eps * size / torch.where(any_entry(definite) | ~any_entry(x != 0), slack, 1)
+        violation = violation.abs().maximum((least / scaling.unpooled().root).abs() / POOLED_SLACK)
     # A copy of a free column has the same violation.
-    worst = torch.maximum(inside / slack, inf_norm(violation) - 2 * inside)
-    return DUAL_WEIGHT * (worst + rounding) / misfit
+    inside = inf_norm(violation * definite)
+    worst = torch.maximum(inside / DEFINITE_SLACK, inf_norm(violation).sub_(inside, alpha=2))
+    # A free block that was factorised is not flat enough for the last few roundings to matter.
+    unfactorised = any_entry(x != 0) > any_entry(definite)
+    rounding = torch.where(unfactorised, size, size / DEFINITE_SLACK)
+    return DUAL_WEIGHT * worst.add_(rounding, alpha=levels.eps) / misfit
 
 
 def is_fit_ray(problem: Problem, fit: Fit, d: Tensor) -> Tensor:
@@ -106,7 +107,7 @@ def is_determined(problem: Problem, x: Tensor) -> Tensor:
     """
     fit, scaling, levels = problem.fit(), problem.scaling, precision(x.dtype)
     misfit, point = fit.norm(x, fit.misfit(x)), problem.iterate(x)
-    size = fit_sizes(problem, x, misfit).data
+    size = data_size(problem, x)
     error = levels.noise * (misfit + size / DEFINITE_SLACK) * scaling.root
     reduced = problem.reduced(point)
     unpenalised = problem.g.value(x)[:, None] == 0

@@ -11,7 +11,6 @@ have rules of their own: least squares in `least_squares.py`, and in `norms.py` 
 cannot be told apart.
 """
 
-import functools
 from typing import NamedTuple
 
 import torch
@@ -19,40 +18,45 @@ from torch import Tensor
 
 from ..batch import dot, inf_norm, ratio
 from ..problems import Constrained, FitProblem, Point, Problem
-from ..tolerances import CANCELLATION, OBJECTIVE_WEIGHT, Tolerances, precision
+from ..tolerances import CANCELLATION, FAR_OUT, OBJECTIVE_WEIGHT, Tolerances, precision
 from .least_squares import certificate
 from .norms import normwise_residual
 
 
 class Equations(NamedTuple):
     """By how much some equations are violated, the sum of the magnitudes of each one's terms, and
-    the size that such a sum typically has in this problem."""
+    the size of such a sum where the scaled variables are 1."""
 
     violation: Tensor
     terms: Tensor
-    typical: Tensor
-
-    def error(self, floor: float) -> Tensor:
-        """The largest ratio, if each equation has at least this share of the typical terms."""
-        return ratio(self.violation, self.terms.add(self.typical, alpha=floor)).amax(
-            1, keepdim=True
-        )
+    unit: Tensor
 
 
-def largest_error(found: list[Equations], floor: float) -> Tensor:
-    """The largest `error` of them all."""
-    return functools.reduce(torch.maximum, [part.error(floor) for part in found])
+class Verdict(NamedTuple):
+    """A feasible point, how good it is, and whether the host knows that every problem passes."""
+
+    point: Point
+    residual: Tensor
+    passed: bool = False
 
 
 def equations(problem: Problem, point: Point) -> list[Equations]:
     """Those of stationarity, and then any constraints, at a point whose gradient is known."""
-    typical, least = problem.scaling.typical, problem.blocks(point)[0].least_subgradient()
-    stationarity = Equations(least.abs(), problem.terms(point), typical * problem.scaling.root)
+    least = problem.blocks(point)[0].least_subgradient()
+    stationarity = Equations(least.abs(), problem.terms(point), problem.scaling.root)
     if not isinstance(problem, Constrained):
         return [stationarity]
-    terms = problem.constraint_terms(point)
-    violation = (problem.gap(point).abs() - 2 * problem.constraint_eps * terms).clamp(min=0)
-    return [stationarity, Equations(violation, terms, typical * problem.z_scale.rsqrt())]
+    terms, violation = problem.constraint_terms(point), problem.gap(point).abs()
+    if problem.constraint_eps:
+        violation = violation.sub_(terms, alpha=2 * problem.constraint_eps).clamp_(min=0)
+    return [stationarity, Equations(violation, terms, problem.z_scale.rsqrt())]
+
+
+def largest_error(problem: Problem, found: list[Equations], floor: float) -> Tensor:
+    """The largest ratio, if each equation has at least this share of the typical terms."""
+    typical = problem.scaling.typical
+    ratios = [ratio(v.violation, v.terms.addcmul(v.unit, typical, value=floor)) for v in found]
+    return (torch.cat(ratios, 1) if len(found) > 1 else ratios[0]).amax(1, keepdim=True)
 
 
 def backward_error(
@@ -60,7 +64,7 @@ def backward_error(
 ) -> Tensor:
     """The certificate's residual. Beside the ratios it has two tests, which can only reject."""
     underflow = precision(point.x.dtype).negligible
-    error = largest_error(found, underflow)
+    error = largest_error(problem, found, underflow)
     if isinstance(problem, Constrained):
         # Under ill-conditioned constraints, a near miss can be far from the least objective.
         lost = ratio(dot(point.y.abs(), found[1].violation), problem.objective_terms(point))
@@ -84,25 +88,40 @@ def residual(problem: Problem, point: Point, tol: float) -> Tensor:
     return backward_error(problem, point, found, cancellation(problem, point, found[0]), tol)
 
 
-def judge(problem: Problem, point: Point, tolerances: Tolerances) -> tuple[Point, Tensor]:
+def judge(problem: Problem, point: Point, tolerances: Tolerances) -> Verdict:
     """For the loop: a feasible point, which may have been tidied, and how good it is.
 
     That is its residual if it passes. A ratio can stay near 1 until the very last step, so points
     that fail are ranked by their errors in norm, from `tolerances.unresolved` upwards.
     """
+    tol = tolerances.tol
     if isinstance(problem, FitProblem):
-        return certificate(problem, point)
+        return Verdict(*certificate(problem, point))
     if not problem.entrywise:
-        return point, normwise_residual(problem, point, tolerances.tol)
+        error = normwise_residual(problem, point, tol)
+        return Verdict(point, error, error.max().item() <= tol)
     found = equations(problem, point := problem.tidied(point))
+    constrained = isinstance(problem, Constrained)
+    if not constrained and (bound := _bound_on_error(problem, found[0], tol)).max().item() <= tol:
+        return Verdict(point, bound, passed=True)
     lost_slopes = cancellation(problem, point, found[0])
-    error = backward_error(problem, point, found, lost_slopes, tolerances.tol)
-    in_norm = largest_error(found, 1.0)
-    if isinstance(
-        problem, Constrained
-    ):  # Its multipliers may be huge on the way, and still improve.
+    error = backward_error(problem, point, found, lost_slopes, tol)
+    in_norm = largest_error(problem, found, 1.0)
+    if constrained:  # Its multipliers may be huge on the way, and still improve.
         in_norm = torch.where(error > 1, in_norm.maximum(lost_slopes), in_norm)
-        rank = in_norm.clamp(min=tolerances.unresolved)
-    else:
-        rank = in_norm.clamp(min=tolerances.unresolved) + (error > 1)
-    return point, torch.where(error <= tolerances.acceptable_tol, error, rank)
+    rank = in_norm.clamp(min=tolerances.unresolved)
+    rank = rank if constrained else rank + (error > 1)
+    return Verdict(point, torch.where(error <= tolerances.acceptable_tol, error, rank))
+
+
+def _bound_on_error(problem: Problem, stationarity: Equations, tol: float) -> Tensor:
+    """In a fifth of its launches, a number that `backward_error` is under if this is under `tol`.
+
+    No equation gets a floor. Terms that are far beyond `q` are refused, so nothing can be lost in
+    their cancellation, and the point is not far out on a ray.
+    """
+    violation, terms, root = stationarity
+    levels = precision(terms.dtype)
+    growth = min(FAR_OUT, max(CANCELLATION, tol) / (tol + levels.eps))
+    grown = inf_norm(terms / root) > growth * problem.scaling.q_norm
+    return inf_norm(violation / terms.clamp(min=levels.tiny)) + grown
