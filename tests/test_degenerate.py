@@ -6,6 +6,8 @@ from support import assert_near, eye, normal, tensor, tracked
 
 import torch_coderiv as tc
 from benchmarks.stress import everyday, one_sided, referee
+from benchmarks.stress.catalog import build
+from benchmarks.stress.judge import judge
 
 both_modes = pytest.mark.parametrize("jacobian", [torch.func.jacrev, torch.func.jacfwd])
 dense_or_sparse = pytest.mark.parametrize("form", [lambda M: M, lambda M: M.to_sparse()])
@@ -177,3 +179,8 @@ def test_an_exact_fit_on_a_simplex_follows_its_target_from_any_vertex(dtype):
     (gradient,) = torch.autograd.grad(((A @ x[..., None])[..., 0] * w).sum(), b)
     assert x[:, 0].eq(1).any()
     torch.testing.assert_close(gradient, w)
+
+
+def test_a_direction_that_is_only_nearly_flat_frees_no_tie():
+    tally = judge(build("sparse_realistic", "float64", 0, 71))
+    assert tally.checked_gradients > 16 and not tally.bad_gradients

@@ -119,28 +119,25 @@ def _has_another_face(
     tied = held & (np.minimum(up, down) <= TIE * (scale * norm(scale * x) + np.abs(best.gradient)))
     if (dtype != torch.float64 and rounded.any()) or not tied.any():
         return bool(dtype != torch.float64 and rounded.any())
-    wider = problem.factors(faces.Face(np.flatnonzero(tied | ~held)))
-    nullities = [v.null.shape[1] if v.is_singular else 0 for v in (factor, wider)]
-    nearly = (
-        AMBIGUOUS_ROUNDINGS * problem.f.matrix.data_eps * condition(problem.f.matrix, wider) > 1
-    )
-    return nullities[1] > nullities[0] or nearly
+    return _is_flatter(problem, faces.Face(np.flatnonzero(tied | ~held)), factor)
 
 
 def _may_leave_tie(problem: Problem, x: Array, gradient: Array, factor: Factor) -> bool:
-    """The same under a penalty that couples coordinates. There a curvature under the rounding of
-    the Hessian counts as none."""
+    """The same under a penalty that couples coordinates."""
     g, matrix, released = problem.g, problem.f.matrix, x
     level = TIE * (matrix.scale * norm(matrix.scale * x) + np.abs(gradient))
     rates = g.optimality(x, gradient)[1]
     for index in np.flatnonzero(g.held(x) & (rates >= -level)):
         released = g.release(released, gradient, index)
-    if released is x:
-        return False
-    wider = problem.factors(g.face(released, gradient))
+    return released is not x and _is_flatter(problem, g.face(released, gradient), factor)
+
+
+def _is_flatter(problem: Problem, face: faces.Face, factor: Factor) -> bool:
+    """Whether this wider face has, or may have, a flat direction that the `factor`'s has not."""
+    matrix, wider = problem.f.matrix, problem.factors(face)
     nullities = [v.null.shape[1] if v.is_singular else 0 for v in (factor, wider)]
-    rounding = max(matrix.eps, 0 if matrix.is_fit else matrix.data_eps)
-    return nullities[1] > nullities[0] or wider.lowest < 100 * rounding
+    nearly = AMBIGUOUS_ROUNDINGS * matrix.data_eps * condition(matrix, wider) > 1
+    return nullities[1] > nullities[0] or nearly
 
 
 def _least_norm(factor: Factor, scale: Array, w: Array) -> Array:

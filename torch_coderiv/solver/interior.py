@@ -6,16 +6,16 @@ The Jacobian there frees whatever can leave at no cost, as `ties.py` does for bo
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, chirp, dot, indices_where, inf_norm, put, take
+from ..batch import any_entry, chirp, indices_where, inf_norm, put, take
 from ..methods import Options
-from ..penalties import Penalty
+from ..penalties import Box, Penalty
 from ..problems import Statement, set_up
 from ..solution import has_answer
 from ..tolerances import TIE, Tolerances, precision
 from .driver import solve
 from .job import Job
 from .presolve import in_working_form
-from .ties import MOST_ROUNDS, is_definite, pushing_ridge
+from .ties import MOST_ROUNDS, has_flat_direction, is_definite, pushing_ridge
 
 
 def ways_off_ties(g: Penalty, u: Tensor, step: Tensor) -> Tensor:
@@ -56,7 +56,7 @@ def _flat_move(given: Statement, u: Tensor, step: Tensor, way: Tensor) -> Tensor
 
     The first proximal step is centred along the way, and the second takes back what curves.
     """
-    f, g, levels = given.f, given.g, precision(u.dtype)
+    f, g = given.f, given.g
     x, ridge = g.prox(u, step), pushing_ridge(f)
     scaling = set_up(given, None, Tolerances.of(None, u.dtype, u.dtype)).problem.scaling
     root, q = scaling.root, (x - u) / step - f.hessian(x)
@@ -68,7 +68,11 @@ def _flat_move(given: Statement, u: Tensor, step: Tensor, way: Tensor) -> Tensor
         found = solve(Statement(proximal, g), None, Job(Options(), u.dtype))
         centre = torch.where(has_answer(found.status), found.best.x, x)
     move = centre - x
-    length, curvature = inf_norm(move * root), dot(move, f.hessian(move))
-    flat = curvature <= max(levels.noise, f.data_eps) * dot(move * root, move * root)
-    free_of_cost = inf_norm((g.prox(u + move, step) - centre) * root) <= ridge**0.5 * length
-    return torch.where(flat & free_of_cost & (length > ridge**0.5 * size), move, 0)
+    length, rough = inf_norm(move * root), ridge**0.5
+    free_of_cost = inf_norm((g.prox(u + move, step) - centre) * root) <= rough * length
+    # A move that is only nearly flat has no flat one beside it, on the same coordinates.
+    room = rough * length / root
+    moving = move.abs() > rough * room
+    beside = Box((move - room) * moving, (move + room) * moving)
+    flat = has_flat_direction(given, [beside], root.reciprocal())
+    return torch.where(flat & free_of_cost & (length > rough * size), move, 0)

@@ -111,9 +111,8 @@ def _leaving(
     if not len(moved := indices_where(any_entry(torch.cat(leaving, 1)))):
         return leaving
     cones = [_narrowed(*each) for each in zip(cones, leaving, moves, strict=True)]
-    is_flat = put(
-        is_flat, moved, _is_flat(given.select(moved), take(cones, moved), take(unit, moved))
-    )
+    confirmed = has_flat_direction(given.select(moved), take(cones, moved), take(unit, moved))
+    is_flat = put(is_flat, moved, confirmed)
     return [mask & is_flat for mask in leaving]
 
 
@@ -129,7 +128,7 @@ def _narrowed(cone: Box, leaving: Tensor, move: Tensor) -> Box:
     return Box(lower, upper)
 
 
-def _is_flat(given: Statement, cones: list[Box], unit: Tensor) -> Tensor:
+def has_flat_direction(given: Statement, cones: list[Box], unit: Tensor) -> Tensor:
     """Whether some direction within the cones has no curvature but rounding. A matrix that is only
     ill-conditioned has more, which for least squares shows in `A` itself."""
     f, noise = given.f, precision(unit.dtype).noise
