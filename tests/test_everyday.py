@@ -142,3 +142,10 @@ def test_a_kernel_that_fails_leaves_the_torch_path_its_steps(monkeypatch):
     Q, cost = 1e-6 * torch.eye(k * k), torch.rand(4, k * k).double()
     found = tc.qp(Q, cost, *rules, lower=0, max_iter=100, on_failure="ignore", full_output=True)
     assert found.converged.all()
+
+
+@pytest.mark.parametrize(("index", "problem"), [(1, 4), (1, 18), (4, 0), (6, 12)])
+def test_a_total_that_leaves_only_a_sliver_is_solved_exactly(index, problem, either_path):
+    data = {k: tensor(v[problem]) for k, v in referee.build("earth_mover", index, 71).data.items()}
+    found = tc.qp(None, **data, full_output=True)
+    assert found.residual < 1e-12 and found.iterations < 80

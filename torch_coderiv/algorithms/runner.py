@@ -23,11 +23,11 @@ class Stage:
         start: Starts the algorithm. A stage without one only prepares.
         budget: When it is stopped. Its `reach` and `aim` are for float64: see `Tolerances.level`.
         kernel: A compiled algorithm, which takes its place where it applies.
-        examine: In place of an algorithm, looks for a proof of failure.
+        examine: In place of an algorithm, solves a related problem or seeks a proof of failure.
         when: Whether the stage is for these problems at all.
         prepare: Brings them to the form that this stage and the later ones need.
         above: Gives the residual under which a problem skips the stage.
-        unresolved_only: Whether it is only for points that are already right in norm.
+        below: Gives the residual over which it does.
         follows: Whether it is only for the problems that took the stage before it.
         from_best: Whether it starts from the best point, and not from the latest.
         diagnoses: Whether the point at which it gives up may prove that there is no solution.
@@ -40,7 +40,7 @@ class Stage:
     when: Callable[[Any, Loop], bool] | None = None
     prepare: Callable[[Any, Loop], Problem] | None = None
     above: Callable[[Loop], float] | None = None
-    unresolved_only: bool = False
+    below: Callable[[Loop], float] | None = None
     follows: bool = False
     from_best: bool = False
     diagnoses: bool = True
@@ -74,7 +74,7 @@ def _takers(stage: Stage, unsolved: Problem, last: Problem | None, loop: Loop) -
     chosen = last if stage.follows else unsolved
     if chosen and (stage.above or stage.follows):
         chosen = loop.pending(chosen, stage.above(loop) if stage.above else 0.0)
-    return loop.unresolved(chosen) if chosen and stage.unresolved_only else chosen
+    return loop.within(chosen, stage.below(loop)) if chosen and stage.below else chosen
 
 
 def _run(stage: Stage, chosen: Problem, loop: Loop) -> bool:

@@ -13,7 +13,7 @@ from ..linalg import inverse_if_mostly_free, is_direct
 from ..methods.loop import Budget, Loop
 from ..problems import Constrained, FitProblem, Problem
 from ..tolerances import REFINABLE
-from . import dual, feasibility, forms, kernel, starts
+from . import dual, feasibility, forms, kernel, starts, zoom
 from .runner import Stage
 
 # Conjugate gradients take about the first number of products for a Newton step on an easy problem.
@@ -39,6 +39,14 @@ def _beyond_refinement(loop: Loop) -> float:
 
 def _unacceptable(loop: Loop) -> float:
     return loop.tolerances.acceptable_tol
+
+
+def _right_in_norm(loop: Loop) -> float:
+    return 5 * loop.tolerances.unresolved
+
+
+def _near(loop: Loop) -> float:
+    return loop.tolerances.far
 
 
 def _crawled(loop: Loop) -> float:
@@ -81,7 +89,7 @@ RESOLVE = Stage(
     _ON_OWN_FACE,
     Budget(16, 16, 16),
     when=lambda problem, _: problem.entrywise,
-    unresolved_only=True,
+    below=_right_in_norm,
     from_best=True,
 )
 _FALLBACKS = (
@@ -200,13 +208,21 @@ def _multipliers(sigma: float, aim: float) -> Stage:
 
 
 _LEAST_VIOLATION = (_entrywise_interior_point(_DEPTH), _POLISH)
+_ZOOM = Stage(
+    examine=partial(zoom.solve_zoomed, stages=(_INTERIOR_POINT,), polish=_POLISH.budget),
+    when=zoom.applies,
+    above=_unacceptable,
+    below=_near,
+    diagnoses=False,
+)
 CONSTRAINED = (
     Stage(kernel=kernel.sparse_constrained, diagnoses=False),
     _FIRST_POLISH,
     _INTERIOR_POINT,
     _FIRST_POLISH,
     _CONFLICT_ON_FACE,
-    _entrywise_interior_point(_DEPTH, above=_unacceptable, unresolved_only=True),
+    _ZOOM,
+    _entrywise_interior_point(_DEPTH, above=_unacceptable, below=_right_in_norm),
     _POLISH,
     Stage(
         examine=partial(feasibility.fail_if_infeasible, stages=_LEAST_VIOLATION),
@@ -217,7 +233,7 @@ CONSTRAINED = (
     # A start that is too near the boundary crawls.
     _entrywise_interior_point(_GREAT_DEPTH, forbids=False, above=_unacceptable),
     replace(_POLISH, diagnoses=True),
-    replace(_POLISH, follows=False, unresolved_only=True, when=_has_no_barrier),
+    replace(_POLISH, follows=False, below=_right_in_norm, when=_has_no_barrier),
     _multipliers(1.0, _ON_FACE),
     _POLISH,
     _multipliers(1e4, _ON_FACE),

@@ -173,12 +173,12 @@ class Loop:
             return problem
         return problem.take(keep) if len(keep) else None
 
-    def unresolved(self, problem: P) -> P | None:
-        """Those of the problems whose points are right in norm, if any."""
+    def within(self, problem: P, residual: float) -> P | None:
+        """Those of the problems whose residuals are at most this, if any."""
         if self.results.fresh:
             return None
-        right = select(self.results.residual, problem.index) <= 5 * self.tolerances.unresolved
-        return problem.select(keep) if len(keep := indices_where(right)) else None
+        near = select(self.results.residual, problem.index) <= residual
+        return problem.select(keep) if len(keep := indices_where(near)) else None
 
     def latest(self, problem: Problem) -> Point:
         """The points from which a stage starts."""
