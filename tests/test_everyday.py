@@ -149,3 +149,17 @@ def test_a_total_that_leaves_only_a_sliver_is_solved_exactly(index, problem, eit
     data = {k: tensor(v[problem]) for k, v in referee.build("earth_mover", index, 71).data.items()}
     found = tc.qp(None, **data, full_output=True)
     assert found.residual < 1e-12 and found.iterations < 80
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_forbidding_cost_does_not_steer_a_singular_box_qp(sign, either_path):
+    L, q = normal(200, 20, 4), normal(200, 20)
+    bound = tensor([3] + [7] * 19) if sign > 0 else tensor([7] + [3] * 19)
+    limits = (3, bound) if sign > 0 else (bound, 7)
+    expected = tc.box_qp(L @ L.mT, q, *limits)
+    q[:, 0] = sign * 2.0**70
+    assert_near(tc.box_qp(L @ L.mT, q, 3, 7)[:, None] @ L, expected[:, None] @ L, 1e-8)
+
+
+def test_multipliers_that_have_grown_large_still_have_a_basis(torch_path):
+    assert not referee.judge(referee.build("earth_mover", 6, 72), torch.float32).failures

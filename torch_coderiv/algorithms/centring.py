@@ -1,6 +1,8 @@
 """The well-centred points from which the interior-point method starts."""
 
 import functools
+from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -11,6 +13,8 @@ from ..problems import Block, Constrained, Point, Problem
 from ..tolerances import precision
 from .barriers import Barrier, Bounds, Kinks
 from .interior_point import InteriorPoint
+
+P = TypeVar("P", bound=Problem)
 
 # A start keeps this share of the distance that it may have to travel between it and each bound.
 _MARGIN = 0.1
@@ -59,29 +63,33 @@ def start_near(
     return state.replace(descends=entrywise)
 
 
-def start_from_scratch(
-    problem: Constrained, depth: float, forbids: bool, entrywise: bool
+def start_from_scratch(problem: Constrained, depth: float, entrywise: bool) -> InteriorPoint:
+    """The state at a start of the method's own."""
+    return start_near(problem, _least_squares_point(problem), depth, entrywise=entrywise)
+
+
+def forbidding(
+    problem: P, start: Callable[[P], InteriorPoint], near: Tensor | None = None
 ) -> InteriorPoint:
-    """The state at a start of the method's own. If it `forbids`, a prohibitive cost has no say in
-    that start, but for keeping its own variable so near to a bound that the multiplier is right."""
+    """The `start` in which a prohibitive cost has no say, but for keeping its own variable so near
+    to a bound that the multiplier is right. Any point `near` the answer must be on that bound."""
     q, limit = problem.f.q, _PROHIBITIVE * problem.scaling.typical * problem.scaling.root
     lower, upper = (torch.zeros_like(q) + bound for bound in problem.g.bounds())
     bound = torch.where(q > 0, lower, upper)
-    forbidden = (q.abs() > limit) & bound.isfinite() & (lower < upper)
-    if not (forbids and forbidden.any()):
-        return start_near(problem, _least_squares_point(problem), depth, entrywise=entrywise)
+    reachable = bound.isfinite() if near is None else near == bound
+    if not (forbidden := (q.abs() > limit) & reachable & (lower < upper)).any():
+        return start(problem)
     g = problem.g.replace(
         lower=torch.where(forbidden, bound, lower), upper=torch.where(forbidden, bound, upper)
     )
-    rest = problem.replace(g=g, f=problem.f.replace(q=q.masked_fill(forbidden, 0)))
-    state = start_near(rest, _least_squares_point(rest), depth, entrywise=entrywise)
+    state = start(problem.replace(g=g, f=problem.f.replace(q=q.masked_fill(forbidden, 0))))
     level, x = state.level(), state.interior.x
     margin = torch.where(forbidden, (level / q.abs()).minimum((upper - lower) / 4), 0)
     x = torch.where(forbidden, bound + q.sign() * margin, x)
     return state.replace(
         problem=problem,
         interior=problem.at(state.interior.replace(x=x)),
-        movable=[state.movable[0] | forbidden, state.movable[1]],
+        movable=[state.movable[0] | forbidden, *state.movable[1:]],
         barriers=[*state.barriers, Bounds.centred(0, problem.g, x, margin, level)],
     )
 

@@ -114,7 +114,7 @@ _FALLBACKS = (
     # The certificate sees none of its progress until the face is right, so it gets all its steps.
     Stage(starts.interior_point, Budget(50), when=_has_barrier, above=_beyond_refinement),
     Stage(
-        partial(starts.interior_point, depth=_GREAT_DEPTH),
+        partial(starts.interior_point, depth=_GREAT_DEPTH, forbids=False),
         Budget(50),
         when=_has_barrier,
         above=_crawled,

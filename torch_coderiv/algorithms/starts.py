@@ -1,5 +1,6 @@
 """How each algorithm is started, in the one form that the table in `stages.py` takes."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from ..methods.composite import SemismoothNewton
 from ..methods.loop import Loop, State
 from ..problems import Constrained, Point, Problem
 from .active_set import ActiveSet
-from .centring import start_from_scratch, start_near
+from .centring import forbidding, start_from_scratch, start_near
 from .multipliers import Multipliers
 from .projected_newton import ProjectedNewton
 from .proximal_point import ProximalPoint
@@ -71,16 +72,20 @@ def active_set(
     return ActiveSet.start(problem, point, keeps_face, shift).replace(thorough=thorough)
 
 
-def interior_point(problem: Problem, loop: Loop, point: Point, depth: float = 1.0) -> State:
-    """From near the point."""
-    return start_near(problem, point, depth)
+def interior_point(
+    problem: Problem, loop: Loop, point: Point, depth: float = 1.0, forbids: bool = True
+) -> State:
+    """From near the point. See `forbidding` for a start that `forbids`."""
+    start = partial(start_near, near=point, depth=depth)
+    return forbidding(problem, start, point.x) if forbids else start(problem)
 
 
 def infeasible_interior_point(
     problem: Constrained, loop: Loop, point: Point, depth: float, forbids: bool, entrywise: bool
 ) -> State:
     """From a start of its own."""
-    return start_from_scratch(problem, depth, forbids, entrywise)
+    start = partial(start_from_scratch, depth=depth, entrywise=entrywise)
+    return forbidding(problem, start) if forbids else start(problem)
 
 
 def proximal_point(problem: Problem, loop: Loop, point: Point) -> State:

@@ -40,11 +40,9 @@ def outside_basis(
     nbytes = factor_bytes(Hessian(Diagonal(like[:1])), C, like)
     for chunk in indices_where(limited).split(memory.chunk_length(nbytes, memory.BUDGET_BYTES)):
         chosen = None if len(chunk) == len(like) else chunk
-        dependent = (
-            _are_dependent(take(C, chosen), take(blocks, chosen), constraint_eps)
-            if len(chunk)
-            else None
-        )
+        if not len(chunk):
+            break
+        dependent = _are_dependent(take(C, chosen), take(blocks, chosen), constraint_eps)
         if dependent is not None and len(problems := chunk[indices_where(dependent)]):
             found, solved = _at_vertex(take(C, problems), take(blocks, problems))
             released = [
@@ -93,7 +91,9 @@ def _at_vertex(C: Stack, blocks: list[Subgradients]) -> tuple[list[Tensor], Tens
     free = of_image.free_at(found.best.z), of_y.free_at(found.best.x)
     released = [_is_inequality(v) & ~inside for v, inside in zip(blocks, free, strict=True)]
     # Any vertex will do, so a point need only be feasible, to within the hair.
-    gap = inf_norm((C.rmv(found.best.x) - found.best.z) * blocks[0].unit)
+    change = found.best.x
+    rounding = precision(q.dtype).noise * C.magnitudes.rmv(change.abs())
+    gap = (((C.rmv(change) - found.best.z).abs() - rounding) * blocks[0].unit).amax(1, True)
     return released, (found.status == Status.CONVERGED) | (gap < _HAIR / 100 * size)
 
 
@@ -109,6 +109,5 @@ def _room(block: Subgradients, size: Tensor, generic: Tensor) -> tuple[Box, Tens
         ((least - v).clamp(max=0) - hair) * block.active,
         ((most - v).clamp(min=0) + hair) * block.active,
     )
-    return room, torch.where(falls, generic[1:], -generic[1:]) * limited / (
-        v.abs() + size / block.unit
-    )
+    cost = torch.where(falls, generic[1:], -generic[1:]) / (v.abs() + size / block.unit)
+    return room, cost * limited
