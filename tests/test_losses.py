@@ -178,3 +178,29 @@ def test_a_problem_that_never_nears_an_answer_holds_no_other_back():
     found = tc.solve(tc.Logistic(A, y), on_failure="ignore")
     assert found.converged.tolist() == [False, True] and found.iterations[1] < 10
     assert_near(found.x[1], tensor([2.0]).log())
+
+
+@both_losses
+def test_a_fit_on_few_columns_has_the_gradients_of_the_whole(loss, either_path):
+    A = normal(60, 400) / 2
+    y, found = draw(loss, A / 10, 2), []
+    for options in ({}, {"max_iter": 100}):  # A limit on the steps rules out the rounds.
+        inputs = tracked(A, y, 3 + uniform(400), -uniform(400) / 9)
+        f, g = loss(*inputs[:2], 0.1, intercept=True), tc.L1(*inputs[2:])
+        x = tc.solve(f, g, **options).x
+        found.append((x, *torch.autograd.grad(x.square().sum(), inputs)))
+    assert 2 < found[0][0].count_nonzero() < 120
+    for ours, theirs in zip(*found, strict=True):
+        assert_near(ours, theirs, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("place", "value", "status"),
+    [(0, torch.nan, "NOT_FINITE"), (1, -1, "NOT_CONVEX"), (2, torch.nan, "NOT_FINITE")],
+)
+def test_a_fault_in_a_column_that_stays_out_is_found(place, value, status):
+    A, l2, mu = data = normal(60, 400), 0 * uniform(400), 8 + uniform(400)
+    A[:, 7], y = 0, draw(tc.Logistic, A)
+    data[place][..., 7] = value
+    found = tc.solve(tc.Logistic(A, y, l2), tc.L1(mu), on_failure="ignore")
+    assert found.status == tc.Status[status]

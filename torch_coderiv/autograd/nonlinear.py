@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..batch import Shape, cast
@@ -13,11 +12,11 @@ from ..methods import Options
 from ..methods.results import Results
 from ..penalties.base import cast_parameters
 from ..problems import Statement
-from ..solution import Status
 from ..solver import Job, solve, solve_barrier_problem
 from ..solver.proximal_newton import MOST_STEPS, Stopping, proximal_newton
+from ..solver.working_set import suits_working_sets
 from ..tolerances import Tolerances
-from .few_columns import start_from_few_columns
+from .few_columns import solve_on_few_columns, suits_few_columns
 from .lagrangian import Lagrangian, statement_of
 
 # The residual that counts where rounding stops progress.
@@ -44,7 +43,8 @@ class _Flat:
     def model(self, x: Tensor) -> Statement:
         model = self.f.model(x.view(*self.batch, -1), for_step=True)
         model = self.loss.with_f(model) if isinstance(self.loss, Lagrangian) else model
-        return statement_of(model, self.g, self.batch)
+        given = statement_of(model, self.g, self.batch)
+        return given if suits_working_sets(given) else given.replace(f=given.f.formed())
 
     def predictions(self, x: Tensor) -> Tensor | None:
         found = self.f.predictions(x.view(*self.batch, -1))
@@ -64,20 +64,20 @@ def solve_nonlinear(
         exact = solve(model, start, Job(Options(options.method, None if smoothing else tol), work))
         return solve_barrier_problem(model, exact.best, smoothing) if smoothing else exact
 
-    def solved(problem: _Flat, start: Tensor, warm: bool) -> Results:
+    def solved(problem: _Flat, start: Tensor, warm: bool, steps: int | None = None) -> Results:
         flat, stopping = start.reshape(math.prod(batch), -1), _stopping(f, job)
+        stopping = stopping if steps is None else stopping._replace(steps=steps)
         return proximal_newton(problem, flat, warm, solve_model, stopping, job.show)
 
-    def solve_part(part: Any, penalty: Any, start: Tensor) -> Tensor:
-        found = solved(_Flat(part, part, penalty, batch), start, False)
-        converged = (found.status == Status.CONVERGED).view(*batch, 1)
-        return torch.where(converged, found.best.x.view(start.shape), start)
+    def solve_part(part: Any, penalty: Any, start: Tensor, steps: int | None) -> Results:
+        return solved(_Flat(part, part, penalty, batch), start, steps is None, steps)
 
-    guess = None
-    if not (smoothing or job.show or options.max_iter is not None or isinstance(loss, Lagrangian)):
-        guess = start_from_few_columns(f, cast_parameters(g, work), x, solve_part)
-    warm = guess is not None or (x0 is not None and f.traceable)
-    return solved(_Flat(loss, f, g, batch), x if guess is None else guess, warm)
+    plain = not (smoothing or job.show or options.max_iter is not None)
+    if plain and not isinstance(loss, Lagrangian) and suits_few_columns(f, g):
+        x, found = solve_on_few_columns(f, cast_parameters(g, work), x, solve_part)
+        if found:
+            return found
+    return solved(_Flat(loss, f, g, batch), x, x0 is not None and f.traceable)
 
 
 def _stopping(f: NonlinearLoss, job: Job) -> Stopping:

@@ -18,7 +18,7 @@ class Fit(Batched):
     ridge: Tensor | None
 
     def select(self, problems: Tensor) -> "Fit":
-        """these `problems`, which ascend, so that all of them need no copy."""
+        """These `problems`, which ascend, so that all of them need no copy."""
         return self if len(problems) == len(self.b) else self.take(problems)
 
     def misfit(self, x: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from ..batch import dot, inf_norm
 from ..hints import Matrix, Values
 from ..operators import LinearOperator
 from .base import Loss
-from .least_squares import LeastSquaresLoss, checked_intercept
+from .least_squares import DesignLoss, LeastSquaresLoss, checked_intercept
 from .nonlinear import NonlinearLoss
 
 # In a step's model no sample asks for a larger change of its prediction. One that is badly wrong
@@ -40,7 +40,7 @@ class GeneralizedLinear:
         self.A, self.y, self.l2, self.weights = A, y, l2, weights
 
 
-class GeneralizedLinearLoss(NonlinearLoss):
+class GeneralizedLinearLoss(DesignLoss, NonlinearLoss):
     """`matrix` is `A`, and `vector` is `y`, which lies between zero and `largest`."""
 
     largest: ClassVar[float]
@@ -62,22 +62,27 @@ class GeneralizedLinearLoss(NonlinearLoss):
         """Its second derivative."""
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        u, y = self._image(x), self.masked(self.vector)
-        value = self._weighted(self.value(u, y)).sum(-1)
-        gradient = self.masked(self.matrix.rmv(self._weighted(self.slope(u, y))))
-        if self.l2 is None:
-            return value, gradient
-        ridge = self.masked(self.l2) * x
-        return value + dot(x, ridge).squeeze(-1) / 2, gradient + ridge
+        u = self.image(x)
+        value = self.weighted(self.value(u, self.masked(self.vector))).sum(-1)
+        if self.l2 is not None:
+            value = value + dot(x, self.masked(self.l2) * x).squeeze(-1) / 2
+        return value, self.gradient_from(u, x)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.gradient_from(self.image(x), x)
+
+    def gradient_from(self, u: Tensor, x: Tensor) -> Tensor:
+        """The gradient at `x`, whose predictions `u` are known."""
+        return self.back_project(self.slope(u, self.masked(self.vector)), x)
 
     def model(self, x: Tensor, for_step: bool) -> Loss:
-        u, y = self._image(x), self.masked(self.vector)
+        u, y = self.image(x), self.masked(self.vector)
         curvature, target = self.curvature(u), y.detach()
         if for_step:
             slope = self.slope(u, y)
             curvature = curvature.maximum(slope.abs() / _LONGEST_PULL)
             target = u - slope / curvature.clamp(min=torch.finfo(u.dtype).tiny)
-        return LeastSquaresLoss(self.matrix, target, self.l2, self.valid, self._weighted(curvature))
+        return LeastSquaresLoss(self.matrix, target, self.l2, self.valid, self.weighted(curvature))
 
     def start(self, x0: Tensor | None) -> Tensor:
         outside = (self.vector < 0) | (self.vector > self.largest)
@@ -91,23 +96,14 @@ class GeneralizedLinearLoss(NonlinearLoss):
         return x0 * (_FARTHEST_START / inf_norm(self.predictions(x0))).clamp(max=1)
 
     def predictions(self, x: Tensor) -> Tensor:
-        u = self._image(x) if self.weights is None else self._image(x) * (self.weights != 0)
+        u = self.image(x) if self.weights is None else self.image(x) * (self.weights != 0)
         return u if u.shape[-1] else u.sum(-1, keepdim=True)
 
-    def vector_pullback(self, w: Tensor) -> Tensor:
-        return self._weighted(self._image(-w))
-
     def weights_pullback(self, w: Tensor, x: Tensor) -> Tensor:
-        return self.slope(self._image(x), self.masked(self.vector)) * self._image(w)
+        return self.slope(self.image(x), self.masked(self.vector)) * self.image(w)
 
     def matrix_pullback(self, w: Tensor, x: Tensor, needs: Sequence[bool]) -> list[Tensor | None]:
-        u = self._image(x)
-        parts = self.slope(u, self.masked(self.vector)), self.curvature(u) * self._image(w)
-        left = self.masked(self._weighted(torch.stack(parts)))
+        u = self.image(x)
+        parts = self.slope(u, self.masked(self.vector)), self.curvature(u) * self.image(w)
+        left = self.masked(self.weighted(torch.stack(parts)))
         return self.matrix.pullback(left, torch.stack([w, x]))
-
-    def _weighted(self, v: Tensor) -> Tensor:
-        return v if self.weights is None else self.masked(self.weights) * v
-
-    def _image(self, x: Tensor) -> Tensor:
-        return self.masked(self.matrix.mv(self.masked(x)))

@@ -53,7 +53,27 @@ class LeastSquares:
         self.A, self.b, self.l2, self.weights = A, b, l2, weights
 
 
-class LeastSquaresLoss(Loss):
+class DesignLoss(Loss):
+    """A weighted sum over the samples of a design `A`, which is the `matrix`, and a ridge."""
+
+    def image(self, x: Tensor) -> Tensor:
+        """`A x`."""
+        return self.masked(self.matrix.mv(self.masked(x)))
+
+    def weighted(self, v: Tensor) -> Tensor:
+        """Each sample's entry times its weight."""
+        return v if self.weights is None else self.masked(self.weights) * v
+
+    def back_project(self, slopes: Tensor, x: Tensor) -> Tensor:
+        """The gradient at `x`, given the slope of each sample's loss."""
+        product = self.masked(self.matrix.rmv(self.weighted(slopes)))
+        return product if self.l2 is None else product + self.masked(self.l2) * x
+
+    def vector_pullback(self, w: Tensor) -> Tensor:
+        return self.weighted(self.image(-w))
+
+
+class LeastSquaresLoss(DesignLoss):
     """`matrix` is `A`, and `vector` is `b`."""
 
     @property
@@ -62,25 +82,22 @@ class LeastSquaresLoss(Loss):
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         misfit = self._misfit(x)
-        value = dot(misfit, self._weighted(misfit))
+        value = dot(misfit, self.weighted(misfit))
         if self.l2 is not None:
             value = value + dot(x, self.masked(self.l2) * x)
-        return value.squeeze(-1) / 2, self._back_project(misfit, x)
+        return value.squeeze(-1) / 2, self.back_project(misfit, x)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self._back_project(self._misfit(x), x)
+        return self.back_project(self._misfit(x), x)
 
     def hessian_product(self, y: Tensor) -> Tensor:
-        return self._back_project(self._image(y), y)
-
-    def vector_pullback(self, w: Tensor) -> Tensor:
-        return self._weighted(self._image(-w))
+        return self.back_project(self.image(y), y)
 
     def weights_pullback(self, w: Tensor, x: Tensor) -> Tensor:
-        return self._misfit(x) * self._image(w)
+        return self._misfit(x) * self.image(w)
 
     def matrix_pullback(self, w: Tensor, x: Tensor, needs: Sequence[bool]) -> list[Tensor | None]:
-        left = torch.stack([self._weighted(self._misfit(x)), self._weighted(self._image(w))])
+        left = torch.stack([self.weighted(self._misfit(x)), self.weighted(self.image(w))])
         return self.matrix.pullback(left, torch.stack([w, x]))
 
     def unweighted(self) -> Loss:
@@ -118,15 +135,5 @@ class LeastSquaresLoss(Loss):
     def _ridge(self, batch: Shape, dtype: torch.dtype) -> Tensor | None:
         return None if self.l2 is None else flatten(self.l2, batch).to(dtype)
 
-    def _weighted(self, v: Tensor) -> Tensor:
-        return v if self.weights is None else self.masked(self.weights) * v
-
-    def _image(self, x: Tensor) -> Tensor:
-        return self.masked(self.matrix.mv(self.masked(x)))
-
     def _misfit(self, x: Tensor) -> Tensor:
-        return self._image(x) - self.masked(self.vector)
-
-    def _back_project(self, misfit: Tensor, x: Tensor) -> Tensor:
-        product = self.masked(self.matrix.rmv(self._weighted(misfit)))
-        return product if self.l2 is None else product + self.masked(self.l2) * x
+        return self.image(x) - self.masked(self.vector)

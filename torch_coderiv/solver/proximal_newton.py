@@ -18,9 +18,9 @@ import torch
 from torch import Tensor
 
 from ..batch import dot, indices_where, inf_norm, ratio, take
+from ..losses import QuadraticForm
 from ..methods.loop import mark
 from ..methods.results import Results
-from ..operators import Hessian
 from ..problems import Statement
 from ..solution import OPEN, Status, has_answer
 
@@ -107,16 +107,16 @@ def proximal_newton(
         results = _solved(model, here.x, going, results, functools.partial(solve, tol=tol))
         status = torch.where(has_answer(results.status) | (status != OPEN), status, results.status)
         going = (status == OPEN) & (count < stopping.steps)
-        H, answer = model.f.hessian, torch.where(going, results.best.x, here.x)
-        length = length if count else _length(here, H.diagonal(answer))
+        answer = torch.where(going, results.best.x, here.x)
+        length = length if count else _length(here, model.f.hessian.diagonal(answer))
 
-        there, error, curvature = _full_step(problem, here, answer, H, going)
+        there, error, curvature = _full_step(problem, here, answer, model.f, going)
         before, stride = (residual, stride), _stride(problem, here.x, answer - here.x, length)
         residual = torch.where(going, error, residual)
         if exact:
             verdict = _verdict(residual, stride, *before, results.status, stopping)
             status = torch.where(going, verdict, status)
-        if H.design is None:  # A fit's loss is bounded below.
+        if model.f.fit is None:  # A fit's loss is bounded below.
             status = mark(going & (inf_norm(answer) > _ENDLESS * length), Status.UNBOUNDED, status)
 
         whole = there.in_domain & (residual <= max(_NEAR, stopping.acceptable_tol))
@@ -164,13 +164,14 @@ def _stride(problem: SmoothProblem, x: Tensor, d: Tensor, length: Tensor) -> Ten
 
 
 def _full_step(
-    problem: SmoothProblem, here: _Iterate, answer: Tensor, H: Hessian, going: Tensor
+    problem: SmoothProblem, here: _Iterate, answer: Tensor, f: QuadraticForm, going: Tensor
 ) -> tuple[_Iterate, Tensor, Tensor]:
     """The point at or near the model's `answer`, its residual, and the curvature on the way."""
+    H = f.hessian
     there, diagonal = _within_domain(problem, here, answer, going), H.diagonal(answer)
     d, change, root = there.x - here.x, H(answer - here.x), diagonal.sqrt()
     error = (there.gradient - here.gradient - change).abs() + diagonal * (answer - there.x).abs()
-    terms = root * inf_norm(root * there.x) if H.design else H.terms(there.x)
+    terms = root * inf_norm(root * there.x) if f.fit else H.terms(there.x)
     terms = terms + there.gradient.abs() + root * there.value.abs().sqrt()
     return there, inf_norm(ratio(error, terms)), dot(d, change if there.x is answer else H(d))
 
