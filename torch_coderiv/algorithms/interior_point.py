@@ -158,10 +158,8 @@ class InteriorPoint(State):
         predicted = self._mean([barrier.products() for barrier in ahead])
         target = gap * (predicted / gap).pow(3).clamp(_LEAST_CENTRING, 1)
         # The corrector is scaled by the predictor's step, or a blocked one would mislead it.
-        trust, target = (
-            (t * (target > self.weight))[:, None],
-            target.clamp(min=self.weight)[:, None],
-        )
+        trust = (t * (target > self.weight))[:, None]
+        target = target.clamp(min=self.weight)[:, None]
         each = zip(barriers, products, motions, strict=True)
         t, d, motions = direction(
             [b.share * (target - now) - trust * ds * dm for b, now, (ds, dm) in each]

@@ -189,10 +189,8 @@ def _shortened(
     (t, cut), move = face.cut(dx, own), own - face.x
     gain = dot(move, face.descent) - take(problem, blocked).energy(move).square() / 2
     better = gain >= t * (1 - t / 2) * dot(dx, face.descent)
-    drops, ones = (
-        (own != face.x + dx).sum(1, keepdim=True) * ~better,
-        torch.ones_like(projected[:, :1]),
-    )
+    drops = (own != face.x + dx).sum(1, keepdim=True) * ~better
+    ones = torch.ones_like(projected[:, :1])
     return (
         put(projected, blocked, torch.where(better, own, cut)),
         put(ones, blocked, t.masked_fill(better, torch.nan)),

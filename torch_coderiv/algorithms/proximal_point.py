@@ -55,11 +55,9 @@ class ProximalPoint(State):
         return ProximalPoint(problem, point, point, point.x, shift, torch.zeros_like(shift))
 
     def advance(self) -> "ProximalPoint":
-        problem, root, eps = (
-            self.problem,
-            self.problem.scaling.root,
-            precision(self.shift.dtype).eps,
-        )
+        problem = self.problem
+        root = self.problem.scaling.root
+        eps = precision(self.shift.dtype).eps
         sizes = problem.sizes(self.iterate)
         rounding = 4 * eps * sizes.gradient  # Of the gradient, and then of the prox.
         noise = rounding / self.shift + 4 * eps * sizes.data

@@ -79,10 +79,8 @@ def _takers(stage: Stage, unsolved: Problem, last: Problem | None, loop: Loop) -
 
 def _run(stage: Stage, chosen: Problem, loop: Loop) -> bool:
     """Returns whether the stage had anything to do."""
-    point, latest = (
-        loop.best(chosen) if stage.from_best else loop.latest(chosen),
-        loop.results.latest,
-    )
+    point = loop.best(chosen) if stage.from_best else loop.latest(chosen)
+    latest = loop.results.latest
     if stage.kernel and (state := stage.kernel(chosen, loop, point)):
         loop.run(state, Budget())
     elif stage.start and (state := stage.start(chosen, loop, point)):

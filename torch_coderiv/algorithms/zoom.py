@@ -55,10 +55,8 @@ def _in_box(problem: Constrained, point: Point, image: Tensor) -> Statement:
     f, scaling, z_root = problem.f, problem.scaling, problem.z_scale.sqrt()
     gap = inf_norm((image - point.z) * z_root)
     reach = _REACH * gap.maximum(precision(gap.dtype).regularization * scaling.typical)
-    g, h = (
-        _around(problem.g, point.x, reach / scaling.root),
-        _around(problem.h, image, reach / z_root),
-    )
+    g = _around(problem.g, point.x, reach / scaling.root)
+    h = _around(problem.h, image, reach / z_root)
     return Statement(f.replace(q=f.gradient(point.x), fit=None), g, problem.C, h)
 
 

@@ -40,10 +40,8 @@ def descend(
             *(v.clone().view(batch) for v in columns),
         )
 
-    results, tolerances = (
-        Results.starting_at(Point(start)),
-        Tolerances.of(options.tol, x0.dtype, x0.dtype),
-    )
+    results = Results.starting_at(Point(start))
+    tolerances = Tolerances.of(options.tol, x0.dtype, x0.dtype)
     loop = Loop(results, tolerances, options.step_limit)
     if (callback := options.callback) is not None:
         loop.callback = lambda results: callback(solution(*results.snapshot(tolerances.tol)))
@@ -53,8 +51,6 @@ def descend(
     if options.on_failure != "ignore" and results.status.any():
         found = solution(results.best, *counts)
         report(describe_failures(found, tolerances.acceptable_tol), options.on_failure, found)
-    x, step = (
-        torch.where(valid, results.best.x, start),
-        torch.where(valid & (norm > 0), 1 / norm, 1),
-    )
+    x = torch.where(valid, results.best.x, start)
+    step = torch.where(valid & (norm > 0), 1 / norm, 1)
     return x.view_as(x0), step.view(*batch, -1), *(v.view(batch) for v in counts)

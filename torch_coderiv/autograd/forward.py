@@ -117,11 +117,11 @@ def _point(loss: Loss, x: Tensor, batch: Shape) -> Point:
 def _outcome(results: Results, batch: Shape, dtype: torch.dtype) -> tuple[Outcome, bool]:
     """The results in the user's shapes, and whether any is a failure."""
     best, status, residual, step = results.best, results.status, results.residual, results.step
-    x, u = (
-        packed(best),
+    x = packed(best)
+    u = (
         None
         if results.u is None
-        else packed(results.u if results.u.y is not None else results.u.replace(y=best.y)),
+        else packed(results.u if results.u.y is not None else results.u.replace(y=best.y))
     )
     step = step.x if step.z is None else packed(step.replace(y=step.z.reciprocal()))
     u = (x[:, :0].clone() if x.dtype == dtype else x) if u is None else u.clone()

@@ -116,10 +116,8 @@ class Woodbury:
         reduced, valid = self.packing.restrict(reduced), self.packing.valid
         # The formula cancels digits as `diagonal_shift` vanishes, so that is kept from it.
         least = levels.regularization * reduced.scale
-        diagonal_shift, flat = (
-            torch.maximum(reduced.diagonal_shift, least),
-            reduced.diagonal_shift < least,
-        )
+        diagonal_shift = torch.maximum(reduced.diagonal_shift, least)
+        flat = reduced.diagonal_shift < least
         self.scale = inverse_root(reduced, diagonal_shift, valid)
         if reduced.coupling is not None:
             flat = flat & (reduced.coupling.diagonal == 1)

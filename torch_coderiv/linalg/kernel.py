@@ -45,10 +45,8 @@ def dense_forms(Q: Hessian, C: Stack) -> tuple[Any, Tensor | None, Any] | None:
     (m, n), matrix, ridge = C.shape, Q.matrix, Q.ridge
     if n > _MOST_VARIABLES or (not C.dense and n * (m + n) > _MOST_DENSIFIED):
         return None
-    matrix, C = (
-        as_dense(matrix.entries or matrix if isinstance(matrix, Gram) else matrix),
-        as_dense(C),
-    )
+    matrix = as_dense(matrix.entries or matrix if isinstance(matrix, Gram) else matrix)
+    C = as_dense(C)
     if not (isinstance(C, DenseStack) and isinstance(matrix, DenseStack | Diagonal)):
         return None
     if isinstance(matrix, Diagonal):

@@ -68,10 +68,8 @@ def gram_entries(design: Stack, like: Tensor) -> DenseStack | None:
         return None
     if design in _ANALYSES:
         return DenseStack(torch.from_numpy(_ANALYSES[design].matrix.toarray())[None])
-    A, n = (
-        module.from_parts(*(v.numpy(force=True) for v in plain.compressed()), plain.shape),
-        plain.shape[1],
-    )
+    A = module.from_parts(*(v.numpy(force=True) for v in plain.compressed()), plain.shape)
+    n = plain.shape[1]
     if not isinstance(design, WeightedStack):
         return DenseStack(torch.from_numpy((A.T @ A).toarray(order="C"))[None])
     if len(design.factors) * n * n * like.itemsize > memory.BUDGET_BYTES:

@@ -93,11 +93,9 @@ class Envelope(Batched):
             return conjugate_gradients(product, rhs, None, self.tol, min(4 * n + 100, 10_000))[:2]
         parts = []
         for problems in chunks(None, rhs, 4 * n * n * rhs.itemsize):
-            step, ridge, right = (
-                take(gamma, problems),
-                take(f.hessian.ridge, problems),
-                take(rhs, problems),
-            )
+            step = take(gamma, problems)
+            ridge = take(f.hessian.ridge, problems)
+            right = take(rhs, problems)
             B = f.hessian.block(None, problems, right).expand(len(right), n, n) * -step[:, :, None]
             B.diagonal(dim1=1, dim2=2).add_(1 if ridge is None else 1 - step * ridge)
             matrix = torch.baddbmm(B, by_rows(take(P, problems), B), B, alpha=-1)

@@ -71,10 +71,8 @@ class Hessian(Batched):
         """
         if self.matrix.dense:
             return self.matrix.block(index, problems)
-        matrix, n = (
-            self.matrix if problems is None else self.matrix.take(problems),
-            self.matrix.shape[1],
-        )
+        matrix = self.matrix if problems is None else self.matrix.take(problems)
+        n = self.matrix.shape[1]
         if index is None:
             index = torch.arange(n, device=like.device).expand(1 if matrix.shared else len(like), n)
         longest = max((self.design or matrix).shape)

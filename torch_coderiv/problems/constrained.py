@@ -151,10 +151,8 @@ class Constrained(Problem):
         def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> tuple[Point, Tensor]:
             (for_x, for_z), for_y = rhs, gap
             if moves:
-                for_x, for_y = (
-                    for_x - self.f.hessian(moves[0]),
-                    gap + moves[1] - self.C.mv(moves[0]),
-                )
+                for_x = for_x - self.f.hessian(moves[0])
+                for_y = gap + moves[1] - self.C.mv(moves[0])
             (dx, dz, dy), error = system.solve(
                 (for_x, for_z, for_y), settings.get("tol"), self.constraint_eps
             )

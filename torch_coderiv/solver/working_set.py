@@ -252,11 +252,9 @@ class _Part:
     def record(self, loop: Loop, inner: Results) -> tuple[Iterate, Tensor]:
         """Write down the part's results. Returns the parent's point, and whether a column that
         is not in the part violates its condition."""
-        parent, tolerances, (x, refined) = (
-            self.parent,
-            loop.tolerances,
-            (inner.best.x, inner.best.misfit),
-        )
+        parent = self.parent
+        tolerances = loop.tolerances
+        x, refined = (inner.best.x, inner.best.misfit)
         misfit = self.fit.misfit(x)
         if refined is not None:
             misfit = torch.where(refined.isnan(), misfit, refined)

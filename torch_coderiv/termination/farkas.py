@@ -86,10 +86,8 @@ def far_out_on_ray(problem: Constrained, point: Point) -> Tensor | None:
 def _null_part(
     problem: Constrained, x_free: Tensor, z_free: Tensor, drift: Point
 ) -> tuple[Tensor, Tensor]:
-    zero, faces = (
-        drift.x.new_zeros(1, 1),
-        ((x_free, problem.scaling.scale), (z_free, problem.z_scale)),
-    )
+    zero = drift.x.new_zeros(1, 1)
+    faces = ((x_free, problem.scaling.scale), (z_free, problem.z_scale))
     system = problem.saddle_system([Reduced(free, zero, scale) for free, scale in faces])
     return system.null_part(drift.x, drift.y)
 

@@ -57,8 +57,6 @@ def solve_without_singletons(
     )
     dx = dx + moved
     left = for_x - Q(dx, rest.rmv(dy)) - on_x.diagonal_shift * dx
-    all_dz, all_dy = (
-        (one.value * gather(dx, column) - for_y) * on_z.free,
-        share * gather(left, column) - idle,
-    )
+    all_dz = (one.value * gather(dx, column) - for_y) * on_z.free
+    all_dy = share * gather(left, column) - idle
     return [dx, all_dz.index_copy(1, kept, dz), all_dy.index_copy(1, kept, dy)], failures

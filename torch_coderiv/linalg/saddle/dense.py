@@ -38,10 +38,8 @@ class SchurComplement:
 
     def __init__(self, system: Condensed, regularization: float) -> None:
         self.system, self.shift, Q = system, system.shift(regularization), system.Q
-        free, stiffness = (
-            system.free.bool(),
-            (system.D + regularization * system.unit).reciprocal_(),
-        )
+        free = system.free.bool()
+        stiffness = (system.D + regularization * system.unit).reciprocal_()
         stiff = stiffness * system.unit > _WEAK
         sizes = torch.stack([free.sum(1), stiff.sum(1)]).amax(1).tolist()
         if sizes[1] > _MOST_STIFF * max(sizes[0], 32):
