@@ -157,8 +157,7 @@ REFINABLE = 1e-8
 # The relative error in the objective beyond which no answer counts, whatever its residual.
 OBJECTIVE_TOL = 1e-3
 # With constraints, a tie may be off its bound by so many times the rounding of the largest
-# coordinate.
-# That is about the stopping rule's tolerance.
+# coordinate. That is about the stopping rule's tolerance.
 CONSTRAINED_ROUNDINGS = 256
 # A solve with A'A that magnifies by no more than this is as accurate as one by QR need be.
 MOST_CONDITION = {torch.float64: 1e5, torch.float32: 1e3}

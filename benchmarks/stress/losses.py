@@ -13,7 +13,7 @@ import torch
 
 import torch_coderiv as tc
 from benchmarks.stress.constrained import verdict
-from benchmarks.stress.everyday import BATCH_SIZE, Rng, exact
+from benchmarks.stress.everyday_parts import BATCH_SIZE, Rng, exact
 from benchmarks.stress.judge import Tally
 
 SIZES = (8, 30, 2, 13, 150, 3, 20, 5)

@@ -2,8 +2,7 @@
 
 1. Equalities hold in the derivative.
 2. The optimal value is convex in the right-hand sides and the bounds, so its derivative lies
-between
-   the two one-sided differences.
+   between the two one-sided differences.
 3. `Q x` is unique. Where its two one-sided differences agree, its derivative agrees with them.
 """
 

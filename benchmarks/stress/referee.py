@@ -19,7 +19,7 @@ from scipy.optimize import linprog
 import torch_coderiv as tc
 from benchmarks.stress import everyday, one_sided
 from benchmarks.stress.constrained import verdict
-from benchmarks.stress.everyday import BATCH_SIZE, Data, Everyday
+from benchmarks.stress.everyday_parts import BATCH_SIZE, Data, Everyday
 from benchmarks.stress.judge import Tally
 
 SOLVABLE = {kind.__name__: kind for kind in everyday.SOLVABLE}

@@ -82,12 +82,12 @@ def passes_stress(device):
 
 
 def passes_everyday_stress(device):
-    from benchmarks.stress import everyday, referee
+    from benchmarks.stress import referee
 
     for kind in ("bounds_as_rows", "unreachable_budget"):
         built = referee.build(kind, 2)
         data = {k: v[:2] if v.ndim > 1 + (k in "QGA") else v for k, v in built.data.items()}
-        built = replace(built, data=data | {"Q": everyday.np.eye(2)})
+        built = replace(built, data=data | {"Q": torch.eye(2).double().numpy()})
         found = referee.solve(built, torch.float64, device)[0]
         with mock.patch.dict(os.environ, TORCH_CODERIV_FAST="0"):
             expected = referee.solve(built, torch.float64)[0]

@@ -53,12 +53,49 @@ class Constrained(torch.nn.Module):
         return torch.cat([*parts, priced.x, *priced.multipliers], -1)
 
 
+class Smooth(torch.nn.Module):
+    """A user's own module with smooth losses, a linear program and its multipliers."""
+
+    def __init__(self):
+        super().__init__()
+        self.weight = torch.nn.Parameter(torch.randn(5, 3))
+
+    def forward(self, v):
+        A = self.weight
+        priced = tc.qp(None, v, A.mT, 0.5, lower=-1, upper=1, full_output=True)
+        parts = [
+            tc.solve(tc.Logistic(A, v.sigmoid(), intercept=True), tc.L1(0.05)).x,
+            tc.solve(tc.Poisson(A, v.exp(), 0.1), None, tc.Composed(tc.Box(upper=0.1), A[:2])).x,
+        ]
+        return torch.cat([*parts, priced.x, priced.multipliers[0]], -1)
+
+
+class Modelled(torch.nn.Module):
+    """A user's own module around a model that was written in CVXPY."""
+
+    def __init__(self):
+        import cvxpy as cp
+
+        super().__init__()
+        self.weight = torch.nn.Parameter(torch.randn(5, 3))
+        x, A, b = cp.Variable(3), cp.Parameter((5, 3)), cp.Parameter(5)
+        objective, rules = cp.sum_squares(A @ x - b) + 0.3 * cp.norm1(x), [cp.sum(x) <= 0.1]
+        problem = cp.Problem(cp.Minimize(objective), rules)
+        self.layer = tc.nn.CvxpyLayer(problem, [A, b], [x, rules[0].dual_variables[0]])
+
+    def forward(self, b):
+        x, price = self.layer(self.weight, b)
+        return torch.cat([x, price[..., None]], -1)
+
+
 LAYERS = {
     "lasso": (lambda: tc.nn.Lasso(5, 7, 0.2, learn_mu=True, method=tc.GRNM(sigma=0.2)), (5,)),
     "conv_lasso": (lambda: tc.nn.ConvLasso2d(2, 3, (2, 3), [0.6, 0.7, 0.8], l2=0.1), (2, 3, 4)),
     "box_qp": (lambda: tc.nn.BoxQP(3, -0.3, [0.1, 0.2, torch.inf], smoothing=0.01), (3,)),
     "allocation": (Allocation, (5,)),
     "constrained": (Constrained, (5,)),
+    "smooth": (Smooth, (5,)),
+    "modelled": (Modelled, (5,)),
 }
 
 
@@ -73,6 +110,7 @@ def objects():
         tc.ProxJacobian(torch.ones(1)), solution, tc.SolveError("failed", solution),
         tc.Status.STALLED, tc.ConvergenceWarning("slow"),
         term, tc.solve(tc.Quadratic([[2.0]], [-1.0]), None, term),
+        tc.Logistic([[1.0]], [0.3]), tc.Poisson([[1.0]], [2.0]), tc.Smooth(torch.sum),
     ]  # fmt: skip
 
 

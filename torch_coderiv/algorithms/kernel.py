@@ -57,9 +57,8 @@ def solve_dense(
 ) -> Answer | None:
     """The kernel's answers, unless it is absent or the first problem has too many free."""
     count, n = f.q.shape
-    if not (module := kernels.load("dense", f.q)) or not (
-        stack := dense_entries(f.hessian.matrix, f.q)
-    ):
+    module = kernels.load("dense", f.q)
+    if not module or not (stack := dense_entries(f.hessian.matrix, f.q)):
         return None
     most_free = most_free or (SHARED_ORDER if stack.shared and count >= _MANY else LARGEST_ORDER)
     wide = (f.hessian.rank if rank is None else rank) < n
@@ -85,9 +84,8 @@ def large_dense(problem: Problem, loop: Loop, point: Point) -> State | None:
 def rough_solution(problem: Problem, loop: Loop, x: Tensor) -> Tensor | None:
     """The kernel's point in place of a warm-up's, if it soon solves most of the problems."""
     rule = Rule(loop.tolerances.tol)
-    if not problem.polyhedral or not (
-        found := solve_dense(problem.f, problem.g, x, _ROUGH_STEPS, rule)
-    ):
+    found = solve_dense(problem.f, problem.g, x, _ROUGH_STEPS, rule) if problem.polyhedral else None
+    if found is None:
         return None
     if found.definite is None:
         solved = found.error < math.inf

@@ -259,11 +259,7 @@ def choose_stages(problem: Problem, loop: Loop, warm: bool) -> tuple[Stage, ...]
         return (_DENSE_KERNEL, *[RESUME] * resumes, _FROM_DUAL, *CONSTRAINED)
     if warm:
         return WARM
-    g = problem.g
-    may_start_from_dual = problem.polyhedral and loop.callback is None and loop.max_iter
-    if (
-        may_start_from_dual
-        and inverse_if_mostly_free(problem.f.hessian, problem.f.q, g) is not None
-    ):
-        return MOSTLY_FREE
-    return COLD
+    if not problem.polyhedral or loop.callback or not loop.max_iter:
+        return COLD
+    inverse = inverse_if_mostly_free(problem.f.hessian, problem.f.q, problem.g)
+    return COLD if inverse is None else MOSTLY_FREE

@@ -80,14 +80,10 @@ def _faulty_arguments(loss: Loss, g: Penalty, x0: Tensor | None) -> dict[Status,
     }
     weights = ("mu", "l2", "weight", "weights")
     negative = [name for name, v, _ in given if name.split()[0] in weights and (v < 0).any()]
-    if (
-        not negative
-        and Status.NOT_CONVEX in (faults := g.faults())
-        and faults[Status.NOT_CONVEX].any()
-    ):
-        concave = f"the parameters of {type(g).__name__} are not those of a convex penalty."
-    elif negative:
+    if negative:
         concave = f"{' and '.join(negative)} must not be negative."
+    elif (mask := g.faults().get(Status.NOT_CONVEX)) is not None and mask.any():
+        concave = f"the parameters of {type(g).__name__} are not those of a convex penalty."
     elif not loss.traceable:
         concave = "function has negative curvature at a point on the way."
     else:

@@ -50,12 +50,10 @@ def _check_compressed(
     name: str, starts: Tensor, inner: Tensor, shape: torch.Size, count: int
 ) -> None:
     fits = starts.shape[-1] == count + 1 and inner.shape == shape
-    if (
-        not fits
-        or (
-            (starts[..., 0] != 0) | (starts[..., -1] != shape[-1]) | (starts.diff() < 0).any(-1)
-        ).any()
-    ):
+    if fits:
+        spans = (starts[..., 0] == 0) & (starts[..., -1] == shape[-1])
+        fits = bool((spans & (starts.diff() >= 0).all(-1)).all())
+    if not fits:
         raise ValueError(
             f"The {count + 1} compressed indices of {name} must rise from 0 to its "
             f"{shape[-1]} entries, and each entry must have an index"

@@ -36,11 +36,9 @@ class BandedGram(Gram):
 def banded_convolution(hessian: Hessian, like: Tensor) -> tuple[float, Convolution] | None:
     """The operations of one problem's factor, and the convolution, if it is one and that fits."""
     design = hessian.design
-    if not (
-        isinstance(design, OperatorStack)
-        and design.shared
-        and isinstance(design.operator, Convolution)
-    ):
+    if not (isinstance(design, OperatorStack) and design.shared):
+        return None
+    if not isinstance(design.operator, Convolution):
         return None
     (filters,), size = design.operator.leaves, design.operator.layout
     length, width = blocks_of(filters, size)

@@ -161,9 +161,8 @@ class DenseStack(Stack):
     def take(self, problems: Tensor) -> "DenseStack":
         if self.shared:
             return self
-        if self.slots is None or len(problems) <= len(
-            self.data
-        ):  # Copies beat so many empty slots.
+        # Copies beat so many empty slots.
+        if self.slots is None or len(problems) <= len(self.data):
             return DenseStack(self.block(None, problems))
         return DenseStack(self.data, self.slots[problems], self.group)
 

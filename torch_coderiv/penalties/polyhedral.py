@@ -130,11 +130,8 @@ class Polyhedral(Penalty):
     def clip(self, x: Tensor) -> Tensor:
         """The nearest point within the bounds."""
         # Two one-sided operations are vectorised on the CPU, and one two-sided clamp is not.
-        if (
-            self.lower is not None
-            and self.upper is not None
-            and not (x.is_cpu and x.numel() >= _VECTORISED)
-        ):
+        in_two = x.is_cpu and x.numel() >= _VECTORISED
+        if self.lower is not None and self.upper is not None and not in_two:
             return x.clamp(self.lower, self.upper)
         x = x if self.lower is None else torch.maximum(x, self.lower)
         return x if self.upper is None else torch.minimum(x, self.upper)

@@ -37,51 +37,45 @@ class SchurComplement:
     `Q`, which that makes definite, and the rest into a Schur complement."""
 
     def __init__(self, system: Condensed, regularization: float) -> None:
-        self.system, self.shift, Q = system, system.shift(regularization), system.Q
+        self.system, self.shift = system, system.shift(regularization)
         free = system.free.bool()
         stiffness = (system.D + regularization * system.unit).reciprocal_()
         stiff = stiffness * system.unit > _WEAK
-        sizes = torch.stack([free.sum(1), stiff.sum(1)]).amax(1).tolist()
-        if sizes[1] > _MOST_STIFF * max(sizes[0], 32):
-            stiff, sizes[1] = torch.zeros_like(stiff), 0
-        self.columns, self.stiff = (
-            _packing(v, system.D, k) for v, k in zip((free, stiff), sizes, strict=True)
-        )
+        most_free, most_stiff = torch.stack([free.sum(1), stiff.sum(1)]).amax(1).tolist()
+        if most_stiff > _MOST_STIFF * max(most_free, 32):
+            stiff, most_stiff = torch.zeros_like(stiff), 0
+        self.columns = _packing(free, system.D, most_free)
+        self.stiff = _packing(stiff, system.D, most_stiff)
         self.weak = torch.where(stiff, system.unit.reciprocal(), stiffness)
-        index, valid = self.columns.index, self.columns.valid
+
         assert isinstance(system.C, DenseStack)
-        rows = by_rows(system.S, system.C.columns(index, None)) * valid[:, :, None]
+        index, valid = self.columns.index, self.columns.valid
+        self.rows = by_rows(system.S, system.C.columns(index, None)) * valid[:, :, None]
+        shift = system.parts(self.shift)[0]
         if system.by_qr:  # It resolves the square of what Cholesky's factor does.
-            system.parts(self.shift)[0].mul_(
-                (precision(system.D.dtype).regularization ** 2 / 10) / regularization
-            )
-        added = (
-            system.diagonal_shift
-            + system.parts(self.shift)[0]
-            + (0 if Q.ridge is None else Q.ridge)
+            shift.mul_(precision(shift.dtype).regularization ** 2 / 10 / regularization)
+        added = system.diagonal_shift + shift + (0 if system.Q.ridge is None else system.Q.ridge)
+        self.first = self._first(self.rows, self.columns.pack(added) + (1 - valid))
+        self.border, self.second = self._second(torch.where(stiff, stiffness - self.weak, 1))
+
+        of_first = least_pivot(self.first, self.columns.pack(system.scale.expand_as(free)))
+        self.pivot = of_first.minimum(least_pivot(self.second, self.stiff.pack(system.unit)))
+        # Without a pivot of its own, a stiff constraint cannot show that it is dependent.
+        if not most_stiff:
+            self.pivot = self.pivot.minimum((self.weak * system.unit).amax(1, True).reciprocal_())
+
+    def _second(self, rest: Tensor) -> tuple[Tensor, Cholesky]:
+        """The stiff constraints in the first factor's units, and the factor of their Schur
+        complement, given the `rest` of their curvatures."""
+        index, valid, rows = self.stiff.index, self.stiff.valid, self.rows
+        if index is not None:
+            rows = rows.gather(2, index[:, None].expand(-1, rows.shape[1], -1))
+        border = torch.linalg.solve_triangular(
+            self.first.factor, rows * valid[:, None], upper=False
         )
-        self.first, self.rows = self._first(rows, self.columns.pack(added) + (1 - valid)), rows
-        index, valid = self.stiff.index, self.stiff.valid
-        border = (
-            rows if index is None else rows.gather(2, index[:, None].expand(-1, rows.shape[1], -1))
-        )
-        self.border = torch.linalg.solve_triangular(
-            self.first.factor, border * valid[:, None], upper=False
-        )
-        schur = outer_square(self.border.mT)
-        rest = self.stiff.pack(torch.where(stiff, stiffness - self.weak, 1).reciprocal_())
-        schur.diagonal(dim1=1, dim2=2).add_(rest + (1 - valid))
-        self.second = Cholesky(schur)
-        active = self.columns.pack(system.scale.expand_as(free)), self.stiff.pack(system.unit)
-        self.pivot = torch.minimum(
-            least_pivot(self.first, active[0]), least_pivot(self.second, active[1])
-        )
-        if not sizes[
-            1
-        ]:  # Then a stiff constraint has no pivot of its own to show that it is dependent.
-            self.pivot = torch.minimum(
-                self.pivot, (self.weak * system.unit).amax(1, True).reciprocal_()
-            )
+        schur = outer_square(border.mT)
+        schur.diagonal(dim1=1, dim2=2).add_(self.stiff.pack(rest.reciprocal()) + (1 - valid))
+        return border, Cholesky(schur)
 
     def _first(self, rows: Tensor, added: Tensor) -> Cholesky:
         """The factor of `Q`, the weak curvatures, and an `added` diagonal."""

@@ -36,37 +36,38 @@ def solve_exactly(
     """
 
     def solve(C: Stack, reduced: list[Reduced], rhs: Sequence[Tensor]) -> tuple[list[Tensor], int]:
-        return _solve_in_parts(Q, C, design, reduced, rhs, wanted, data_eps, only_regular)
+        like, found, failures = rhs[0], [0 * part for part in rhs], 0
+        allowed = max(precision(like.dtype).half, _ROUNDINGS * data_eps)
+        solvable = indices_where(wanted & inf_norm(torch.cat([*rhs], 1)).isfinite())
+        length = memory.chunk_length(factor_bytes(Q, C, like), memory.BUDGET_BYTES)
+        for problems in solvable.split(length) if len(solvable) else ():
+            chosen = None if len(problems) == len(like) else problems
+            A = design and functools.cache(lambda chosen=chosen: take(design(), chosen))
+            own = take(Q, chosen), take(C, chosen), take(reduced, chosen)
+            for_x, for_z, for_y = take(list(rhs), chosen)
+            system = _system(*own, A, for_x, only_regular)
+            parts, error = system.solve((for_x, for_z, for_y), None, data_eps)
+            found = [put(whole, problems, part) for whole, part in zip(found, parts, strict=True)]
+            failures += int((error > allowed).sum())
+        return found, failures
 
     return solve_without_singletons(Q, C, reduced, rhs, solve, only_regular)
 
 
-def _solve_in_parts(
+def _system(
     Q: Hessian,
     C: Stack,
-    design: Callable[[], Stack] | None,
     reduced: list[Reduced],
-    rhs: Sequence[Tensor],
-    wanted: Tensor,
-    data_eps: float,
+    design: Callable[[], Stack] | None,
+    like: Tensor,
     only_regular: bool,
-) -> tuple[list[Tensor], int]:
-    like, found, failures = rhs[0], [0 * part for part in rhs], 0
-    allowed = max(precision(like.dtype).half, _ROUNDINGS * data_eps)
-    solvable = indices_where(wanted & inf_norm(torch.cat([*rhs], 1)).isfinite())
-    length = memory.chunk_length(factor_bytes(Q, C, like), memory.BUDGET_BYTES)
-    for problems in solvable.split(length) if len(solvable) else ():
-        chosen = None if len(problems) == len(like) else problems
-        own_Q, own_C, (on_x, on_z) = take(Q, chosen), take(C, chosen), take(reduced, chosen)
-        for_x, for_z, for_y = take(list(rhs), chosen)
-        system = SaddleSystem(own_Q, own_C, on_x, on_z, like.new_zeros(1, 1))
-        if only_regular and not system.is_regular:
-            raise Singular
-        if design and C.dense and not isinstance(Q.matrix, Diagonal):
-            A = functools.cache(lambda chosen=chosen: take(design(), chosen))
-            if system.needs_qr(A) and (by_qr := orthogonal(A(), own_Q.ridge, for_x)):
-                system = SaddleSystem(by_qr, own_C, on_x, on_z, like.new_zeros(1, 1), by_qr=True)
-        parts, error = system.solve((for_x, for_z, for_y), None, data_eps)
-        found = [put(whole, problems, part) for whole, part in zip(found, parts, strict=True)]
-        failures += int((error > allowed).sum())
-    return found, failures
+) -> SaddleSystem:
+    """The matrix, factorised through `A` itself if `A' A` would lose too many digits."""
+    (on_x, on_z), zero = reduced, like.new_zeros(1, 1)
+    system = SaddleSystem(Q, C, on_x, on_z, zero)
+    if only_regular and not system.is_regular:
+        raise Singular
+    if not (design and C.dense) or isinstance(Q.matrix, Diagonal) or not system.needs_qr(design):
+        return system
+    by_qr = orthogonal(design(), Q.ridge, like)
+    return SaddleSystem(by_qr, C, on_x, on_z, zero, by_qr=True) if by_qr else system

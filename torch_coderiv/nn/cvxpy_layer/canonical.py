@@ -67,18 +67,7 @@ def canonicalise(problem: Any, parameters: Sequence[Any], variables: Sequence[An
     duals = {v.id: c for c in _checked(problem, parameters, variables) for v in c.dual_variables}
     anchor, leaves = cp.Variable(), [*parameters, *(v for v in variables if v.id not in duals)]
     markers = {v.id: 0 * anchor == cp.reshape(v, v.size, order="C") for v in leaves}
-    rules = [*problem.constraints, *markers.values()]
-    objective = type(problem.objective)(_with_plain_forms(problem.objective.expr, rules))
-    marked = cp.Problem(objective, rules)
-    if not marked.is_dpp(quad_form_dpp="qp"):
-        rule = "DPP" if problem.is_dcp() else "DCP, and so not DPP"
-        raise ValueError(f"The problem is not {rule}. See problem.is_dpp().")
-    with scopes.quad_form_dpp_scope():  # It admits `quad_form(x, Parameter)`.
-        data, chain, _ = marked.get_problem_data(cp.CLARABEL)
-    form, renamed = data["param_prob"], chain.compose_constr_id_map()
-    for kind in {type(c).__name__ for c in form.constraints} - {"Zero", "NonNeg"}:
-        raise ValueError(f"The problem needs {_CONES.get(kind, f'the cone {kind}')}. {_ELSEWHERE}")
-
+    form, renamed = _form(problem, list(markers.values()))
     ends, n = np.cumsum([c.size for c in form.constraints]), form.x.size
     places = {
         c.id: np.arange(end - c.size, end) for c, end in zip(form.constraints, ends, strict=True)
@@ -109,6 +98,22 @@ def canonicalise(problem: Any, parameters: Sequence[Any], variables: Sequence[An
     return program.replacing(np.concatenate([none, *map(rows_of, markers.values())]))
 
 
+def _form(problem: Any, markers: list[Any]) -> tuple[Any, dict[int, int]]:
+    """CVXPY's parametrised program, with the `markers`, and its names for the constraints."""
+    rules = [*problem.constraints, *markers]
+    objective = type(problem.objective)(_with_plain_forms(problem.objective.expr, rules))
+    marked = cp.Problem(objective, rules)
+    if not marked.is_dpp(quad_form_dpp="qp"):
+        rule = "DPP" if problem.is_dcp() else "DCP, and so not DPP"
+        raise ValueError(f"The problem is not {rule}. See problem.is_dpp().")
+    with scopes.quad_form_dpp_scope():  # It admits `quad_form(x, Parameter)`.
+        data, chain, _ = marked.get_problem_data(cp.CLARABEL)
+    form, renamed = data["param_prob"], chain.compose_constr_id_map()
+    for kind in {type(c).__name__ for c in form.constraints} - {"Zero", "NonNeg"}:
+        raise ValueError(f"The problem needs {_CONES.get(kind, f'the cone {kind}')}. {_ELSEWHERE}")
+    return form, renamed
+
+
 def _checked(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> list[Any]:
     """Refuse what cannot be translated. Returns the constraints."""
     if not isinstance(problem, cp.Problem):
@@ -127,9 +132,8 @@ def _checked(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) 
     known |= {v.id for c in problem.constraints for v in c.dual_variables}
     if unknown := [str(v) for v in variables if getattr(v, "id", None) not in known]:
         raise ValueError(f"{unknown} are neither variables of the problem nor its dual variables")
-    if problem.is_mixed_integer() or any(
-        v.is_complex() for v in (*problem.variables(), *parameters)
-    ):
+    is_complex = any(v.is_complex() for v in (*problem.variables(), *parameters))
+    if is_complex or problem.is_mixed_integer():
         raise ValueError(
             "The problem's variables must be real and continuous, and its parameters real"
         )
