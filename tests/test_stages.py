@@ -3,9 +3,11 @@
 import pytest
 import scipy.sparse
 import torch
-from support import F64, apply, assert_near, definite, normal, tracked
+from support import F64, apply, assert_near, definite, normal, tracked, uniform
 
 import torch_coderiv as tc
+from torch_coderiv.methods import loop
+from torch_coderiv.termination import optimality
 
 pytestmark = pytest.mark.usefixtures("torch_path")
 
@@ -133,3 +135,21 @@ def test_an_infinite_weight_zeroes_a_near_start():
     A, b, mu = normal(8, 3), normal(8), torch.tensor([0.1, torch.inf, 0.1], dtype=F64)
     x = tc.lasso(A, b, mu)
     assert tc.lasso(A, b, mu, x0=x + 1e-16)[1] == 0
+
+
+@pytest.mark.parametrize("spread", [0, 6, 30])
+def test_the_shortcut_passes_only_what_the_certificate_does(spread, monkeypatch):
+    passed = []
+
+    def checked(problem, point, tolerances):
+        verdict = optimality.judge(problem, point, tolerances)
+        if verdict.passed:
+            full = optimality.residual(problem, verdict.point, tolerances.tol)
+            passed.append(bool((full <= verdict.residual * (1 + 1e-9)).all()))
+        return verdict
+
+    monkeypatch.setattr(loop, "judge", checked)
+    for rank in range(1, 9):
+        L, q = normal(4, 8, rank), normal(4, 8) * 10 ** (spread * (uniform(4, 8) - 0.5))
+        tc.box_qp(L @ L.mT, q, -1, 2)
+    assert passed and all(passed)

@@ -196,9 +196,8 @@ def minimise(
             return steps, k
         if steps == most or budget < 0:
             return steps, UNSOLVED
-        if not (wide or swept) and count > 2 * k >= 2 * (
-            _LEAST_TO_SWEEP + _GROWTH_PER_DROP * drops
-        ):
+        growing = count > 2 * k and k >= _LEAST_TO_SWEEP + _GROWTH_PER_DROP * drops
+        if growing and not (wide or swept):
             sweeping, inside = True, k
             continue
         if count and k + count > room and k >= min(room, room // 4 + _GROWTH_PER_DROP * drops):

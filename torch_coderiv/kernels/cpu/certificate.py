@@ -27,9 +27,8 @@ def lipschitz(data: Data) -> float:
         for i in range(len(row)):
             total += (row[i] * scale[i]) ** 2
         total *= scale[j] ** 2
-        largest = (
-            max(largest, total) if total < np.inf and data.ridge[j] >= 0 < scale[j] else np.inf
-        )
+        valid = total < np.inf and data.ridge[j] >= 0 and scale[j] > 0
+        largest = max(largest, total) if valid else np.inf
     return largest
 
 

@@ -59,11 +59,9 @@ def solve(
     starts, columns, values = (part.numpy(force=True) for part in matrix)
     indices, y = [v.astype(np.uint32) for v in (starts, columns)], np.zeros(rhs.shape)
     given = torch.stack(torch.broadcast_tensors(shift, weights, rhs), 1).numpy(force=True)
-    tols, pivots, solved = (
-        tol.flatten().tolist(),
-        np.empty((len(y), 1)),
-        np.empty((len(y), 1), bool),
-    )
+    tols = tol.flatten().tolist()
+    pivots = np.empty((len(y), 1))
+    solved = np.empty((len(y), 1), bool)
 
     def one(i: int) -> None:
         free, work = np.flatnonzero(given[i, 1]).astype(np.uint32), np.zeros((2, y.shape[1]))

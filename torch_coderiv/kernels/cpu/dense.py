@@ -161,11 +161,9 @@ def _solve(
             matrix = (
                 symmetric if not is_fit and _symmetrise(matrix, probe, work, symmetric) else matrix
             )
-        data, x, most = (
-            Data(matrix, ridge, q, mu, lower, upper, own[6], own[7]),
-            answers[i],
-            steps[i, 0],
-        )
+        data = Data(matrix, ridge, q, mu, lower, upper, own[6], own[7])
+        x = answers[i]
+        most = steps[i, 0]
         if changed or len(ridges) > 1:
             norm_of_Q, convex = _scale(data, work, rule)
         for j in range(len(x) if i < len(step) else 0):

@@ -66,11 +66,9 @@ def solve(
     *vectors, norms = (
         np.broadcast_to(v, start.shape) for v in (*vectors, *map(arrays.vectors, units))
     )
-    x, left, errors = (
-        start.numpy(force=True).copy(),
-        steps.numpy(force=True).copy(),
-        np.empty((len(start), 1)),
-    )
+    x = start.numpy(force=True).copy()
+    left = steps.numpy(force=True).copy()
+    errors = np.empty((len(start), 1))
 
     def problem(i: int) -> Given:
         return Given(

@@ -118,10 +118,8 @@ def _solve(
         given = Given(Cs[C_owners[i]], q, own[0], own[1], own[2], own[3])
         _load(vectors, i, i == first, given, others)
         new_Q = i == first or len(vectors[1]) > 1 or models.differs(Qs, Q_owners, i)
-        new_C, model = (
-            i == first or models.differs(Cs, C_owners, i),
-            models.named(model_space, m, dense, eps),
-        )
+        new_C = i == first or models.differs(Cs, C_owners, i)
+        model = models.named(model_space, m, dense, eps)
         dense = models.read_hessian(model, Qs[Q_owners[i]], others[0]) if new_Q else dense
         m = models.read_constraints(model, given.C, as_bounds) if new_C else m
         model, most = models.named(model_space, m, dense, eps), steps[i, 0]

@@ -39,11 +39,9 @@ def restore_values(model: Model, given: Given, value: Array, x: Array, z: Array)
     for j in range(n):
         x[j] = value[j]
     for i in range(len(z)):
-        (lower, upper), own, factor = (
-            _implied(model, given, i),
-            value[model.target[i]],
-            model.factor[i],
-        )
+        lower, upper = _implied(model, given, i)
+        own = value[model.target[i]]
+        factor = model.factor[i]
         low, high = given.lower[n + i], given.upper[n + i]
         z[i] = min(max(own * factor, low), high)
         if own <= lower or own >= upper:

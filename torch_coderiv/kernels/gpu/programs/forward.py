@@ -39,10 +39,8 @@ def forward(
     going = tl.full((), 1, tl.int1)
     while going:
         support = tl.sum((x != 0).to(tl.int32), 0)
-        score, most = (
-            tl.where(x != 0, float("inf"), gain * scale),
-            support + tl.maximum(support, _ADDED),
-        )
+        score = tl.where(x != 0, float("inf"), gain * scale)
+        most = support + tl.maximum(support, _ADDED)
         if sparse == 0:
             score, most = tl.full((W,), 1.0, tl.float64), n
         index, start, size = choose(tl.where(inside, score, 0.0), x, most, N, W)
@@ -79,10 +77,8 @@ def _load(vectors: Block, n: Block, index: Block, member: Block, conjugate: Bloc
         has_lower, has_upper = lower > -float("inf"), upper < float("inf")
         low = tl.where(has_lower, lower, tl.where(has_upper, upper, 0.0))
         high = tl.where(has_upper, upper, low)
-        lower, upper = (
-            tl.where(has_lower, -float("inf"), -mu),
-            tl.where(has_upper, float("inf"), mu),
-        )
+        lower = tl.where(has_lower, -float("inf"), -mu)
+        upper = tl.where(has_upper, float("inf"), mu)
         q, mu = q + (low + high) / 2, (high - low) / 2
     pinned = ~member | ((mu == float("inf")) & (lower <= 0) & (upper >= 0))
     lower, upper = tl.where(pinned, 0.0, lower), tl.where(pinned, 0.0, upper)
