@@ -144,6 +144,15 @@ def test_a_kernel_that_fails_leaves_the_torch_path_its_steps(monkeypatch):
     assert found.converged.all()
 
 
+def test_the_kernel_proves_the_worse_of_two_conflicts(monkeypatch):
+    monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
+    monkeypatch.setattr("torch_coderiv.solver.driver.set_up", None)
+    h = 0.25 - tensor([1e-3, 0, 0, 0, 1e-11, 0, 0, 0])
+    rules = marginals(4), h, torch.ones(1, 16), 1
+    found = tc.qp(None, uniform(32, 16), *rules, lower=0, on_failure="ignore", full_output=True)
+    assert (found.status == tc.Status.INFEASIBLE).all() and found.iterations.max() <= 3
+
+
 @pytest.mark.parametrize(("index", "problem"), [(1, 4), (1, 18), (4, 0), (6, 12)])
 def test_a_total_that_leaves_only_a_sliver_is_solved_exactly(index, problem, either_path):
     data = {k: tensor(v[problem]) for k, v in referee.build("earth_mover", index, 71).data.items()}

@@ -28,7 +28,7 @@ class Penalty(NamedTuple):
     Attributes:
         least: With `most`, the range of the multiplier on the present face.
         priority: What a violation counts for. It is zero if nothing can be done about it.
-        conflict: Multipliers that show a conflict, if one has been met.
+        conflict: Multipliers that show the first conflict met, which is that of the worst violation.
     """
 
     lower: Array
@@ -154,10 +154,10 @@ def _push(model: Model, basis: Basis, point: Iterate, g: Penalty, k: int, sign: 
 
 
 @routine
-def minimise(model: Model, basis: Basis, point: Iterate, g: Penalty, most: int) -> tuple[int, bool]:
+def minimise(model: Model, basis: Basis, point: Iterate, g: Penalty, most: int) -> tuple[int, int]:
     """Solve the proximal problem, with at most about `most` updates of the basis. Returns how many
-    there were, and whether a coordinate has been given up for a conflict."""
-    count, size, conflicts = _settle(model, basis, point, g), 0.0, False
+    there were, and how many coordinates have been given up for a conflict."""
+    count, size, conflicts = _settle(model, basis, point, g), 0.0, 0
     copy(g.priority, point.unit)
     while count <= most:
         size = max(size, norm(point.value[: len(point.q)], point.unit))
@@ -176,8 +176,9 @@ def minimise(model: Model, basis: Basis, point: Iterate, g: Penalty, most: int) 
         if outcome == _CONFLICT:
             pushed = point.multiplier[k]
             let_go(point, g, k, side)
-            g.priority[k], conflicts = 0.0, True
-            copy(g.conflict, point.change)
+            if conflicts == 0:
+                copy(g.conflict, point.change)
+            g.priority[k], conflicts = 0.0, conflicts + 1
             if pushed != before:
                 count += _settle(model, basis, point, g)
     return count, conflicts
