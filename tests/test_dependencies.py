@@ -87,6 +87,8 @@ def test_a_zero_pivot_in_an_update_is_a_failure():
     matrix = module.QuasiDefinite(np.array([0]), np.array([1]), 2)
     assert matrix.factor(np.array([0.0, 2.0, 2.0]), 0)(np.ones(2)).tolist() == [0.5, 0.5]
     assert np.isnan(matrix.factor(np.ones(3), 0)(np.ones(2))).all()
+    assert matrix.least_pivot(np.ones(2), 0) == -1
+    assert matrix.factor(np.array([1.0, 2.0, 1.0]), 0)(np.ones(2)).tolist() == [0, 1]
 
 
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer")

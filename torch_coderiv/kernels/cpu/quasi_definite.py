@@ -24,23 +24,27 @@ class QuasiDefinite:
     def factor(self, values: np.ndarray, slot: Hashable) -> Callable[[np.ndarray], np.ndarray]:
         """The solver for these entries. It is valid until the same `slot` is used again."""
         self.matrix.data = np.bincount(self.places, values)
-        try:
-            if slot in self.solvers:
-                self.solvers[slot].update(self.matrix, upper=True)
-            else:
+        self.pivots.pop(slot, None)
+        if slot in self.solvers:
+            self.solvers[slot].update(self.matrix, upper=True)
+        else:
+            try:
                 self.solvers[slot] = qdldl.Solver(self.matrix, upper=True)
-            self.pivots[slot] = self.solvers[slot].factors()[1:]
-            failed = not self.pivots[slot][0].all()  # An update does not raise.
-        except RuntimeError:
-            failed = True
-        if failed:  # At a pivot of exactly zero.
-            self.solvers.pop(slot, None)
-            return lambda rhs: rhs * np.nan
+            except RuntimeError:  # At a pivot of exactly zero.
+                return _failed
+        _, pivots, order = self.solvers[slot].factors()
+        if not pivots.all():  # An update does not raise. Its ordering still serves the next.
+            return _failed
+        self.pivots[slot] = pivots, order
         return self.solvers[slot].solve
 
     def least_pivot(self, diagonal: np.ndarray, slot: Hashable) -> float:
         """That of the last factor in this `slot`, relative to its `diagonal`; -1 if it failed."""
-        if slot not in self.solvers:
+        if slot not in self.pivots:
             return -1.0
         pivots, order = self.pivots[slot]
         return float((pivots / np.abs(diagonal[order])).min())
+
+
+def _failed(rhs: np.ndarray) -> np.ndarray:
+    return rhs * np.nan
