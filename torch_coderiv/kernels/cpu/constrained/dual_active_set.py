@@ -28,7 +28,7 @@ class Penalty(NamedTuple):
     Attributes:
         least: With `most`, the range of the multiplier on the present face.
         priority: What a violation counts for. It is zero if nothing can be done about it.
-        conflict: Multipliers that show the first conflict met, which is that of the worst violation.
+        conflict: Multipliers that show the first conflict met, that of the worst violation.
     """
 
     lower: Array
