@@ -13,7 +13,7 @@ from . import barriers
 from .barriers import State
 from .compiler import Array
 
-# The regularization at first, and the least that it falls to.
+# The regularization at first, and the least that it falls to. It never returns to one that failed.
 _REGULARIZATION, _LEAST_REGULARIZATION = 1e-11, 1e-14
 # It is holding the residuals back if the mean of `s z` is under this share of them.
 _AHEAD = 1e-3
@@ -22,7 +22,7 @@ _RESIDUAL_WEIGHT = 1e-6
 # The merit at which a face is worth keeping, at which rounding may end progress, and the aim.
 _ROUGH, _FINE, _FINAL = 1e-6, 1e-11, 1e-20
 # So many steps may pass without progress, or the second number once the merit is fine.
-_PATIENCE, _FINE_PATIENCE = 15, 3
+_PATIENCE, _FINE_PATIENCE = 15, 8
 # On the face, so many steps undo the regularization. Entries under this share are then noise.
 _FACE_STEPS, _NOISE = 3, 1e-14
 # The start's distance from the boundary, in units of its errors, and its most unequal `s z`.
@@ -68,7 +68,7 @@ def _follow_path(system: System, g: Penalty, most: int) -> tuple[Array, Array, f
     """The best values, rounded to their face; their `y`; the last regularization; the steps."""
     movable = (g.lower < g.upper) & (g.mu < np.inf)
     state, y, slope = _start(system, g, movable)
-    fields, regularization = tuple(state), _REGULARIZATION
+    fields, regularization, floor = tuple(state), _REGULARIZATION, _LEAST_REGULARIZATION
     best, least, idle, steps = (state.value.clip(g.lower, g.upper), y), np.inf, 0, 0
     while steps < most and least > _FINAL and idle < (_PATIENCE, _FINE_PATIENCE)[least < _FINE]:
         state.gradient[:], gap = system.residuals(state.value, y)
@@ -76,13 +76,13 @@ def _follow_path(system: System, g: Penalty, most: int) -> tuple[Array, Array, f
         direction, steps = system.factor(movable, state.curvature, regularization), steps + 1
         d, dy = direction(state.rhs, gap)
         if not np.isfinite(d.sum()):
-            regularization, idle = 100 * regularization, idle + 2
+            regularization, floor, idle = 100 * regularization, 10 * regularization, idle + 2
             continue
         size, dual_size = np.abs(state.value).mean(), np.abs(state.gradient).mean() + slope
         level = barriers.corrector(fields, d) / size / dual_size
         error = max(np.abs(gap).max(initial=0) / size, violation / dual_size, level)
         if level < _AHEAD * error:
-            regularization = max(regularization / 100, _LEAST_REGULARIZATION)
+            regularization = max(regularization / 100, floor)
         merit = float(max(level, _RESIDUAL_WEIGHT * error))
         idle = 0 if merit < 0.9 * least else idle + 1
         if merit < min(least, _ROUGH):
