@@ -208,15 +208,18 @@ def _multipliers(sigma: float, aim: float) -> Stage:
 
 
 _LEAST_VIOLATION = (_entrywise_interior_point(_DEPTH), _POLISH)
+_INTERIOR_KERNEL = Stage(kernel=kernel.sparse_constrained, diagnoses=False)
 _ZOOM = Stage(
-    examine=partial(zoom.solve_zoomed, stages=(_INTERIOR_POINT,), polish=_POLISH.budget),
+    examine=partial(
+        zoom.solve_zoomed, stages=(_INTERIOR_KERNEL, _INTERIOR_POINT), polish=_POLISH.budget
+    ),
     when=zoom.applies,
     above=_unacceptable,
     below=_near,
     diagnoses=False,
 )
 CONSTRAINED = (
-    Stage(kernel=kernel.sparse_constrained, diagnoses=False),
+    _INTERIOR_KERNEL,
     _FIRST_POLISH,
     _INTERIOR_POINT,
     _FIRST_POLISH,

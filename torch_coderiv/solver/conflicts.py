@@ -27,19 +27,24 @@ _LARGE = 1e-3
 
 def mend_conflicts(given: Statement, results: Results, solve: Solve, out_of_steps: bool) -> None:
     """Replace the `results` that a cure mends, with `out_of_steps` those of `MAX_ITER` too."""
-    failed = (results.status == Status.STALLED) | (results.status == Status.INFEASIBLE)
-    _solve_without_noise(
-        given, results, solve, failed | ((results.status == Status.MAX_ITER) & out_of_steps)
-    )
-    _solve_widened(given, results, solve)
+    unsettled = (Status.STALLED, Status.MAX_ITER) if out_of_steps else (Status.STALLED,)
+    failed = _with_status(results, Status.INFEASIBLE, *unsettled)
+    _solve_without_noise(given, results, solve, failed)
+    # A conflict that is within the data's own rounding needs no proof.
+    unproved = unsettled if given.constraint_eps else ()
+    _solve_widened(given, results, solve, _with_status(results, Status.INFEASIBLE, *unproved))
+
+
+def _with_status(results: Results, *statuses: Status) -> Tensor:
+    """The indices of the problems that have one of these."""
+    return indices_where(torch.stack([results.status == status for status in statuses]).any(0))
 
 
 def _solve_without_noise(given: Statement, results: Results, solve: Solve, failed: Tensor) -> None:
-    """Replace the `results` of the `failed` problems that have a solution once such sides are
-    zero."""
-    if not len(problems := indices_where(failed)):
+    """Replace the `results` of the `failed` problems that are solvable once such sides are zero."""
+    if not len(failed):
         return
-    part = given.select(problems)
+    part = given.select(failed)
     norms = part.C.squares.mv(torch.ones_like(part.f.q)).sqrt()
     sides = [torch.zeros_like(norms) + v for v in part.h.bounds()]
     bounds = [v for v in (part.g.lower, part.g.upper) if v is not None]
@@ -49,7 +54,7 @@ def _solve_without_noise(given: Statement, results: Results, solve: Solve, faile
     if not len(chosen := indices_where(any_entry(noisy[0] | noisy[1]))):
         return
     lower, upper = (v.masked_fill(mask, 0)[chosen] for v, mask in zip(sides, noisy, strict=True))
-    part, problems, (low, high) = part.select(chosen), problems[chosen], take(sides, chosen)
+    part, problems, (low, high) = part.select(chosen), failed[chosen], take(sides, chosen)
     found = solve(part.replace(h=part.h.replace(lower=lower, upper=upper)))
     z = found.best.z
     z = torch.where(z <= lower, low, torch.where(z >= upper, high, z.clamp(low, high)))
@@ -57,12 +62,9 @@ def _solve_without_noise(given: Statement, results: Results, solve: Solve, faile
     _adopt(results, problems, found, found.status == Status.CONVERGED)
 
 
-def _solve_widened(given: Statement, results: Results, solve: Solve) -> None:
-    """Replace the `results` of the infeasible problems that only rounding has made so."""
-    conflicting = results.status == Status.INFEASIBLE
-    if given.constraint_eps:  # A conflict that is within the data's own rounding needs no proof.
-        conflicting |= results.status == Status.STALLED
-    if not len(problems := indices_where(conflicting)):
+def _solve_widened(given: Statement, results: Results, solve: Solve, problems: Tensor) -> None:
+    """Replace the `results` of those `problems` that only rounding has made infeasible."""
+    if not len(problems):
         return
     if not len(problems := problems[indices_where(_fits_float32(given.select(problems)))]):
         return
