@@ -116,6 +116,12 @@ def test_a_conflict_in_float32_data_is_solved_without_a_proof(monkeypatch, statu
     assert_near(x.double(), [0, 0.5, 0.25, 0.25], 1e-6)
 
 
+def test_a_conflict_of_rounding_is_solved_where_part_of_a_batch_shares_a_matrix():
+    b, A = tensor([0.5, 0.5, 0.25, 0.75 + 2**-24]), marginals(2).repeat(2, 1, 1, 1)
+    x = tc.qp(None, tensor([1, 2, 3, 5]).repeat(3, 1), A=A, b=b, lower=0)
+    assert_near(x, tensor([0, 0.5, 0.25, 0.25]).expand(2, 3, 4), 1e-6)
+
+
 @pytest.mark.parametrize("excess", [2**-10, 2**-24 + 2**-50])
 def test_any_other_conflict_is_infeasible_within_a_few_solves(excess):
     b = tensor([[0.5, 0.5, 0.25, 0.75], [0.5, 0.5, 0.25, 0.75 + excess]])

@@ -152,14 +152,7 @@ def safe_norm(a: Tensor) -> Tensor:
 
 
 def probe(count: int, n: int, like: Tensor) -> Tensor:
-    """Fixed test vectors of unit variance, made without touching the global random stream."""
-    if not like.is_cpu:  # A copy from the host would wait for the device.
-        return chirp(count, n, like)
-    generator = torch.Generator().manual_seed(n)
-    return torch.randn(count, n, generator=generator, dtype=torch.float32, device="cpu").to(like)
-
-
-def chirp(count: int, n: int, like: Tensor) -> Tensor:
-    """The same without a generator, which a vectorised backward pass would refuse."""
+    """Fixed test vectors of unit variance. They are a chirp, as a vectorised backward pass would
+    refuse a random generator, and a copy from the host would wait for the device."""
     k = torch.arange(1, count * n + 1, dtype=like.dtype, device=like.device)
     return torch.addcmul(k, k, k, value=math.e).sin_().mul_(2**0.5).view(count, n)

@@ -188,3 +188,28 @@ def test_hessians_in_single_precision(name):
     hessian = func.hessian(lambda *inputs: loss_of(layer(*inputs)))
     single = hessian(*(v.float() for v in (matrix, *others)))
     assert_same(single, hessian(matrix, *others).float(), 1e-4)
+
+
+def test_the_jacobian_of_an_isotonic_fit_with_ties_averages_each_block():
+    identity, y = torch.eye(40).double(), (torch.arange(40) * 7 % 3).double()
+
+    def layer(y):
+        return tc.qp(identity, -y, identity[:-1] - identity[1:], 0)
+
+    jacobian = func.jacrev(layer)(y)
+    assert_same(func.jacfwd(layer)(y), jacobian)
+    assert_same(jacobian @ y, layer(y))
+    assert_same(jacobian @ jacobian, jacobian)
+
+
+def test_vmap_over_equalities_beside_sparse_inequalities():
+    identity, q, A = torch.eye(4).double(), draw(4), draw(3, 1, 4, seed=1).abs()
+    mapped = func.vmap(lambda A: tc.qp(identity, q, (-identity).to_sparse_csr(), 0, A, 1))(A)
+    assert_same(mapped, tc.qp(identity, q, A=A, b=1, lower=0))
+
+
+def test_vectorised_gradients_at_a_degenerate_vertex(either_path):
+    (budget,) = tracked([torch.tensor([0.5], dtype=torch.float64)])
+    x = tc.qp(None, -torch.arange(5.0).double(), A=[[1] * 5], b=budget, lower=0, upper=0.25)
+    (rows,) = torch.autograd.grad(x, budget, torch.eye(5).double(), is_grads_batched=True)
+    assert_same(rows.sum(), torch.ones(()).double())

@@ -25,7 +25,7 @@ from ..losses import (
     QuadraticLoss,
     SmoothLoss,
 )
-from ..operators import Dense, DenseStack, Hessian, Stack, Stacked, WeightedSparse
+from ..operators import Dense, DenseStack, Hessian, Sparse, Stack, Stacked, WeightedSparse
 from ..operators.constraints import matched
 from ..penalties import L1, BoundedGroups, Penalty, ProxJacobian
 from ..penalties.base import cast_parameters, map_parameters
@@ -142,8 +142,10 @@ class Lagrangian(Loss):
         return Hessian(Q.matrix.symmetric_part) if dense else Q, C  # type: ignore[attr-defined]
 
     def constraints(self, batch: Shape, dtype: torch.dtype) -> Stack:
-        """`C` for the flat batch."""
-        return self.matrix.C.stack(batch, dtype, symmetric=False)
+        """`C` for the flat batch. A sparse one has batch dimensions only if `vmap` made them."""
+        C = self.matrix.C
+        C = Dense([C.to_dense()]) if isinstance(C, Sparse) and C.batch else C
+        return C.stack(batch, dtype, symmetric=False)
 
     def statement(self, penalty: Any, batch: Shape, dtype: torch.dtype) -> Statement:
         """The problem in its named parts, given the flat penalty of the packed vector."""

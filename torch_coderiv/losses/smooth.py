@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..batch import Shape, broadcast, chirp, inf_norm
+from ..batch import Shape, broadcast, inf_norm, probe
 from ..operators import Dense, DiagonalMatrix, Operator
 from ..operators.base import is_real, savable, vjp
 from ..tolerances import precision
@@ -106,7 +106,7 @@ class SmoothLoss(NonlinearLoss):
 
     def _hessian(self, product: Callable[[Tensor], Tensor], x: Tensor) -> Operator:
         """Two products show a separable function, which then needs no more."""
-        test, diagonal = 2 + chirp(1, self.size, x)[0] / 2, product(torch.ones_like(x))
+        test, diagonal = 2 + probe(1, self.size, x)[0] / 2, product(torch.ones_like(x))
         coupling = (product(test.expand_as(x)) - test * diagonal).abs()
         if not (coupling > 64 * self.eps * diagonal.abs()).any():
             return DiagonalMatrix([diagonal])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..batch import Shape, broadcast, cast, chirp, inf_norm, take, unexpand
+from ..batch import Shape, broadcast, cast, inf_norm, probe, take, unexpand
 from ..tolerances import precision
 from .base import Operator
 from .stack import Gram, Stack, outer_square
@@ -221,7 +221,7 @@ def _require_copy(data: Tensor, dtype: torch.dtype) -> None:
 def _is_symmetric(data: Tensor) -> bool:
     """Whether `M` and `M'` agree to rounding on a test vector, with a unit diagonal."""
     scale = data.diagonal(dim1=1, dim2=2).rsqrt()[:, None]
-    test = chirp(1, data.shape[1], data)
+    test = probe(1, data.shape[1], data)
     test = (test + test.sign()) * scale  # No entry is small enough to hide a column.
     left, right = (torch.bmm(test, v).mul_(scale) for v in (data, data.mT))
     return bool((inf_norm(left - right) <= precision(data.dtype).noise * inf_norm(left)).all())

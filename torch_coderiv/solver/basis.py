@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..batch import any_entry, chirp, indices_where, inf_norm, put, take
+from ..batch import any_entry, indices_where, inf_norm, probe, put, take
 from ..linalg import Reduced, SaddleSystem
 from ..linalg.saddle import factor_bytes
 from ..losses import QuadraticForm
@@ -65,8 +65,8 @@ def _are_dependent(C: Stack, blocks: list[Subgradients], constraint_eps: float) 
     system = SaddleSystem(Hessian(Diagonal(scales[0])), C, faces[0], faces[1], zero)
     if system.is_regular:
         return None
-    probe = chirp(1, C.shape[0], zero) / on_z.unit
-    y = system.null_part(torch.zeros_like(on_x.value), probe.expand_as(on_z.value))[1]
+    test = probe(1, C.shape[0], zero) / on_z.unit
+    y = system.null_part(torch.zeros_like(on_x.value), test.expand_as(on_z.value))[1]
     s, y = C.rmv(y) * on_x.unit, y * on_z.unit
     # Constraints that are only ill-conditioned leave more than this.
     rounding = max(levels.regularization * 100, 16 * constraint_eps) * inf_norm(y)
@@ -80,7 +80,7 @@ def _at_vertex(C: Stack, blocks: list[Subgradients]) -> tuple[list[Tensor], Tens
     """The program is in the change of `y`. The multipliers of `x` change by `-C'` times that."""
     size = typical([v.multiplier * v.unit * _is_inequality(v) for v in blocks]).nan_to_num(1)
     m, n = C.shape
-    generic = (2 + chirp(2, n + m, size) / 2).split([n, m], 1)
+    generic = (2 + probe(2, n + m, size) / 2).split([n, m], 1)
     (of_x, cost_x), (of_y, cost_y) = (
         _room(v, size, draws) for v, draws in zip(blocks, generic, strict=True)
     )

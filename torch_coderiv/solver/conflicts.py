@@ -13,7 +13,6 @@ from torch import Tensor
 
 from ..batch import any_entry, indices_where, inf_norm, ratio, take
 from ..methods.results import Results
-from ..operators import DenseStack
 from ..problems import Point, Statement
 from ..problems.scaling import typical
 from ..solution import Status, has_answer
@@ -109,10 +108,8 @@ def _solve_wider(given: Statement, near: Tensor, solve: Solve, least: float) -> 
 
 def _fits_float32(given: Statement) -> Tensor:
     """Which problems' constraints hold only numbers that float32 has."""
-    entries = (
-        given.C.data.flatten(1) if isinstance(given.C, DenseStack) else given.C.entries()[0][None]
-    )
-    fits = torch.ones_like(given.f.q[:, :1], dtype=torch.bool)
-    for v in (entries, given.h.lower, given.h.upper):
+    longer = given.C.entrywise(lambda v: (v.float() != v).to(v.dtype))
+    fits = ~any_entry(longer.mv(torch.ones_like(given.f.q)) > 0)
+    for v in (given.h.lower, given.h.upper):
         fits = fits if v is None else fits & (v.float() == v).all(1, keepdim=True)
     return fits

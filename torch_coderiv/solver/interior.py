@@ -6,7 +6,7 @@ The Jacobian there frees whatever can leave at no cost, as `ties.py` does for bo
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, chirp, indices_where, inf_norm, put, take
+from ..batch import any_entry, indices_where, inf_norm, probe, put, take
 from ..methods import Options
 from ..penalties import Box, Penalty
 from ..problems import Statement, set_up
@@ -25,7 +25,7 @@ def ways_off_ties(g: Penalty, u: Tensor, step: Tensor) -> Tensor:
     """
     unit, levels = step.sqrt(), precision(u.dtype)
     width = max(10 * TIE[u.dtype], 64 * levels.noise) * inf_norm(u / unit) * unit
-    probes = chirp(2, u.shape[1], u)[:, None] * width
+    probes = probe(2, u.shape[1], u)[:, None] * width
     values = g.prox(torch.cat([u + probes, u - probes, u[None]]), step)
     bend = (values[:-1] - values[-1]).sum(0)
     return torch.where(bend.abs() > width / 100, bend, 0)

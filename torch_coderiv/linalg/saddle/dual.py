@@ -7,6 +7,7 @@ every problem, as equalities are, and their multipliers are eliminated once for 
 import torch
 from torch import Tensor
 
+from ...batch import joined
 from ...operators import DenseStack, Diagonal, Hessian, Stack
 from ...operators.stack import outer_square
 from ...tolerances import precision
@@ -95,9 +96,7 @@ class OnActiveSet:
             self.pivot = torch.minimum(
                 self.pivot, self.block.pivot * left.clamp_(min=regularization)
             )
-        shift = regularization * torch.cat(
-            [precision(scale.dtype).eps * system.scale, system.unit], 1
-        )
+        shift = regularization * joined(precision(scale.dtype).eps * system.scale, system.unit)
         added = shift.new_zeros(1, shift.shape[1]).index_copy_(
             1, torch.cat([fixed, rest]), torch.cat([dual.ridge, ridge], 1)
         )

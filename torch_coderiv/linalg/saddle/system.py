@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ... import kernels, memory
-from ...batch import chirp, indices_where, inf_norm, put, take
+from ...batch import indices_where, inf_norm, probe, put, take
 from ...operators import Hessian, Stack
 from ...operators.constraints import as_dense
 from ...tolerances import MOST_CONDITION, precision
@@ -106,7 +106,7 @@ class SaddleSystem:
     def needs_qr(self, design: Callable[[], Stack]) -> bool:
         """Whether `x` has a direction in which the design is small, and yet more than rounding."""
         system, first = self.system, self.first
-        test = chirp(1, system.free.shape[1], system.D) * system.free * system.scale.sqrt()
+        test = probe(1, system.free.shape[1], system.D) * system.free * system.scale.sqrt()
         v = first.inverse(torch.cat([test, torch.zeros_like(system.S(system.D))], 1))
         flat = ~(inf_norm(system.parts(v * first.weight)[0]) <= MOST_CONDITION[v.dtype])
         if not flat.any():
