@@ -97,6 +97,32 @@ def test_smoothing_on_a_set_that_is_one_point(dtype):
     assert torch.autograd.grad(x[:, 0].sum(), q)[0].abs().max() < 1e-8
 
 
+@pytest.mark.parametrize("cost", [1e9, 1e15, 1e25])
+@pytest.mark.parametrize("bounds", [{"lower": 0}, {"G": -eye(5), "h": 0}], ids=["lower", "rows"])
+def test_smoothing_leaves_out_a_forbidden_choice(cost, bounds):
+    (q,), weights = tracked(uniform(8, 4)), normal(8, 4)
+    costs = torch.cat([q, torch.full_like(q[:, :1], cost)], 1)
+    x = tc.qp(None, costs, A=[[1] * 5], b=1, **bounds, smoothing=0.05)[:, :4]
+    without = tc.qp(None, q, A=[[1] * 4], b=1, lower=0, smoothing=0.05)
+    assert_near(*(torch.autograd.grad((v * weights).sum(), q)[0] for v in (x, without)), 1e-7)
+
+
+def test_smoothing_where_forbidden_pairs_leave_no_interior():
+    A = tensor([[1, 1, 0, 0], [0, 0, 1, 1], [1, 0, 1, 0], [0, 1, 0, 1]])
+    (q,) = tracked(tensor([0.3, 1e14, 0.2, 0.9]))
+    x = tc.qp(None, q, A=A, b=1, lower=0, smoothing=0.01)
+    assert x.tolist() == [1, 0, 0, 1] and torch.autograd.grad(x[0], q)[0].abs().max() < 1e-8
+
+
+def test_smoothing_with_a_state_that_decays_to_nothing():
+    n = 30
+    A = torch.cat([eye(n) - torch.ones(n - 1).diag(-1) / 16, -eye(n)], 1)
+    limit = tensor([torch.inf] * n + [0.25] * n)
+    (b,) = tracked(3 * eye(n)[0])
+    x = tc.qp(eye(2 * n), torch.zeros(2 * n), A=A, b=b, lower=-limit, upper=limit, smoothing=0.01)
+    assert_near(torch.autograd.grad((A @ x).sum(), b)[0], torch.ones(n), 1e-8)
+
+
 def test_smoothing_with_masses_that_conflict_by_rounding():
     A = tensor([[1, 1, 0, 0], [0, 0, 1, 1], [1, 0, 1, 0], [0, 1, 0, 1]])
     (q,), b = tracked(uniform(4)), tensor([0.5, 0.5, 0.25, 0.75])

@@ -36,9 +36,11 @@ def start_near(
 ) -> InteriorPoint:
     """The state at a point that is `depth` times as far inside as seems due.
 
-    With constraints, the bounds are moved out by the share `room` of the point's size.
+    With a barrier's `weight`, the point `near` is the exact solution. With constraints, the
+    bounds are moved out by the share `room` of the point's size.
     """
-    point, margins = _inside(problem, problem.at(near), depth, weight)
+    near = problem.at(near)
+    point = _inside(problem, near, margins := _margins(problem, near, depth, weight))
     level = _level(problem.blocks(point), margins)
     level = level.clamp_(min=max(weight, precision(level.dtype).tiny ** 0.5))
     size, shares = problem.norm(point) + problem.scaling.q_norm, None
@@ -48,6 +50,11 @@ def start_near(
         if entrywise:
             point, shares = _confined(problem, point)
             margins = [margin * share for margin, share in zip(margins, shares, strict=True)]
+    usual, extent = margins, _size(problem, point, weight) + problem.scaling.q_norm
+    if weight:
+        each = zip(problem.blocks(near), margins, strict=True)
+        margins = [_under_pressure(block, margin, level) for block, margin in each]
+        point = _inside(problem, near, margins)
     barriers = list[Barrier]()
     for place, (block, margin) in enumerate(zip(problem.blocks(point), margins, strict=True)):
         g = block.penalty
@@ -55,7 +62,9 @@ def start_near(
             barriers.append(Kinks.centred(place, g, block.value, margin, level))
         if g.lower is not None or g.upper is not None:
             bounds = Bounds.centred(place, g, block.value, margin, level)
-            bounds = bounds.widened(room * size * block.scale.rsqrt()) if room else bounds
+            if room:  # A prohibitive cost would use up the room on its own bound.
+                unit = block.scale.rsqrt() * (margin == usual[place])
+                bounds = bounds.widened(room * extent * unit)
             barriers.append(bounds.confined(shares[place]) if shares else bounds)
     zero, movable = torch.zeros_like(size), [margin > 0 for margin in margins]
     shift = zero + problem.least_regularization()
@@ -94,22 +103,42 @@ def forbidding(
     )
 
 
-def _inside(
-    problem: Problem, near: Point, depth: float, weight: float
-) -> tuple[Point, list[Tensor]]:
-    """A strictly interior point, and its margins, which are zero for what cannot move."""
-    blocks, values, margins = problem.blocks(near), [], []
+def _size(problem: Problem, point: Point, weight: float) -> Tensor:
+    """The norm of the point. An exact solution's prohibitive multipliers do not count in it."""
+    if weight and isinstance(problem, Constrained):
+        limit = _PROHIBITIVE * problem.scaling.typical * problem.z_scale.sqrt()
+        point = point.replace(y=point.y * (point.y.abs() < limit))
+    return problem.norm(point)
+
+
+def _margins(problem: Problem, near: Point, depth: float, weight: float) -> list[Tensor]:
+    """How far each block should keep from its bounds. It is zero for what cannot move."""
+    blocks, margins = problem.blocks(near), []
     steps = [inf_norm(block.iterate().r * block.scale.sqrt()) for block in blocks]
     # How far the point may have to travel, in the units of a unit diagonal.
-    travel = problem.norm(near) + functools.reduce(torch.maximum, steps) + weight**0.5
+    travel = _size(problem, near, weight) + functools.reduce(torch.maximum, steps) + weight**0.5
     travel = torch.where(travel > 0, travel, 1)
     for block in blocks:
         g = block.penalty
         lower, upper = (block.value.new_zeros(1, 1) + bound for bound in g.bounds())
         margin = torch.minimum(_MARGIN * depth * travel * block.scale.rsqrt(), (upper - lower) / 4)
         margins.append(margin if g.mu is None else margin * g.mu.isfinite())
-        values.append(g.project(block.value).clamp(lower + margins[-1], upper - margins[-1]))
-    return problem.at(problem.with_values(near, values)), margins
+    return margins
+
+
+def _under_pressure(block: Block, margin: Tensor, level: Tensor) -> Tensor:
+    """Where the solution's gradient is prohibitive, the margin whose multiplier matches it."""
+    matching = level / block.gradient.abs()
+    return torch.where(margin > _PROHIBITIVE * matching, matching, margin)
+
+
+def _inside(problem: Problem, near: Point, margins: list[Tensor]) -> Point:
+    """The nearest point that keeps these margins."""
+    values = []
+    for block, margin in zip(problem.blocks(near), margins, strict=True):
+        lower, upper = block.penalty.bounds()
+        values.append(block.penalty.project(block.value).clamp(lower + margin, upper - margin))
+    return problem.at(problem.with_values(near, values))
 
 
 def _confined(problem: Constrained, point: Point) -> tuple[Point, list[Tensor]]:

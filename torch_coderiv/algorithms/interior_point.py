@@ -134,7 +134,8 @@ class InteriorPoint(State):
         solve = self._newton_system(blocks, gap)
         subgradients = self.by_block([barrier.subgradient() for barrier in barriers])
         descents = [-block.gradient - s for block, s in zip(blocks, subgradients, strict=True)]
-        if self.entrywise:
+        # The rounding of a huge term would swamp the others.
+        if self.entrywise or (self.weight and self.problem.entrywise):
             noise = self.problem.rounding(self.interior)
             descents = [v * (v.abs() > least) for v, least in zip(descents, noise, strict=True)]
 

@@ -16,8 +16,8 @@ from ..penalties.sensitivity import barrier_derivatives, without_bounds
 from ..problems import Constrained, Point, Problem, Statement, set_up
 from ..solution import Status, has_answer
 from ..termination.norms import normwise_residual
-from ..termination.optimality import Verdict, judge
-from ..tolerances import WIDENING, Tolerances, precision
+from ..termination.optimality import Verdict, cancellation, equations, largest_error
+from ..tolerances import CANCELLATION, WIDENING, Tolerances, precision
 from .convexity import checked_for_convexity
 from .job import chunk_length
 from .presolve import in_working_form
@@ -28,6 +28,9 @@ from .ties import leaving_at_no_cost
 _CENTRING_SLACK = 100
 # The steps that nearly all problems need at most, and those without progress that end a run.
 _USUAL_STEPS, _PATIENCE = 40, 30
+# Each equation is taken to have this share of the typical terms. A barrier pins whatever is
+# smaller, so the derivative does not depend on its last digits.
+_FLOOR = 1e-4
 
 
 class Attempt(NamedTuple):
@@ -93,6 +96,7 @@ def _receding(given: Statement, solution: Point, step: Point) -> list[Tensor]:
 
 def _solve(given: Statement, solution: Point, weight: float, attempts: list[Attempt]) -> Results:
     tolerances = Tolerances.of(None, solution.x.dtype, solution.x.dtype)
+    tolerances = tolerances.for_constraints if given.C else tolerances
     problem, origin, status = set_up(given, solution.x, tolerances, pin=False)
     results = Results.starting_at(origin, status)
     loop = Loop(results, tolerances, Options().step_limit, judge=_judge)
@@ -122,13 +126,20 @@ def _judge(state: InteriorPoint, tolerances: Tolerances) -> Verdict:
     if isinstance(smooth, Constrained):
         smooth = smooth.replace(h=Box(point.z, point.z), q_terms=smooth.q_terms + slopes[0].abs())
         judged = Point(point.x, point.z, torch.where(state.movable[1], slopes[1], point.y))
-        found = judge(smooth, judged, tolerances).residual
+        found = _backward_error(smooth, smooth.tidied(judged))
     else:
         found = normwise_residual(smooth, Point(point.x), tolerances.tol)
     for barrier in state.barriers:
         off_centre = inf_norm((barrier.products() / state.weight - barrier.exists).flatten(1))
         found = found.maximum(off_centre / _CENTRING_SLACK)
     return Verdict(point, found)
+
+
+def _backward_error(problem: Constrained, point: Point) -> Tensor:
+    """The backward error with that floor. `q` holds the barriers' slopes, which may cancel it."""
+    found = equations(problem, point)
+    lost = cancellation(problem.replace(f=problem.f.replace(q=problem.q_terms)), point, found[0])
+    return largest_error(problem, found, _FLOOR) + (lost > CANCELLATION)
 
 
 def _steps(problem: Problem, x: Tensor, weight: float) -> Point:
