@@ -213,3 +213,10 @@ def test_vectorised_gradients_at_a_degenerate_vertex(either_path):
     x = tc.qp(None, -torch.arange(5.0).double(), A=[[1] * 5], b=budget, lower=0, upper=0.25)
     (rows,) = torch.autograd.grad(x, budget, torch.eye(5).double(), is_grads_batched=True)
     assert_same(rows.sum(), torch.ones(()).double())
+
+
+def test_vectorised_gradients_where_part_of_a_batch_shares_a_matrix():
+    A, b = tracked([draw(3, 1, 6, 4), draw(2, 1, 5, 6, seed=1)])
+    x, cotangents = tc.lasso(A, b, 0.1), draw(2, 2, 3, 5, 4, seed=2)
+    together = torch.autograd.grad(x, (A, b), cotangents, True, is_grads_batched=True)
+    assert_same([v[1] for v in together], torch.autograd.grad(x, (A, b), cotangents[1]))

@@ -37,15 +37,7 @@ class Dense(Operator):
 
     def pullback(self, left: Tensor, right: Tensor) -> list[Tensor | None]:
         batch = broadcast([left.shape[:-1], right.shape[:-1], self.batch])
-        own = (1,) * (len(batch) - len(self.batch)) + self.batch
-        # Bring the dimensions that share a matrix together, for the product to sum over them.
-        kept = [axis for axis, size in enumerate(own) if size != 1]
-        summed = [axis for axis, size in enumerate(own) if size == 1]
-        sizes = math.prod(own), math.prod([batch[axis] for axis in summed])
-        left, right = (
-            v.expand(*batch, -1).permute(*kept, *summed, -1).reshape(*sizes, v.shape[-1])
-            for v in (left, right)
-        )
+        left, right = (_by_matrix(v, batch, self.batch)[0] for v in (left, right))
         return [(left.mT @ right).reshape(self.leaves[0].shape)]
 
     def scale_rows(self, factors: Tensor) -> "Dense":
@@ -232,4 +224,19 @@ def _times(x: Tensor, matrix: Tensor) -> Tensor:
         return x @ matrix
     if x.shape[:-1] == matrix.shape[:-2]:
         return (x.unsqueeze(-2) @ matrix).squeeze(-2)
-    return torch.einsum("...i,...ij->...j", x, matrix)  # matmul would copy a shared matrix.
+    # matmul would copy a shared matrix, and a vectorised backward pass cannot take einsum.
+    batch = broadcast([x.shape[:-1], matrix.shape[:-2]])
+    rows, order = _by_matrix(x, batch, tuple(matrix.shape[:-2]))
+    product = rows @ matrix.reshape(rows.shape[0], *matrix.shape[-2:])
+    product = product.reshape(*[batch[axis] for axis in order], matrix.shape[-1])
+    return product.permute(*[order.index(axis) for axis in range(len(batch))], -1)
+
+
+def _by_matrix(v: Tensor, batch: Shape, own: Shape) -> tuple[Tensor, list[int]]:
+    """The vectors as `(matrices, problems that share each, n)`, for matrices with the batch
+    dimensions `own`. Also the order into which that puts the dimensions of `batch`."""
+    own = (1,) * (len(batch) - len(own)) + own
+    kept = [axis for axis, size in enumerate(own) if size != 1]
+    shared = [axis for axis, size in enumerate(own) if size == 1]
+    sizes = math.prod(own), math.prod([batch[axis] for axis in shared]), v.shape[-1]
+    return v.expand(*batch, -1).permute(*kept, *shared, -1).reshape(sizes), kept + shared
