@@ -125,3 +125,10 @@ def test_folds_of_a_wide_sparse_matrix_are_solved_on_few_columns(monkeypatch):
     monkeypatch.setattr(SparseStack, "mv", lambda M, x: widths.append(x.shape[1]) or product(M, x))
     assert tc.lasso(FORMS["csr"](A), b, 4.0, weights=uniform(3, 200)).any()
     assert 0 < widths.count(4000) < 30
+
+
+@pytest.mark.parametrize("g", [tc.Simplex(), tc.Simplex(1, 0.5)], ids=repr)
+def test_a_problem_whose_samples_are_all_masked_is_solved_in_float32(g):
+    weights = torch.tensor([[1.0], [0.0]]).expand(2, 5)
+    x = tc.solve(tc.LeastSquares(torch.randn(5, 3), torch.randn(2, 5), weights=weights), g).x
+    assert torch.allclose(x.sum(1), torch.ones(2)) and x.min() >= 0

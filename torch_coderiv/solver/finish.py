@@ -202,6 +202,9 @@ def _measure_rounded(problem: Problem, loop: Loop, result: torch.dtype, eps: flo
     else:  # Rounding takes x off a curved boundary, which only the prox's residual forgives.
         pooled = problem.replace(scaling=problem.scaling.replace(diagonal=None))
         found = normwise_residual(pooled, Point(x), max(tol, 8 * eps), eps)
+        # A loss that is constant, as where every sample is masked, has no size to measure by.
+        constant = ~any_entry((problem.scaling.x_weight != 0) | (problem.f.q != 0))
+        found = found.masked_fill(constant & x.isfinite().all(1, keepdim=True), 0)
     if (spoilt := (status == Status.CONVERGED) > (found <= tol)).any():
         status = mark(spoilt, Status.STALLED, status)
         if not loop.tolerances.chosen:  # The ridge that made it convex has changed the answer.
