@@ -50,7 +50,7 @@ def start_near(
         if entrywise:
             point, shares = _confined(problem, point)
             margins = [margin * share for margin, share in zip(margins, shares, strict=True)]
-    usual, extent = margins, _size(problem, point, weight) + problem.scaling.q_norm
+    usual = margins
     if weight:
         each = zip(problem.blocks(near), margins, strict=True)
         margins = [_under_pressure(block, margin, level) for block, margin in each]
@@ -64,7 +64,7 @@ def start_near(
             bounds = Bounds.centred(place, g, block.value, margin, level)
             if room:  # A prohibitive cost would use up the room on its own bound.
                 unit = block.scale.rsqrt() * (margin == usual[place])
-                bounds = bounds.widened(room * extent * unit)
+                bounds = bounds.widened(room * _size(problem, near, weight) * unit)
             barriers.append(bounds.confined(shares[place]) if shares else bounds)
     zero, movable = torch.zeros_like(size), [margin > 0 for margin in margins]
     shift = zero + problem.least_regularization()
@@ -104,10 +104,9 @@ def forbidding(
 
 
 def _size(problem: Problem, point: Point, weight: float) -> Tensor:
-    """The norm of the point. An exact solution's prohibitive multipliers do not count in it."""
+    """The norm of the point. The multipliers of an exact solution can be huge, and do not count."""
     if weight and isinstance(problem, Constrained):
-        limit = _PROHIBITIVE * problem.scaling.typical * problem.z_scale.sqrt()
-        point = point.replace(y=point.y * (point.y.abs() < limit))
+        return problem.norm(point.replace(y=torch.zeros_like(point.y))) + problem.scaling.typical
     return problem.norm(point)
 
 
