@@ -193,3 +193,9 @@ def test_a_forbidding_cost_does_not_steer_a_singular_box_qp(sign, either_path):
 
 def test_multipliers_that_have_grown_large_still_have_a_basis(torch_path):
     assert not referee.judge(referee.build("earth_mover", 6, 72), torch.float32).failures
+
+
+def test_a_lone_bound_that_is_nearly_zero_does_not_set_the_units(either_path):
+    Q, A = tensor([1] * 4 + [0] * 4).diag(), normal(2, 8)
+    q, A = torch.cat([normal(20, 4), uniform(20, 4)], 1), A - A.mean(1, keepdim=True)
+    assert_near(*(tc.qp(Q, q, A=A, b=0, lower=lower) for lower in (1e-17, 0)))

@@ -141,3 +141,12 @@ def test_smoothing_does_not_warn_again_about_a_failed_problem():
         warnings.simplefilter("error")
         (gradient,) = torch.autograd.grad(x[0].sum(), q)
     assert gradient[0].any() and not gradient[1].any()
+
+
+@pytest.mark.parametrize("curvature", [[1] * 6, [0] * 6], ids=["QP", "LP"])
+def test_smoothing_under_equalities_with_no_right_hand_side(curvature, either_path):
+    (q,), A = tracked(normal(12, 6)), normal(2, 6)
+    A, upper = A - A.mean(1, keepdim=True), None if any(curvature) else 1
+    x = tc.qp(tensor(curvature).diag(), q, A=A, b=0, lower=0, upper=upper, smoothing=0.01)
+    assert torch.autograd.grad(x[:, 0].sum(), q, retain_graph=True)[0][:, 0].max() < 0
+    assert torch.autograd.grad((x @ A.T).sum(), q)[0].abs().max() < 1e-8

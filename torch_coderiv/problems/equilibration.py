@@ -24,7 +24,9 @@ def equilibrate(given: Statement, diagonal: Tensor) -> tuple[Tensor, Tensor]:
     blocks = (given.g, columns.sqrt()), (given.h, constraint_scale(given, columns).sqrt())
     slope = typical([q / blocks[0][1], *[g.mu / unit for g, unit in blocks if g.mu is not None]])
     bounds = [v * unit for g, unit in blocks for v in (g.lower, g.upper) if v is not None]
-    length, curvature = typical(bounds or [0 * q]), typical([diagonal / columns])
+    curvature = typical([diagonal / columns])
+    # Curvature gives a length too, or a lone bound of 1e-17 would set it.
+    length = typical([*bounds, slope / curvature])
     # The curvature that would stop `x` about where its bounds do.
     stopping = (slope / length).nan_to_num(0, 0)
     otherwise = torch.where(curvature > 0, curvature, torch.where(slope > 0, slope, 1))

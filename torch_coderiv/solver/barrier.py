@@ -72,9 +72,11 @@ def solve_barrier_problem(given: Statement, solution: Point, weight: float) -> R
 def _consistent(given: Statement, x: Tensor) -> Statement:
     """Equalities that conflict by their rounding are moved to where the solution has them."""
     (lower, upper), image = given.h.bounds(), given.C.mv(x)
-    rounding = 4 * WIDENING * given.C.magnitudes.mv(x.abs())
+    terms = given.C.magnitudes.mv(x.abs())
+    # Where the terms cancel, what is left must not pass for the size of the problem.
+    image = image * (image.abs() > precision(x.dtype).flat * terms)
     if given.h.lower is not None and given.h.upper is not None:
-        moved = (lower == upper) & ((image - lower).abs() <= rounding)
+        moved = (lower == upper) & ((image - lower).abs() <= 4 * WIDENING * terms)
         lower, upper = (torch.where(moved, image, bound) for bound in (lower, upper))
         given = given.replace(h=given.h.replace(lower=lower, upper=upper))
     return given.replace(constraint_eps=0.0)

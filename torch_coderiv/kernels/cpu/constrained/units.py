@@ -12,10 +12,11 @@ _SWEEPS, _LIMIT = 2, 1e16
 
 
 @routine
-def _typical(values: Array) -> float:
+def _typical(values: Array, another: float) -> float:
     """The weighted geometric mean of the magnitudes; 0 if none is finite and not zero."""
     total = weights = last = log = weight = 0.0
-    for value in values:
+    for k in range(len(values) + 1):
+        value = values[k] if k < len(values) else another
         if 0 < abs(value) < np.inf:
             if abs(value) != last:
                 last, log = abs(value), np.log(abs(value))
@@ -31,7 +32,7 @@ def column_scales(model: Model, scales: Array, work: Array) -> float:
     n, rows = len(scales), work[: model.m]
     for j in range(n):
         scales[j] = curvature(model, j)
-    usual = _typical(scales)
+    usual = _typical(scales, 0.0)
     for j in range(n):
         scales[j] = min(max(scales[j] / usual, 1 / _LIMIT), _LIMIT) if scales[j] > 0 else 1.0
     for _ in range(_SWEEPS):
@@ -45,7 +46,7 @@ def column_scales(model: Model, scales: Array, work: Array) -> float:
             scales[j] = min(max(total * n / len(rows), 1 / _LIMIT), _LIMIT) if total else scales[j]
     for j in range(n):
         work[j] = curvature(model, j) / scales[j]
-    return _typical(work[:n])
+    return _typical(work[:n], 0.0)
 
 
 @routine
@@ -59,7 +60,8 @@ def set_units(
         slopes[k] = max(abs(point.q[k]) if k < n else 0.0, g.mu[k]) / unit[k]
         lower, upper = abs(g.lower[k]), abs(g.upper[k])
         lengths[k] = (min(lower, upper) or max(lower, upper)) * unit[k]
-    slope, length = _typical(slopes), _typical(lengths)
+    slope = _typical(slopes, 0.0)
+    length = _typical(lengths, slope / usual_curvature if usual_curvature else 0.0)
     stopping = slope / length if slope and length else usual_curvature or slope or 1.0
     tied = max(np.sqrt(stopping) * np.sqrt(usual_curvature), stopping)
     for j in range(n):
