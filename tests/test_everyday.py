@@ -199,3 +199,13 @@ def test_a_lone_bound_that_is_nearly_zero_does_not_set_the_units(either_path):
     Q, A = tensor([1] * 4 + [0] * 4).diag(), normal(2, 8)
     q, A = torch.cat([normal(20, 4), uniform(20, 4)], 1), A - A.mean(1, keepdim=True)
     assert_near(*(tc.qp(Q, q, A=A, b=0, lower=lower) for lower in (1e-17, 0)))
+
+
+def test_two_halves_of_an_equality_may_cross_by_their_rounding(torch_path):
+    G, (q,) = tensor([[1, 2], [-1, -2]]), tracked(normal(6, 2))
+    x = tc.qp(eye(2), q, G, [0.3, -(0.1 + 0.2)])
+    assert_near(x, tc.qp(eye(2), q, A=G[:1], b=0.3))
+    assert torch.autograd.grad((x @ G[0]).sum(), q)[0].abs().max() < 1e-12
+    assert tc.qp(eye(1), [0.0], [[-1]], [-(0.1 + 0.2)], upper=0.3).item() == 0.3
+    with pytest.raises(tc.SolveError, match="INFEASIBLE"):
+        tc.qp(eye(2), q, G, [0.3, -0.3000001])

@@ -22,7 +22,7 @@ from ..operators.pattern import fingerprints, select_rows, singletons
 from ..penalties import L1, Box, CappedSimplex, Polyhedral, Simplex
 from ..penalties.base import map_parameters
 from ..problems import Point, Statement
-from ..tolerances import precision
+from ..tolerances import NEAR_MISS, precision
 
 
 def in_working_form(given: Statement) -> Statement:
@@ -111,6 +111,7 @@ def presolve(given: Statement) -> Presolved | None:
     of_x, of_z = (
         Range(*pair) for pair in zip(lower.split([n, m], 1), upper.split([n, m], 1), strict=True)
     )
+    of_x, of_z = _uncrossed(of_x, own[0]), _uncrossed(of_z, own[1])
     if ((of_x.lower > -torch.inf) | (of_x.upper < torch.inf)).any():
         of_x, of_z = _tightened(given, of_x, of_z, plain)
     needed = (of_z.lower != -torch.inf) | (of_z.upper != torch.inf) | ~plain
@@ -122,6 +123,13 @@ def presolve(given: Statement) -> Presolved | None:
     h = map_parameters(_penalty(given.h.mu, of_z), lambda v: v.index_select(1, kept))
     C = select_rows(given.C, kept) if len(kept) else None
     return Presolved(given, given.replace(g=g, C=C, h=h if C else None), kept, target, factor)
+
+
+def _uncrossed(merged: Range, own: Range) -> Range:
+    """Sides that cross by a near miss, as two halves of an equality may, meet within its `own`."""
+    lower, upper = merged
+    meet = (lower > upper) & (lower - upper < NEAR_MISS * lower.abs()) & (own.lower <= own.upper)
+    return Range(*[torch.where(meet, lower.clamp(*own), side) for side in merged])
 
 
 def _is_plain(given: Statement) -> Tensor:
