@@ -150,3 +150,11 @@ def test_smoothing_under_equalities_with_no_right_hand_side(curvature, either_pa
     x = tc.qp(tensor(curvature).diag(), q, A=A, b=0, lower=0, upper=upper, smoothing=0.01)
     assert torch.autograd.grad(x[:, 0].sum(), q, retain_graph=True)[0][:, 0].max() < 0
     assert torch.autograd.grad((x @ A.T).sum(), q)[0].abs().max() < 1e-8
+
+
+@pytest.mark.parametrize("size", [0, 1e-5])
+def test_smoothing_that_outweighs_the_objective_where_there_is_no_interior(size):
+    (q,), a = tracked(size * normal(6, 4)), normal(1, 4)
+    x = tc.qp(eye(4), q, torch.cat([a, -a]), 0, smoothing=0.1)
+    projection = eye(4) - a.T @ a / a.square().sum()
+    assert_near(torch.autograd.grad(x[:, 0].sum(), q)[0], -projection[0].expand(6, 4), 1e-7)

@@ -64,7 +64,7 @@ def start_near(
             bounds = Bounds.centred(place, g, block.value, margin, level)
             if room:  # A prohibitive cost would use up the room on its own bound.
                 unit = block.scale.rsqrt() * (margin == usual[place])
-                bounds = bounds.widened(room * _size(problem, near, weight) * unit)
+                bounds = bounds.widened(room * (_size(problem, near, weight) + weight**0.5) * unit)
             barriers.append(bounds.confined(shares[place]) if shares else bounds)
     zero, movable = torch.zeros_like(size), [margin > 0 for margin in margins]
     shift = zero + problem.least_regularization()

@@ -128,7 +128,7 @@ def _judge(state: InteriorPoint, tolerances: Tolerances) -> Verdict:
     if isinstance(smooth, Constrained):
         smooth = smooth.replace(h=Box(point.z, point.z), q_terms=smooth.q_terms + slopes[0].abs())
         judged = Point(point.x, point.z, torch.where(state.movable[1], slopes[1], point.y))
-        found = _backward_error(smooth, smooth.tidied(judged))
+        found = _backward_error(smooth, smooth.tidied(judged), state.weight)
     else:
         found = normwise_residual(smooth, Point(point.x), tolerances.tol)
     for barrier in state.barriers:
@@ -137,10 +137,11 @@ def _judge(state: InteriorPoint, tolerances: Tolerances) -> Verdict:
     return Verdict(point, found)
 
 
-def _backward_error(problem: Constrained, point: Point) -> Tensor:
+def _backward_error(problem: Constrained, point: Point, weight: float) -> Tensor:
     """The backward error with that floor. `q` holds the barriers' slopes, which may cancel it."""
     found = equations(problem, point)
-    lost = cancellation(problem.replace(f=problem.f.replace(q=problem.q_terms)), point, found[0])
+    slopes = problem.q_terms + weight**0.5 * problem.scaling.root
+    lost = cancellation(problem.replace(f=problem.f.replace(q=slopes)), point, found[0])
     return largest_error(problem, found, _FLOOR) + (lost > CANCELLATION)
 
 
