@@ -1,6 +1,7 @@
 """Where torch, Numba, qdldl and ctypes promise less than one would think."""
 
 import functools
+import gc
 import importlib
 import signal
 import sys
@@ -97,6 +98,7 @@ def test_an_interrupt_at_any_moment_reaches_the_caller(monkeypatch):
     monkeypatch.setattr(threads, "_THREAD_SECONDS", 0)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     before, caught = signal.signal(signal.SIGALRM, signal.default_int_handler), 0
+    gc.disable()  # Python drops an interrupt that strikes in one of the collector's callbacks.
     try:
         for delay in np.linspace(1e-5, 1e-3, 300):
             try:
@@ -108,6 +110,7 @@ def test_an_interrupt_at_any_moment_reaches_the_caller(monkeypatch):
                 caught += 1
     finally:
         signal.signal(signal.SIGALRM, before)
+        gc.enable()
     assert caught >= 295
 
 

@@ -1,17 +1,22 @@
 """Presolve, the certificate, and data with outliers, tails and rounding."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from scipy.optimize import linear_sum_assignment
 from support import F64, assert_near, definite, eye, inf, normal, tensor, tracked, uniform
 
 import torch_coderiv as tc
 from benchmarks.stress import referee
 from torch_coderiv.losses import QuadraticForm
+from torch_coderiv.methods import Options
 from torch_coderiv.operators import DenseStack, Diagonal, Hessian
 from torch_coderiv.problems import Point, Statement, set_up
-from torch_coderiv.solver import driver
+from torch_coderiv.solver import Job, driver
+from torch_coderiv.solver.prohibitive import solve_with_lower_costs
 from torch_coderiv.termination.optimality import residual
 from torch_coderiv.tolerances import Tolerances
 
@@ -40,6 +45,67 @@ def test_no_huge_entry_excuses_an_error_elsewhere(cost):
         for x in ([0.75, 0.25, 0], [0.5, 0.5, 0])
     )
     assert right == 0 and wrong > 0.1
+
+
+def test_a_forbidding_cost_excuses_no_multipliers_that_cancel():
+    """The two equalities are the same, so any `(y, -y)` has no effect."""
+    f = QuadraticForm(Hessian(Diagonal(tensor([[0, 0, 0]]))), tensor([[1, 2, 1e20]]), 0, True, 0)
+    ones = tensor([[1, 1]])
+    given = Statement(
+        f, tc.Box(tensor([[0]])), DenseStack(torch.ones(1, 2, 3, dtype=F64)), tc.Box(ones, ones)
+    )
+    problem = set_up(given, None, Tolerances.of(None, F64, F64)).problem
+    assert residual(problem, Point(tensor([[1, 0, 0]]), ones, -ones / 2), 1e-13) == 0
+    assert (
+        residual(problem, Point(tensor([[0.5, 0.5, 0]]), ones, tensor([[1e16, -1e16]])), 1e-13)
+        > 0.1
+    )
+
+
+@pytest.mark.parametrize("form", [lambda M: M, lambda M: M.to_sparse()], ids=["dense", "sparse"])
+@pytest.mark.parametrize(("unit", "as_weight"), [(1.0, False), (2.0**-20, False), (1.0, True)])
+def test_forbidden_pairs_of_many_sizes_leave_the_cheapest_assignment(
+    unit, as_weight, form, either_path
+):
+    k, rng = 6, np.random.default_rng(3)
+    costs = rng.integers(0, 4, (4, k * k)) * unit
+    forbidden = (rng.random(costs.shape) < 0.4) & (np.eye(k).ravel() == 0)
+    huge = forbidden * unit * 10.0 ** rng.integers(8, 25, costs.shape)
+    f, g = tc.Quadratic(None, costs + huge), tc.Box(0)
+    f, g = (tc.Quadratic(None, costs), tc.L1(huge, lower=0)) if as_weight else (f, g)
+    x = tc.solve(f, g, tc.Composed(tc.Box(1, 1), form(marginals(k)))).x.numpy()
+    for own, allowed in zip(x, np.where(forbidden, np.inf, costs / unit), strict=True):
+        least = allowed.reshape(k, k)[linear_sum_assignment(allowed.reshape(k, k))].sum()
+        assert abs(allowed[own > 0] @ own[own > 0] - least) < 1e-9
+
+
+@pytest.mark.parametrize("rank", [0, 10])
+@pytest.mark.parametrize("cost", [1e11, 1e24])
+def test_a_forbidding_cost_on_a_simplex(cost, rank):
+    L, (q,), forbidden = normal(40, rank), tracked(normal(8, 40)), uniform(8, 40) < 0.3
+    found, expected = (
+        tc.solve(tc.Quadratic(L @ L.T, q.masked_fill(forbidden, v)), tc.Simplex()).x
+        for v in (cost, inf)
+    )
+    assert_near(found, expected, 1e-9)
+    assert_near(*(torch.autograd.grad(v.square().sum(), q)[0] for v in (found, expected)), 1e-8)
+
+
+def test_a_huge_cost_that_must_be_paid_is_not_lowered_for_good():
+    """A failure is feigned at a point where the dearest variable looks idle."""
+    q, one = tensor([[1, 1e12, 1e18]]), tensor([[1]])
+    f, box = QuadraticForm(Hessian(Diagonal(0 * q)), q, 0, True, 0), tc.Box(0 * one, 0.6 * one)
+    given = Statement(f, box, DenseStack(torch.ones(1, 1, 3, dtype=F64)), tc.Box(one, one))
+    solve = functools.partial(driver.solve, x0=None, job=Job(Options(), F64))
+    results = solve(given)
+    results.best, results.status = (
+        results.best.replace(x=tensor([[0.6, 0, 0]])),
+        results.status + tc.Status.STALLED,
+    )
+    solve_with_lower_costs(given, results, solve, torch.arange(1))
+    assert results.status == tc.Status.CONVERGED
+    assert_near(results.best.x, [[0.6, 0.4, 0]])
+    assert_near(results.best.y / 1e12, [[-1]])
 
 
 @pytest.mark.parametrize("cost", [1e10, 1e20, 1e100])

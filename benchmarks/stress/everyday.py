@@ -33,11 +33,11 @@ def forbidding_cost(rng: Rng, n: int) -> Everyday:
 
 
 def forbidden_pairs(rng: Rng, n: int) -> Everyday:
-    """An assignment in which up to half of the pairs cost too much."""
+    """An assignment in which up to half of the pairs cost too much, and not always the same."""
     k = 2 + n // 4
     data = transport(rng, np.ones((BATCH_SIZE, 2, k)))
     forbidden = (rng.random((BATCH_SIZE, k * k)) < rng.uniform(0.1, 0.5)) & (np.eye(k).ravel() == 0)
-    q = np.where(forbidden, 2.0 ** rng.integers(25, 70), data["q"])
+    q = np.where(forbidden, 2.0 ** rng.integers(25, 80, rng.choice([1, k * k])), data["q"])
     return Everyday(data | {"q": q}, {"q": data["q"], "upper": np.where(forbidden, 0, np.inf)})
 
 

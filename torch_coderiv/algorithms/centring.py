@@ -77,23 +77,32 @@ def start_from_scratch(problem: Constrained, depth: float, entrywise: bool) -> I
     return start_near(problem, _least_squares_point(problem), depth, entrywise=entrywise)
 
 
-def forbidding(
-    problem: P, start: Callable[[P], InteriorPoint], near: Tensor | None = None
-) -> InteriorPoint:
-    """The `start` in which a prohibitive cost has no say, but for keeping its own variable so near
-    to a bound that the multiplier is right. Any point `near` the answer must be on that bound."""
+def without_forbidden(problem: P, near: Tensor | None) -> tuple[P, Tensor]:
+    """The problem in which each variable of prohibitive cost is pinned to its bound, and a mask of
+    those. Any point `near` the answer must be on that bound."""
     q, limit = problem.f.q, _PROHIBITIVE * problem.scaling.typical * problem.scaling.root
     lower, upper = (torch.zeros_like(q) + bound for bound in problem.g.bounds())
     bound = torch.where(q > 0, lower, upper)
     reachable = bound.isfinite() if near is None else near == bound
     if not (forbidden := (q.abs() > limit) & reachable & (lower < upper)).any():
-        return start(problem)
+        return problem, forbidden
     g = problem.g.replace(
         lower=torch.where(forbidden, bound, lower), upper=torch.where(forbidden, bound, upper)
     )
-    state = start(problem.replace(g=g, f=problem.f.replace(q=q.masked_fill(forbidden, 0))))
+    return problem.replace(g=g, f=problem.f.replace(q=q.masked_fill(forbidden, 0))), forbidden
+
+
+def forbidding(
+    problem: P, start: Callable[[P], InteriorPoint], near: Tensor | None = None
+) -> InteriorPoint:
+    """The `start` in which a prohibitive cost has no say, but for keeping its own variable so near
+    to a bound that the multiplier is right."""
+    pinned, forbidden = without_forbidden(problem, near)
+    if pinned is problem:
+        return start(problem)
+    state, q, bound, (lower, upper) = start(pinned), problem.f.q, pinned.g.lower, problem.g.bounds()
     level, x = state.level(), state.interior.x
-    margin = torch.where(forbidden, (level / q.abs()).minimum((upper - lower) / 4), 0)
+    margin = torch.where(forbidden, (level / q.abs()).clamp(max=(upper - lower) / 4), 0)
     x = torch.where(forbidden, bound + q.sign() * margin, x)
     return state.replace(
         problem=problem,

@@ -16,6 +16,7 @@ from ..methods.loop import Loop, State
 from ..operators import SparseStack
 from ..penalties import Polyhedral
 from ..problems import Constrained, Point, Problem
+from .centring import without_forbidden
 
 # A problem that has had this many steps is degenerate, and left to the interior-point method.
 _MOST_STEPS = 50
@@ -106,7 +107,8 @@ def sparse(problem: Problem, loop: Loop, point: Point) -> State | None:
 
     steps = (loop.max_iter - select(loop.results.iterations, problem.index)).clamp_(0, _MOST_STEPS)
     units = scaling.step, scaling.root, scaling.q_size, scaling.lipschitz
-    batch, rule = _batch(matrix.analysis, problem.f, g), Rule(loop.tolerances.tol)
+    pinned, _ = without_forbidden(problem, point.x)
+    batch, rule = _batch(matrix.analysis, pinned.f, pinned.g), Rule(loop.tolerances.tol)
     found = module.solve(batch, point.x, steps, rule, units)
     return Proposal(problem, Point(found.x), found.steps, None)
 

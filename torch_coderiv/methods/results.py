@@ -1,12 +1,12 @@
 """What is known about each problem of a solve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..batch import put, select, take
+from ..batch import indices_where, put, select, take
 from ..problems import Point
 from ..solution import OPEN, Status, has_answer
 
@@ -91,6 +91,17 @@ class Results:
         self.update(problems, best=part.best, residual=part.residual, step=step, u=part.u)
         self.update(problems, latest=part.latest, iterations=part.iterations, status=part.status)
         self.update(problems, untied=part.untied)
+
+    def adopt(self, problems: Tensor, found: "Results", solved: Tensor) -> None:
+        """The same for a second attempt on slightly different data, where that has `solved`."""
+        untied, steps = torch.zeros_like(solved), found.iterations + self.iterations[problems]
+        if len(chosen := indices_where(solved)):
+            found = replace(found, untied=untied, iterations=steps)
+            self.merge(problems[chosen], found.select(chosen))
+
+    def having(self, *statuses: Status) -> Tensor:
+        """The indices of the problems that have one of these."""
+        return indices_where(torch.stack([self.status == status for status in statuses]).any(0))
 
     def fail(self, problems: Tensor, mask: Tensor | None, status: Status) -> None:
         """Give a status to those `problems` that `mask` selects, unless they have failed."""

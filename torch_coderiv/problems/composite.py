@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..batch import Batched, any_entry, dot, probe, two_norm
+from ..batch import Batched, dot, probe, two_norm
 from ..linalg import Reduced, factor
 from ..losses import Fit, QuadraticForm
 from ..operators import DenseStack, Diagonal, Gram, Hessian, SparseStack
@@ -119,13 +119,10 @@ class Problem(Batched):
         """For each coordinate, the sum of the magnitudes of the terms of its gradient."""
         return self.f.hessian.terms(point.x, self.f.q.abs())
 
-    def slopes(self, point: Point) -> Tensor:
-        """The size of the objective's gradient, in which large terms of `Q x` have cancelled. A
-        problem without a linear term has only those terms."""
-        q, Q = self.f.q, self.f.hessian
-        if (linear := any_entry(q.bool())).is_cpu and linear.all():
-            return q.abs() + Q(point.x).abs()
-        return q.abs() + torch.where(linear, Q(point.x).abs(), Q.terms(point.x))
+    def costs(self, point: Point) -> Tensor:
+        """For each coordinate, the size of the objective's slopes that are not those of `Q`."""
+        mu = self.g.mu
+        return self.f.q.abs() if mu is None else self.f.q.abs() + mu.nan_to_num(posinf=0.0)
 
     def rounding(self, point: Point) -> list[Tensor]:
         """For each block, the part of its gradient that is only rounding."""

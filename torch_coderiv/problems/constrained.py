@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, dot, inf_norm
+from ..batch import dot, inf_norm
 from ..linalg import Reduced, SaddleSystem
 from ..operators import Stack
 from ..penalties import Polyhedral
@@ -92,17 +92,12 @@ class Constrained(Problem):
         terms = terms + (self.g.value(point.x) + self.h.value(point.z))[:, None]
         return terms.masked_fill(terms == 0, torch.inf)
 
-    def slopes(self, point: Point) -> Tensor:
-        """With the penalties' weights. Where there are no slopes at all, any multipliers will
-        do."""
-        slopes = super().slopes(point)
-        if self.g.mu is not None:
-            slopes = slopes + self.g.mu.nan_to_num(posinf=0.0)
-        if self.h.mu is not None:
-            slopes = slopes + self.C.magnitudes.rmv(
-                self.h.mu.nan_to_num(posinf=0.0).expand_as(point.y)
-            )
-        return slopes.masked_fill(~any_entry(slopes.bool()), torch.inf)
+    def costs(self, point: Point) -> Tensor:
+        """With the weights of `h`, but for those that hold a `z` at its kink."""
+        if self.h.mu is None:
+            return super().costs(point)
+        weights = torch.where(point.z != 0, self.h.mu, 0)
+        return super().costs(point) + self.C.magnitudes.rmv(weights)
 
     def rounding(self, point: Point) -> list[Tensor]:
         return [*super().rounding(point), precision(point.x.dtype).noise * point.y.abs()]

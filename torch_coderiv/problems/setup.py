@@ -166,7 +166,7 @@ def _flat_coordinates(
     if not isinstance(g, Polyhedral):
         # With no curvature at all, a step should move x by about its own size.
         extent = inf_norm(g.prox(torch.zeros_like(q), torch.full_like(q, tiny)))
-        linear = inf_norm(q) / torch.where(extent > tiny**0.5, extent, 1)
+        linear = typical([q]) / torch.where(extent > tiny**0.5, extent, 1)
         fill = torch.where(largest > 0, largest, torch.where(linear > 0, linear, 1))
         return g, torch.where(pooled > 0, pooled, fill), faults
     # Each such coordinate is a problem of its own, linear on either side of zero: pin its answer.

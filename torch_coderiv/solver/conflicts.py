@@ -6,7 +6,7 @@
   constraint is widened by the rounding of its own terms.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -24,19 +24,14 @@ Solve = Callable[[Statement], Results]
 _LARGE = 1e-3
 
 
-def mend_conflicts(given: Statement, results: Results, solve: Solve, out_of_steps: bool) -> None:
-    """Replace the `results` that a cure mends, with `out_of_steps` those of `MAX_ITER` too."""
-    unsettled = (Status.STALLED, Status.MAX_ITER) if out_of_steps else (Status.STALLED,)
-    failed = _with_status(results, Status.INFEASIBLE, *unsettled)
-    _solve_without_noise(given, results, solve, failed)
+def mend_conflicts(
+    given: Statement, results: Results, solve: Solve, unsettled: Sequence[Status]
+) -> None:
+    """Replace the `results` that a cure mends: those that are infeasible, or still `unsettled`."""
+    _solve_without_noise(given, results, solve, results.having(Status.INFEASIBLE, *unsettled))
     # A conflict that is within the data's own rounding needs no proof.
     unproved = unsettled if given.constraint_eps else ()
-    _solve_widened(given, results, solve, _with_status(results, Status.INFEASIBLE, *unproved))
-
-
-def _with_status(results: Results, *statuses: Status) -> Tensor:
-    """The indices of the problems that have one of these."""
-    return indices_where(torch.stack([results.status == status for status in statuses]).any(0))
+    _solve_widened(given, results, solve, results.having(Status.INFEASIBLE, *unproved))
 
 
 def _solve_without_noise(given: Statement, results: Results, solve: Solve, failed: Tensor) -> None:
@@ -58,7 +53,7 @@ def _solve_without_noise(given: Statement, results: Results, solve: Solve, faile
     z = found.best.z
     z = torch.where(z <= lower, low, torch.where(z >= upper, high, z.clamp(low, high)))
     found.best = found.best.replace(z=z)
-    _adopt(results, problems, found, found.status == Status.CONVERGED)
+    results.adopt(problems, found, found.status == Status.CONVERGED)
 
 
 def _solve_widened(given: Statement, results: Results, solve: Solve, problems: Tensor) -> None:
@@ -74,19 +69,8 @@ def _solve_widened(given: Statement, results: Results, solve: Solve, problems: T
     if len(again := indices_where(stalled)):
         found.merge(again, _solve_wider(part.select(again), near.x[again], solve, _LARGE))
     # The terms were those of another point, so the answer's own must bear the widening out.
-    _adopt(
-        results,
-        problems,
-        found,
-        (found.status == Status.CONVERGED) & (found.residual <= 2 * WIDENING),
-    )
-
-
-def _adopt(results: Results, problems: Tensor, found: Results, solved: Tensor) -> None:
-    found.iterations = found.iterations + results.iterations[problems]
-    found.untied = torch.zeros_like(solved)  # Its constraints were not quite these.
-    if len(chosen := indices_where(solved)):
-        results.merge(problems[chosen], found.select(chosen))
+    borne_out = found.residual <= 2 * WIDENING
+    results.adopt(problems, found, (found.status == Status.CONVERGED) & borne_out)
 
 
 def _solve_wider(given: Statement, near: Tensor, solve: Solve, least: float) -> Results:

@@ -13,7 +13,7 @@ from ..methods.composite import SemismoothNewton
 from ..methods.loop import Budget, Loop
 from ..methods.results import Results
 from ..problems import Constrained, Problem, Statement, set_up
-from ..solution import has_answer
+from ..solution import Status, has_answer
 from .conflicts import mend_conflicts
 from .constrained import solve_constrained
 from .constraint_generation import generate_constraints, has_many_constraints
@@ -24,16 +24,23 @@ from .kernel import solve_in_kernel
 from .least_squares import certify
 from .path import levels
 from .presolve import in_working_form, presolve
+from .prohibitive import solve_with_lower_costs
 from .start import starting_point
 from .working_set import solve_by_working_sets, suits_working_sets, working_set_bytes
 
 
 def solve(given: Statement, x0: Tensor | None, job: Job) -> Results:
-    """Solve every problem as the user wrote it."""
+    """Solve every problem as the user wrote it. Some that fail get a second attempt."""
     results = _solve(given, x0, job)
-    if given.C is not None and not (results.stopped or results.converged) and results.status.any():
-        again = functools.partial(_solve, x0=None, job=dataclasses.replace(job, show=None))
-        mend_conflicts(given, results, again, job.options.max_iter is None)
+    results.converged = results.converged or not results.status.any()
+    if results.converged or results.stopped or job.options.method:
+        return results
+    again = functools.partial(_solve, x0=None, job=dataclasses.replace(job, show=None, path=None))
+    # The steps that a user has allowed are not spent twice.
+    unsettled = [Status.STALLED, *[Status.MAX_ITER] * (job.options.max_iter is None)]
+    solve_with_lower_costs(given, results, again, results.having(*unsettled))
+    if given.C is not None:
+        mend_conflicts(given, results, again, unsettled)
     return results
 
 

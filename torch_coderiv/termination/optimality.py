@@ -11,12 +11,12 @@ have rules of their own: least squares in `least_squares.py`, and in `norms.py` 
 cannot be told apart.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..batch import dot, inf_norm, ratio
+from ..batch import any_entry, dot, inf_norm, ratio
 from ..problems import Constrained, FitProblem, Point, Problem
 from ..tolerances import CANCELLATION, FAR_OUT, OBJECTIVE_WEIGHT, Tolerances, precision
 from .least_squares import certificate
@@ -72,12 +72,26 @@ def backward_error(
     return error + (lost_slopes > max(CANCELLATION, tol))
 
 
-def cancellation(problem: Problem, point: Point, stationarity: Equations) -> Tensor:
+def cancellation(problem: Any, point: Point, stationarity: Equations) -> Tensor:
     """The share of the objective's slopes that is left unknown. Huge entries of `x` or `y` that
-    cancel each other would otherwise excuse any error."""
-    root = problem.scaling.root
-    unknown = stationarity.violation.add(stationarity.terms, alpha=precision(root.dtype).eps)
-    return ratio(inf_norm(unknown / root), inf_norm(problem.slopes(point) / root))
+    cancel each other would otherwise excuse any error.
+
+    Each coordinate is measured by the largest slope that is at work, or by its own cost. Another's
+    cost is not at work on a bound, as it may be 1e20 to forbid a choice.
+    """
+    (violation, terms, root), x, Q = stationarity, point.x, problem.f.hessian
+    levels, free = precision(x.dtype), problem.g.free_at(x)
+    held = (point.gradient.abs() > levels.half * terms).masked_fill_(free, False)
+    unknown = violation.add(terms, alpha=levels.eps).masked_fill_(held, 0) / root
+    # The terms of `Q x` count for a coordinate that is held, or if there is no linear term.
+    curved = (
+        Q(x).abs().maximum(Q.terms(torch.where(any_entry(problem.f.q.bool()), x * held, x))) / root
+    )
+    costs = problem.costs(point) / root
+    # The least cost is always at work. With none, and no curvature, any multipliers will do.
+    least = costs.masked_fill(costs == 0, torch.inf).amin(1, keepdim=True)
+    at_work = inf_norm(curved.maximum(costs * free)).maximum(least.nan_to_num(posinf=0.0))
+    return inf_norm(unknown / costs.maximum(at_work)).masked_fill_(at_work == 0, 0)
 
 
 def residual(problem: Problem, point: Point, tol: float) -> Tensor:
@@ -102,8 +116,10 @@ def judge(problem: Problem, point: Point, tolerances: Tolerances) -> Verdict:
         return Verdict(point, error, error.max().item() <= tol)
     found = equations(problem, point := problem.tidied(point))
     constrained = isinstance(problem, Constrained)
-    if not constrained and (bound := _bound_on_error(problem, found[0], tol)).max().item() <= tol:
-        return Verdict(point, bound, passed=True)
+    if not constrained:
+        bound = _bound_on_error(problem, point, found[0], tol)
+        if bound.max().item() <= tol:
+            return Verdict(point, bound, passed=True)
     lost_slopes = cancellation(problem, point, found[0])
     error = backward_error(problem, point, found, lost_slopes, tol)
     in_norm = largest_error(problem, found, 1.0)
@@ -114,14 +130,15 @@ def judge(problem: Problem, point: Point, tolerances: Tolerances) -> Verdict:
     return Verdict(point, torch.where(error <= tolerances.acceptable_tol, error, rank))
 
 
-def _bound_on_error(problem: Problem, stationarity: Equations, tol: float) -> Tensor:
+def _bound_on_error(problem: Problem, point: Point, stationarity: Equations, tol: float) -> Tensor:
     """In a fifth of its launches, a number that `backward_error` is under if this is under `tol`.
 
-    No equation gets a floor. Terms that are far beyond `q` are refused, so nothing can be lost in
-    their cancellation, and the point is not far out on a ray.
+    No equation gets a floor. Terms that are far beyond both their own cost and `Q x` are refused,
+    so nothing can be lost in their cancellation, and the point is not far out on a ray.
     """
     violation, terms, root = stationarity
     levels = precision(terms.dtype)
-    growth = min(FAR_OUT, max(CANCELLATION, tol) / (tol + levels.eps))
-    grown = inf_norm(terms / root) > growth * problem.scaling.q_norm
+    growth = min(FAR_OUT, max(CANCELLATION, tol) / (tol + levels.eps) / 2)
+    slopes = problem.scaling.q_size.maximum(inf_norm((point.gradient - problem.f.q) / root))
+    grown = inf_norm(terms / root / slopes) > growth
     return inf_norm(violation / terms.clamp(min=levels.tiny)) + grown

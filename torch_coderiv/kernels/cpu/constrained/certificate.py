@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ....tolerances import CANCELLATION, TIE, precision
-from ..compiler import EPS, FLOAT64, Array, routine
+from ..compiler import EPS, FLOAT64, Array, inlined, routine
 from .dual_active_set import subdifferential
 from .model import Model
 
-_NOISE, _TIE = precision(FLOAT64).noise, TIE[FLOAT64]
+_NOISE, _HALF, _TIE = precision(FLOAT64).noise, precision(FLOAT64).half, TIE[FLOAT64]
 
 
 class Given(NamedTuple):
@@ -25,11 +25,11 @@ class Given(NamedTuple):
 
 class Sums(NamedTuple):
     """For each variable, the `gradient` of the Lagrangian's smooth part, the sum of the magnitudes
-    of its `terms`, and the size of the objective's own `slope`."""
+    of its `terms`, and the size of the objective's own `cost`."""
 
     gradient: Array
     terms: Array
-    slope: Array
+    cost: Array
 
 
 @routine
@@ -55,15 +55,16 @@ def _add_constraint(sums: Sums, row: Array, y: float) -> None:
 @routine
 def backward_error(model: Model, given: Given, x: Array, z: Array, y: Array, sums: Sums) -> float:
     """That of `termination/optimality.py`, for a feasible `x` and `z`. It makes `y` a subgradient.
-    It is infinite where large terms have cancelled."""
-    n, error, linear = len(x), 0.0, False
+    It is infinite where large terms may have cancelled."""
+    n, error, linear, curved = len(x), 0.0, False, 0.0
     for j in range(n):
         linear |= given.q[j] != 0
     for j in range(n):
         total, terms = _products(model.matrix[j], x) if model.dense else (0.0, 0.0)
         total, terms = total + model.diagonal[j] * x[j], terms + abs(model.diagonal[j] * x[j])
         sums.gradient[j], sums.terms[j] = total + given.q[j], terms + abs(given.q[j])
-        sums.slope[j] = abs(given.q[j]) + (abs(total) if linear else terms) + given.mu[j]
+        sums.cost[j] = abs(given.q[j]) + given.mu[j]
+        curved = max(curved, (abs(total) if linear else terms) / given.unit[j])
     for i in range(len(z)):
         k, row = n + i, given.C[i]
         least, most = subdifferential(given.lower[k], given.upper[k], given.mu[k], z[i])
@@ -72,16 +73,30 @@ def backward_error(model: Model, given: Given, x: Array, z: Array, y: Array, sum
         violation = abs(total - z[i]) - 2 * model.eps * (terms + abs(z[i]))
         error = max(error, 0.0 if violation < 0 else _ratio(violation, terms + abs(z[i])))
         _add_constraint(sums, row, y[i])
-        for j in range(n if given.mu[k] else 0):
-            sums.slope[j] += abs(row[j]) * given.mu[k]
-    unknown = slope = 0.0
+        for j in range(n if given.mu[k] and z[i] else 0):
+            sums.cost[j] += abs(row[j]) * given.mu[k]
+    at_work = _slope_at_work(given, x, sums, curved)
     for j in range(n):
         least, most = subdifferential(given.lower[j], given.upper[j], given.mu[j], x[j])
-        violation = abs(sums.gradient[j] + min(max(-sums.gradient[j], least), most))
-        error = max(error, _ratio(violation, sums.terms[j]))
-        unknown = max(unknown, (violation + EPS * sums.terms[j]) / given.unit[j])
-        slope = max(slope, sums.slope[j] / given.unit[j])
-    return error if unknown <= CANCELLATION * slope or not slope else np.inf
+        gradient, terms = sums.gradient[j], sums.terms[j]
+        violation = abs(gradient + min(max(-gradient, least), most))
+        error = max(error, _ratio(violation, terms))
+        held = least < most and abs(gradient) > _HALF * terms
+        slope = max(sums.cost[j], at_work * given.unit[j])
+        if not (held or violation + EPS * terms <= CANCELLATION * slope):
+            return np.inf
+    return error
+
+
+@inlined
+def _slope_at_work(given: Given, x: Array, sums: Sums, curved: float) -> float:
+    """That of `cancellation`, given the largest entry of `Q x`. It is infinite if there is none."""
+    largest, least = curved, np.inf
+    for j in range(len(x)):
+        cost = sums.cost[j] / given.unit[j]
+        free = given.lower[j] < x[j] < given.upper[j] and (x[j] != 0 or given.mu[j] == 0)
+        largest, least = max(largest, cost * free), min(least, cost or np.inf)
+    return max(largest, least) if least < np.inf else largest or np.inf
 
 
 @routine
