@@ -94,6 +94,26 @@ def test_a_duplicate_column_at_zero_leaves_the_slope_in_mu_right():
     assert_near(torch.autograd.grad(fit @ tensor([1, 10]), mu)[0], [9])
 
 
+@both_modes
+@pytest.mark.parametrize(
+    "penalties",
+    [
+        (tc.L1(0.5),),
+        (tc.L1(0.5, lower=0),),
+        (tc.GroupL1(0.5, [0, 1, 2, 3]),),
+        (None, tc.Composed(tc.L1(0.5), eye(4))),
+    ],
+)
+def test_the_objective_has_its_slope_and_curvature_where_a_copy_is_at_zero(penalties, jacobian):
+    A, b, x0 = eye(2).repeat(1, 2), tensor([2, 3]), [1.5, 2.5, 0, 0]
+
+    def objective(b):
+        return tc.solve(tc.LeastSquares(A, b), *penalties, x0=x0).objective
+
+    assert_near(jacobian(objective)(b), [0.5, 0.5], 1e-9)
+    assert_near(jacobian(torch.func.grad(objective))(b), torch.zeros(2, 2), 1e-9)
+
+
 def test_a_plain_kink_stays_on_its_bound(either_path):
     (b,) = tracked(tensor([0, 1]))
     assert_near(torch.autograd.grad(tc.nnls(eye(2), b).sum(), b)[0], [0, 1])

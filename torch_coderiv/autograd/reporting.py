@@ -6,7 +6,7 @@ from torch import Tensor
 from ..losses import Loss
 from ..messages import describe_failures, report
 from ..methods import Options
-from ..penalties import Penalty
+from ..penalties import GroupL1, Penalty, Polyhedral
 from ..penalties.base import cast_parameters, map_parameters
 from ..solution import Status, as_solution, has_answer
 from ..tolerances import Tolerances
@@ -22,7 +22,7 @@ def complete_solution(
     loss, point = loss.cast(dtype), x.to(dtype)
     value, gradient = loss.evaluate(point)
     if x.shape[-1]:
-        value = value + masked_penalty(loss, cast_parameters(g, dtype)).value(point)
+        value = value + _value(masked_penalty(loss, cast_parameters(g, dtype)), point, -gradient)
     multipliers: tuple[Tensor, ...] = ()
     if isinstance(loss, Lagrangian):
         (x, _, y), sizes = loss.split(x), loss.matrix.sizes
@@ -36,6 +36,15 @@ def complete_solution(
     )
     converged = status == int(Status.CONVERGED)
     return x, dual, objective.squeeze(-1), status, converged, steps, residual, *others
+
+
+def _value(g: Penalty, x: Tensor, dual: Tensor) -> Tensor:
+    """`g(x)`. At a kink its slope is that of the `dual` and not zero, as a tie may move off it."""
+    if not isinstance(g, Polyhedral | GroupL1) or g.mu is None:
+        return g.value(x)
+    mu = g.mu.nan_to_num(posinf=0.0)
+    sign = (dual / mu).detach().nan_to_num(0.0).clamp(-1, 1) * (x == 0)
+    return g.value(x) + (mu * sign * (x - x.detach())).sum(-1)
 
 
 def masked_penalty(loss: Loss, g: Penalty) -> Penalty:
