@@ -179,3 +179,11 @@ def test_refusals_name_their_cause():
     ]:
         with pytest.raises(ValueError, match=message):
             tc.nn.CvxpyLayer(cp.Problem(cp.Minimize(cost)), parameters, variables)
+
+
+def test_a_parameter_that_only_shifts_the_objective_has_a_gradient_of_zero():
+    x, shift = cp.Variable(2), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1) + shift))
+    value = torch.ones(3, requires_grad=True)
+    tc.nn.CvxpyLayer(problem, [shift], [x])(value)[0].sum().backward()
+    assert value.grad.tolist() == [0, 0, 0]

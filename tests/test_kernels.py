@@ -49,6 +49,17 @@ def weights_and_bounds():
     return tc.LeastSquares, normal(8, 40, 20), 3 * normal(8, 40), tc.L1(mu, lower, 0.4)
 
 
+def wide_designs():
+    A, mu = normal(3, 41, 300), (2 + uniform(300)).index_fill(0, torch.tensor(299), 0)
+    return tc.LeastSquares, A, 3 * normal(3, 41), tc.L1(mu, upper=0.3)
+
+
+def wide_design_with_a_nan():
+    A = normal(3, 30, 1100)
+    A[1, 7, 900] = nan
+    return tc.LeastSquares, A, normal(3, 30), tc.L1(2.0)
+
+
 def failures():
     Q, q = definite(6, 4), normal(4, 6)
     q[1, 2], Q[2] = nan, Q[2] - 0.5 * torch.eye(6)
@@ -69,7 +80,17 @@ def sparse_design():
 
 @pytest.mark.parametrize(
     "build",
-    [box_qps, groups_of_box_qps, codes, weights_and_bounds, failures, sparse_grid, sparse_design],
+    [
+        box_qps,
+        groups_of_box_qps,
+        codes,
+        weights_and_bounds,
+        wide_designs,
+        wide_design_with_a_nan,
+        failures,
+        sparse_grid,
+        sparse_design,
+    ],
 )
 def test_both_paths_agree(build, monkeypatch):
     loss, matrix, vector, g = build()
@@ -257,6 +278,29 @@ def test_a_value_that_is_not_finite_is_seen_wherever_it_hides(place, value):
     found = tc.solve(f, tc.Box(given["lower"]), x0=x0, on_failure="ignore")
     starts_cold = place == "x0" and value is nan
     assert found.converged.tolist() == [True, starts_cold, True]
+
+
+@pytest.mark.parametrize("n", [400, 1500])
+@pytest.mark.parametrize("warm", [False, True])
+def test_sensing_without_noise_needs_no_gram_matrix_and_no_second_solve(warm, n, monkeypatch):
+    A = normal(102, n)
+    b = A[:, :8] @ (1 + uniform(8))
+    x0 = tc.lasso(A, b + A[:, 8] / 100, 0.1) if warm else None
+    monkeypatch.setenv("TORCH_CODERIV_FAST", "0")
+    expected = tc.lasso(A, b, 0.05)
+    monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
+    monkeypatch.setattr("torch_coderiv.solver.driver.set_up", None)
+    monkeypatch.setattr("torch_coderiv.operators.dense.outer_square", None)
+    x = tc.lasso(A, b, 0.05, x0=x0)
+    assert torch.equal(x == 0, expected == 0)
+    assert_near(x, expected, 1e-13)
+
+
+@pytest.mark.parametrize("digits", [1, 2, 3, 5])
+def test_a_fit_with_no_misfit_has_the_accuracy_of_qr_at_any_condition(digits, either_path):
+    U, V = torch.linalg.qr(normal(32, 30, 8)).Q, torch.linalg.qr(normal(32, 8, 8)).Q
+    A, x = U * torch.logspace(0, -digits, 8, dtype=F64) @ V, 1 + uniform(32, 8)
+    assert_near(tc.nnls(A, (A @ x[..., None])[..., 0]), x, 1e-13 * 10**digits)
 
 
 def test_a_small_sparse_design_goes_to_the_kernel(no_torch_factors, monkeypatch):

@@ -12,6 +12,7 @@ from support import (
     FORMS,
     METHODS,
     Watch,
+    assert_lasso_optimal,
     assert_near,
     assert_qp_optimal,
     definite,
@@ -22,6 +23,7 @@ from support import (
 
 import torch_coderiv as tc
 from torch_coderiv import memory
+from torch_coderiv.operators import Hessian
 from torch_coderiv.solver import driver
 
 
@@ -209,3 +211,17 @@ def test_a_batch_is_split_to_keep_its_quickest_method(torch_path, monkeypatch):
     monkeypatch.setattr("torch_coderiv.algorithms.starts.start_from_scratch", None)
     G = normal(12, 10, 8)
     assert (G @ tc.qp(torch.eye(8), normal(12, 8), G, 0.1)[..., None]).max() < 0.1 + 1e-12
+
+
+def test_a_tiny_weight_does_not_fill_the_working_sets(either_path, monkeypatch):
+    widths, restrict = [], Hessian.restrict
+
+    def counted(hessian, index, count):
+        widths.append(index.shape[1])
+        return restrict(hessian, index, count)
+
+    monkeypatch.setattr(Hessian, "restrict", counted)
+    A = normal(200, 3000)
+    b = A[:, :20] @ normal(20)
+    assert_lasso_optimal(A, b, 0.3, tc.lasso(A, b, 0.3))
+    assert 0 < max(widths) <= 400

@@ -13,7 +13,7 @@ from ..linalg.kernel import dense_entries, dense_forms
 from ..linalg.sparse import AnalysedGram, AnalysedMatrix
 from ..losses import QuadraticForm
 from ..methods.loop import Loop, State
-from ..operators import SparseStack
+from ..operators import DenseStack, SparseStack
 from ..penalties import Polyhedral
 from ..problems import Constrained, Point, Problem
 from .centring import without_forbidden
@@ -27,6 +27,8 @@ _INTERIOR_STEPS = 150
 # The kernel's factor beats that method's up to the second order. Where so many problems share the
 # matrix that their first-order steps are matrix products, it is first tried up to the first.
 SHARED_ORDER, LARGEST_ORDER, _MANY = 256, 1024, 16
+# With fewer columns `A' A` costs next to nothing, and with more its room is too large.
+_WIDE_COLUMNS = 256, 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +61,22 @@ def solve_dense(
     """The kernel's answers, unless it is absent or the first problem has too many free."""
     count, n = f.q.shape
     module = kernels.load("dense", f.q)
-    if not module or not (stack := dense_entries(f.hessian.matrix, f.q)):
+    if not module or not (stack := wide_design(f, g) or dense_entries(f.hessian.matrix, f.q)):
         return None
-    most_free = most_free or (SHARED_ORDER if stack.shared and count >= _MANY else LARGEST_ORDER)
+    # First-order steps for many problems at once, or working sets, soon beat a large factor.
+    has_rival = (stack.shared and count >= _MANY) or stack.shape[0] < LARGEST_ORDER < n
+    most_free = most_free or (SHARED_ORDER if has_rival else LARGEST_ORDER)
     wide = (f.hessian.rank if rank is None else rank) < n
     return module.solve(_batch(stack.for_kernel(), f, g), start, steps, rule, most_free, wide)
+
+
+def wide_design(f: QuadraticForm, g: Any) -> DenseStack | None:
+    """`A`, if the kernel had better form the few rows of `A' A` that a Lasso needs."""
+    A = f.hessian.design
+    if not (isinstance(A, DenseStack) and f.q.is_cpu and getattr(g, "mu", None) is not None):
+        return None
+    (m, n), sharing = A.shape, -(-len(f.q) // len(A.data))
+    return A if _WIDE_COLUMNS[0] < n <= _WIDE_COLUMNS[1] and 0 < 2 * sharing * m < n else None
 
 
 def dense(problem: Problem, loop: Loop, point: Point, most_free: int | None = None) -> State | None:

@@ -18,9 +18,9 @@ class Batch(NamedTuple):
 
     Attributes:
         matrices: If dense, the matrices `M`, which stand for their symmetric parts, and for each
-            problem the place of its own; `None` if they are in order, or there is only one. If
-            sparse, the analysis of the one `M`, or with constraints its entries. With dense
-            constraints, `None` stands for zero.
+            problem the place of its own; `None` if they are in order, or there is only one. On the
+            CPU a wide `A` stands for `A' A`, and with constraints `None` stands for zero. If
+            sparse, the analysis of the one `M`, or with constraints its entries.
         b_norm: For least squares, the norm of `b`.
     """
 

@@ -6,6 +6,7 @@ import math
 
 from torch import Tensor
 
+from ..algorithms.kernel import wide_design
 from ..algorithms.runner import run_stages
 from ..algorithms.stages import RESOLVE, choose_stages
 from ..batch import indices_where, take
@@ -48,7 +49,9 @@ def _solve(given: Statement, x0: Tensor | None, job: Job) -> Results:
     """A kernel takes the problems that it can certify, and the stages take the rest."""
     wide = job.options.method is None and suits_working_sets(given)
     given = given if wide else given.replace(f=given.f.formed())
-    if wide or not (results := solve_in_kernel(given, x0, job)):
+    if (wide and not wide_design(given.f, given.g)) or not (
+        results := solve_in_kernel(given, x0, job)
+    ):
         return _solve_in_torch(given, x0, None, job, wide)
     if results.residual.max().item() < math.inf:
         results.converged = True

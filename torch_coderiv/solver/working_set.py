@@ -33,6 +33,8 @@ from .least_squares import certify
 _KEPT, _ADDED = 100, 150
 # Rough rounds take this many first-order steps, and choose columns as well as exact ones do.
 _ROUGH_STEPS, _MOST_ROUGH_ROUNDS = 40, 20
+# A rough round lowers the largest gradient to no less than this share.
+_CONTINUATION = 0.1
 # The first exact round warms up for longer, as its fallback is dear.
 _EXACT_STEPS = 300
 # About one run of the interior-point method: the set doubles for each that a solve has needed.
@@ -94,9 +96,10 @@ def solve_by_working_sets(problem: Problem, loop: Loop, warm: bool) -> None:
             stages = COLD
         elif rough:
             stages, guess = WARMED_UP, gather(point.gradient, index) if round_ else None
-            unsettled = crowded and round_ < _MOST_ROUGH_ROUNDS
+            eased = _with_larger_weights(part, problem, point)
+            unsettled = (crowded or eased is not part) and round_ < _MOST_ROUGH_ROUNDS
             steps = _ROUGH_STEPS if unsettled else _EXACT_STEPS
-            x, smooth = _first_guess(part, loop, x, steps, guess)
+            x, smooth = _first_guess(eased if unsettled else part, loop, x, steps, guess)
             if unsettled:
                 point = part.whole(x, part.fit.misfit(smooth))
                 continue
@@ -113,6 +116,19 @@ def solve_by_working_sets(problem: Problem, loop: Loop, warm: bool) -> None:
         if len(keep) < len(violated):
             problem, point, members = problem.take(keep), point.take(keep), members[keep]
             part = None
+
+
+def _with_larger_weights(part: "_Part", problem: Problem, point: Iterate) -> "_Part":
+    """Continuation. Under a tiny `mu`, a set that lacks a column would use all the others to make
+    up for it. So a round's weights are at least a share of the gradient that it starts from."""
+    if (mu := problem.g.mu) is None:
+        return part
+    gain, _ = problem.g.entry_gain(point.x, point.gradient)
+    excess = (gain / mu).nan_to_num(0, 0, 0).amax(1, keepdim=True)
+    if not ((factor := (_CONTINUATION * excess).clamp(min=1)) > 1).any():
+        return part
+    g = part.problem.g.replace(mu=factor * part.problem.g.mu)
+    return dataclasses.replace(part, problem=part.problem.replace(g=g))
 
 
 def _first_guess(

@@ -10,6 +10,7 @@ import numpy as np
 from . import cholesky
 from .compiler import EPS, YES, ZERO, Array, routine
 from .coordinates import Data, Work, follow, is_inside, norm, sweep, violations
+from .gram import form_rows
 
 _TINY = 1e-300
 # A relative pivot under this is weak: the step that follows may run along a null direction.
@@ -89,10 +90,10 @@ def _is_unlimited(data: Data, j: int) -> bool:
 
 
 @routine
-def _warm_up(data: Data, x: Array, gradient: Array, inside: int, room: int) -> int:
+def _warm_up(data: Data, work: Work, x: Array, inside: int, room: int) -> int:
     """Sweep from a point with so many coordinates `inside`. Returns how many are then."""
     for _ in range(_MOST_SWEEPS if inside <= 2 * room else 0):
-        inside, changed = sweep(data, x, gradient)
+        inside, changed = sweep(data, work, x)
         if not changed:
             break
     return inside
@@ -129,6 +130,7 @@ def _release(data: Data, work: Work, x: Array, old: int, most: int) -> tuple[int
     """Free up to `most` candidates. Returns the new order of the factor, and its least new
     pivot."""
     wanted = _largest(work.gain, work.free[old:], most)
+    form_rows(data.design, data.matrix, work.free[old : old + wanted])
     k, pivot = cholesky.extend(work.R, work.free, old, old + wanted, data.matrix, data.ridge, _WEAK)
     for j in work.free[old:k]:
         rising = x[j] > 0 or (x[j] == 0 and work.gradient[j] < 0)
@@ -173,7 +175,7 @@ def minimise(
         work.start[j], inside = x[j], inside + is_inside(data, j, x[j])
     while True:
         if sweeping:
-            inside = _warm_up(data, x, work.gradient, inside, room)
+            inside = _warm_up(data, work, x, inside, room)
             if inside > room:
                 return steps, TOO_LARGE
             k, sweeping, fresh, swept = ZERO, False, True, True

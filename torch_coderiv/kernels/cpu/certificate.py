@@ -5,11 +5,12 @@ They pass the ordinary case only. Whatever needs a diagnosis is left to the torc
 
 import numpy as np
 
-from ...tolerances import DEFINITE_SLACK, DUAL_WEIGHT, FAR_OUT, TIE, precision
+from ...tolerances import DEFINITE_SLACK, DUAL_WEIGHT, FAR_OUT, PRIMAL_WEIGHT, TIE, precision
 from ..contract import Rule
 from . import cholesky
 from .compiler import EPS, FLOAT64, YES, ZERO, Array, routine
 from .coordinates import Data, Work, follow, is_inside, norm, violations
+from .products import dot
 
 _TINY, _NOISE, _GROWTH, _FINEST = (
     getattr(precision(FLOAT64), name) for name in ("tiny", "noise", "growth", "finest")
@@ -24,7 +25,7 @@ def lipschitz(data: Data) -> float:
     largest, scale = 1.0, data.inverse_root
     for j in range(len(scale)):
         row, total = data.matrix[j], 0.0
-        for i in range(len(row)):
+        for i in range(0 if len(data.design.A) else len(row)):
             total += (row[i] * scale[i]) ** 2
         total *= scale[j] ** 2
         valid = total < np.inf and data.ridge[j] >= 0 and scale[j] > 0
@@ -82,11 +83,18 @@ def backward_error(data: Data, x: Array, slopes: Array) -> float:
 
 
 @routine
-def _bound_for_fit(data: Data, x: Array, gradient: Array, slopes: Array, b_norm: float) -> float:
-    """`bound_on_residual`, with the sum of the columns' contributions for `|A| |x|`."""
-    size, share, inside, worst = b_norm + _TINY**0.5, 0.0, 0.0, 0.0
+def _size_of_fit(data: Data, x: Array, b_norm: float) -> float:
+    """`data_size`, with the sum of the columns' contributions for `|A| |x|`."""
+    size = b_norm + _TINY**0.5
     for j in range(len(x)):
         size += abs(x[j]) * data.root[j]
+    return size
+
+
+@routine
+def _bound_for_fit(data: Data, x: Array, gradient: Array, slopes: Array, b_norm: float) -> float:
+    """`bound_on_residual`."""
+    size, share, inside, worst = _size_of_fit(data, x, b_norm), 0.0, 0.0, 0.0
     for j in range(len(x)):
         share += x[j] * (1 / size) * ((gradient[j] + data.q[j]) * (1 / size))
     for j in range(len(x)):
@@ -96,6 +104,34 @@ def _bound_for_fit(data: Data, x: Array, gradient: Array, slopes: Array, b_norm:
     misfit = np.sqrt(max(share + (b_norm / size) ** 2 - _NOISE, _TINY)) * size
     worst = max(inside / DEFINITE_SLACK, worst - 2 * inside)
     return DUAL_WEIGHT * (worst + EPS * size / DEFINITE_SLACK) / misfit
+
+
+@routine
+def _bound_by_factor(data: Data, work: Work, x: Array, k: int, b_norm: float) -> float:
+    """For a fit with almost no misfit: the residual whose `rho` is the misfit after Newton's step.
+
+    That step moves `A x` by `|inverse(R') violation|`, and leaves no violation on the free set. Nor
+    does it make one elsewhere, if every other coordinate has more than that to spare.
+    """
+    size, z, free = _size_of_fit(data, x, b_norm), work.z, work.free[:k]
+    inside, spare, squares = 0, np.inf, 0.0
+    for j in range(len(x)):
+        inside += is_inside(data, j, x[j])
+        spare = spare if is_inside(data, j, x[j]) else min(spare, -work.gain[j] / size - _NOISE)
+    for j in free:
+        spare = spare if is_inside(data, j, x[j]) else 0.0
+    if inside != k or not spare > 0:
+        return np.inf
+    for a in range(k):  # Each entry of the gradient has a rounding of its own.
+        z[:k] = 0.0
+        z[a] = EPS * data.root[free[a]]
+        cholesky.forward(work.R, k, z)
+        squares += dot(z[:k], z)
+    for a in range(k):
+        z[a] = (work.gradient[free[a]] + np.copysign(data.mu[free[a]], x[free[a]])) / size
+    cholesky.forward(work.R, k, z)
+    move = np.sqrt(dot(z[:k], z)) + np.sqrt(squares)
+    return PRIMAL_WEIGHT * move if move < spare else np.inf
 
 
 @routine
@@ -128,12 +164,14 @@ def certify(
     data: Data,
     work: Work,
     x: Array,
+    k: int,
     rule: Rule,
     b_norm: float,
     norm_of_Q: float,
     convex: bool,
 ) -> float:
-    """The residual of `x`, whose free block is definite; infinite if that is not the last word."""
+    """The residual of `x`, whose free block has a factor of order `k`; infinite if that is not the
+    last word."""
     gradient, slopes = work.gradient, work.gain
     violations(data, x, gradient, 0.0, 0.0, slopes)
     q_floor = b_norm * rule.b_share + _TINY
@@ -153,6 +191,9 @@ def certify(
         found = backward_error(data, x, slopes)
     if doubtful or found > rule.accepted or norm(x, data.root) > _GROWTH * (q_norm + b_norm):
         return np.inf
-    if rule.strict_tol and not _bound_for_fit(data, x, gradient, slopes, b_norm) <= rule.strict_tol:
+    if rule.strict_tol and not (
+        _bound_for_fit(data, x, gradient, slopes, b_norm) <= rule.strict_tol
+        or _bound_by_factor(data, work, x, k, b_norm) <= rule.strict_tol
+    ):
         return np.inf
     return _after_rounding(data, work, x, rule, q_floor, norm_of_Q) if rule.eps > EPS else found

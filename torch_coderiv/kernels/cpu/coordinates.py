@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .compiler import Array, inlined, routine
+from .gram import Design, form_rows
 
 # Over-relaxed sweeps settle the free set in about half as many passes as plain ones.
 _RELAXATION = 1.3
@@ -12,7 +13,8 @@ _RELAXATION = 1.3
 
 class Data(NamedTuple):
     """`Q` is the matrix plus `diag(ridge)`. `root` is the root of its diagonal, and `inverse_root`
-    the inverse of that, or zero where there is no curvature."""
+    the inverse of that, or zero where there is no curvature. With a `design`, a row of the matrix
+    must be formed before it is read."""
 
     matrix: Array
     ridge: Array
@@ -22,6 +24,7 @@ class Data(NamedTuple):
     upper: Array
     root: Array
     inverse_root: Array
+    design: Design
 
 
 class Work(NamedTuple):
@@ -94,6 +97,7 @@ def follow(data: Data, work: Work, x: Array, fresh: bool) -> bool:
     for j in range(n):
         index[count] = j
         count += x[j] != known[j]
+    form_rows(data.design, data.matrix, index[:count])
     for a in range(0, count, 4):
         last = count - 1
         i = index[a]
@@ -112,9 +116,9 @@ def follow(data: Data, work: Work, x: Array, fresh: bool) -> bool:
 
 
 @routine
-def sweep(data: Data, x: Array, gradient: Array) -> tuple[int, int]:
+def sweep(data: Data, work: Work, x: Array) -> tuple[int, int]:
     """Coordinate descent. Returns the size of the free set, and how many joined or left it."""
-    count = changed = 0
+    gradient, count, changed = work.gradient, 0, 0
     for j in range(len(x)):
         step = _RELAXATION * data.inverse_root[j] ** 2
         u, threshold = x[j] - step * gradient[j], step * data.mu[j]
@@ -122,7 +126,8 @@ def sweep(data: Data, x: Array, gradient: Array) -> tuple[int, int]:
         count += is_inside(data, j, u)
         if u != x[j] and abs(u) < np.inf:
             changed += is_inside(data, j, u) != is_inside(data, j, x[j])
-            row, change = data.matrix[j], u - x[j]
+            row, change, work.listed[0] = data.matrix[j], u - x[j], j
+            form_rows(data.design, data.matrix, work.listed[:1])
             for i in range(len(row)):
                 gradient[i] += change * row[i]
             gradient[j] += change * data.ridge[j]

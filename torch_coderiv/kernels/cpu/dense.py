@@ -11,6 +11,7 @@ from . import active_set, arrays, certificate, cholesky
 from .active_set import TOO_LARGE
 from .compiler import EPS, Array, kernel, routine
 from .coordinates import FLOATS, Data, Work, named, norm
+from .gram import Design, column_squares
 from .threads import in_pieces
 
 # How many times larger than its start and `q` the answer for a wide design may be. Of its many
@@ -54,7 +55,8 @@ def solve(
     def piece(first: int, stop: int) -> bool:
         own, floats = np.empty((len(Data._fields), n)), np.empty((FLOATS, n))
         work = floats, np.empty((2, n + 1), np.int64), cholesky.space(min(n, most_free))
-        return _solve(*given, found, first, stop, _probe(n), np.empty((n, n)), own, *work)
+        rows = np.empty((n, n)), np.empty(n, bool), np.empty(4, np.int64)
+        return _solve(*given, found, first, stop, _probe(n), *rows, own, *work)
 
     return Answer(*map(torch.from_numpy, found)) if in_pieces(piece, count) else None
 
@@ -103,8 +105,10 @@ def _place(data: Data, start: Array, x: Array) -> bool:
 @routine
 def _scale(data: Data, work: Work, rule: Rule) -> tuple[float, bool]:
     """Fill in the units of a new matrix. Returns its norm in those, and whether it is convex."""
+    column_squares(data.design, data.root)
     for j in range(len(data.q)):
-        data.root[j] = np.sqrt(data.matrix[j, j] + data.ridge[j])
+        square = data.root[j] if len(data.design.A) else data.matrix[j, j]
+        data.root[j] = np.sqrt(square + data.ridge[j])
         data.inverse_root[j] = 1 / data.root[j] if data.root[j] > 0 else 0.0
     norm_of_Q = certificate.lipschitz(data) if rule.accepted else 1.0
     if rule.check_convexity and norm_of_Q < np.inf:
@@ -128,7 +132,7 @@ def _minimise(
 @kernel(
     "b1(f8[:,:,::1], i8[::1], UniTuple(f8[:,:], 7), Tuple((f8, f8, f8, f8, f8, f8, b1, b1)), "
     "b1, b1, Tuple((f8[:,::1], i8[:,::1], f8[:,::1], f8[:,::1], b1[:,::1], b1[:,::1])), "
-    "i8, i8, f8[::1], f8[:,::1], f8[:,::1], f8[:,::1], i8[:,::1], f8[:,::1])"
+    "i8, i8, f8[::1], f8[:,::1], b1[::1], i8[::1], f8[:,::1], f8[:,::1], i8[:,::1], f8[:,::1])"
 )
 def _solve(
     matrices: Array,
@@ -141,7 +145,9 @@ def _solve(
     first: int,
     stop: int,
     probe: Array,
-    symmetric: Array,
+    space: Array,
+    formed: Array,
+    four: Array,
     own: Array,
     floats: Array,
     integers: Array,
@@ -151,17 +157,17 @@ def _solve(
     rule, work = Rule(*fields), named(floats, integers, R)
     answers, steps, errors, step, definite, untied = found
     ridge, q, mu, lower, upper, start = own[0], own[1], own[2], own[3], own[4], own[5]
-    k, matrix, norm_of_Q, convex, ridges, b_norms = 0, symmetric, 1.0, False, vectors[0], vectors[6]
+    k, matrix, norm_of_Q, convex, ridges, b_norms = 0, space, 1.0, False, vectors[0], vectors[6]
     for i in range(first, stop):
         for place in range(len(vectors) - 1):
             arrays.load(vectors[place], i, i == first, own[place])
         changed = i == first or owners[i] != owners[i - 1]
+        given = matrices[owners[i]]
+        design = Design(given[: len(given) * (len(given) < len(q))], formed, four)
         if changed:
-            matrix = matrices[owners[i]]
-            matrix = (
-                symmetric if not is_fit and _symmetrise(matrix, probe, work, symmetric) else matrix
-            )
-        data = Data(matrix, ridge, q, mu, lower, upper, own[6], own[7])
+            made = len(design.A) or (not is_fit and _symmetrise(given, probe, work, space))
+            matrix, formed[:] = space if made else given, False
+        data = Data(matrix, ridge, q, mu, lower, upper, own[6], own[7], design)
         x = answers[i]
         most = steps[i, 0]
         if changed or len(ridges) > 1:
@@ -176,6 +182,6 @@ def _solve(
             definite[i, j] = True
         if k >= 0 and rule.accepted:
             b_norm, held = b_norms[i % len(b_norms), 0], certificate.is_untied(data, work, x)
-            errors[i, 0] = certificate.certify(data, work, x, rule, b_norm, norm_of_Q, convex)
+            errors[i, 0] = certificate.certify(data, work, x, k, rule, b_norm, norm_of_Q, convex)
             untied[i, 0] = held and errors[i, 0] < np.inf
     return k != TOO_LARGE

@@ -15,6 +15,7 @@ from ....tolerances import MOST_CONDITION
 from .. import arrays, cholesky
 from ..compiler import FLOAT64, YES, Array, inlined, kernel
 from ..coordinates import norm
+from ..products import add, dot
 from ..threads import in_pieces
 from . import basis as bases
 from . import face
@@ -22,7 +23,6 @@ from . import model as models
 from .basis import Basis
 from .face import SHIFT, Iterate
 from .model import Model, curvature
-from .products import add, dot
 
 # The rows of the block of work vectors at which the problem's own begin, and how many there are.
 _OWN, _VECTORS = 9, 13

@@ -12,8 +12,8 @@ import numpy as np
 
 from .. import cholesky
 from ..compiler import ZERO, Array, routine
+from ..products import add, add_rows, copy, dot, dot_rows, rotate
 from .model import Model, curvature
-from .products import add, add_rows, copy, dot, dot_rows, rotate
 
 # A constraint depends on the active ones if less than this share of it lies outside their span,
 # or less than so many roundings of its data.

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..compiler import EPS, Array, inlined, routine
 from ..coordinates import norm
+from ..products import add, copy
 from . import basis as updates
 from .basis import Basis
 from .face import Iterate, direction, is_active, move, newton_step
 from .model import Model
-from .products import add, copy
 
 # A violation within this share of the largest value or multiplier is taken for rounding.
 _NOISE = 64 * EPS

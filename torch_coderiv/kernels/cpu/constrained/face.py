@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from .. import cholesky
 from ..compiler import Array, inlined, routine
+from ..products import add_rows, copy, dot_rows
 from . import basis as updates
 from .basis import Basis
 from .model import Model, add_images
-from .products import add_rows, copy, dot_rows
 
 # The shift's share of the scale. A round then gains about eight digits, and loses as many to the
 # size of its steps.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiler import Array, routine
-from .products import add, copy
+from ..products import add, copy
 
 
 class Model(NamedTuple):

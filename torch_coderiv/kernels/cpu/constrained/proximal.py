@@ -12,13 +12,13 @@ from ....tolerances import CONSTRAINED_ROUNDINGS, NEAR_MISS
 from .. import cholesky
 from ..compiler import EPS, ZERO, Array, inlined, routine
 from ..coordinates import norm
+from ..products import add
 from . import certificate, dual_active_set, presolve
 from .basis import Basis
 from .certificate import Given, Sums
 from .dual_active_set import Penalty, hold, let_go
 from .face import SHIFT, Iterate, is_active, recentre, start_basis
 from .model import Model, curvature
-from .products import add
 
 # Rounding may leave a convex `Q` with eigenvalues this far below zero, on a unit diagonal.
 _INDEFINITE = 1e-12

@@ -1,6 +1,6 @@
 """Products with the rows of a matrix. Four rows at a time share each load of the vector."""
 
-from ..compiler import Array, routine
+from .compiler import Array, routine
 
 
 @routine
