@@ -212,6 +212,17 @@ def test_right_hand_sides_that_are_left_of_zeros():
     assert_near(torch.autograd.grad(x.sum(), b)[0], [1, 1])
 
 
+@pytest.mark.parametrize("rest", [0.3 - 3 * 0.1, 1e-16 / 3], ids=["cancelled", "tail"])
+def test_a_tiny_side_is_dropped_early_only_if_it_is_left_of_a_cancellation(
+    rest, either_path, monkeypatch
+):
+    b, q = tensor([0.3, 0.7, rest, 0.5, 0.25, 0.25 + rest]), uniform(9)
+    if rest < 0:  # No stage but the first few may run.
+        monkeypatch.setattr("torch_coderiv.algorithms.feasibility.separates", None)
+    x = tc.qp(None, q, A=marginals(3), b=b, lower=0)
+    assert torch.allclose(marginals(3) @ x, b.clamp(min=0), rtol=1e-9, atol=0)
+
+
 @pytest.mark.parametrize("n", [300, 5000])
 def test_a_small_budget_among_many_capped_choices(n):
     q, A = torch.arange(n, dtype=F64) - 5, scipy.sparse.csr_array(np.ones((1, n)))

@@ -12,6 +12,7 @@ from typing import Any
 from ..linalg import inverse_if_mostly_free, is_direct
 from ..methods.loop import Budget, Loop
 from ..problems import Constrained, FitProblem, Problem
+from ..problems.noise import has_plain_noise
 from ..tolerances import REFINABLE
 from . import dual, feasibility, forms, kernel, starts, zoom
 from .runner import Stage
@@ -73,6 +74,13 @@ def _has_barrier(problem: Any, loop: Loop) -> bool:
 
 def _has_no_barrier(problem: Any, loop: Loop) -> bool:
     return not _has_barrier(problem, loop)
+
+
+def _lacks_only_noise(problem: Problem, loop: Loop) -> bool:
+    """Whether all are right in norm, and have right-hand sides of 1e-16 that were meant to be zero.
+    Those often conflict, and `solver/conflicts.py` solves without them."""
+    near = loop.within(problem, _right_in_norm(loop))
+    return near is problem and bool(has_plain_noise(problem).all())
 
 
 # Without constraints.
@@ -221,8 +229,10 @@ _ZOOM = Stage(
 CONSTRAINED = (
     _INTERIOR_KERNEL,
     _FIRST_POLISH,
+    Stage(gives_up=_lacks_only_noise),
     _INTERIOR_POINT,
     _FIRST_POLISH,
+    Stage(gives_up=_lacks_only_noise),
     _CONFLICT_ON_FACE,
     _ZOOM,
     _entrywise_interior_point(_DEPTH, above=_unacceptable, below=_right_in_norm),

@@ -1,7 +1,6 @@
 """The units in which a problem is solved."""
 
 import functools
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..batch import Batched, gather, inf_norm
+from ..tolerances import FALL_OF_WEIGHT
 
 
 def typical(parts: list[Tensor]) -> Tensor:
@@ -20,7 +20,7 @@ def typical(parts: list[Tensor]) -> Tensor:
     count = max(len(v) for v in parts)
     joined = torch.cat([v.expand(count, -1) for v in parts], 1) if len(parts) > 1 else parts[0]
     logs = joined.abs().log()
-    weights = (logs.abs() / -math.log(10)).nan_to_num(-torch.inf, neginf=-torch.inf).softmax(1)
+    weights = (logs.abs() / -FALL_OF_WEIGHT).nan_to_num(-torch.inf, neginf=-torch.inf).softmax(1)
     return (weights * logs.nan_to_num(0, 0, 0)).sum(1, keepdim=True).exp()
 
 

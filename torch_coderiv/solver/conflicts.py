@@ -14,9 +14,9 @@ from torch import Tensor
 from ..batch import any_entry, indices_where, inf_norm, ratio, take
 from ..methods.results import Results
 from ..problems import Point, Statement
-from ..problems.scaling import typical
+from ..problems.noise import sides_and_noise
 from ..solution import Status, has_answer
-from ..tolerances import NOISE_OF_ZERO, WIDENING, precision
+from ..tolerances import WIDENING
 
 Solve = Callable[[Statement], Results]
 
@@ -39,11 +39,7 @@ def _solve_without_noise(given: Statement, results: Results, solve: Solve, faile
     if not len(failed):
         return
     part = given.select(failed)
-    norms = part.C.squares.mv(torch.ones_like(part.f.q)).sqrt()
-    sides = [torch.zeros_like(norms) + v for v in part.h.bounds()]
-    bounds = [v for v in (part.g.lower, part.g.upper) if v is not None]
-    size = typical([*bounds, *[v / norms for v in sides]])
-    least = NOISE_OF_ZERO * precision(norms.dtype).eps * size * norms
+    sides, least = sides_and_noise(part)
     noisy = [(v.abs() < least) & (v != 0) for v in sides]
     if not len(chosen := indices_where(any_entry(noisy[0] | noisy[1]))):
         return

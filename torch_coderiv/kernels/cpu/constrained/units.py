@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ....tolerances import FALL_OF_WEIGHT
 from ..compiler import Array, routine
 from .dual_active_set import Penalty
 from .face import Iterate
@@ -20,7 +21,7 @@ def _typical(values: Array, another: float) -> float:
         if 0 < abs(value) < np.inf:
             if abs(value) != last:
                 last, log = abs(value), np.log(abs(value))
-                weight = np.exp(-abs(log) / np.log(10.0))
+                weight = np.exp(-abs(log) / FALL_OF_WEIGHT)
             total, weights = total + weight * log, weights + weight
     return np.exp(total / weights) if weights else 0.0
 
