@@ -5,7 +5,7 @@ import torch
 from support import assert_near, eye, normal, tensor, tracked
 
 import torch_coderiv as tc
-from benchmarks.stress import everyday, one_sided, referee
+from benchmarks.stress import constrained, everyday, one_sided, referee
 from benchmarks.stress.catalog import build
 from benchmarks.stress.judge import judge
 
@@ -199,6 +199,11 @@ def test_an_exact_fit_on_a_simplex_follows_its_target_from_any_vertex(dtype):
     (gradient,) = torch.autograd.grad(((A @ x[..., None])[..., 0] * w).sum(), b)
     assert x[:, 0].eq(1).any()
     torch.testing.assert_close(gradient, w)
+
+
+def test_a_basis_is_found_from_multipliers_that_are_far_larger_than_they_need_be(torch_path):
+    tally = constrained.judge(constrained.build("dependent_rows", 3, 53), torch.float64)
+    assert tally.checked_gradients and not tally.failures
 
 
 def test_a_direction_that_is_only_nearly_flat_frees_no_tie():

@@ -201,7 +201,8 @@ def test_any_other_conflict_is_infeasible_within_a_few_solves(excess):
 def test_a_linear_program_forms_no_matrix_of_its_order(Q):
     n = 200_000
     q = 1 + torch.arange(n, dtype=F64)
-    assert tc.qp(Q, q, A=np.ones((1, n)), b=2.5, lower=0, upper=1)[:4].tolist() == [1, 1, 0.5, 0]
+    x = tc.qp(Q, q, A=np.ones((1, n)), b=2.5, lower=0, upper=1)
+    assert x[:2].eq(1).all() and not x[3:].any() and abs(x[2] - 0.5) < 1e-15
     assert tc.box_qp(Q, -q, -inf, 1).min() == 1
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import F64, assert_near, nan, normal, tensor, tracked, uniform
+from support import F64, assert_near, nan, normal, tensor, tracked, uniform, violation
 from torch.autograd import gradcheck, gradgradcheck
 
 import torch_coderiv as tc
@@ -153,3 +153,22 @@ def test_a_soft_choice_that_saturates():
     f = tc.Smooth(lambda x, score: entropy(x, score) + entropy(1 - x, 0), (score,))
     found = tc.solve(f, None, three, x0=torch.full((8,), 0.5))
     assert_near(found.x, (score - found.multipliers[0]).sigmoid())
+
+
+@pytest.mark.parametrize("scale", [30, 300])
+def test_a_robust_fit_that_starts_where_its_loss_is_flat(scale):
+    A, b = normal(60, 20), scale * normal(8, 60)
+
+    def log_cosh(x, b):
+        return (x @ A.T + torch.nn.functional.softplus(2 * (b - x @ A.T), threshold=40)).sum(-1)
+
+    x = tc.solve(tc.Smooth(log_cosh, (b,)), tc.L1(0.1), x0=torch.zeros(20, dtype=F64)).x
+    assert violation((x @ A.T - b).tanh() @ A, x, 0.1).abs().max() < 1e-9
+
+
+@pytest.mark.parametrize(("offset", "reward"), [(1e12, 1e5), (0, 1e20)])
+def test_a_huge_value_excuses_no_error(offset, reward):
+    prices = (0.5 + uniform(8, 5)).index_fill(1, torch.tensor(0), reward)
+    f = tc.Smooth(lambda x, prices: (x.exp() - prices * x).sum(-1) + offset, (prices,))
+    x = tc.solve(f, tc.Box(-9, 9), x0=torch.zeros(5, dtype=F64)).x
+    assert_near(x, prices.log().clamp(max=9), 1e-12)

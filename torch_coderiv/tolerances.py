@@ -174,9 +174,9 @@ CANCELLATION = 1e-4
 WIDENING = 2.0**-22
 # A right-hand side within so many roundings of a typical one may be what is left of a zero.
 NOISE_OF_ZERO = 1e4
-# In a typical size, an entry's weight falls by a factor of e for each three digits that it is from
+# In a typical size, an entry's weight falls by a factor of e for each two digits that it is from
 # 1. With a steeper fall, costs in other units would be measured by their extremes.
-FALL_OF_WEIGHT = 3 * math.log(10)
+FALL_OF_WEIGHT = 2 * math.log(10)
 # A multiplier that is within this share of the problem's size of its limit holds nothing back.
 TIE = {torch.float64: 1e-11, torch.float32: 1e-7}
 # A solve for a narrower dtype stops early, and may leave a tie this share of itself off its bound.

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ..batch import Shape, cast
-from ..losses import Loss, NonlinearLoss
+from ..losses import Loss, NonlinearLoss, SmoothLoss
 from ..methods import Options
 from ..methods.results import Results
 from ..penalties.base import cast_parameters
@@ -84,6 +84,8 @@ def _stopping(f: NonlinearLoss, job: Job) -> Stopping:
     """The rounding of a gradient sets the least residual that can be asked for."""
     options, found = job.options, Tolerances.of(job.options.tol, f.working_dtype, job.result)
     steps = MOST_STEPS if options.max_iter is None else options.max_iter
-    if found.chosen:
-        return Stopping(found.tol, found.acceptable_tol, steps)
-    return Stopping(max(found.enough, 16 * f.eps), max(_ACCEPTABLE, 256 * f.eps), steps)
+    tol, acceptable = max(found.enough, 16 * f.eps), max(_ACCEPTABLE, 256 * f.eps)
+    tol, acceptable = (found.tol, found.acceptable_tol) if found.chosen else (tol, acceptable)
+    stopping = Stopping(tol, acceptable, steps)
+    # The value of a user's function may be huge for no reason. A step's error is about its square.
+    return stopping._replace(stride=tol**0.5) if isinstance(f, SmoothLoss) else stopping

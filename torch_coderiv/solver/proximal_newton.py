@@ -6,7 +6,8 @@ model's gradient is still right there. So the residual is the gradient's error,
     |grad f(x + d) - grad f(x) - H d| <= tol * (|grad f| + |H| |x| + sqrt(|f| diag H)),
 
 entry by entry. If the domain keeps the point short of the answer, that distance is an error too.
-Far out on a slope that flattens any gradient is small, so the step must be small as well.
+Far out on a slope that flattens any gradient is small, and a huge `f` excuses any error, so the
+step must be small as well.
 """
 
 import functools
@@ -34,8 +35,9 @@ _SHRINKING = 0.9
 _NEAR = 1e-6
 # Above this residual the last digits of a model's answer are of no use, and it gets this tolerance.
 _FAR, _ROUGH_TOL = 1e-3, 1e-4
-# Armijo's share of the model's decrease, and the most trials for one step.
-_SIGMA, _MOST_TRIALS = 1e-4, 120
+# Armijo's share of the model's decrease, and the most trials for one step. With a smaller share,
+# steps cross a narrow valley from side to side.
+_SIGMA, _MOST_TRIALS = 0.25, 120
 # A model's answer is often on the edge of the domain, and the truth near it. So a coordinate is
 # first drawn back to this share of its step.
 _NEARLY_ALL = 0.9
@@ -60,11 +62,13 @@ class SmoothProblem(Protocol):
 
 
 class Stopping(NamedTuple):
-    """The residual to aim for, the one that counts where steps gain no more, and the most steps."""
+    """The residual to aim for, the one that counts where steps gain no more, the most steps, and
+    the longest last step while they still shrink quickly."""
 
     tol: float
     acceptable_tol: float
     steps: int
+    stride: float = _SMALL_STEP
 
 
 @dataclass(frozen=True)
@@ -171,8 +175,10 @@ def _full_step(
     there, diagonal = _within_domain(problem, here, answer, going), H.diagonal(answer)
     d, change, root = there.x - here.x, H(answer - here.x), diagonal.sqrt()
     error = (there.gradient - here.gradient - change).abs() + diagonal * (answer - there.x).abs()
-    terms = root * inf_norm(root * there.x) if f.fit else H.terms(there.x)
-    terms = terms + there.gradient.abs() + root * there.value.abs().sqrt()
+    # Where the loss is flat a step can be huge, and the terms at its far end would excuse anything.
+    x, value = there.x.abs().minimum(here.x.abs()), there.value.abs().minimum(here.value.abs())
+    terms = root * inf_norm(root * x) if f.fit else H.terms(x)
+    terms = terms + there.gradient.abs() + root * value.sqrt()
     return there, inf_norm(ratio(error, terms)), dot(d, change if there.x is answer else H(d))
 
 
@@ -186,7 +192,8 @@ def _verdict(
 ) -> Tensor:
     """`OPEN`, `CONVERGED`, or `STALLED` if the gradient vanishes and yet the steps do not."""
     near, small = residual <= stopping.acceptable_tol, stride <= _SMALL_STEP
-    done = small & ((residual <= stopping.tol) | (near & (2 * residual > last_residual)))
+    settled = small & ((stride <= stopping.stride) | (2 * stride > last_stride))
+    done = settled & ((residual <= stopping.tol) | (near & (2 * residual > last_residual)))
     status = mark(done | (near & ~small & (stride > _SHRINKING * last_stride)), Status.STALLED)
     return mark(done & (of_model == Status.CONVERGED), Status.CONVERGED, status)
 
