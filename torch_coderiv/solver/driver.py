@@ -49,9 +49,8 @@ def _solve(given: Statement, x0: Tensor | None, job: Job) -> Results:
     """A kernel takes the problems that it can certify, and the stages take the rest."""
     wide = job.options.method is None and suits_working_sets(given)
     given = given if wide else given.replace(f=given.f.formed())
-    if (wide and not wide_design(given.f, given.g)) or not (
-        results := solve_in_kernel(given, x0, job)
-    ):
+    suits_kernel = not wide or wide_design(given.f, given.g)
+    if not (results := solve_in_kernel(given, x0, job) if suits_kernel else None):
         return _solve_in_torch(given, x0, None, job, wide)
     if results.residual.max().item() < math.inf:
         results.converged = True

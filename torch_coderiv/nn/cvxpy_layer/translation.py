@@ -69,17 +69,19 @@ def translate(problem: Any, parameters: Sequence[Any], variables: Sequence[Any])
             maps[side] = build.vector(program.constraints.offset.take(rows))
     if reduced.kinks.rows:
         maps["D"], maps["nu"] = build.matrix(reduced.kinks), build.vector(reduced.kink_weights)
-    # A parameter that only adds a constant to the objective still gets its gradient of zero.
-    used = {v.place for map_ in maps.values() for v in map_.modules() if isinstance(v, Terms)}
-    idle = [
-        Terms(place, *np.zeros((3, 0))) for place in range(len(parameters)) if place not in used
-    ]
-    maps["b" if reduced.is_fit else "q"].terms.extend(idle)  # type: ignore[union-attr,operator]
+    _link_idle_parameters(maps, len(parameters))
     wanted = [
         program.wanted[rows] + program.q.rows * (program.wanted[rows] >= 0) for rows in blocks
     ]
     maps["outputs"] = _outputs(program.outputs, [live, *[v for v in wanted if len(v)]])
     return nn.ModuleDict(maps)
+
+
+def _link_idle_parameters(maps: dict[str, Any], count: int) -> None:
+    """One that only adds a constant to the objective still gets its gradient of zero."""
+    used = {v.place for map_ in maps.values() for v in map_.modules() if isinstance(v, Terms)}
+    for place in sorted(set(range(count)) - used):
+        maps["q" if "q" in maps else "b"].terms.append(Terms(place, *np.zeros((3, 0))))
 
 
 def _objective(reduced: Reduced, build: _Builder) -> dict[str, nn.Module]:
