@@ -90,7 +90,7 @@ def _faulty_arguments(loss: Loss, g: Penalty, x0: Tensor | None) -> dict[Status,
         concave = "Q must be positive semidefinite. Build a learned Q as L @ L.mT."
     overflow = "the inputs are finite, but their products overflow. Scale them down."
     if not loss.traceable:
-        overflow = "function or a derivative of it is NaN or inf. Start from an x0 in its domain."
+        overflow = "function or a derivative is NaN or inf. Start from an x0 inside its domain."
     endless = (
         ". Only bounds, mu, a radius, and the masked entries of q on a Simplex may be infinite."
     )
