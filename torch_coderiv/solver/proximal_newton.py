@@ -7,7 +7,8 @@ model's gradient is still right there. So the residual is the gradient's error,
 
 entry by entry. If the domain keeps the point short of the answer, that distance is an error too.
 Far out on a slope that flattens any gradient is small, and a huge `f` excuses any error, so the
-step must be small as well.
+step must be small as well. Nearly dependent columns make `|H| |x|` huge and `d'Hd` cancel, so a
+fit's step is also measured on its design.
 """
 
 import functools
@@ -31,7 +32,8 @@ MOST_STEPS = 100
 _SMALL_STEP = 1e-3
 # Steps that shrink by less than this factor are not nearing anything.
 _SHRINKING = 0.9
-# Under this residual values differ by little more than their rounding, and steps are taken whole.
+# Under this residual values differ by little more than their rounding. A step that halves the
+# least residual so far is taken whole, and any other is judged by slopes.
 _NEAR = 1e-6
 # Above this residual the last digits of a model's answer are of no use, and it gets this tolerance.
 _FAR, _ROUGH_TOL = 1e-3, 1e-4
@@ -90,6 +92,16 @@ class _Iterate:
         return _Iterate(*[torch.where(mask, ours, theirs) for ours, theirs in pairs])
 
 
+class _Step(NamedTuple):
+    """The point at or near a model's answer, its residual, the model's curvature on the way there,
+    and the rounding of the value at the start."""
+
+    end: _Iterate
+    residual: Tensor
+    curvature: Tensor
+    rounding: Tensor
+
+
 def proximal_newton(
     problem: SmoothProblem,
     x: Tensor,
@@ -105,31 +117,38 @@ def proximal_newton(
     here, results = _Iterate.at(problem, x), None
     status = mark(~here.in_domain, Status.NOT_FINITE)
     steps, residual = torch.zeros_like(status), torch.full_like(here.value, torch.inf)
-    stride, length, going, exact = residual, residual, here.in_domain, warm
+    stride, length, least, going, exact = residual, residual, residual, here.in_domain, warm
+    last = torch.zeros_like(x), torch.zeros_like(x)
     for count in range(max(stopping.steps, 1)):
         model, tol = problem.model(here.x), None if exact else _ROUGH_TOL
         results = _solved(model, here.x, going, results, functools.partial(solve, tol=tol))
         status = torch.where(has_answer(results.status) | (status != OPEN), status, results.status)
         going = (status == OPEN) & (count < stopping.steps)
         answer = torch.where(going, results.best.x, here.x)
-        length = length if count else _length(here, model.f.hessian.diagonal(answer))
+        diagonal, reach = model.f.hessian.diagonal(answer), (answer - here.x).abs()
+        length = length if count else _length(here, diagonal)
+        # Steps away from a barrier are tiny and its curvature excuses any error, but they grow.
+        leaving = ((2 * diagonal < last[0]) & (reach > 1.5 * last[1])).any(1, keepdim=True)
+        last = diagonal, reach
 
-        there, error, curvature = _full_step(problem, here, answer, model.f, going)
+        step = _full_step(problem, here, answer, model.f, going)
         before, stride = (residual, stride), _stride(problem, here.x, answer - here.x, length)
-        residual = torch.where(going, error, residual)
+        residual = torch.where(going, step.residual + leaving, residual)
         if exact:
             verdict = _verdict(residual, stride, *before, results.status, stopping)
             status = torch.where(going, verdict, status)
         if model.f.fit is None:  # A fit's loss is bounded below.
             status = mark(going & (inf_norm(answer) > _ENDLESS * length), Status.UNBOUNDED, status)
 
-        whole = there.in_domain & (residual <= max(_NEAR, stopping.acceptable_tol))
-        here, stuck = _search(problem, here, there, curvature, going & ~whole)
+        gains, least = (residual <= _NEAR) & (2 * residual < least), least.minimum(residual)
+        whole = step.end.in_domain & (gains | (residual <= stopping.acceptable_tol))
+        here, stuck = _search(problem, here, step, going & ~whole)
         status, steps = mark(stuck & (status == OPEN), Status.STALLED, status), steps + going
         going = status == OPEN
         if (show and _stops(show, results, here.x, status, steps, residual)) or not going.any():
             break
-        exact = bool((going & (residual <= _FAR)).any())
+        # A rough answer can undo what an exact one has gained, so there is no way back.
+        exact = (exact and count > 0) or bool((going & (residual <= _FAR)).any())
     assert results is not None
     return _reported(results, here.x, status, steps, residual)
 
@@ -169,8 +188,7 @@ def _stride(problem: SmoothProblem, x: Tensor, d: Tensor, length: Tensor) -> Ten
 
 def _full_step(
     problem: SmoothProblem, here: _Iterate, answer: Tensor, f: QuadraticForm, going: Tensor
-) -> tuple[_Iterate, Tensor, Tensor]:
-    """The point at or near the model's `answer`, its residual, and the curvature on the way."""
+) -> _Step:
     H = f.hessian
     there, diagonal = _within_domain(problem, here, answer, going), H.diagonal(answer)
     d, change, root = there.x - here.x, H(answer - here.x), diagonal.sqrt()
@@ -178,8 +196,14 @@ def _full_step(
     # Where the loss is flat a step can be huge, and the terms at its far end would excuse anything.
     x, value = there.x.abs().minimum(here.x.abs()), there.value.abs().minimum(here.value.abs())
     terms = root * inf_norm(root * x) if f.fit else H.terms(x)
-    terms = terms + there.gradient.abs() + root * value.sqrt()
-    return there, inf_norm(ratio(error, terms)), dot(d, change if there.x is answer else H(d))
+    residual = inf_norm(ratio(error, terms + there.gradient.abs() + root * value.sqrt()))
+    slopes = here.gradient.abs() + root * here.value.abs().sqrt()  # Its terms may have cancelled.
+    rounding = 16 * problem.eps * (here.value.abs() + dot(slopes, here.x.abs()))
+    if f.fit is None:
+        return _Step(there, residual, dot(d, change if there.x is answer else H(d)), rounding)
+    fit = f.fit(torch.arange(len(d), device=d.device))
+    curvature = fit.norm(d, fit.design.mv(d)).square()
+    return _Step(there, residual.maximum(ratio(curvature, value + curvature)), curvature, rounding)
 
 
 def _verdict(
@@ -199,19 +223,20 @@ def _verdict(
 
 
 def _search(
-    problem: SmoothProblem, here: _Iterate, there: _Iterate, curvature: Tensor, searching: Tensor
+    problem: SmoothProblem, here: _Iterate, step: _Step, searching: Tensor
 ) -> tuple[_Iterate, Tensor]:
     """The first trial point that passes, and the problems for which none does.
 
     The model's answer lowers the objective at a slope of at least its `curvature`, and the penalty
     is convex. So Armijo's rule holds if the loss rises less than that above its tangent.
     """
-    d, t, trial = there.x - here.x, 1.0, there
-    slope = dot(here.gradient, d)
-    rounding = 16 * problem.eps * (here.value.abs() + dot(here.gradient.abs(), here.x.abs()))
+    there = trial = step.end
+    d, t = there.x - here.x, 1.0
     for _ in range(_MOST_TRIALS):
-        excess = trial.value - here.value - t * slope
-        passes = trial.in_domain & (excess <= (1 - _SIGMA) * t * curvature + rounding)
+        by_values = trial.value - here.value - t * dot(here.gradient, d) - step.rounding
+        by_slopes = t * dot(trial.gradient - here.gradient, d) / 2
+        excess = torch.where(step.residual <= _NEAR, by_slopes, by_values)
+        passes = trial.in_domain & (excess <= (1 - _SIGMA) * t * step.curvature)
         there, searching = trial.where(searching, there), searching & ~passes
         if not searching.any():
             break
