@@ -204,3 +204,63 @@ def test_a_fault_in_a_column_that_stays_out_is_found(place, value, status):
     data[place][..., 7] = value
     found = tc.solve(tc.Logistic(A, y, l2), tc.L1(mu), on_failure="ignore")
     assert found.status == tc.Status[status]
+
+
+@both_losses
+@pytest.mark.parametrize("spread", [1, 60, 3600, 86400])
+def test_a_column_of_unix_times(loss, spread, either_path):
+    A = normal(8, 60, 3)
+    y, mean = torch.stack([draw(loss, v) for v in A]), tensor([0, 0, 1.7e9])
+    A = A * tensor([1, 1, spread]) + mean
+    raw, centred = (tc.solve(loss(v, y, intercept=True), tc.L1(1)) for v in (A, A - mean))
+    for design, labels, x in zip(A - mean, y, centred.x, strict=True):
+        design = torch.cat([design, torch.ones(60, 1)], 1)
+        assert_optimal(loss, design, labels, x, tensor([1, 1, 1, 0]))
+    # Predictions are known to the rounding of their largest term, and no better.
+    units, tol = tensor([1, 1, spread]), 100 * 2.0**-52 * 1.7e9 / spread
+    assert_near(raw.x[:, :3] * units, centred.x[:, :3] * units, tol)
+    assert raw.iterations.max() <= 15
+
+
+@both_losses
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+@pytest.mark.parametrize("padding", [170.0, 9999.0, -9999.0, 1e30])
+def test_a_sample_of_weight_zero_is_in_no_derivative(loss, padding, dtype):
+    A = normal(12, 2).to(dtype)
+    y = MEANS[loss](A.sum(1) / 4 + normal(12).to(dtype) / 9)
+
+    def fit(scale, rows):
+        design = scale * torch.cat([A, A.new_full((rows, 2), padding)])
+        weights = torch.arange(12 + rows) < 12
+        found = tc.solve(loss(design, torch.cat([y, y[:rows]]), weights=weights), tc.L1(0.01))
+        return found.x.sum() + found.objective
+
+    for mode in (torch.func.jacrev, torch.func.jacfwd, torch.func.hessian):
+        both = (mode(fit)(A.new_ones(2), rows) for rows in (2, 0))
+        assert_near(*both, 100 * torch.finfo(dtype).eps)
+
+
+@both_losses
+def test_a_weight_of_zero_keeps_its_own_gradient(loss):
+    A = normal(20, 2)
+    y, (weights,) = MEANS[loss](normal(20)), tracked(1.0 * (torch.arange(20.0, dtype=F64) > 0))
+    x = tc.solve(loss(A, y, weights=weights)).x
+    moved = tc.solve(loss(A, y, weights=weights.detach().clamp(min=1e-7))).x
+    assert_near(torch.autograd.grad(x.sum(), weights)[0][0], (moved - x).sum() / 1e-7, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("labels", "advice"), [([0, 1, 2], "class k of several"), ([1, -1, 1], r"\(y \+ 1\)")]
+)
+def test_labels_out_of_range_get_advice(labels, advice):
+    with pytest.raises(ValueError, match=advice):
+        tc.solve(tc.Logistic(normal(3, 2), labels))
+
+
+@both_losses
+@pytest.mark.parametrize("setting", ["l1", "terms"])
+def test_an_empty_batch(loss, setting):
+    A, y = tracked(normal(9, 4), uniform(0, 9))
+    found = tc.solve(loss(A, y, weights=y, intercept=True), *SETTINGS[setting](tensor([1.0])))
+    (found.x.sum() + found.objective.sum()).backward()
+    assert found.x.shape == (0, 5) and not A.grad.any()

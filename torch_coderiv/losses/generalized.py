@@ -1,5 +1,6 @@
 """Generalized linear models: `sum(weights * (cumulant(A x) - y A x))`, with an optional ridge."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar
@@ -20,6 +21,8 @@ _LONGEST_PULL = 1e3
 # A warm start is shrunk to predictions within this. Further out, rounding hides whether the
 # classes are separable.
 _FARTHEST_START = 20.0
+# A dropped sample's loss stays under this power of the largest number: room for its products.
+_ROOM = 0.75
 
 
 class GeneralizedLinear:
@@ -45,6 +48,7 @@ class GeneralizedLinearLoss(DesignLoss, NonlinearLoss):
 
     largest: ClassVar[float]
     requirement: ClassVar[str]
+    exponential: ClassVar[bool] = False
 
     @staticmethod
     @abstractmethod
@@ -62,7 +66,7 @@ class GeneralizedLinearLoss(DesignLoss, NonlinearLoss):
         """Its second derivative."""
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        u = self.image(x)
+        u = self._tamed(self.image(x))
         value = self.weighted(self.value(u, self.masked(self.vector))).sum(-1)
         if self.l2 is not None:
             value = value + dot(x, self.masked(self.l2) * x).squeeze(-1) / 2
@@ -73,10 +77,10 @@ class GeneralizedLinearLoss(DesignLoss, NonlinearLoss):
 
     def gradient_from(self, u: Tensor, x: Tensor) -> Tensor:
         """The gradient at `x`, whose predictions `u` are known."""
-        return self.back_project(self.slope(u, self.masked(self.vector)), x)
+        return self.back_project(self.slope(self._tamed(u), self.masked(self.vector)), x)
 
     def model(self, x: Tensor, for_step: bool) -> Loss:
-        u, y = self.image(x), self.masked(self.vector)
+        u, y = self._tamed(self.image(x)), self.masked(self.vector)
         curvature, target = self.curvature(u), y.detach()
         if for_step:
             slope = self.slope(u, y)
@@ -100,10 +104,18 @@ class GeneralizedLinearLoss(DesignLoss, NonlinearLoss):
         return u if u.shape[-1] else u.sum(-1, keepdim=True)
 
     def weights_pullback(self, w: Tensor, x: Tensor) -> Tensor:
-        return self.slope(self.image(x), self.masked(self.vector)) * self.image(w)
+        return self.slope(self._tamed(self.image(x)), self.masked(self.vector)) * self.image(w)
 
     def matrix_pullback(self, w: Tensor, x: Tensor, needs: Sequence[bool]) -> list[Tensor | None]:
-        u = self.image(x)
+        u = self._tamed(self.image(x))
         parts = self.slope(u, self.masked(self.vector)), self.curvature(u) * self.image(w)
         left = self.masked(self.weighted(torch.stack(parts)))
         return self.matrix.pullback(left, torch.stack([w, x]))
+
+    def _tamed(self, u: Tensor) -> Tensor:
+        """Zero times infinity is NaN, so a sample of weight zero is kept well short of overflow."""
+        if self.weights is None:
+            return u
+        size = torch.finfo(u.dtype).max ** _ROOM
+        most = math.log(size) if self.exponential else size
+        return torch.where(self.weights == 0, u.clamp(-size, most), u)

@@ -9,7 +9,8 @@ from .generalized import GeneralizedLinear, GeneralizedLinearLoss
 class LogisticLoss(GeneralizedLinearLoss):
     """Each label has a term of its own, so that nothing cancels or overflows."""
 
-    largest, requirement = 1.0, "lie in [0, 1] (for labels of -1 and 1, pass (y + 1) / 2)"
+    largest = 1.0
+    requirement = "lie in [0, 1] (for -1 and 1 pass (y + 1) / 2, and for class k of several y == k)"
 
     @staticmethod
     def value(u: Tensor, y: Tensor) -> Tensor:

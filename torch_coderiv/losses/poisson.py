@@ -9,9 +9,9 @@ from .generalized import GeneralizedLinear, GeneralizedLinearLoss
 
 
 class PoissonLoss(GeneralizedLinearLoss):
-    """A mean stays finite, so that a weight of zero still drops its sample."""
+    """A mean stays finite, however far a trial step goes."""
 
-    largest, requirement = math.inf, "not be negative"
+    largest, requirement, exponential = math.inf, "not be negative", True
 
     @staticmethod
     def value(u: Tensor, y: Tensor) -> Tensor:
