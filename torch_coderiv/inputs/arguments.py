@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..operators.base import is_real
-from .values import common_type, read, will_be_saved
+from .values import Given, common_type, read, will_be_saved
 
 
 def check_arguments(x0: Any, args: Any) -> tuple[Tensor, list[Any], torch.dtype]:
@@ -15,12 +15,7 @@ def check_arguments(x0: Any, args: Any) -> tuple[Tensor, list[Any], torch.dtype]
 
     Integers stay integers, as they may be labels or indices. What is not an array is left alone.
     """
-    if not isinstance(args, (tuple, list)):
-        raise TypeError(f"args must be a tuple, got {type(args).__name__}")
-    start = read("x0", x0)
-    arrays = {i: read(f"args[{i}]", v) for i, v in enumerate(args) if is_real(v) or _is_numeric(v)}
-    if will_be_saved(list(arrays.values())):
-        arrays = {i: v.owned() for i, v in arrays.items()}
+    arrays, start = read_arguments(args), read("x0", x0)
     dtype, device = common_type([("x0", start), *[(f"args[{i}]", v) for i, v in arrays.items()]])
     work = torch.promote_types(dtype, torch.float32)
     converted = list(args)
@@ -30,6 +25,16 @@ def check_arguments(x0: Any, args: Any) -> tuple[Tensor, list[Any], torch.dtype]
     if not point.numel():
         raise ValueError(f"x0 must not be empty, got shape {tuple(point.shape)}")
     return point, converted, dtype
+
+
+def read_arguments(args: Any) -> dict[int, Given]:
+    """The real tensors and the arrays among a function's `args`, by their places."""
+    if not isinstance(args, (tuple, list)):
+        raise TypeError(f"args must be a tuple, got {type(args).__name__}")
+    arrays = {i: read(f"args[{i}]", v) for i, v in enumerate(args) if is_real(v) or _is_numeric(v)}
+    return (
+        {i: v.owned() for i, v in arrays.items()} if will_be_saved([*arrays.values()]) else arrays
+    )
 
 
 def _is_numeric(value: Any) -> bool:

@@ -13,39 +13,43 @@ from ..losses import Loss, Quadratic, Smooth, SmoothLoss
 from ..losses.smooth import Arguments, Call
 from ..operators.base import is_real
 from ..tolerances import widest_dtype
-from .arguments import check_arguments
+from .arguments import read_arguments
 from .problem import check_problem
 from .shapes import joined
-from .values import Given
+from .values import Given, as_vector, common_type, read
 
 
 def check_smooth(
     f: Smooth, g: Any, x0: Any, others: Sequence[tuple[str, Given]], columns: Sequence[int]
 ) -> tuple[Loss, list[Any], Tensor | None, torch.dtype]:
-    """As `check_problem`."""
+    """As `check_problem`. `x0` gives the dtype only if none of the `args` does."""
     if x0 is None:
         raise ValueError("A Smooth loss needs an x0 in its domain, which also gives the shape of x")
-    start, args, dtype = check_arguments(x0, f.args)
-    if not start.dim():
-        raise ValueError("x0 must have shape (..., n), got a scalar")
-    stand_in = Quadratic(None, start.detach().to(dtype))
+    arrays, given = read_arguments(f.args), read("x0", x0)
+    if not (shape := tuple(getattr(given.value, "shape", ()))) or not shape[-1]:
+        raise ValueError(f"x0 must have shape (..., n) with n > 0, got {shape or 'a scalar'}")
+    named = [(f"args[{i}]", v) for i, v in arrays.items()]
+    typed = any(v.rank for v in arrays.values())
+    dtype, device = common_type([("x0", given.as_start() if typed else given), *named])
+    start = as_vector("x0", given.value, widest_dtype(device), device).detach().clone()
+    stand_in = Quadratic(None, start.to(dtype))
     linear, values, _, dtype = check_problem(stand_in, g, None, others=others, columns=columns)
-    start = linear.vector.clone()
     if linear.size != start.shape[-1]:
         raise ValueError(f"x0 must have shape (..., {linear.size}), got {tuple(start.shape)}")
+    args = [arrays[i].value.to(device) if i in arrays else v for i, v in enumerate(f.args)]
     places = [i for i, v in enumerate(args) if isinstance(v, Tensor)]
 
     def function(x: Tensor, *tensors: Tensor) -> Tensor:
         given = dict(zip(places, tensors, strict=True))
         return f.function(x, *[given.get(i, v) for i, v in enumerate(args)])
 
-    tensors = [args[i] for i in places]
+    tensors: list[Any] = [args[i] for i in places]
     work, value = _tried(function, start, tensors)
     batch = _batch_of(value, start)
     for name, v in zip(g.parameters, values, strict=True):
         batch = batch if v is None else joined(batch, v.shape[:-1], name, v.shape, "function")
     call = Call(function, len(tensors), work, batch, start.shape[-1])
-    return SmoothLoss(Arguments(tensors, call), start), values, start, dtype
+    return SmoothLoss(Arguments(tensors, call), linear.vector.clone()), values, start, dtype
 
 
 def _tried(function: Any, x: Tensor, tensors: list[Tensor]) -> tuple[torch.dtype, Any]:
@@ -58,7 +62,7 @@ def _tried(function: Any, x: Tensor, tensors: list[Tensor]) -> tuple[torch.dtype
         work, value = value_in(widest_dtype(x.device))
         if getattr(value, "dtype", None) == work:
             return work, value
-    return value_in(torch.promote_types(x.dtype, torch.float32))
+    return value_in(torch.float32)
 
 
 def _batch_of(value: Any, x: Tensor) -> Shape:
