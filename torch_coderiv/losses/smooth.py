@@ -1,10 +1,12 @@
 """A user's convex function, with its derivatives from autograd."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .. import memory
 from ..batch import Shape, broadcast, inf_norm, probe
@@ -17,6 +19,11 @@ from .quadratic import QuadraticLoss
 
 # A step's model has this share more curvature, which bounds it where the function is flat.
 _DAMPING = 1e-10
+# A point is moved off a singularity by this power of the rounding unit, times its own size. A sum
+# with a large offset swallows that, and then the others are added in turn.
+_HAIR, _WIDER_HAIRS = 0.75, (0.5, 0.25, None)
+# By this share the point and the arguments are changed, to see if they are separable by chance.
+_STIR = 0.01
 
 
 class Smooth:
@@ -72,7 +79,7 @@ class Arguments(Operator):
 
 
 class SmoothLoss(NonlinearLoss):
-    """`matrix` holds the `Arguments`. `vector` is the start: a failed problem stays there."""
+    """`matrix` holds the `Arguments`. `vector` is the start."""
 
     traceable = False
 
@@ -81,20 +88,31 @@ class SmoothLoss(NonlinearLoss):
         return precision(self.matrix.layout.dtype).eps
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = self._evaluate(x, *self.matrix.leaves)
+        value, gradient = exact = self._evaluate(x, *self.matrix.leaves)
+        tracked = x.requires_grad or forward_ad.unpack_dual(x).tangent is not None
+        if tracked and ((moved := self._off_singularities(x)) != x).any():
+            # The same values, with the derivatives that hold beside the point.
+            pairs = zip(exact, self._evaluate(moved, *self.matrix.leaves), strict=True)
+            value, gradient = (v.detach() + (w - w.detach()).to(v.dtype) for v, w in pairs)
         return self.masked(value[..., None])[..., 0], gradient
 
     def model(self, x: Tensor, for_step: bool) -> Loss:
         x = x.expand(*broadcast([x.shape[:-1], self.matrix.batch]), self.size)
         with torch.inference_mode(False), torch.set_grad_enabled(not for_step):
-            gradient, product, *_ = torch.func.vjp(self.gradient, savable(x))
-            H = self._hessian(lambda v: product(v)[0], x)
-        if not for_step:
-            return QuadraticLoss(H, torch.zeros_like(x), valid=self.valid)
+            if not for_step:
+                H = self._hessian(self._off_singularities(x), or_nearby=True)
+                return QuadraticLoss(H, torch.zeros_like(x), valid=self.valid)
+            H, gradient = self._hessian(x), self.gradient(x)
+            sizes = H.mv(_uneven(x)).abs()
+            suspect = not ((sizes > 0) & sizes.isfinite()).all()
+            if suspect and ((moved := self._off_singularities(x)) != x).any():
+                H = self._hessian(moved)
         (values,), dense = H.leaves, isinstance(H, Dense)
         diagonal = values.diagonal(dim1=-2, dim2=-1) if dense else values
         length = torch.where(inf_norm(x) > 0, inf_norm(x), 1)
         shift = max(_DAMPING, 16 * self.eps) * (diagonal.abs() + gradient.abs() / length)
+        # A model that is flat altogether would let a point that is already right drift away.
+        shift = torch.where(inf_norm(shift) == 0, self.eps**4, shift)
         H = type(H)([values + (shift.diag_embed() if dense else shift)])
         return QuadraticLoss(H, gradient - H.mv(x))
 
@@ -102,13 +120,39 @@ class SmoothLoss(NonlinearLoss):
         return torch.zeros_like(w)
 
     def matrix_pullback(self, w: Tensor, x: Tensor, needs: Sequence[bool]) -> list[Tensor | None]:
+        x = self._off_singularities(x)
         return vjp(lambda *tensors: self._evaluate(x, *tensors)[1], self.matrix.leaves, w)
 
-    def _hessian(self, product: Callable[[Tensor], Tensor], x: Tensor) -> Operator:
-        """Two products show a separable function, which then needs no more."""
-        test, diagonal = 2 + probe(1, self.size, x)[0] / 2, product(torch.ones_like(x))
-        coupling = (product(test.expand_as(x)) - test * diagonal).abs()
-        if not (coupling > 64 * self.eps * diagonal.abs()).any():
+    def _products(self, x: Tensor, tensors: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:
+        """Autograd's Hessian at `x`, as a function."""
+        pullback = torch.func.vjp(lambda x: self._evaluate(x, *tensors)[1], savable(x))[1]
+        return lambda v: pullback(v.expand_as(x))[0]
+
+    def _off_singularities(self, x: Tensor) -> Tensor:
+        """`x`, moved a hair wherever autograd's Hessian there is not the limit of those around.
+
+        At zero it makes that of `abs(x) ** 2` zero, and that of `x ** 1.5` infinite.
+        """
+        x = x.to(torch.promote_types(x.dtype, self.matrix.layout.dtype))
+        at, tensors = x.detach(), [v.detach() for v in self.matrix.leaves]
+        test = _uneven(at.new_empty(self.size))
+        own = self._products(at, tensors)(test)
+        hair = test * self.eps**_HAIR * torch.where(at == 0, 1, at.abs())
+        for power in _WIDER_HAIRS:
+            ahead = self._products(at + hair, tensors)(test)
+            if not (lost := (own == 0) & (ahead == 0)).any() or power is None:
+                break
+            hair = hair + lost * test * self.eps**power
+        behind = self._products(at - hair, tensors)(test)
+        doubt = 16 * (ahead - behind).abs() + self.eps**0.5 * ahead.abs()
+        jumps = (doubt < ahead.abs()) & (doubt < (own - ahead).abs())
+        return x + torch.where(ahead.isfinite(), hair, -hair).where(jumps | ~own.isfinite(), 0)
+
+    def _hessian(self, x: Tensor, or_nearby: bool = False) -> Operator:
+        """A diagonal, unless the function couples coordinates at `x`, `or_nearby`."""
+        product = self._products(x, self.matrix.leaves)
+        diagonal = product(torch.ones_like(x))
+        if not (self._couples(product, diagonal) or (or_nearby and self._couples_nearby(x))):
             return DiagonalMatrix([diagonal])
         nbytes, remedy = x.numel() * self.size * x.itemsize, "Solve fewer problems at a time."
         memory.require(2 * nbytes, x.device, "The Hessians of a function that couples x", remedy)
@@ -117,20 +161,64 @@ class SmoothLoss(NonlinearLoss):
         length = memory.chunk_length(memory.VECTORS_PER_PROBLEM * x.numel() * x.itemsize)
         return Dense([torch.vmap(product, out_dims=-2, chunk_size=length)(units)])
 
+    def _couples(self, product: Callable[[Tensor], Tensor], row_sums: Tensor) -> bool:
+        test = _uneven(row_sums.new_empty(self.size))
+        coupling = (product(test) - test * row_sums).abs()
+        return bool((coupling > 64 * self.eps * row_sums.abs()).any())
+
+    def _couples_nearby(self, x: Tensor) -> bool:
+        """Entries that are zero only by chance, as at an identity, still have derivatives."""
+        x, *tensors = (_stirred(v.detach()) if is_real(v) else v for v in (x, *self.matrix.leaves))
+        with contextlib.suppress(RuntimeError, ValueError):  # The function may check its arguments.
+            product = self._products(x, tensors)
+            return self._couples(product, product(torch.ones_like(x)))
+        return True
+
     def _evaluate(self, x: Tensor, *tensors: Tensor) -> tuple[Tensor, Tensor]:
         call, shape = self.matrix.layout, (*broadcast([x.shape[:-1], self.matrix.batch]), self.size)
-        point = x if self.valid is None else torch.where(self.valid, x, self.vector)
         tracking = torch.is_grad_enabled()  # Leaving inference mode turns it on.
         with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-            args = [savable(self._cut_off(v).to(call.dtype) if is_real(v) else v) for v in tensors]
-            point = savable(point.expand(shape).to(call.dtype))
+            args = [savable(v.to(call.dtype) if is_real(v) else v) for v in tensors]
+            point = savable(x.expand(shape).to(call.dtype))
+            if self.valid is not None and not self.valid.all():
+                point, args = self._with_stand_ins(point, args, savable(self.valid[..., 0]))
             value, pullback, *_ = torch.func.vjp(lambda x: call.function(x, *args), point)
             (gradient,) = pullback(torch.ones_like(value))
         return value.to(x.dtype), self.masked(gradient.to(x.dtype))
 
-    def _cut_off(self, v: Tensor) -> Tensor:
-        """An argument with the batch's dimensions, harmless for the problems that have failed."""
-        if self.valid is None or v.shape[: self.valid.dim() - 1] != self.valid.shape[:-1]:
-            return v
-        valid = self.valid.view(self.valid.shape[:-1] + (1,) * (v.dim() + 1 - self.valid.dim()))
-        return torch.where(valid, v, v.detach().nan_to_num(1, 1, 1))
+    def _with_stand_ins(self, x: Tensor, args: list[Tensor], valid: Tensor) -> tuple[Tensor, Any]:
+        """A solved problem's point and data for each failed one, as zero times its NaN is NaN."""
+        if not valid.any():
+            return x, [v.where(valid.any(), v.detach()) if is_real(v) else v for v in args]
+        function, x = self.matrix.layout.function, _filled(x, valid.dim(), valid)
+        values = function(x, *args)[valid]
+        # Nothing says how many of an argument's dimensions are the batch's. If a guess is right, no
+        # valid problem notices other values, or NaNs, in the failed ones' entries.
+        for place, v in enumerate(args):
+            for rank in range(min(v.dim(), valid.dim()), 0, -1):
+                with contextlib.suppress(RuntimeError, ValueError, IndexError):
+                    filled = _filled(v, rank, valid)
+                    marked = _filled(v, rank, valid, torch.nan if is_real(v) else 0)
+                    trials = ([*args[:place], w, *args[place + 1 :]] for w in (filled, marked))
+                    if all(function(x, *trial)[valid].allclose(values) for trial in trials):
+                        args[place] = filled
+                        break
+        # Data that the function captures stay, and may not admit another problem's point.
+        return x.where(function(x, *args).isfinite()[..., None], self.vector.to(x)), args
+
+
+def _filled(v: Tensor, rank: int, valid: Tensor, fill: float | None = None) -> Tensor:
+    """`v`, of `rank` batch dimensions, with `fill` or a valid problem's entries for the others."""
+    whole = v.expand(*valid.shape, *v.shape[rank:])
+    other = whole.detach()[valid][0] if fill is None else v.new_full((), fill)
+    return torch.where(valid.view(*valid.shape, *(1,) * (v.dim() - rank)), whole, other)
+
+
+def _uneven(like: Tensor) -> Tensor:
+    """Fixed numbers between one and two, with no pattern that a function is likely to share."""
+    return 1.5 + probe(1, like.numel(), like).view_as(like).sin() / 2
+
+
+def _stirred(v: Tensor) -> Tensor:
+    """A little nearer to zero, and off it, which keeps a probability or a scale what it is."""
+    return torch.where(v == 0, _STIR * _uneven(v), v * (1 - _STIR * _uneven(v)))
