@@ -8,15 +8,15 @@ import scipy.sparse
 import torch
 from scipy.optimize import linear_sum_assignment
 from support import F64, assert_near, definite, eye, inf, normal, tensor, tracked, uniform
+from torch_coderiv.solver.prohibitive import solve_with_lower_costs
 
 import torch_coderiv as tc
 from benchmarks.stress import referee
 from torch_coderiv.losses import QuadraticForm
 from torch_coderiv.methods import Options
-from torch_coderiv.operators import DenseStack, Diagonal, Hessian
+from torch_coderiv.operators import Dense, Diagonal, Hessian
 from torch_coderiv.problems import Point, Statement, set_up
 from torch_coderiv.solver import Job, driver
-from torch_coderiv.solver.prohibitive import solve_with_lower_costs
 from torch_coderiv.termination.optimality import residual
 from torch_coderiv.tolerances import Tolerances
 
@@ -38,7 +38,7 @@ def test_no_huge_entry_excuses_an_error_elsewhere(cost):
         Hessian(Diagonal(tensor([[1, 1, 1]]))), tensor([[-1, -0.5, cost]]), 0, True, 0
     )
     one = tensor([[1]])
-    given = Statement(f, tc.Box(0 * one), DenseStack(tensor([[[1, 1, 1]]])), tc.Box(one, one))
+    given = Statement(f, tc.Box(0 * one), Dense(tensor([[[1, 1, 1]]])), tc.Box(one, one))
     problem = set_up(given, None, Tolerances.of(None, F64, F64)).problem
     right, wrong = (
         residual(problem, Point(tensor([x]), one, one / 4), 1e-13)
@@ -52,7 +52,7 @@ def test_a_forbidding_cost_excuses_no_multipliers_that_cancel():
     f = QuadraticForm(Hessian(Diagonal(tensor([[0, 0, 0]]))), tensor([[1, 2, 1e20]]), 0, True, 0)
     ones = tensor([[1, 1]])
     given = Statement(
-        f, tc.Box(tensor([[0]])), DenseStack(torch.ones(1, 2, 3, dtype=F64)), tc.Box(ones, ones)
+        f, tc.Box(tensor([[0]])), Dense(torch.ones(1, 2, 3, dtype=F64)), tc.Box(ones, ones)
     )
     problem = set_up(given, None, Tolerances.of(None, F64, F64)).problem
     assert residual(problem, Point(tensor([[1, 0, 0]]), ones, -ones / 2), 1e-13) == 0
@@ -95,7 +95,7 @@ def test_a_huge_cost_that_must_be_paid_is_not_lowered_for_good():
     """A failure is feigned at a point where the dearest variable looks idle."""
     q, one = tensor([[1, 1e12, 1e18]]), tensor([[1]])
     f, box = QuadraticForm(Hessian(Diagonal(0 * q)), q, 0, True, 0), tc.Box(0 * one, 0.6 * one)
-    given = Statement(f, box, DenseStack(torch.ones(1, 1, 3, dtype=F64)), tc.Box(one, one))
+    given = Statement(f, box, Dense(torch.ones(1, 1, 3, dtype=F64)), tc.Box(one, one))
     solve = functools.partial(driver.solve, x0=None, job=Job(Options(), F64))
     results = solve(given)
     results.best, results.status = (

@@ -8,7 +8,7 @@ from support import F64, assert_near, inf, normal, uniform
 import torch_coderiv as tc
 from torch_coderiv.linalg import Reduced
 from torch_coderiv.linalg.cg import ConjugateGradients
-from torch_coderiv.operators import SparseStack
+from torch_coderiv.operators import Compressed
 
 
 @pytest.mark.parametrize("fast", ["0", "1"])
@@ -18,7 +18,7 @@ def test_conjugate_gradients_solve_and_report_curvature(fast, monkeypatch):
     Q, free, rhs = half @ half.T, uniform(4, 30) < 0.7, normal(4, 30)
     extra = torch.tensor([[1.0], [0.1], [1.0], [-1e3]]).double()
     rhs[2] = 0
-    matrix = SparseStack.of(Q[Q != 0], *Q.nonzero().T, Q.shape)
+    matrix = Compressed.from_entries(Q[Q != 0], *Q.nonzero().T, Q.shape)
     system = ConjugateGradients(matrix, Reduced(free, extra, Q.diag() + 2 * extra.abs()), 1e-13, 99)
     y, pivot = system.solve(rhs)
     assert_near(((y @ Q + extra * y - rhs) * free)[:3], 0 * rhs[:3], 1e-10)

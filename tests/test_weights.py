@@ -7,7 +7,7 @@ from sklearn.linear_model import ElasticNet
 from support import FORMS, Watch, assert_near, eye, inf, nan, normal, tensor, tracked, uniform
 
 import torch_coderiv as tc
-from torch_coderiv.operators import SparseStack
+from torch_coderiv.operators import Compressed
 
 
 def regression(m=30, n=8):
@@ -121,8 +121,8 @@ def test_folds_share_one_sparse_matrix(n, fast, monkeypatch):
 
 def test_folds_of_a_wide_sparse_matrix_are_solved_on_few_columns(monkeypatch):
     A, b = normal(200, 4000) * (uniform(200, 4000) < 0.01), normal(200)
-    widths, product = [], SparseStack.mv
-    monkeypatch.setattr(SparseStack, "mv", lambda M, x: widths.append(x.shape[1]) or product(M, x))
+    widths, product = [], Compressed.mv
+    monkeypatch.setattr(Compressed, "mv", lambda M, x: widths.append(x.shape[1]) or product(M, x))
     assert tc.lasso(FORMS["csr"](A), b, 4.0, weights=uniform(3, 200)).any()
     assert 0 < widths.count(4000) < 30
 

@@ -1,6 +1,6 @@
 """Exact, differentiable Lasso and QP layers for PyTorch, by generalized Newton methods."""
 
-from . import distributed, moved, nn  # noqa: F401
+from . import distributed, nn, stored  # noqa: F401
 from .functional import box_qp, lasso, lasso_path, minimize, nnls, qp, solve
 from .losses import LeastSquares, Logistic, Poisson, Quadratic, Smooth
 from .methods import GDNM, GRNM

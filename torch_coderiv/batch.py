@@ -85,8 +85,11 @@ def unexpand(tensor: Tensor, event_dims: int) -> Tensor:
     return tensor
 
 
-def flatten(tensor: Tensor, batch: Shape) -> Tensor:
-    """Reshape `(..., n)` to `(problems, n)` for this `batch`, or to `(1, n)` if all share it."""
+def flatten(tensor: Tensor, batch: Shape, dtype: torch.dtype | None = None) -> Tensor:
+    """Reshape `(..., n)` to `(problems, n)` for this `batch`, or to `(1, n)` if all share it. A
+    real tensor takes the `dtype`, if one is given."""
+    if dtype not in (None, tensor.dtype) and tensor.is_floating_point():
+        tensor = tensor.to(dtype)
     *own, width = tensor.shape
     if len(own) == 1 and (own[0] == 1 or len(batch) == 1):
         return tensor
@@ -98,6 +101,17 @@ def flatten(tensor: Tensor, batch: Shape) -> Tensor:
 def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """`tensor.to(dtype)`, without the cost of that call where it has nothing to do."""
     return tensor if tensor.dtype == dtype else tensor.to(dtype)
+
+
+def cast_all(values: Sequence[Any], dtype: torch.dtype) -> list[Any]:
+    """Each real tensor in `dtype`. A matrix that was expanded along the batch is not copied for
+    each problem, unless autograd must tell the copies apart."""
+    found = list(values)
+    for place, v in enumerate(values):
+        if isinstance(v, Tensor) and v.dtype != dtype and v.is_floating_point():
+            as_it_is = v.dim() < 3 or (v.requires_grad and torch.is_grad_enabled())
+            found[place] = v.to(dtype) if as_it_is else unexpand(v, 2).to(dtype).expand_as(v)
+    return found
 
 
 def padded(v: Tensor, n: int, last: float) -> Tensor:

@@ -10,16 +10,17 @@ from torch.nn.functional import pad
 
 from . import memory
 from .autograd.guards import full_precision
+from .autograd.spec import leaves_of
 from .batch import inf_norm, probe
 from .functional import solve
 from .hints import Matrix, MethodName, OnFailure, Values
-from .inputs import check_problem, public
+from .inputs import planned, public, read_call
 from .losses import LeastSquares, Quadratic
 from .methods import GDNM, GRNM
 from .operators import Dense
 from .penalties import L1
 from .solution import Solution
-from .tolerances import MOST_CONDITION, widest_dtype
+from .tolerances import MOST_CONDITION
 
 __all__ = ["lasso"]
 
@@ -64,13 +65,12 @@ def lasso(
     """
     if not (dist.is_available() and dist.is_initialized()):
         raise RuntimeError("Call torch.distributed.init_process_group before distributed.lasso")
-    loss, (mu, lower, upper), _, dtype = check_problem(
-        LeastSquares(A, b, l2), L1(mu, lower, upper), None
-    )
-    if not isinstance(loss.matrix, Dense):
+    call = read_call(LeastSquares(A, b, l2), L1(mu, lower, upper), (), None, (), None)
+    plan, given = planned(call)
+    if not isinstance(given.f.A, Dense):
         raise TypeError(f"A must be dense, got {type(A).__name__}")
-    loss = loss.cast(widest_dtype(loss.vector.device))
-    (A,), b, g = loss.matrix.leaves, loss.vector, L1(mu, lower, upper)
+    loss, g, dtype = plan.spec.build(leaves_of(given), plan.spec.work).f, given.g, plan.result
+    A, b = loss.A.data, loss.b
     # Values that are not finite bypass the products, as a NaN in the vector that is exchanged, or
     # they would reach the gradient of whatever their problem shares with others.
     valid = (A.isfinite().flatten(-2).all(-1) & b.isfinite().all(-1))[..., None]
@@ -82,7 +82,7 @@ def lasso(
             Q = Q + torch.diag_embed(torch.where(loss.l2 < 0, -1 - norms**2, loss.l2))
         f: Quadratic | LeastSquares
         if _is_well_conditioned(Q.detach(), group):
-            f = Quadratic(Q, _Sum.apply(torch.where(valid, -Dense([A]).rmv(b), torch.nan), group))
+            f = Quadratic(Q, _Sum.apply(torch.where(valid, -Dense(A).rmv(b), torch.nan), group))
         else:
             R, c = _compressed(A, b, norms, group)
             valid = _Sum.apply(~valid * 1.0, group) == 0
@@ -120,11 +120,11 @@ def _compressed(A: Tensor, b: Tensor, norms: Tensor, group: Any) -> tuple[Tensor
     rows, before = ranks * int(most), dist.get_rank(group) * int(most)
     what = f"The factors of an ill-conditioned A from {ranks} ranks"
     memory.require(rows * norms.nbytes, A.device, what, "Add a ridge, or use fewer ranks.")
-    padding, c = (before, rows - before - basis.shape[-1]), Dense([basis]).rmv(b)
+    padding, c = (before, rows - before - basis.shape[-1]), Dense(basis).rmv(b)
     R, total = (_Sum.apply(pad(v, padding), group) for v in (A.mT @ basis, c))
     # The part of b outside the basis does not move the solution, but A's gradient needs it. It
     # enters as a linear term whose value is zero, through rows that are too small to matter.
-    linear = Dense([A]).rmv((b - Dense([basis]).mv(c)).detach())
+    linear = Dense(A).rmv((b - Dense(basis).mv(c)).detach())
     small = _NEGLIGIBLE * norms
     target = (linear - linear.detach()) / torch.where(small > 0, small, 1)
     return torch.cat([R.mT, torch.diag_embed(small)], -2), torch.cat([total, target], -1)

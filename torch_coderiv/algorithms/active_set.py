@@ -78,6 +78,7 @@ class ActiveSet(State):
             keeps_face=False,
             thorough=False,
             steps=self.steps + 1,
+            closes_gaps=True,
         )
 
 

@@ -158,7 +158,9 @@ def _confined(problem: Constrained, point: Point) -> tuple[Point, list[Tensor]]:
     C, ones = problem.C, torch.ones_like(point.x)
     floored, (lower, upper) = ones * (problem.g.bounds()[0] == 0), problem.h.bounds()
     sums, magnitudes = C.mv(floored), C.magnitudes.mv(ones)
-    mass = torch.where(sums > 0, upper, -lower).masked_fill(sums.abs() < magnitudes, torch.inf)
+    mass = torch.where(sums > 0, torch.zeros_like(sums) + upper, -lower).masked_fill(
+        sums.abs() < magnitudes, torch.inf
+    )
     mass = mass.masked_fill(mass <= 0, torch.inf)
     of_x = (C.magnitudes.rmv(mass.reciprocal()) * point.x).reciprocal().abs().clamp(max=1)
     of_z = (mass * problem.z_scale.sqrt() / problem.scaling.typical).clamp(max=1)

@@ -22,7 +22,7 @@ from ..linalg.saddle import Dual, inverse_factor
 from ..losses import QuadraticForm
 from ..methods.loop import Loop, State
 from ..methods.results import Results
-from ..operators import DenseStack, Hessian
+from ..operators import Dense, Hessian
 from ..penalties import L1, Polyhedral
 from ..penalties.base import map_parameters
 from ..problems import Constrained, Point, Problem, Statement, set_up
@@ -40,7 +40,7 @@ def start_box(problem: Problem, loop: Loop, stages: Sequence[Stage]) -> Problem:
     g = problem.g
     K: Any = inverse_if_mostly_free(problem.f.hessian, problem.f.q, g)
     z = -(problem.f.q @ K)
-    y = _by_stages(*_dual_problem(DenseStack(K[None]), z, g), problem, loop, stages)
+    y = _by_stages(*_dual_problem(Dense(K[None]), z, g), problem, loop, stages)
     x = _on_face(g, torch.addmm(z, y, K, alpha=-1), y)
     loop.results.update(problem.index, latest=Point(x))
     return problem
@@ -53,7 +53,7 @@ def start_constrained(
     Q, q, (m, n) = problem.f.hessian, problem.f.q, problem.C.shape
     if not (problem.polyhedral and problem.C.dense) or loop.callback or loop.max_iter < 2:
         return None
-    if Q.rank < n and Q.ridge is None:
+    if (Q.rank < n and Q.ridge is None) or problem.d is not None:
         return None
     both = _side_by_side([problem.g, problem.h], [n, m], q)
     equal = (both.lower == both.upper).all(0)
@@ -127,7 +127,7 @@ def _solve_dual(
     return found.x
 
 
-def _dual_problem(matrix: DenseStack, image: Tensor, g: Polyhedral) -> tuple[QuadraticForm, L1]:
+def _dual_problem(matrix: Dense, image: Tensor, g: Polyhedral) -> tuple[QuadraticForm, L1]:
     """For `B K B'` and `B z`. It is exact unless an entry has a kink and a bound off it."""
     lower, upper = (image.new_zeros(1, 1) + bound for bound in g.bounds())
     mu, eps = torch.zeros_like(lower) if g.mu is None else g.mu, precision(image.dtype).eps
@@ -143,7 +143,7 @@ def _dual_problem(matrix: DenseStack, image: Tensor, g: Polyhedral) -> tuple[Qua
 def _by_stages(
     f: QuadraticForm, g: L1, problem: Problem, loop: Loop, stages: Sequence[Stage]
 ) -> Tensor:
-    dual, origin, status = set_up(Statement(f, g), None, loop.tolerances)
+    dual, origin, status = set_up(Statement(f, g), loop.tolerances)
     inner = Results.starting_at(origin, status)
     inner.iterations = select(loop.results.iterations, problem.index)
     run_stages(dual.calibrated(), Loop(inner, loop.tolerances, loop.max_iter // 2), stages)

@@ -19,19 +19,11 @@ from ..termination.farkas import Domain, separates
 from .runner import Stage, run_stages
 
 
-def fail_if_face_conflicts(problem: Constrained, loop: Loop) -> None:
-    """Where the conflict is small, the best point is nearly that of least violation already."""
-    best = loop.best(problem)
-    proved = separates(problem, best, best.replace(y=problem.gap(best) * problem.z_scale))
-    loop.results.update(problem.index, latest=best.where(proved, loop.latest(problem)))
-    loop.results.fail(problem.index, proved, Status.INFEASIBLE)
-
-
 def fail_if_infeasible(problem: Constrained, loop: Loop, stages: Sequence[Stage]) -> None:
     """The `stages` solve that problem."""
     start, zero = loop.best(problem), torch.zeros_like(problem.f.q)
     of_x, of_z = Domain.of(problem.g, start.x), Domain.of(problem.h, start.z)
-    f = problem.f.replace(hessian=Hessian(Diagonal(zero[:1])), q=zero, fit=None)
+    f = problem.f.replace(hessian=Hessian(Diagonal(zero[:1])), q=zero, fit=None, cost=None)
     index = torch.arange(len(zero), device=zero.device)
     least = problem.replace(index=index, f=f, g=Box(*of_x), h=Box(*of_z), q_terms=zero)
     least = least.replace(softness=1.0, constraint_eps=0.0, by_qr=False)

@@ -9,12 +9,11 @@ from torch import Tensor
 from .. import kernels
 from ..batch import joined, select
 from ..kernels import Answer, Batch, Constraints, Rule
-from ..linalg.kernel import dense_entries, dense_forms
+from ..linalg.kernel import dense_entries
 from ..linalg.sparse import AnalysedGram, AnalysedMatrix
 from ..losses import QuadraticForm
 from ..methods.loop import Loop, State
-from ..operators import DenseStack, SparseStack
-from ..penalties import Polyhedral
+from ..operators import Compressed, Dense
 from ..problems import Constrained, Point, Problem
 from .centring import without_forbidden
 
@@ -70,10 +69,10 @@ def solve_dense(
     return module.solve(_batch(stack.for_kernel(), f, g), start, steps, rule, most_free, wide)
 
 
-def wide_design(f: QuadraticForm, g: Any) -> DenseStack | None:
+def wide_design(f: QuadraticForm, g: Any) -> Dense | None:
     """`A`, if the kernel had better form the few rows of `A' A` that a Lasso needs."""
     A = f.hessian.design
-    if not (isinstance(A, DenseStack) and f.q.is_cpu and getattr(g, "mu", None) is not None):
+    if not (isinstance(A, Dense) and f.q.is_cpu and getattr(g, "mu", None) is not None):
         return None
     (m, n), sharing = A.shape, -(-len(f.q) // len(A.data))
     return A if _WIDE_COLUMNS[0] < n <= _WIDE_COLUMNS[1] and 0 < 2 * sharing * m < n else None
@@ -126,40 +125,14 @@ def sparse(problem: Problem, loop: Loop, point: Point) -> State | None:
     return Proposal(problem, Point(found.x), found.steps, None)
 
 
-def solve_constrained(
-    given: Any, start: Tensor | None, steps: Tensor | int, rule: Rule
-) -> Answer | None:
-    """The kernel's answers for a `Statement` or a `Constrained`, if it is there and suits them."""
-    f, C, h = given.f, given.C, given.h
-    if not isinstance(h, Polyhedral) or not (found := dense_forms(f.hessian, C)):
-        return None
-    if not (module := kernels.load("constrained.forward", f.q)):
-        return None
-    Q, ridge, C = found
-    batch = Batch(Q, ridge, f.q, given.g.mu, given.g.lower, given.g.upper)
-    return module.solve(
-        batch, Constraints(C, h.mu, h.lower, h.upper, given.constraint_eps), start, steps, rule
-    )
-
-
-def constrained(problem: Problem, loop: Loop, point: Point) -> State | None:
-    """The dual active-set method, for a `Q` that has had to be made convex or is that of a fit."""
-    f, taken = problem.f, select(loop.results.iterations, problem.index)
-    if loop.callback or not (f.fit or loop.results.uncertainty is not None):
-        return None
-    steps = (step_allowance(loop.max_iter) - taken).clamp_(min=0)
-    found = solve_constrained(problem, point.x, steps, Rule(loop.tolerances.tol))
-    return found and Proposal(problem, Point(found.x, found.z, found.y), found.steps, None)
-
-
 def sparse_constrained(problem: Constrained, loop: Loop, point: Point) -> State | None:
     """The interior-point method, whose steps then cost little more than their factorisations."""
     f, g, h, C, matrix = problem.f, problem.g, problem.h, problem.C, problem.f.hessian.matrix
-    if loop.callback or not (isinstance(C, SparseStack) and problem.polyhedral and loop.max_iter):
+    if loop.callback or not (isinstance(C, Compressed) and problem.polyhedral and loop.max_iter):
         return None
-    if not (module := kernels.load("sparse_constrained", f.q)):
+    if problem.d is not None or not (module := kernels.load("sparse_constrained", f.q)):
         return None
-    entries = matrix.entries() if isinstance(matrix, SparseStack) else [v[:0] for v in C.entries()]
+    entries = matrix.entries() if isinstance(matrix, Compressed) else [v[:0] for v in C.entries()]
     off_diagonal = [v[entries[1] != entries[2]] for v in entries]
     batch = Batch(off_diagonal, f.hessian.diagonal(f.q), f.q, g.mu, g.lower, g.upper)
     steps = (loop.max_iter - select(loop.results.iterations, problem.index)).clamp_(

@@ -101,7 +101,7 @@ class Multipliers(State):
         """The state at a feasible point, with its multipliers."""
         x, ones, envelopes = point.x, torch.ones_like(point.x[:, :1]), []
         for block, image in zip(
-            problem.blocks(problem.at(point)), (x, problem.C.mv(x)), strict=True
+            problem.blocks(problem.at(point)), (x, problem.image(x)), strict=True
         ):
             iterate = block.iterate()
             s = (iterate.u - iterate.v) / block.step
@@ -164,15 +164,14 @@ class Multipliers(State):
         rounding = 8 * eps * (sigma * primal_norm(v, z) + dual_norm(s, y))
         solved = inf_norm(self._gradient(s, y) / root) <= _INEXACTNESS * travel / sigma + rounding
         proposal, (quick, steady, slow) = Point(v, z, y), _GROWTH
-        growth = torch.where(self.inner <= _STEADY, steady, slow).masked_fill(
-            self.inner <= _QUICK, quick
-        )
+        growth = torch.full_like(sigma, slow).masked_fill_(self.inner <= _STEADY, steady)
+        growth.masked_fill_(self.inner <= _QUICK, quick)
         sigma = torch.where(solved, (sigma * growth).clamp_(max=eps**-_DIGITS), sigma)
         drifting = solved & (travel >= _DRIFTING * self.travel) & (travel > rounding)
         return self.replace(
             sigma=sigma,
             of_g=self.of_g.restarted(solved, x, s, sigma),
-            of_h=self.of_h.restarted(solved, problem.C.mv(x), y, sigma),
+            of_h=self.of_h.restarted(solved, problem.image(x), y, sigma),
             centre=torch.where(solved, x, self.centre),
             inner=self.inner.masked_fill(solved, 0),
             anchor=proposal.where(solved, self.anchor),

@@ -25,7 +25,6 @@ class Stage:
         kernel: A compiled algorithm, which takes its place where it applies.
         examine: In place of an algorithm, solves a related problem or seeks a proof of failure.
         when: Whether the stage is for these problems at all.
-        gives_up: Whether this stage and the later ones are not worth their time.
         prepare: Brings them to the form that this stage and the later ones need.
         above: Gives the residual under which a problem skips the stage.
         below: Gives the residual over which it does.
@@ -39,7 +38,6 @@ class Stage:
     kernel: Start | None = None
     examine: Callable[[Any, Loop], None] | None = None
     when: Callable[[Any, Loop], bool] | None = None
-    gives_up: Callable[[Any, Loop], bool] | None = None
     prepare: Callable[[Any, Loop], Problem] | None = None
     above: Callable[[Loop], float] | None = None
     below: Callable[[Loop], float] | None = None
@@ -52,8 +50,6 @@ def run_stages(problem: Problem, loop: Loop, stages: Sequence[Stage]) -> Problem
     """Run the stages on unsolved problems. Returns them with the matrix in the form last used."""
     whole, last = problem, None
     for stage in stages:
-        if stage.gives_up and stage.gives_up(problem, loop):
-            break
         if stage.when and not stage.when(problem, loop):
             last = None
             continue

@@ -12,7 +12,6 @@ from typing import Any
 from ..linalg import inverse_if_mostly_free, is_direct
 from ..methods.loop import Budget, Loop
 from ..problems import Constrained, FitProblem, Problem
-from ..problems.noise import has_plain_noise
 from ..tolerances import REFINABLE
 from . import dual, feasibility, forms, kernel, starts, zoom
 from .runner import Stage
@@ -59,10 +58,6 @@ def _is_iterated(problem: Problem, loop: Loop) -> bool:
     return not is_direct(problem.f.hessian)
 
 
-def _is_fit(problem: Problem, loop: Loop) -> bool:
-    return problem.f.fit is not None
-
-
 def _is_quadratic(problem: Problem, loop: Loop) -> bool:
     return problem.f.fit is None
 
@@ -70,17 +65,6 @@ def _is_quadratic(problem: Problem, loop: Loop) -> bool:
 def _has_barrier(problem: Any, loop: Loop) -> bool:
     penalties = (problem.g, problem.h) if isinstance(problem, Constrained) else (problem.g,)
     return problem.polyhedral and any(g.has_kinks_or_bounds for g in penalties)
-
-
-def _has_no_barrier(problem: Any, loop: Loop) -> bool:
-    return not _has_barrier(problem, loop)
-
-
-def _lacks_only_noise(problem: Problem, loop: Loop) -> bool:
-    """Whether all are right in norm, and have right-hand sides of 1e-16 that were meant to be zero.
-    Those often conflict, and `solver/conflicts.py` solves without them."""
-    near = loop.within(problem, _right_in_norm(loop))
-    return near is problem and bool(has_plain_noise(problem).all())
 
 
 # Without constraints.
@@ -131,16 +115,11 @@ _FALLBACKS = (
     # It is slower, but it takes any penalty, and its Newton systems are never singular.
     # Least squares has the same method on `A` itself still to come.
     Stage(starts.proximal_point, Budget(400, 50, 25), when=_is_quadratic),
-    Stage(starts.proximal_point, Budget(80, 15), when=_is_fit, above=_beyond_refinement),
-    # Its regularization kept small columns back.
-    Stage(starts.newton, Budget(8, 4), above=_beyond_refinement),
-    RESOLVE,
 )
 COLD: tuple[Stage, ...] = (
     # Nearly parallel columns defeat first-order steps, but their solutions are sparse.
     Stage(starts.greedy_newton, Budget(45), kernel=kernel.dense, prepare=_factor_if_cheap),
     _SPARSE_KERNEL,
-    RESOLVE,
     _WARM_UP_AND_NEWTON,
     *_FALLBACKS,
 )
@@ -175,8 +154,7 @@ REFINEMENT = (
     Stage(starts.newton_on_design, Budget(10), when=_has_barrier, above=_unacceptable),
     Stage(starts.interior_point, Budget(50), when=_has_barrier),
     Stage(starts.newton_on_design, Budget(100), when=_has_barrier),
-    # On a long way the misfit drifts from that of `x`, hence a second run.
-    *[Stage(starts.proximal_point, Budget(250), above=_unacceptable)] * 2,
+    Stage(starts.proximal_point, Budget(400), above=_unacceptable),
 )
 
 # With constraints. Each algorithm is followed by steps on the active set.
@@ -186,14 +164,6 @@ RESUME = Stage(_ON_OWN_FACE, Budget(4, 2, 1), diagnoses=False)
 
 # Each step that is left with a failed point settles terms some ten digits smaller.
 _POLISH = Stage(_ON_OWN_FACE, Budget(16, 3, 6), follows=True, from_best=True, diagnoses=False)
-_CONFLICT_ON_FACE = Stage(
-    examine=feasibility.fail_if_face_conflicts,
-    when=_has_barrier,
-    above=_unacceptable,
-    diagnoses=False,
-)
-
-
 _FIRST_POLISH = replace(_POLISH, start=partial(_ON_OWN_FACE, thorough=True))
 # It needs no feasible start, and few steps however degenerate the problem is.
 _INTERIOR_POINT = Stage(
@@ -229,11 +199,8 @@ _ZOOM = Stage(
 CONSTRAINED = (
     _INTERIOR_KERNEL,
     _FIRST_POLISH,
-    Stage(gives_up=_lacks_only_noise),
     _INTERIOR_POINT,
     _FIRST_POLISH,
-    Stage(gives_up=_lacks_only_noise),
-    _CONFLICT_ON_FACE,
     _ZOOM,
     _entrywise_interior_point(_DEPTH, above=_unacceptable, below=_right_in_norm),
     _POLISH,
@@ -246,7 +213,6 @@ CONSTRAINED = (
     # A start that is too near the boundary crawls.
     _entrywise_interior_point(_GREAT_DEPTH, forbids=False, above=_unacceptable),
     replace(_POLISH, diagnoses=True),
-    replace(_POLISH, follows=False, below=_right_in_norm, when=_has_no_barrier),
     _multipliers(1.0, _ON_FACE),
     _POLISH,
     _multipliers(1e4, _ON_FACE),
@@ -254,7 +220,6 @@ CONSTRAINED = (
     _multipliers(1e6, 0.0),
     _POLISH,
 )
-_DENSE_KERNEL = Stage(kernel=kernel.constrained, diagnoses=False)
 # With a definite `Q`, the dual is a Lasso with bounds. Its answer is exact unless that is singular.
 _FROM_DUAL = Stage(
     partial(dual.start_constrained, stages=(_WARM_UP_AND_NEWTON,)),
@@ -269,7 +234,7 @@ def choose_stages(problem: Problem, loop: Loop, warm: bool) -> tuple[Stage, ...]
         return REFINEMENT
     if isinstance(problem, Constrained):
         resumes = warm or not (problem.polyhedral and loop.max_iter)
-        return (_DENSE_KERNEL, *[RESUME] * resumes, _FROM_DUAL, *CONSTRAINED)
+        return (*[RESUME] * resumes, _FROM_DUAL, *CONSTRAINED)
     if warm:
         return WARM
     if not problem.polyhedral or loop.callback or not loop.max_iter:

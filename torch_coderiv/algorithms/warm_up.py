@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..batch import any_entry, inf_norm, take
-from ..operators import DenseStack
+from ..operators import Dense
 from ..penalties.jacobian import as_jacobian
 from ..problems import Problem
 from .splitting import RELAXATION, accelerated, douglas_rachford, l1_weights, splitting_length
@@ -74,7 +74,7 @@ def _inverse_pays(problem: Problem, part: bool) -> bool:
     """For a shared matrix it does. A working set's columns are too correlated to do without."""
     hessian = problem.f.hessian
     matrix = hessian.design or hessian.matrix
-    if not isinstance(matrix, DenseStack) or matrix.slots is not None:
+    if not isinstance(matrix, Dense) or matrix.slots is not None:
         return False
     if hessian.shared and len(problem.index) >= _FEW:
         return True

@@ -29,7 +29,7 @@ def solve_zoomed(problem: Constrained, loop: Loop, stages: Sequence[Stage], poli
     """The `stages` solve the problem in the box, and steps on the active set make that exact."""
     results, point = loop.results, loop.best(problem)
     image = problem.C.mv(point.x)
-    zoomed, origin, status = set_up(_in_box(problem, point, image), None, loop.tolerances)
+    zoomed, origin, status = set_up(_in_box(problem, point, image), loop.tolerances)
     inner = Results.starting_at(origin, status)
     inner.iterations = select(results.iterations, problem.index)
     run_stages(zoomed, Loop(inner, loop.tolerances, loop.max_iter), stages)
@@ -57,7 +57,7 @@ def _in_box(problem: Constrained, point: Point, image: Tensor) -> Statement:
     reach = _REACH * gap.maximum(precision(gap.dtype).regularization * scaling.typical)
     g = _around(problem.g, point.x, reach / scaling.root)
     h = _around(problem.h, image, reach / z_root)
-    return Statement(f.replace(q=f.gradient(point.x), fit=None), g, problem.C, h)
+    return Statement(f.without_fit().replace(q=f.gradient(point.x)), g, problem.C, h)
 
 
 def _around(g: Box, centre: Tensor, reach: Tensor) -> Box:

@@ -1,6 +1,7 @@
 """The `autograd.Function`s, their operators, and the implicit derivative."""
 
-from .entry import minimize_layer, solve_layer
+from .function import solve_layer
+from .minimizer import minimize_layer
 from .spec import Spec
 
 __all__ = ["Spec", "minimize_layer", "solve_layer"]

@@ -5,74 +5,72 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..losses import LeastSquaresLoss, Loss, QuadraticLoss
-from ..methods import Options
-from ..operators import Dense, MatrixFree, Operator
+from ..losses import Loss
+from ..operators import Dense, Operator
 from ..operators.base import is_real
-from ..penalties import Penalty
 from ..penalties.base import parameters_of
+from ..problems import Statement
 from ..solution import Status
-from .lagrangian import Lagrangian
+from .spec import Spec
 
 # An argument's name, its values, and whether they may be infinite.
 Named = Iterator[tuple[str, Tensor | None, bool]]
 
-_NAMES: dict[type[Loss], tuple[str, str]] = {
-    LeastSquaresLoss: ("A", "b"),
-    QuadraticLoss: ("Q", "q"),
-}
 _NO_MINIMISER = (
     "The loss may have no minimiser, as when the classes are separable or a count is always zero. "
     "Add a penalty, bounds or a ridge."
 )
 
 
-def causes(loss: Loss, g: Penalty, x0: Tensor | None, options: Options) -> dict[Status, str]:
+def causes(given: Statement[Loss], spec: Spec) -> dict[Status, str]:
     """For each status that can have several, a sentence with the cause or the remedy."""
+    loss, options = given.f, spec.options
     by_hand = (
         ', or use method="auto", which needs the fewest steps' if options.method else " or tol"
     )
-    return _faulty_arguments(loss, g, x0) | {
+    return _faulty_arguments(given, spec) | {
         Status.MAX_ITER: f"Raise max_iter{by_hand}."
         if loss.quadratic or options.max_iter is not None
         else _NO_MINIMISER,
-        Status.STALLED: _remedy_for_stall(loss, options),
-        Status.INFEASIBLE: _conflict(loss, g),
+        Status.STALLED: _remedy_for_stall(given, spec),
+        Status.INFEASIBLE: _conflict(given),
     }
 
 
-def _remedy_for_stall(loss: Loss, options: Options) -> str:
+def _remedy_for_stall(given: Statement[Loss], spec: Spec) -> str:
+    loss, options = given.f, spec.options
     if not loss.quadratic:
         return _NO_MINIMISER
     if options.method:
         return 'Raise tol, or use method="auto", which is made for ill-conditioned data.'
     if options.tol is not None:
         return "Raise tol: rounding may allow no less. The default suits the dtype."
-    if loss.working_dtype != torch.float64:
+    if spec.work != torch.float64:
         return "Raise tol, or use float64 arithmetic, which a LinearOperator must accept too."
-    if isinstance(loss, Lagrangian):
+    if given.C:
         return (
             "The constraints may be nearly dependent, or barely feasible. Loosen them a little, "
             "add a small ridge, or raise tol."
         )
-    dense = "" if isinstance(loss.matrix, Dense) else " pass a dense matrix,"
+    dense = "" if isinstance(loss.A or loss.Q, Dense | None) else " pass a dense matrix,"
     return f"The data are ill-conditioned. Add a small ridge,{dense} or raise tol."
 
 
-def _conflict(loss: Loss, g: Penalty) -> str:
-    own = g.faults().get(Status.INFEASIBLE)
-    if isinstance(loss, Lagrangian) and (own is None or not own.any()):
+def _conflict(given: Statement[Loss]) -> str:
+    own = [g.faults().get(Status.INFEASIBLE) for g in (given.g, given.h) if g]
+    if given.C and not any(mask is not None and mask.any() for mask in own):
         return (
             "no x within the bounds meets all the constraints. Check that totals agree, or make "
             "a constraint soft, with a slack variable or an L1 term."
         )
-    if hasattr(g, "lower"):
+    if hasattr(given.g, "lower"):
         return "check that lower <= upper, and that they admit zero wherever mu is infinite."
     return "check that a radius or a total is not negative, and that any caps can meet the total."
 
 
-def _faulty_arguments(loss: Loss, g: Penalty, x0: Tensor | None) -> dict[Status, str]:
-    given = [(name, v, endless) for name, v, endless in _arguments(loss, g, x0) if v is not None]
+def _faulty_arguments(problem: Statement[Loss], spec: Spec) -> dict[Status, str]:
+    loss, g = problem.f, problem.g
+    given = [(name, v, endless) for name, v, endless in _arguments(problem, spec) if v is not None]
     holding = {
         f"{name} holds {'NaN' if v.isnan().any() else 'inf'}": None
         for name, v, endless in given
@@ -100,33 +98,26 @@ def _faulty_arguments(loss: Loss, g: Penalty, x0: Tensor | None) -> dict[Status,
     }
 
 
-def _arguments(loss: Loss, g: Penalty, x0: Tensor | None) -> Named:
-    f = loss.f if isinstance(loss, Lagrangian) else loss
+def _arguments(given: Statement[Loss], spec: Spec) -> Named:
+    f, g = given.f, given.g
+    like = f.q if f.b is None else f.b
     if f.traceable:
-        matrix, vector = _NAMES.get(type(f), ("A", "y"))
-        yield matrix, _row_sums(f.matrix, f.vector), False
-        yield from ((vector, f.vector, False), ("l2", f.l2, False), ("weights", f.weights, False))
-    yield "x0", x0, False
-    parameters = [
-        (name, v) for name, v in zip(g.parameters, parameters_of(g), strict=True) if is_real(v)
-    ]
-    if not isinstance(loss, Lagrangian):
-        yield from ((name, v, name not in ("total", "weight")) for name, v in parameters)
+        yield from ((name, M and _row_sums(M, like), False) for name, M in (("A", f.A), ("Q", f.Q)))
+        named = {"b" if f.quadratic else "y": f.b, "q": f.q, "l2": f.l2, "weights": f.weights}
+        yield from ((name, v, False) for name, v in named.items())
+    yield "x0", given.x0, False
+    for name, v in zip(g.parameters, parameters_of(g), strict=True):
+        yield name, v if is_real(v) else None, name not in ("total", "weight")
+    if given.C is None:
         return
-    yield from ((name, loss.split(v)[0], True) for name, v in parameters)
-    first, sums = 0, _row_sums(loss.matrix.C, f.vector)
-    for size, (label, *names) in zip(loss.matrix.sizes, loss.matrix.names, strict=True):
+    first, m = 0, given.C.shape[0]
+    vectors = _row_sums(given.C, like), given.d, given.h.mu, given.h.lower, given.h.upper
+    for size, *names in spec.terms:
         rows, first = slice(first, first + size), first + size
-        yield label, sums[..., rows], False
-        own = dict(zip(("mu", "lower", "upper"), names, strict=False))
-        yield from (
-            (own.get(name, name), loss.split(v)[1][..., rows], True) for name, v in parameters
-        )
+        for place, (name, v) in enumerate(zip(names, vectors, strict=False)):
+            yield name, None if v is None else v.expand(*v.shape[:-1], m)[..., rows], place > 1
 
 
 def _row_sums(matrix: Operator, like: Tensor) -> Tensor:
     """They are NaN or infinite where a row is. The small factor keeps them from overflowing."""
-    dtype = like.dtype if isinstance(matrix, MatrixFree) else matrix.working_dtype(like)
-    return matrix.cast(dtype).mv(
-        torch.full((1, matrix.shape[1]), 2**-30, dtype=dtype, device=like.device)
-    )
+    return matrix.mv(like.new_full((1, matrix.shape[1]), 2**-30))

@@ -1,14 +1,18 @@
-"""At a degenerate solution, the face on which the derivative is taken."""
+"""The face on which the derivative is taken, where it cannot simply be read off the solution."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..batch import Shape, cast, flatten
+from ..batch import Batched, Shape, flatten
+from ..losses import Loss
 from ..messages import report
-from ..penalties import BoundedGroups
+from ..penalties import BoundedGroups, Polyhedral, ProxJacobian
+from ..penalties.jacobian import as_jacobian
+from ..problems import Point, Statement
 from ..solver import (
     Subgradients,
     leaving_at_no_cost,
@@ -18,54 +22,111 @@ from ..solver import (
     ways_off_ties,
 )
 from .guards import full_precision
-from .lagrangian import Lagrangian, flat_penalty, statement_of
-from .registration import Kernel, entry_to, opaque_operator
-from .spec import Leaves, Spec, batch_shape, fold
-
-# So many tensors of an operator's own come before the problem's leaves.
-_OWN = 3
+from .internals import are_plain, entry_to, is_recording
+from .outcome import Outcome
+from .registration import Kernel, opaque_operator
+from .spec import Spec, flat_constraints, flat_penalty, flat_statement, fold, leaves_of
 
 
-def freed(
-    spec: Spec, leaves: Leaves, x: Tensor, step: Tensor, dual: Tensor, with_basis: bool
-) -> Tensor:
-    """Under bounds and kinks, a mask of the active coordinates that can leave at no cost, and
-    `with_basis` of those outside a basis. A problem without an answer must have a `dual` of NaN."""
-    return _freed(spec, step, dual, step if with_basis else None, *leaves._replace(x0=x).flat())
+@dataclass(frozen=True)
+class Solved:
+    """A problem in the working dtype, a quadratic `model` of it at its solution, and that."""
+
+    spec: Spec
+    given: Statement[Loss]
+    model: Statement[Loss]
+    point: Point
+    found: Outcome
 
 
-def shift_off_ties(spec: Spec, leaves: Leaves, u: Tensor, step: Tensor) -> Tensor:
-    """Under any other penalty, the change of the prox's argument `u` that frees the same.
-    A problem without an answer must have a `u` of NaN."""
-    return _shift(spec, step, u, None, *leaves.flat())
+@dataclass(frozen=True, eq=False)
+class Face(Batched):
+    """`x` or `z` under its penalty, with `value = prox(u, step)` and that prox's Jacobian `P`.
+
+    Attributes:
+        u: It is kept only if the penalty is not polyhedral.
+        freed: The coordinates on a bound or a kink that `P` takes to be free, if any were sought.
+    """
+
+    penalty: Any
+    value: Any
+    step: Tensor
+    P: ProxJacobian
+    u: Any = None
+    freed: Tensor | None = None
+
+    def freeing(self, mask: Tensor) -> "Face":
+        """With these coordinates free too."""
+        P = self.P.replace(diagonal=self.P.diagonal.masked_fill(mask, 1))
+        return self.replace(P=P, freed=mask if self.freed is None else mask | self.freed)
 
 
-def _find_freed(
-    spec: Spec, leaves: Leaves, batch: Shape, step: Tensor, dual: Tensor, with_basis: Any
-) -> Tensor:
-    loss, g = spec.build(leaves)
-    x = flatten(leaves.x0, batch).expand_as(dual)
-    whole = _subgradients(flat_penalty(g, batch, x.dtype), x, dual, step)
-    blocks = [whole]
-    if isinstance(loss, Lagrangian):
-        of_x, of_z, _ = zip(*map(loss.split, vars(whole).values()), strict=True)
-        blocks = [Subgradients(*of_x), Subgradients(*of_z)]
+def dual_of(at: Solved, place: int) -> Tensor:
+    """The subgradient of `g` at `x`, or at the second `place` that of `h` at `z`."""
+    given, (x, y) = at.given, (at.point.x, at.point.y)
+    if place:
+        return y
+    gradient = given.f.gradient(x)
+    return -(gradient if given.C is None else gradient + given.f.masked(given.C.rmv(y)))
+
+
+def curved_face(at: Solved, place: int, g: Any, value: Tensor, step: Tensor, u: Tensor) -> Face:
+    """The face under a penalty that is known by its prox."""
+    if at.given.C is None:
+        u = u + _call(shift_off_ties, at, at.given.f.masked(u, torch.nan), step)[0]
+    if is_recording():  # The same `u`, with the derivative of `value + step * dual`.
+        live = value + step * dual_of(at, place)
+        u = u + (live - live.detach())
+    return Face(g, value, step, as_jacobian(g.jacobian(u, step)), u)
+
+
+def with_ties_freed(
+    at: Solved, faces: list[Face], with_basis: bool, doubtful: Tensor | None
+) -> list[Face]:
+    """Under bounds and kinks, frees the active coordinates that can leave at no cost, and
+    `with_basis` those outside a basis. Only the `doubtful` problems are examined, if those are
+    known."""
+    untied = at.found.untied
+    if at.spec.barrier or not isinstance(faces[-1].penalty, Polyhedral | BoundedGroups):
+        return faces
+    if not with_basis and are_plain((untied,)) and untied.all():
+        return faces
+    own: list[Any] = [untied if with_basis else None]
+    for place, face in enumerate(faces):
+        value = face.value if face.u is None else face.penalty.prox(face.u, face.step)
+        dual = at.given.f.masked(dual_of(at, place), torch.nan)
+        own += value, dual if doubtful is None else dual.where(doubtful, torch.nan), face.step
+    masks = _call(freed_coordinates, at, *own, *[None] * (7 - len(own)))
+    return [face.freeing(mask) for face, mask in zip(faces, masks, strict=False)]
+
+
+def _call(function: Kernel, at: Solved, *own: Any) -> Any:
+    tensors = [v.detach() if isinstance(v, Tensor) else v for v in (*own, *leaves_of(at.model))]
+    return function(at.spec.describing(at.model), *tensors)
+
+
+def _find_freed(given: Statement[Loss], batch: Shape, with_basis: Any, *own: Any) -> list[Tensor]:
+    """`own` holds the value, the dual and the step of `x`, and then of `z`. A problem with a dual
+    of NaN is left alone."""
+    dtype, blocks = own[0].dtype, []
+    for g, vectors in ((given.g, own[:3]), (given.h, own[3:]))[: 2 if given.C else 1]:
+        blocks.append(_subgradients(flat_penalty(g, batch, dtype), *vectors))
     masks = [falls | rises for falls, rises in tied(blocks)]
     if torch.cat(masks, 1).any():
-        masks = leaving_at_no_cost(statement_of(loss, g, batch), blocks)
-    if with_basis is not None:
-        masks = _with_basis(loss, batch, blocks, masks)
-    mask = torch.cat(masks, 1)
-    return torch.nn.functional.pad(mask, (0, loss.size - mask.shape[1]))
-
-
-def _find_shift(
-    spec: Spec, leaves: Leaves, batch: Shape, step: Tensor, u: Tensor, _: None
-) -> Tensor:
-    loss, g = spec.build(leaves)
-    if not ways_off_ties(flat_penalty(g, batch, u.dtype), u, step).any():
-        return torch.zeros_like(u)
-    return cast(towards_interior(statement_of(loss, g, batch), u, step), u.dtype)
+        masks = leaving_at_no_cost(flat_statement(given, batch, dtype), blocks)
+    if with_basis is None:
+        return masks
+    left = [v.without(mask) for v, mask in zip(blocks, masks, strict=True)]
+    C = flat_constraints(given.C, batch, dtype)
+    released, failures = outside_basis(C, left, given.constraint_eps)
+    if failures:  # No status can carry this, so it is never silent.
+        report(
+            f"In {failures} problems the active constraints depend on each other, and no basis was "
+            "found, so the gradients of the constraints' data are not reliable. Remove redundant "
+            "constraints, or use smoothing.",
+            "warn",
+        )
+    return [a | b for a, b in zip(masks, released, strict=True)]
 
 
 def _subgradients(g: Any, x: Tensor, dual: Tensor, step: Tensor) -> Subgradients:
@@ -80,64 +141,57 @@ def _subgradients(g: Any, x: Tensor, dual: Tensor, step: Tensor) -> Subgradients
     return Subgradients(x, dual, least, most, step.sqrt())
 
 
-def _with_basis(
-    loss: Any, batch: Shape, blocks: list[Subgradients], masks: list[Tensor]
-) -> list[Tensor]:
-    left = [
-        v.replace(
-            most=torch.where(mask, v.multiplier, v.most),
-            least=torch.where(mask, v.multiplier, v.least),
-        )
-        for v, mask in zip(blocks, masks, strict=True)
-    ]
-    dtype = blocks[0].value.dtype
-    _, C = loss.unweighted().matrices(batch, dtype)
-    released, failures = outside_basis(C, left, loss.constraint_eps(dtype))
-    if failures:  # No status can carry this, so it is never silent.
-        report(
-            f"In {failures} problems the active constraints depend on each other, and no basis was "
-            "found, so the gradients of the constraints' data are not reliable. Remove redundant "
-            "constraints, or use smoothing.",
-            "warn",
-        )
-    return [a | b for a, b in zip(masks, released, strict=True)]
+def _find_shift(given: Statement[Loss], batch: Shape, u: Tensor, step: Tensor) -> list[Tensor]:
+    """The change of `u` that frees what can leave at no cost. A problem with a `u` of NaN is left
+    alone."""
+    if not ways_off_ties(flat_penalty(given.g, batch, u.dtype), u, step).any():
+        return [torch.zeros_like(u)]
+    return [towards_interior(flat_statement(given, batch, u.dtype), u, step)]
 
 
-def _without_derivative(name: str, find: Kernel, dtype: torch.dtype | None) -> Kernel:
-    """`find`, which takes a flat batch, in a `Function` that exists for `vmap` and for graphs."""
+def _without_derivative(name: str, find: Kernel, own: int, like: list[int], dtype: Any) -> Kernel:
+    """`find`, which takes a flat batch, in a `Function` that exists for `vmap` and for graphs.
 
-    def fake(spec: Spec, step: Tensor, point: Tensor, flag: Any, *flat: Any) -> Tensor:
-        loss = spec.build(spec.named(flat))[0]
-        batch = batch_shape([step, point, *flat], loss.matrix)
-        return step.new_empty(*batch, loss.size, dtype=dtype)
+    So many vectors of its `own` come before the leaves, and its results are `like` some of them.
+    """
 
-    def kernel(spec: Spec, step: Tensor, point: Tensor, flag: Any, *flat: Any) -> Tensor:
-        if not (empty := fake(spec, step, point, flag, *flat)).numel():
-            return empty
-        batch, n = tuple(empty.shape[:-1]), empty.shape[-1]
-        step, point = (flatten(v, batch).expand(math.prod(batch), n) for v in (step, point))
-        with full_precision(step.device, step.dtype):
-            return find(spec, spec.named(flat), batch, step, point, flag).view(empty.shape)
+    def fake(spec: Spec, *tensors: Any) -> list[Any]:
+        batch, models = spec.batch(tensors[own:], *tensors[:own]), [tensors[i] for i in like]
+        return [
+            None if v is None else v.new_zeros(*batch, v.shape[-1], dtype=dtype) for v in models
+        ]
 
-    class Face(torch.autograd.Function):
+    def kernel(spec: Spec, *tensors: Any) -> list[Any]:
+        if not (zeros := fake(spec, *tensors))[0].numel():
+            return zeros
+        batch = tuple(zeros[0].shape[:-1])
+        vectors = [
+            None if v is None else flatten(v, batch).expand(math.prod(batch), -1)
+            for v in tensors[:own]
+        ]
+        with full_precision(zeros[0].device, spec.work):
+            found = find(spec.build(tensors[own:]), batch, *vectors)
+        return [v.reshape(*batch, -1) for v in found] + zeros[len(found) :]
+
+    class Examine(torch.autograd.Function):
         @staticmethod
-        def forward(spec: Spec, *flat: Any) -> Tensor:
-            return operator(spec, *flat)
+        def forward(spec: Spec, *tensors: Any) -> tuple[Any, ...]:
+            return tuple(operator(spec, *tensors))
 
         @staticmethod
-        def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-            ctx.mark_non_differentiable(output)
+        def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Any, ...]) -> None:
+            ctx.mark_non_differentiable(*filter(torch.is_tensor, output))
 
         @staticmethod
-        def vmap(info: Any, in_dims: tuple[Any, ...], spec: Spec, *flat: Any) -> tuple[Tensor, int]:
-            matrix = spec.named(flat[_OWN:]).matrix
-            spec, folded = fold(spec, flat, in_dims[1:], info.batch_size, len(matrix))
-            return apply(spec, *folded), 0
+        def vmap(info: Any, in_dims: tuple[Any, ...], spec: Spec, *tensors: Any) -> tuple[Any, Any]:
+            spec, folded = fold(spec, tensors, in_dims[1:], info.batch_size)
+            found = apply(spec, *folded)
+            return found, tuple(None if v is None else 0 for v in found)
 
-    apply = entry_to(Face)
-    operator = opaque_operator(name, "Tensor?[] leaves", 1, kernel, fake, apply)
-    return lambda *given: apply(*[v.detach() if isinstance(v, Tensor) else v for v in given])
+    apply = entry_to(Examine)
+    operator = opaque_operator(name, None, len(like), kernel, fake, apply)
+    return apply
 
 
-_freed = _without_derivative("face", _find_freed, torch.bool)
-_shift = _without_derivative("face.shift", _find_shift, None)
+freed_coordinates = _without_derivative("freed_coordinates", _find_freed, 7, [1, 4], torch.bool)
+shift_off_ties = _without_derivative("shift_off_ties", _find_shift, 2, [0], None)

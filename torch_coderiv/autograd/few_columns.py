@@ -33,7 +33,7 @@ def suits_few_columns(f: Loss, g: Any) -> bool:
     """Whether the loss and the penalty are of the kind. A fault is left to the whole problem."""
     if not (isinstance(f, GeneralizedLinearLoss) and type(g) is L1 and f.size > 4 * _ADDED):
         return False
-    if not (isinstance(f.matrix, Dense) or (isinstance(f.matrix, Sparse) and not f.matrix.batch)):
+    if not (isinstance(f.A, Dense) or (isinstance(f.A, Sparse) and not f.A.batch)):
         return False
     faults = [*g.faults().values(), *([] if f.l2 is None else [f.l2 < 0])]
     return not any(mask.any() for mask in faults)
@@ -46,8 +46,8 @@ def solve_on_few_columns(f: Any, g: L1, x: Tensor, solve: Solve) -> tuple[Tensor
     """
     x, members = g.project(x), torch.zeros(f.size, dtype=torch.bool, device=x.device)
     found, index = None, members.nonzero()[:, 0]
-    predictions = f.image(x) if x.any() else x.new_zeros(*x.shape[:-1], f.matrix.shape[0])
-    gradient, steps = f.gradient_from(predictions, x), index.new_zeros(1, 1)
+    predictions = f.predictions(x) if x.any() else x.new_zeros(*x.shape[:-1], f.A.shape[0])
+    gradient, steps = f.gradient(x, predictions), index.new_zeros(1, 1)
     for _ in range(_MOST_ROUNDS):
         gain = g.entry_gain(x, gradient)[0].reshape(-1, f.size).amax(0)
         support = x.reshape(-1, f.size).any(0)
@@ -68,7 +68,7 @@ def solve_on_few_columns(f: Any, g: L1, x: Tensor, solve: Solve) -> tuple[Tensor
             break
         values, steps = found.best.x.view(*x.shape[:-1], -1), steps + found.iterations
         x = torch.zeros_like(x).index_copy(-1, index, values)
-        gradient = f.gradient_from(part.image(values), x)
+        gradient = f.gradient(x, part.predictions(values))
     return x, None
 
 
@@ -76,7 +76,7 @@ def _restricted(f: Any, g: L1, index: Tensor) -> tuple[Any, L1]:
     def entries(v: Tensor) -> Tensor:
         return v if v.shape[-1] == 1 else v[..., index]
 
-    part = f.replace(matrix=_columns(f.matrix, index), l2=None if f.l2 is None else entries(f.l2))
+    part = f.replace(A=_columns(f.A, index), l2=None if f.l2 is None else entries(f.l2))
     return part, map_parameters(g, entries)
 
 
@@ -91,11 +91,11 @@ def _widened(found: Results, index: Tensor, x: Tensor, steps: Tensor) -> Results
 
 def _columns(A: Operator, index: Tensor) -> Operator:
     if isinstance(A, Dense):
-        data = A.leaves[0]  # For a tall matrix, `index_select` takes up to four times as long.
-        return Dense([data.gather(-1, index.expand(*data.shape[:-1], -1))])
+        data = A.data  # For a tall matrix, `index_select` takes up to four times as long.
+        return Dense(data.gather(-1, index.expand(*data.shape[:-1], -1)))
     (values, rows, columns), (m, n) = A.leaves, A.shape
     order = torch.arange(len(index), device=index.device)
     places = columns.new_full((n,), -1).index_copy_(0, index, order).index_select(0, columns)
     (kept,) = (places >= 0).nonzero(as_tuple=True)
-    part = Sparse([values[kept], rows[kept], places[kept]], (m, len(index)))
-    return Dense([part.to_dense()]) if m * len(index) <= _DENSE_ENTRIES else part
+    part = Sparse(values[kept], rows[kept], places[kept], (m, len(index)))
+    return part.to_dense() if m * len(index) <= _DENSE_ENTRIES else part

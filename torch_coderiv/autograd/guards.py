@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .internals import (
-    forward_mode_depth,
     has_saved_tensor_hooks,
     intercepting,
     resume_saved_tensor_hooks,
@@ -107,12 +106,10 @@ def refuse_captured(result: Tensor, who: str, remedy: str) -> None:
         )
 
 
-def refuse_nested_forward_mode(in_jvp: bool = False) -> None:
-    """torch drops the outer tangent of any `Function.jvp` under two forward-mode transforms."""
-    if (depth := forward_mode_depth()) is None and in_jvp:
-        raise RuntimeError("With this torch, use jacrev or torch.autograd.forward_ad for jacfwd")
-    if depth and depth > 1:
+def refuse_export(what: str) -> None:
+    """Raise if a program is being exported."""
+    if torch.compiler.is_compiling() and torch.compiler.is_exporting():
         raise RuntimeError(
-            "Forward mode over forward mode, such as jacfwd(jacfwd(f)), gives wrong results for "
-            "any torch.autograd.Function. Use torch.func.hessian, or jacrev for one of the two."
+            f"{what} cannot be exported: the solver would have to call back into Python objects "
+            "that a saved program does not hold. Use torch.compile without fullgraph."
         )

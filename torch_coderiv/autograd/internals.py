@@ -5,7 +5,7 @@ Any of them may be missing. Its stand-in then costs speed, memory or one feature
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -29,7 +29,7 @@ def _assume(*_: Any) -> bool:
 
 
 # A context in which an operator runs its kernel and not its `Function` again, or else `None`.
-below_autograd = _private("_C._AutoDispatchBelowAutograd")
+_below_autograd = _private("_C._AutoDispatchBelowAutograd")
 # A context that tracks neither views nor versions, which makes small operations quicker.
 without_bookkeeping = _private("_C._AutoDispatchBelowADInplaceOrView", contextlib.nullcontext)
 
@@ -62,32 +62,64 @@ def coo_indices(matrix: torch.Tensor) -> torch.Tensor:
 
 def is_recording() -> bool:
     """Whether any kind of differentiation or transform could see the next operation."""
-    return torch.is_grad_enabled() or is_transformed()
+    return torch.is_grad_enabled() or _is_transformed()
 
 
-def is_tracked(values: tuple[Any, ...]) -> bool:
-    """Whether a backward pass may reach one of these values."""
-    return torch.is_grad_enabled() and any(getattr(v, "requires_grad", False) for v in values)
+def is_eager(values: Sequence[Any]) -> bool:
+    """Whether nothing at all is watching what is done with these tensors."""
+    return not torch.is_grad_enabled() and not _is_transformed() and are_plain(values)
 
 
-def is_transformed() -> bool:
-    """Whether forward mode or a transform could see the next operation."""
+def _is_transformed() -> bool:
     return getattr(forward_ad, "_current_level", 0) >= 0 or _transforms_are_active()
 
 
-def are_plain(values: tuple[Any, ...]) -> bool:
+def are_plain(values: Sequence[Any]) -> bool:
     """Whether these tensors hold their own data, and no tracer or transform is watching them."""
     if _transforms_are_active() or _modes_are_active():
         return False
     for v in values:
-        if v is not None and (not _holds_data(v) or v.is_meta or _is_legacy(v) or _is_wrapped(v)):
+        if v is None:
+            continue
+        # A device that is defined in Python has a subclass for its tensors.
+        own = type(v) in _PLAIN or (isinstance(v, torch.Tensor) and v.device.type == _own_device())
+        if not own or v.is_meta or _is_legacy(v) or _is_wrapped(v):
             return False
     return True
 
 
-def _holds_data(v: Any) -> bool:
-    """A device that is defined in Python has a subclass for its tensors."""
-    return type(v) in _PLAIN or (isinstance(v, torch.Tensor) and v.device.type == _own_device())
+def entry_to(function: Any) -> Callable[..., Any]:
+    """`function.apply`, which is skipped where nothing is being differentiated."""
+    # The method that `Function.apply` ends in, after preparations that only transforms need.
+    apply = super(torch.autograd.Function, function).apply
+
+    def enter(*arguments: Any) -> Any:
+        if not (transformed := _is_transformed()) and not torch.is_grad_enabled():
+            return function.forward(*arguments)
+        if transformed or not are_plain(arguments[1:]):
+            refuse_nested_forward_mode()
+            return function.apply(*arguments)
+        for v in arguments[1:]:
+            if v is not None and v.requires_grad:
+                return apply(*arguments)
+        return function.forward(*arguments)
+
+    return enter
+
+
+def around_operator(kernel: Callable[..., Any], operator: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of a spec and tensors, which calls the `operator` only if something watches."""
+
+    def call(spec: Any, *tensors: Any) -> Any:
+        if not spec.opaque:
+            return kernel(spec, *tensors)
+        if are_plain(tensors) or _below_autograd is None:
+            with without_bookkeeping():
+                return kernel(spec, *tensors)
+        with _below_autograd():
+            return operator(spec, *tensors)
+
+    return call
 
 
 def has_saved_tensor_hooks() -> bool:
@@ -101,11 +133,18 @@ def has_saved_tensor_hooks() -> bool:
         return True
 
 
-def forward_mode_depth() -> int | None:
-    """How many forward-mode transforms enclose the caller, if that can be told."""
+def refuse_nested_forward_mode(in_jvp: bool = False) -> None:
+    """torch drops the outer tangent of any `Function.jvp` under two forward-mode transforms."""
     if _transforms is None or _FORWARD_MODE is None:
-        return None if _transforms_are_active() else 0
-    return sum(level.key() == _FORWARD_MODE for level in _transforms() or ())
+        if in_jvp and _transforms_are_active():
+            raise RuntimeError(
+                "With this torch, use jacrev or torch.autograd.forward_ad for jacfwd"
+            )
+    elif sum(level.key() == _FORWARD_MODE for level in _transforms() or ()) > 1:
+        raise RuntimeError(
+            "Forward mode over forward mode, such as jacfwd(jacfwd(f)), gives wrong results for "
+            "any torch.autograd.Function. Use torch.func.hessian, or jacrev for one of the two."
+        )
 
 
 def suspend_saved_tensor_hooks() -> list[Any]:

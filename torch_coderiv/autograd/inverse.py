@@ -1,11 +1,11 @@
 """The one linear solve of a derivative, as a `Function` that is differentiable in its turn.
 
-It computes `y = K rhs` with `K = inverse(Q + H)` on the free set, where `H` is the penalty's
-generalized Hessian. `K` is symmetric, and with `w = rhs + y / step - Q y`, for which
-`y = step P w`, its derivative is `z . dK rhs = -K z . dQ y + step w(z) . dP w(rhs)`.
+It computes `w = K rhs` with `K = inverse(Q + H)` on the free set, where `H` is the penalty's
+generalized Hessian. With terms, `Q` is the Hessian of `f(x) + y'(C x - z)` in `(x, z, y)`.
+`K` is symmetric, and with `v(rhs) = rhs + w / step - Q w`, for which `w = step P v`, its derivative
+is `c . dK rhs = -K c . dQ w + step v(c) . dP v(rhs)`.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,204 +13,241 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import flatten
-from ..linalg import Accuracy, ExactSolver, Reduced
+from ..batch import Shape, flatten
 from ..losses import Loss
 from ..messages import report
 from ..operators.base import vjp
-from ..penalties import Polyhedral, ProxJacobian
-from ..penalties.jacobian import group_sums
+from ..penalties import Box, Polyhedral, ProxJacobian
+from ..problems import Point, Statement
+from ..solver import NewtonSystem, solve_exactly, solve_system_in_kernel
+from .face import Face
 from .guards import full_precision
-from .lagrangian import Lagrangian
-from .pullbacks import Gradients, fitted, transpose
-from .registration import entry_to, load, opaque_operator, save
-from .saddle import solve_constrained
-from .spec import Spec, batch_shape, fold
+from .internals import entry_to
+from .registration import load, opaque_operator, save
+from .spec import Gradients, Leaves, Spec, flat_constraints, fold, leaves_of
+from .transposition import transpose
 
-# An operator has a fixed number of arguments, as the batching in gradcheck cannot take a list.
-# Stored programs call the first of these two, so a problem with more leaves has its own.
-_SLOTS = {"inverse": 11, "inverse.wide": 16}
+# The `Function` takes the three parts of the right-hand side, the valid problems, the step and the
+# four fields of `P` for `x` and then for `z`, and the problem's leaves. Its operator has a fixed
+# number of arguments, as the batching in gradcheck cannot take a list.
+_OWN, _SLOTS = 14, 33
 
 
-class InverseLeaves(NamedTuple):
-    """The tensors of a linear solve. `jacobian` holds the fields of `P`."""
+def solve_newton(spec: Spec, model: Statement[Loss], faces: list[Face], rhs: Point) -> Point:
+    """`K rhs`, the least-norm solution where the Newton matrix is singular."""
+    # Of the penalties, all that matters now is whether their steps tell the scale of `Q`.
+    g = Box() if isinstance(faces[0].penalty, Polyhedral) else None
+    model = Statement(model.f, g, model.C)
+    own = [rhs.x, rhs.z, rhs.y, model.f.valid]
+    own += [v for face in faces for v in (face.step, *face.P.fields())]
+    own += [None] * (_OWN - len(own))
+    return Point(*_apply(spec.describing(model), *own, *leaves_of(model)))
 
-    rhs: Any
-    step: Any
-    valid: Any
-    jacobian: Sequence[Any]
-    l2: Any
-    weights: Sequence[Any]
-    matrix: Sequence[Any]
 
-    def flat(self) -> list[Any]:
-        """In the order that the `Function` takes them."""
-        return [
-            self.rhs,
-            self.step,
-            self.valid,
-            *self.jacobian,
-            self.l2,
-            *self.weights,
-            *self.matrix,
-        ]
+def solve_if_regular(
+    spec: Spec, model: Statement[Loss], faces: list[Face], rhs: Point, with_dy: bool
+) -> tuple[Point | None, Tensor]:
+    """`K rhs` by any kernel, which autograd cannot follow, and the problems for which it is right.
+
+    Only `with_dy` must the active constraints be independent.
+    """
+    batch = tuple(rhs.x.shape[:-1])
+    if not (found := solve_system_in_kernel(_flat(spec, model, faces, rhs, batch), with_dy)):
+        return None, rhs.x.new_zeros(*batch, 1, dtype=torch.bool)
+    w, regular = found
+    if len(batch) != 1:
+        w, regular = _unflattened(w, batch), regular.view(*batch, 1)
+    if (valid := model.f.valid) is None:
+        return w, regular
+    return w.combined(w, lambda v, _: model.f.masked(v)), regular | ~valid
+
+
+def newton_product(model: Statement[Loss], w: Point, place: int) -> Tensor:
+    """`Q w` in the equation of `x`, or at the second `place` in that of `z`."""
+    if place:
+        return -w.y
+    product = model.f.hessian_product(w.x)
+    return product if model.C is None else product + model.f.masked(model.C.rmv(w.y))
+
+
+def data_pullback(given: Statement[Loss], point: Point, w: Point, wanted: Leaves) -> dict[str, Any]:
+    """The gradients of `-w . (grad f(x) + C'y, -y, C x + d - z)` in the data that are `wanted`."""
+    along_x = -w.x
+    found = given.f.pullback(along_x, point.x, wanted)
+    if wanted.d:
+        found["d"] = -w.y
+    if any(wanted.C):
+        left, right = (point.y, -w.y), (along_x, point.x)
+        found["C"] = given.C.pullback(
+            *[torch.stack(torch.broadcast_tensors(*v)) for v in (left, right)]
+        )
+    return found
+
+
+class _Arguments(NamedTuple):
+    """Those of the `Function`, by name."""
+
+    rhs: Point
+    model: Statement[Loss]
+    faces: list[Face]
 
     @staticmethod
-    def named(spec: Spec, flat: Sequence[Any]) -> "InverseLeaves":
-        """The inverse of `flat`, without any slots that only fill the operator's arguments."""
-        rhs, step, valid, diagonal, direction, along, groups, l2, *rest = flat
-        weights, matrix = rest[: spec.weighted], rest[spec.weighted :]
-        matrix = matrix[: len(spec.matrix.event_dims_of(spec.layout))] if spec.opaque else matrix
-        return InverseLeaves(
-            rhs, step, valid, (diagonal, direction, along, groups), l2, weights, matrix
-        )
-
-    def loss(self, spec: Spec) -> Loss:
-        """The loss without its linear part, so that its gradient at `y` is `Q y`."""
-        matrix = spec.matrix(self.matrix, spec.layout)
-        loss = spec.loss(matrix, self.step.new_zeros(1), self.l2, self.valid, *self.weights)
-        return loss.replace(autocast_eps=spec.autocast_eps)
+    def of(spec: Spec, tensors: Sequence[Any], dtype: torch.dtype | None = None) -> "_Arguments":
+        model = spec.build(tensors[_OWN:], dtype, valid=tensors[3])
+        faces = [
+            Face(model.g, None, step, ProxJacobian(*fields))
+            for step, *fields in (tensors[4:9], tensors[9:_OWN])
+            if step is not None
+        ]
+        return _Arguments(Point(*tensors[:3]), model, faces)
 
 
-def solve_newton(spec: Spec, loss: Loss, P: ProxJacobian, step: Tensor, rhs: Tensor) -> Tensor:
-    """`K rhs`, the least-norm solution where the Newton matrix is singular."""
-    weights = [] if loss.weights is None else [loss.weights]
-    leaves = InverseLeaves(rhs, step, loss.valid, P.fields(), loss.l2, weights, loss.matrix.leaves)
-    return _apply(spec, *leaves.flat())
+def _flat(
+    spec: Spec, model: Statement[Loss], faces: list[Face], rhs: Point, batch: Shape
+) -> NewtonSystem:
+    f, C, jacobians, steps = model.f, model.C, [], []
+    for face in faces:
+        P = face.P
+        if len(batch) != 1 or P.diagonal.dim() != 2 or P.direction is not None:
+            P = P.replace(**{k: flatten(v, batch) for k, v in vars(P).items() if v is not None})
+        jacobians.append(P)
+        steps.append(flatten(face.step, batch))
+    if rhs.x.shape[:-1] != (count := math.prod(batch),):
+        rhs = rhs.combined(rhs, lambda v, _: flatten(v, batch).expand(count, -1))
+    return NewtonSystem(
+        Q=f.hessian(batch, spec.work, explicit=C is not None),
+        C=C and flat_constraints(C, batch, spec.work),
+        jacobians=jacobians,
+        steps=steps,
+        rhs=rhs,
+        valid=None if f.valid is None else flatten(f.valid, batch),
+        polyhedral=isinstance(faces[0].penalty, Polyhedral),
+        data_eps=0.0 if f.A else f.data_eps,
+        making_eps=max(f.data_eps, f.autocast_eps),
+        constraint_eps=spec.constraint_eps,
+        result=spec.dtype,
+        tol=spec.options.tol,
+    )
 
 
-def _kernel(spec: Spec, *flat: Any) -> Tensor:
-    leaves = InverseLeaves.named(spec, flat)
-    loss, n = leaves.loss(spec), leaves.rhs.shape[-1]
-    batch = batch_shape(leaves.flat(), loss.matrix)
-    if math.prod(batch) * n == 0:
-        return _fake(spec, *flat)
-    with full_precision(leaves.rhs.device, leaves.rhs.dtype):
-        accuracy, loss = Accuracy.of(loss, spec.options.tol, leaves.rhs), loss.unweighted()
-        rhs = flatten(leaves.rhs, batch).expand(math.prod(batch), n)
-        step = flatten(leaves.step, batch).expand(-1, n)
-        fields: list[Any] = [v if v is None else flatten(v, batch) for v in leaves.jacobian]
-        P = ProxJacobian(*fields)
-        valid = None if leaves.valid is None else flatten(leaves.valid, batch)
-        if isinstance(loss, Lagrangian):
-            valid = torch.ones_like(rhs[:, :1], dtype=torch.bool) if valid is None else valid
-            y, failures = solve_constrained(loss, batch, P, step, rhs, valid, accuracy.data_eps)
-        else:
-            hessian, design = loss.hessian(batch, rhs.dtype), loss.design_builder(batch, rhs.dtype)
-            # The step tells the scale of Q, unless it has been lengthened for the prox's sake.
-            ordinary = issubclass(spec.penalty, Polyhedral)
-            scale = step.reciprocal() if ordinary else _pooled(hessian.diagonal(rhs), P)
-            reduced = Reduced.of(P, step, scale)
-            free = reduced.free if valid is None else reduced.free & valid
-            reduced = reduced.replace(free=free.expand_as(rhs))
-            y, failures = ExactSolver(accuracy).solve(hessian, design, reduced, rhs)
-    if failures:
-        # No status can carry this failure, so it is never silent.
+def _unflattened(w: Point, batch: Shape) -> Point:
+    return w.combined(w, lambda v, _: v.reshape(*batch, v.shape[1]))
+
+
+def _forward(spec: Spec, *tensors: Any) -> Sequence[Tensor | None]:
+    rhs, model, faces = _Arguments.of(spec, tensors)
+    batch = spec.batch(tensors[_OWN:], *tensors[:_OWN])
+    if math.prod(batch) * rhs.x.shape[-1] == 0:
+        return _fake(spec, *tensors)
+    with full_precision(rhs.x.device, spec.work):
+        rhs = rhs.combined(rhs, lambda v, _: v.expand(*batch, -1))
+        w, failures = solve_exactly(_flat(spec, model, faces, rhs, batch))
+    if failures:  # No status can carry this, so it is never silent.
         report(
-            f"The backward solve did not converge for {failures} of {len(rhs)} problems, so their "
+            f"The backward solve did not converge for {failures} of {len(w.x)} problems, so their "
             "gradients are not reliable. The matrix is too ill-conditioned on the free set: "
             "add a small ridge, use float64, or pass a dense matrix.",
             "raise" if spec.options.on_failure == "raise" else "warn",
         )
-    return loss.masked(y.reshape(*batch, n)).contiguous()
+    w = _unflattened(w, batch)
+    return [None if v is None else model.f.masked(v) for v in (w.x, w.z, w.y)]
 
 
-def _pooled(diagonal: Tensor, P: ProxJacobian) -> Tensor:
-    """The diagonal, made positive, and constant wherever `P` couples coordinates."""
-    if P.direction is not None:
-        sums = group_sums(diagonal, P.groups)
-        diagonal = (sums / group_sums(torch.ones_like(diagonal), P.groups)).expand(
-            -1, diagonal.shape[1]
-        )
-    largest = diagonal.amax(1, keepdim=True)
-    return torch.where(diagonal > 0, diagonal, torch.where(largest > 0, largest, 1))
-
-
-def _fake(spec: Spec, *flat: Any) -> Tensor:
-    leaves = InverseLeaves.named(spec, flat)
-    batch = batch_shape(leaves.flat(), leaves.loss(spec).matrix)
-    return leaves.rhs.new_zeros(*batch, leaves.rhs.shape[-1])
+def _fake(spec: Spec, *tensors: Any) -> Sequence[Tensor | None]:
+    x_step, z_step = tensors[4], tensors[9]
+    batch = spec.batch(tensors[_OWN:], *tensors[:_OWN])
+    z = None if z_step is None else z_step.new_zeros(*batch, z_step.shape[-1])
+    return x_step.new_zeros(*batch, tensors[0].shape[-1]), z, None if z is None else z.clone()
 
 
 class Inverse(torch.autograd.Function):
-    """`y = K rhs`."""
+    """`w = K rhs`."""
 
     @staticmethod
-    def forward(spec: Spec, *flat: Any) -> Tensor:
-        name = "inverse" if len(flat) <= _SLOTS["inverse"] else "inverse.wide"
-        padding = (None,) * (spec.opaque * (_SLOTS[name] - len(flat)))
-        return _operators[name](spec, *flat, *padding)
+    def forward(spec: Spec, *tensors: Any) -> tuple[Tensor | None, ...]:
+        return tuple(_operator(spec, *tensors))
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.spec, *flat = inputs
-        save(ctx, output, *flat)
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Any, ...]) -> None:
+        ctx.spec, *tensors = inputs
+        save(ctx, *output, *tensors)
 
     @staticmethod
-    def backward(ctx: Any, cotangent: Tensor | None) -> tuple[Tensor | None, ...]:
-        y, *flat = load(ctx)
-        if cotangent is None:
-            return (None,) * (1 + len(flat))
-        leaves = InverseLeaves.named(ctx.spec, flat)
-        with full_precision(y.device, y.dtype):
-            cotangent = leaves.loss(ctx.spec).masked(cotangent)
-            z = _apply(ctx.spec, *leaves._replace(rhs=cotangent).flat())
-            return (
-                None,
-                *_pullback(ctx.spec, leaves, y, cotangent, z, ctx.needs_input_grad[1:]),
-            )
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        spec, (w, tensors) = ctx.spec, _saved(ctx)
+        pairs = zip(cotangents, (w.x, w.z, w.y), strict=True)
+        parts = [
+            v if v is not None or like is None else torch.zeros_like(like) for v, like in pairs
+        ]
+        if (valid := tensors[3]) is not None:
+            parts = [None if v is None else torch.where(valid, v, 0) for v in parts]
+        with full_precision(w.x.device, spec.work):
+            solved = Point(*_apply(spec, *parts, *tensors[3:]))
+            needs = ctx.needs_input_grad[1:]
+            return None, *_pullback(spec, tensors, w, Point(*parts), solved, needs)
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
-        y, *flat = load(ctx)
-        leaves = InverseLeaves.named(ctx.spec, flat)
-        with full_precision(y.device, y.dtype):
-            pullback = functools.partial(_pullback, ctx.spec, leaves, y)
-            direct, rhs = transpose(pullback, (y, y), tangents[1:])
-            return direct + _apply(ctx.spec, *leaves._replace(rhs=rhs).flat())
+    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        spec, (w, tensors), needs = ctx.spec, _saved(ctx), [v is not None for v in tangents[1:]]
+
+        def pullback(cotangent: Point, solved: Point) -> Gradients:
+            return _pullback(spec, tensors, w, cotangent, solved, needs)
+
+        with full_precision(w.x.device, spec.work):
+            direct, rhs = transpose(pullback, (w, w), tangents[1:])
+            moved = direct + Point(*_apply(spec, rhs.x, rhs.z, rhs.y, *tensors[3:]))
+        return moved.x, moved.z, moved.y
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[Any, ...], spec: Spec, *flat: Any) -> tuple[Tensor, int]:
-        matrix = InverseLeaves.named(spec, flat).matrix
-        spec, folded = fold(spec, flat, in_dims[1:], info.batch_size, len(matrix))
-        return _apply(spec, *folded), 0
+    def vmap(info: Any, in_dims: tuple[Any, ...], spec: Spec, *tensors: Any) -> tuple[Any, Any]:
+        spec, folded = fold(spec, tensors, in_dims[1:], info.batch_size)
+        found = _apply(spec, *folded)
+        return found, tuple(None if v is None else 0 for v in found)
+
+
+def _saved(ctx: Any) -> tuple[Point, list[Any]]:
+    x, z, y, *tensors = load(ctx)
+    return Point(x, z, y), tensors
 
 
 def _pullback(
-    spec: Spec,
-    leaves: InverseLeaves,
-    y: Tensor,
-    cotangent: Tensor,
-    z: Tensor,
-    needs: Sequence[bool],
+    spec: Spec, tensors: list[Any], w: Point, cotangent: Point, solved: Point, needs: Sequence[bool]
 ) -> Gradients:
-    """The leaves' gradients, given the cotangent of `y` and `z = K cotangent`."""
-    wanted = InverseLeaves.named(spec, needs)
-    step = leaves.step
-    loss = leaves.loss(spec).cast(y.dtype)
-    ridge = loss.ridge_pullback(-z, y) if wanted.l2 else None
-    gradients = wanted._replace(rhs=z, step=None, l2=ridge)
-    if any(wanted.jacobian):
-        pairs = (cotangent, z), (leaves.rhs, y)
-        left, right = (v + k / step - loss.hessian_product(k) for v, k in pairs)
-        found = vjp(lambda *P: ProxJacobian(*P)(right.expand_as(y)), leaves.jacobian, step * left)
-        gradients = gradients._replace(jacobian=found)
-    if any(wanted.weights):
-        gradients = gradients._replace(weights=[loss.weights_pullback(-z, y)])
-    if any(wanted.matrix):
-        gradients = gradients._replace(matrix=loss.matrix_pullback(-z, y, wanted.matrix))
-    return fitted(gradients.flat(), leaves.flat(), needs)
+    """The gradient of each tensor that `needs` one, given the cotangent of `w` and `K` times it."""
+    rhs, model, faces = _Arguments.of(spec, tensors, spec.work)
+    own: Gradients = [solved.x, solved.z, solved.y, None]
+    for place, face in enumerate(faces):
+        fields: Gradients = [None] * 4
+        if any(needs[len(own) + 1 : len(own) + 5]):
+            left, right = (
+                _argument(model, face, place, *v) for v in ((cotangent, solved), (rhs, w))
+            )
+            fields = vjp(lambda *P, v=right: ProxJacobian(*P)(v), face.P.fields(), face.step * left)
+        own += None, *fields
+    own += [None] * (_OWN - len(own))
+    own = [
+        v.sum_to_size(tensor.shape) if need and v is not None else None
+        for v, tensor, need in zip(own, tensors, needs, strict=False)
+    ]
+    # Without its linear parts, the gradient of the loss at `w` is `Q w`.
+    linear = model.replace(f=model.f.replace(b=w.x.new_zeros(1)))
+    wanted = spec.named(needs[_OWN:])._replace(b=False, q=False)
+    gradients = data_pullback(linear, w, solved, wanted) | {"q": None}
+    return own + spec.fitted(gradients, tensors[_OWN:], needs[_OWN:])
+
+
+def _argument(model: Statement[Loss], face: Face, place: int, rhs: Point, w: Point) -> Tensor:
+    """`v(rhs)` for `x`, or at the second `place` for `z`."""
+    v, given = (
+        (w.x, w.z)[place] / face.step - newton_product(model, w, place),
+        (rhs.x, rhs.z)[place],
+    )
+    return v if given is None else v + given
+
+
+def _without_padding(spec: Spec, *tensors: Any) -> Any:
+    return _apply(spec, *tensors[: _OWN + spec.count])
 
 
 _apply = entry_to(Inverse)
-_operators = {
-    name: opaque_operator(
-        name,
-        ", ".join(f"Tensor? leaf{i}" for i in range(slots)),
-        1,
-        _kernel,
-        _fake,
-        lambda spec, *flat: _apply(spec, *InverseLeaves.named(spec, flat).flat()),
-    )
-    for name, slots in _SLOTS.items()
-}
+_operator = opaque_operator("solve_newton", _SLOTS, 3, _forward, _fake, _without_padding)

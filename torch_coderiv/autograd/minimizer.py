@@ -6,33 +6,45 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..losses import QuadraticLoss
+from ..losses import Loss
 from ..methods import Options
 from ..operators import MatrixFree
 from ..operators.base import is_real, savable, vjp
 from ..operators.matrix_free import Products
 from ..penalties import Box, ProxJacobian
+from ..problems import Point, Statement
 from ..solution import Status, has_answer
 from .descent import descend
-from .guards import full_precision, refuse_nested_forward_mode
+from .face import Face
+from .guards import full_precision, refuse_export
+from .internals import refuse_nested_forward_mode
 from .inverse import solve_newton
 from .objective import Objective
-from .pullbacks import Gradients, fitted, transpose
 from .registration import load, save
-from .spec import Spec
+from .spec import Gradients, Spec
+from .transposition import transpose
 
 # The `Function` takes the objective, the options and `x0`, and after them the user's `args`.
 _ARGS_START = 3
 
 
-def minimize_leaves(
+def minimize_layer(*arguments: Any) -> tuple[Tensor, ...]:
+    """The fields of the `Solution`, for the arguments of `_minimize`."""
+    if not torch.compiler.is_dynamo_compiling():
+        refuse_export("minimize")
+        return _minimize(*arguments)
+    from . import tracing
+
+    return tracing.outside_graph(_minimize, *arguments)
+
+
+def _minimize(
     fn: Callable[..., Tensor],
     direction: Callable[..., Tensor] | None,
     options: Options,
     x0: Tensor,
     *args: Any,
 ) -> tuple[Tensor, ...]:
-    """The fields of the `Solution`."""
     refuse_nested_forward_mode()
     with full_precision(x0.device, x0.dtype):
         objective = Objective.of(fn, direction, x0, args)
@@ -77,10 +89,14 @@ class Minimize(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        point = _Stationary(ctx.objective, ctx.on_failure, *load(ctx))
+        point, tangents = (
+            _Stationary(ctx.objective, ctx.on_failure, *load(ctx)),
+            tangents[_ARGS_START:],
+        )
+        needs = [v is not None for v in tangents]
         with full_precision(point.x.device, point.x.dtype):
-            (rhs,) = transpose(point.pullback, [point.x], tangents[_ARGS_START:])
-            return point.solve(rhs), None, None, None, None
+            (rhs,) = transpose(lambda w: point.pullback(w.x, needs), [Point(point.x)], tangents)
+            return point.solve(rhs.x), None, None, None, None
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> tuple[Any, Any]:
@@ -109,12 +125,11 @@ class _Stationary:
         """Apply the inverse Hessian: the Newton solve of a matrix-free problem with no penalty."""
         hessian, n = self.objective.hessian, self.x.shape[-1]
         products = Products(hessian, hessian, (n, n), self.objective.batch)
-        loss = QuadraticLoss(MatrixFree((self.x, *self.args), products), self.x, None, self.valid)
-        spec = Spec(
-            QuadraticLoss, MatrixFree, products, Box, (), Options(on_failure=self.on_failure)
-        )
-        identity = ProxJacobian(torch.ones_like(self.x, dtype=torch.bool))
-        return solve_newton(spec, loss, identity, self.step, loss.masked(rhs))
+        x, eps = self.x, torch.finfo(self.x.dtype).eps
+        loss = Loss(Q=MatrixFree((x, *self.args), products), valid=self.valid, data_eps=eps)
+        spec = Spec(Loss, (), Options(on_failure=self.on_failure), x.dtype, x.dtype)
+        free = Face(Box(), x, self.step, ProxJacobian(torch.ones_like(x, dtype=torch.bool)))
+        return solve_newton(spec, Statement(loss, Box()), [free], Point(loss.masked(rhs))).x
 
     def pullback(self, y: Tensor, needs: Sequence[bool]) -> Gradients:
         """The gradients of `-y . grad fn` in `args`."""
@@ -124,4 +139,4 @@ class _Stationary:
             gradients = [
                 g if g is None else g.masked_fill(failed & ~g.isfinite(), 0) for g in gradients
             ]
-        return fitted(gradients, self.args, needs)
+        return [v if need else None for v, need in zip(gradients, needs, strict=True)]

@@ -6,18 +6,18 @@ from typing import Any
 
 from torch import Tensor
 
-from ..batch import Shape, cast
-from ..losses import Loss, NonlinearLoss, SmoothLoss
+from ..batch import Shape
+from ..losses import SmoothLoss
+from ..losses.nonlinear import NonlinearLoss
 from ..methods import Options
 from ..methods.results import Results
-from ..penalties.base import cast_parameters
 from ..problems import Statement
 from ..solver import Job, solve, solve_barrier_problem
 from ..solver.proximal_newton import MOST_STEPS, Stopping, proximal_newton
 from ..solver.working_set import suits_working_sets
 from ..tolerances import Tolerances
 from .few_columns import solve_on_few_columns, suits_few_columns
-from .lagrangian import Lagrangian, statement_of
+from .spec import flat_statement
 
 # The residual that counts where rounding stops progress.
 _ACCEPTABLE = 1e-10
@@ -25,64 +25,60 @@ _ACCEPTABLE = 1e-10
 
 @dataclass(frozen=True)
 class _Flat:
-    """`f` is the `loss` without any terms, in the working dtype."""
+    """The problem `given` in the working dtype, for points of the flattened `batch`."""
 
-    loss: Loss
-    f: NonlinearLoss
-    g: Any
+    given: Statement[NonlinearLoss]
     batch: Shape
 
     @property
     def eps(self) -> float:
-        return self.f.eps
+        return self.given.f.eps
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = self.f.evaluate(x.view(*self.batch, -1))
+        value, gradient = self.given.f.evaluate(x.view(*self.batch, -1))
         return value.reshape(-1, 1), gradient.reshape(x.shape)
 
     def model(self, x: Tensor) -> Statement:
-        model = self.f.model(x.view(*self.batch, -1), for_step=True)
-        model = self.loss.with_f(model) if isinstance(self.loss, Lagrangian) else model
-        given = statement_of(model, self.g, self.batch)
-        return given if suits_working_sets(given) else given.replace(f=given.f.formed())
+        model: Any = self.given.replace(
+            f=self.given.f.model(x.view(*self.batch, -1), for_step=True)
+        )
+        flat = flat_statement(model, self.batch, x.dtype)
+        return flat if suits_working_sets(flat) else flat.replace(f=flat.f.formed())
 
     def predictions(self, x: Tensor) -> Tensor | None:
-        found = self.f.predictions(x.view(*self.batch, -1))
+        found = self.given.f.counted_predictions(x.view(*self.batch, -1))
         return None if found is None else found.reshape(len(x), -1)
 
 
-def solve_nonlinear(
-    loss: Loss, g: Any, x0: Tensor | None, batch: Shape, job: Job, smoothing: float = 0.0
-) -> Results:
+def solve_nonlinear(given: Statement, batch: Shape, job: Job, smoothing: float = 0.0) -> Results:
     """With `smoothing`, the barrier problem of that weight, from the exact solution `x0`."""
-    work, options = loss.working_dtype, job.options
-    f: Any = (loss.f if isinstance(loss, Lagrangian) else loss).cast(work)
-    x = x0 if x0 is None else cast(x0[..., : f.size], work)
-    x = (x if smoothing and x is not None else f.start(x)).expand(*batch, f.size)
+    f, x0, options, given = given.f, given.x0, job.options, given.replace(x0=None)
+    x = (x0 if smoothing else f.start(x0)).expand(*batch, f.size)
 
     def solve_model(model: Statement, start: Tensor, tol: float | None) -> Results:
-        exact = solve(model, start, Job(Options(options.method, None if smoothing else tol), work))
+        own = Options(options.method, None if smoothing else tol)
+        exact = solve(model.replace(x0=start), Job.exact(model, own))
         return solve_barrier_problem(model, exact.best, smoothing) if smoothing else exact
 
-    def solved(problem: _Flat, start: Tensor, warm: bool, steps: int | None = None) -> Results:
+    def solved(problem: Statement, start: Tensor, warm: bool, steps: int | None = None) -> Results:
         flat, stopping = start.reshape(math.prod(batch), -1), _stopping(f, job)
         stopping = stopping if steps is None else stopping._replace(steps=steps)
-        return proximal_newton(problem, flat, warm, solve_model, stopping, job.show)
+        return proximal_newton(_Flat(problem, batch), flat, warm, solve_model, stopping, job.show)
 
     def solve_part(part: Any, penalty: Any, start: Tensor, steps: int | None) -> Results:
-        return solved(_Flat(part, part, penalty, batch), start, steps is None, steps)
+        return solved(Statement(part, penalty), start, steps is None, steps)
 
-    plain = not (smoothing or job.show or options.max_iter is not None)
-    if plain and not isinstance(loss, Lagrangian) and suits_few_columns(f, g):
-        x, found = solve_on_few_columns(f, cast_parameters(g, work), x, solve_part)
+    plain = not (smoothing or job.show or given.C or options.max_iter is not None)
+    if plain and suits_few_columns(f, given.g):
+        x, found = solve_on_few_columns(f, given.g, x, solve_part)
         if found:
             return found
-    return solved(_Flat(loss, f, g, batch), x, x0 is not None and f.traceable)
+    return solved(given, x, x0 is not None and f.traceable)
 
 
 def _stopping(f: NonlinearLoss, job: Job) -> Stopping:
     """The rounding of a gradient sets the least residual that can be asked for."""
-    options, found = job.options, Tolerances.of(job.options.tol, f.working_dtype, job.result)
+    options, found = job.options, Tolerances.of(job.options.tol, f.b.dtype, job.result)
     steps = MOST_STEPS if options.max_iter is None else options.max_iter
     tol, acceptable = max(found.enough, 16 * f.eps), max(_ACCEPTABLE, 256 * f.eps)
     tol, acceptable = (found.tol, found.acceptable_tol) if found.chosen else (tol, acceptable)

@@ -1,23 +1,13 @@
-"""What every `Function` here needs: a way in, saved arguments, and an opaque operator that
-`compile` and `export` keep as one node."""
+"""Opaque operators, which `compile` and `export` keep as one node."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .guards import refuse_nested_forward_mode
-from .internals import (
-    BEFORE_TRANSFORMS,
-    are_plain,
-    below_autograd,
-    is_recording,
-    is_tracked,
-    is_transformed,
-    without_bookkeeping,
-)
+from .internals import BEFORE_TRANSFORMS, around_operator, without_bookkeeping
 from .spec import Spec, parse
 
 Kernel = Callable[..., Any]
@@ -27,64 +17,63 @@ _LIBRARY = torch.library.Library("torch_coderiv", "DEF")
 _TAGS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 
 
-def entry_to(function: Any) -> Kernel:
-    """`function.apply`, which is skipped where nothing is being differentiated."""
-    # The method that `Function.apply` ends in, after preparations that only transforms need.
-    apply = super(torch.autograd.Function, function).apply
+def define(name: str, slots: int | None, results: int, kernels: dict[str, Kernel]) -> None:
+    """An operator that takes a text, and then so many tensors or else a list of them.
 
-    def enter(*arguments: Any) -> Any:
-        if not is_recording():
-            return function.forward(*arguments)
-        if not is_transformed() and are_plain(arguments[1:]):
-            return (apply if is_tracked(arguments[1:]) else function.forward)(*arguments)
-        refuse_nested_forward_mode()
-        return function.apply(*arguments)
-
-    return enter
+    `kernels` has a function of the text and the tensors for each dispatch key.
+    """
+    tensors = ", ".join(f"Tensor? leaf{i}" for i in range(slots or 0)) or "Tensor?[] leaves"
+    _LIBRARY.define(
+        f"{name}(str spec, {tensors}) -> ({', '.join(['Tensor'] * results)})", tags=_TAGS
+    )
+    for key, kernel in kernels.items():
+        run = kernel if slots else lambda text, leaves, kernel=kernel: kernel(text, *leaves)
+        if key == "fake":
+            torch.library.register_fake(f"torch_coderiv::{name}", run, lib=_LIBRARY)
+        elif key != BEFORE_TRANSFORMS:
+            _LIBRARY.impl(name, run, key)
+        else:
+            with contextlib.suppress(RuntimeError):  # Only a transformed program needs this key.
+                _LIBRARY.impl(name, run, key)
 
 
 def opaque_operator(
-    name: str, arguments: str, results: int, kernel: Kernel, fake: Kernel, differentiable: Kernel
+    name: str, slots: int | None, results: int, kernel: Kernel, fake: Kernel, differentiable: Kernel
 ) -> Kernel:
     """Return `kernel(spec, *tensors)`, routed through a new operator if the spec allows.
 
     The operator's kernel for autograd and for `torch.func` is the `Function` itself: with
-    `register_autograd`, tangents that enter an exported graph would be dropped.
+    `register_autograd`, tangents that enter an exported graph would be dropped. A result may be
+    `None`, but for the first. The operator has one with no entries in its place.
     """
-    listed = arguments.startswith("Tensor?[]")
 
-    def from_text(function: Kernel) -> Kernel:
-        return lambda text, *tensors: function(parse(text), *(tensors[0] if listed else tensors))
-
-    def run(*arguments: Any) -> Any:
+    def run(spec: Spec, *tensors: Any) -> list[Any]:
+        """A graph relies on the strides of the fake kernel, and on results that are apart."""
         with without_bookkeeping():
-            return kernel(*arguments)
+            found, dense = kernel(spec, *tensors), torch.contiguous_format
+            return [None if v is None else v.clone(memory_format=dense) for v in found]
 
-    def run_as_promised(*arguments: Any) -> Any:
-        """A graph relies on the strides of the fake kernel."""
-        found = run(*arguments)
-        return found.contiguous() if results == 1 else tuple(v.contiguous() for v in found)
+    def on_text(function: Kernel) -> Kernel:
+        return lambda text, *tensors: _filled(function(parse(text), *tensors))
 
-    schema = f"{name}(str spec, {arguments}) -> ({', '.join(['Tensor'] * results)})"
-    _LIBRARY.define(schema, tags=_TAGS)
-    _LIBRARY.impl(name, from_text(run_as_promised), "CompositeExplicitAutograd")
-    _LIBRARY.impl(name, from_text(differentiable), "Autograd")
-    with contextlib.suppress(RuntimeError):  # Only a transform of an exported program needs it.
-        _LIBRARY.impl(name, from_text(differentiable), BEFORE_TRANSFORMS)
-    torch.library.register_fake(f"torch_coderiv::{name}", from_text(fake), lib=_LIBRARY)
-    packet, _, overload = name.partition(".")
-    operator = getattr(getattr(torch.ops.torch_coderiv, packet), overload or "default")
+    kernels = {"CompositeExplicitAutograd": run, "fake": fake}
+    kernels |= dict.fromkeys(("Autograd", BEFORE_TRANSFORMS), differentiable)
+    define(name, slots, results, {key: on_text(function) for key, function in kernels.items()})
+    operator = getattr(torch.ops.torch_coderiv, name).default
 
-    def call(spec: Spec, *tensors: Any) -> Any:
-        if not spec.opaque:
-            return kernel(spec, *tensors)
-        # Going around the operator is quicker.
-        if are_plain(tensors) or below_autograd is None:
-            return run(spec, *tensors)
-        with below_autograd():
-            return operator(spec.text, *((tensors,) if listed else tensors))
+    def through_operator(spec: Spec, *tensors: Any) -> list[Any]:
+        padded = (*tensors, *[None] * (slots - len(tensors))) if slots else (tensors,)
+        found = operator(spec.text, *padded)
+        first, *rest = found if results > 1 else [found]
+        return [first, *[v if v.shape[-1] else None for v in rest]]
 
-    return call
+    return around_operator(kernel, through_operator)
+
+
+def _filled(found: Sequence[Any]) -> Any:
+    first, *rest = found
+    rest = [first.new_empty(*first.shape[:-1], 0) if v is None else v for v in rest]
+    return (first, *rest) if rest else first
 
 
 def save(ctx: Any, *values: Any) -> None:

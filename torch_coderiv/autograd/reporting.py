@@ -1,41 +1,60 @@
 """Turns a solve's results into the `Solution` that a user, a callback or an error gets."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..losses import Loss
 from ..messages import describe_failures, report
-from ..methods import Options
+from ..methods.results import Results
+from ..operators import MatrixFree
 from ..penalties import GroupL1, Penalty, Polyhedral
-from ..penalties.base import cast_parameters, map_parameters
+from ..penalties.base import map_parameters
+from ..problems import Point, Statement
 from ..solution import Status, as_solution, has_answer
-from ..tolerances import Tolerances
 from .causes import causes
-from .lagrangian import Lagrangian
+from .guards import beyond_autocast, full_precision
+from .outcome import Outcome
+from .spec import Spec
 
 
 def complete_solution(
-    loss: Loss, g: Penalty, x: Tensor, status: Tensor, steps: Tensor, residual: Tensor
+    spec: Spec, flat: Sequence[Any], point: Point, counts: Sequence[Tensor], all_valid: bool = False
 ) -> tuple[Tensor, ...]:
-    """The fields of the `Solution` and then any multipliers, with NaN where there is no answer."""
-    dtype = torch.promote_types(x.dtype, torch.float32)
-    loss, point = loss.cast(dtype), x.to(dtype)
-    value, gradient = loss.evaluate(point)
-    if x.shape[-1]:
-        value = value + _value(masked_penalty(loss, cast_parameters(g, dtype)), point, -gradient)
-    multipliers: tuple[Tensor, ...] = ()
-    if isinstance(loss, Lagrangian):
-        (x, _, y), sizes = loss.split(x), loss.matrix.sizes
-        gradient = loss.f.evaluate(loss.split(point)[0])[1]
-        multipliers = y[..., : sum(sizes)].split_with_sizes(sizes, -1) if sizes else ()
-        x = x.clone()  # Outputs must not be views of each other.
-        multipliers = tuple(v.clone() for v in multipliers)
+    """The fields of the `Solution` and then any multipliers, with NaN where there is no answer.
+
+    `counts` are the status, the steps and the residual, each `(..., 1)`.
+    """
+    (status, steps, residual), x = counts, point.x
+    by_function = any(part and part.kind is MatrixFree for part in spec.parts)
+    like = x.new_zeros((), dtype=torch.promote_types(spec.dtype, torch.float32))
+    dtype = (like if by_function else beyond_autocast(like)).dtype  # A user's products get theirs.
+    given = spec.build(flat, dtype, None if all_valid else has_answer(status))
+    point = point.combined(point, lambda v, _: v.to(spec.dtype).to(dtype))
+    with full_precision(x.device, dtype, convolutions=by_function):
+        objective, dual = _objective_and_dual(masked_penalties(given), point)
+    sizes = [rows for rows, *_ in spec.terms]
+    multipliers = point.y[..., : sum(sizes)].split_with_sizes(sizes, -1) if sizes else ()
+    # Results must not be views of each other, nor under constraints of what backward reads.
+    x, *multipliers = (v if point.y is None else v.clone() for v in (point.x, *multipliers))
     x, dual, objective, *others = (
-        loss.masked(v.to(x.dtype), torch.nan)
-        for v in (x, -gradient, value.unsqueeze(-1), *multipliers)
+        given.f.masked(v.to(spec.dtype), torch.nan) for v in (x, dual, objective, *multipliers)
     )
-    converged = status == int(Status.CONVERGED)
-    return x, dual, objective.squeeze(-1), status, converged, steps, residual, *others
+    columns = objective, status, status == int(Status.CONVERGED), steps, residual.to(spec.dtype)
+    return x, dual, *[v[..., 0] for v in columns], *others
+
+
+def _objective_and_dual(given: Statement[Loss], point: Point) -> tuple[Tensor, Tensor]:
+    """With terms the objective is the Lagrangian, which has the same value and the true slopes."""
+    value, gradient = given.f.evaluate(x := point.x)
+    dual = of_g = -gradient
+    if given.C is not None:
+        gap = given.f.masked(given.image(given.f.masked(x))) - point.z
+        value = value + (point.y * gap).sum(-1) + _value(given.h, point.z, point.y)
+        of_g = dual - given.f.masked(given.C.rmv(point.y))
+    return (value + _value(given.g, x, of_g) if x.shape[-1] else value)[..., None], dual
 
 
 def _value(g: Penalty, x: Tensor, dual: Tensor) -> Tensor:
@@ -47,35 +66,39 @@ def _value(g: Penalty, x: Tensor, dual: Tensor) -> Tensor:
     return g.value(x) + (mu * sign * (x - x.detach())).sum(-1)
 
 
-def masked_penalty(loss: Loss, g: Penalty) -> Penalty:
-    """`g`, with harmless parameters for the problems that have no answer."""
-    if loss.valid is None:
-        return g
-    return map_parameters(g, lambda v: loss.masked(v, 1.0) if v.is_floating_point() else v)
+def masked_penalties(given: Statement[Loss]) -> Statement[Loss]:
+    """With harmless parameters for the problems that have no answer."""
+    if given.f.valid is None:
+        return given
+
+    def harmless(v: Tensor) -> Tensor:
+        return given.f.masked(v, 1.0) if v.is_floating_point() else v
+
+    g, h = (v and map_parameters(v, harmless) for v in (given.g, given.h))
+    return given.replace(g=g, h=h)
 
 
-def with_valid(loss: Loss, status: Tensor) -> Loss:
-    """The loss, with the problems that have no answer marked."""
-    return loss.replace(valid=has_answer(status).unsqueeze(-1))
+def show_to_callback(spec: Spec, flat: Sequence[Any], results: Results) -> None:
+    """Call the user's callback with the latest points."""
+    assert spec.options.callback is not None
+    batch, (point, *counts) = spec.batch(flat), results.snapshot(spec.job.tolerances.tol)
+    point = Point(*[v if v is None else v.reshape(*batch, -1) for v in (point.x, point.z, point.y)])
+    counts = [v.view(*batch, 1) for v in counts]
+    spec.options.callback(as_solution(complete_solution(spec, flat, point, counts)))
 
 
-def report_failures(
-    loss: Loss,
-    g: Penalty,
-    x: Tensor,
-    status: Tensor,
-    steps: Tensor,
-    residual: Tensor,
-    options: Options,
-    tolerances: Tolerances,
-    prefix: str = "",
-    x0: Tensor | None = None,
-) -> None:
-    """Raise, warn or stay silent, as the options say."""
-    if options.on_failure != "ignore":
-        fields = complete_solution(with_valid(loss, status), g, x, status, steps, residual)
-        solution = as_solution(fields)
-        message = describe_failures(
-            solution, tolerances.acceptable_tol, causes(loss, g, x0, options)
-        )
-        report(prefix + message, options.on_failure, solution)
+def report_failures(spec: Spec, flat: Sequence[Any], found: Outcome, prefix: str = "") -> None:
+    """Raise or warn, as the options say."""
+    point, counts = (
+        Point(found.x, found.z, found.y),
+        (found.status, found.iterations, found.residual),
+    )
+    solution, tolerances = (
+        as_solution(complete_solution(spec, flat, point, counts)),
+        spec.job.tolerances,
+    )
+    given = spec.build(flat, spec.work)
+    if given.f.quadratic and given.f.A and given.f.q is None and not (given.C or tolerances.chosen):
+        tolerances = tolerances.strict
+    message = describe_failures(solution, tolerances.acceptable_tol, causes(given, spec))
+    report(prefix + message, spec.options.on_failure, solution)

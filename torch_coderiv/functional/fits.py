@@ -6,13 +6,12 @@ from typing import Any
 from torch import Tensor
 
 from ..hints import Matrix, MethodName, OnFailure, Values
-from ..inputs import check_options, public
+from ..inputs import public, solve_problem
 from ..losses import LeastSquares
 from ..methods import GDNM, GRNM
 from ..operators import LinearOperator
 from ..penalties import L1, Box
 from ..solution import Solution
-from .route import solve_path, solve_plainly
 
 
 @public
@@ -59,9 +58,9 @@ def lasso(
         assert tc.lasso([[1, 0], [0, 1]], [3, 0.5], 1).tolist() == [2, 0]
         ```
     """
-    options = check_options(method, tol, max_iter, on_failure, smoothing, callback)
+    options = method, tol, max_iter, on_failure, smoothing, callback
     f = LeastSquares(A, b, l2, weights=weights, intercept=intercept)
-    return solve_plainly(f, L1(mu, lower, upper), x0, options, full_output)
+    return solve_problem(f, L1(mu, lower, upper), (), x0, options, bool(full_output))
 
 
 @public
@@ -81,9 +80,9 @@ def nnls(
     full_output: bool = False,
 ) -> Any:
     """Minimise `|Ax - b|^2 / 2` on `x >= 0`. Shapes and options are as in `lasso`."""
-    options = check_options(method, tol, max_iter, on_failure, smoothing, callback)
+    options = method, tol, max_iter, on_failure, smoothing, callback
     f = LeastSquares(A, b, weights=weights, intercept=intercept)
-    return solve_plainly(f, Box(0), x0, options, full_output)
+    return solve_problem(f, Box(0), (), x0, options, bool(full_output))
 
 
 @public
@@ -118,6 +117,6 @@ def lasso_path(
     Returns:
         The minimisers in the order of `mus`, `(len(mus), ..., n)`.
     """
-    options = check_options(method, tol, max_iter, on_failure, smoothing, callback)
+    options = method, tol, max_iter, on_failure, smoothing, callback
     f = LeastSquares(A, b, l2, weights=weights, intercept=intercept)
-    return solve_path(f, L1(mus, lower, upper), x0, options, bool(progress))
+    return solve_problem(f, L1(mus, lower, upper), (), x0, options, False, bool(progress))

@@ -7,12 +7,11 @@ from torch import Tensor
 
 from ..autograd import minimize_layer
 from ..hints import MethodName, OnFailure, Values
-from ..inputs import check_arguments, check_options, public, read_terms
+from ..inputs import check_arguments, check_options, public, read_terms, solve_problem
 from ..losses import LeastSquares, Logistic, Poisson, Quadratic, Smooth
 from ..methods import GDNM, GRNM
 from ..penalties import Box, Composed, Penalty
-from ..solution import ConstrainedSolution, Solution, as_solution
-from .route import solve_problem
+from ..solution import ConstrainedSolution, Solution
 
 
 @public
@@ -62,9 +61,9 @@ def solve(
         assert solution.x.tolist() == [0.5, 1.0]
         ```
     """
-    options = check_options(method, tol, max_iter, on_failure, smoothing, callback)
+    options = method, tol, max_iter, on_failure, smoothing, callback
     g = Box() if g is None else g
-    return as_solution(solve_problem(f, g, read_terms(terms), x0, options, complete=True))
+    return solve_problem(f, g, read_terms(terms), x0, options, complete=True)
 
 
 @public

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from ..hints import Matrix, MethodName, OnFailure, Values
-from ..inputs import check_options, is_absent, public, read_constraints
+from ..inputs import Term, public, solve_problem
 from ..losses import Quadratic
 from ..methods import GDNM, GRNM
 from ..operators import LinearOperator
 from ..penalties import Box
 from ..solution import Solution, as_solution
-from .route import solve_plainly, solve_problem
 
 
 @public
@@ -43,8 +42,8 @@ def box_qp(
     Returns:
         The minimiser, `(..., n)`. Its active bounds hold exactly, and it moves with them.
     """
-    options = check_options(method, tol, max_iter, on_failure, smoothing, callback)
-    return solve_plainly(Quadratic(Q, q), Box(lower, upper), x0, options, full_output)
+    options = method, tol, max_iter, on_failure, smoothing, callback
+    return solve_problem(Quadratic(Q, q), Box(lower, upper), (), x0, options, bool(full_output))
 
 
 @public
@@ -97,12 +96,30 @@ def qp(
         assert x.tolist() == [1.5, 0.5]
         ```
     """
-    box = Box(None if is_absent(lower) else lower, None if is_absent(upper) else upper)
-    options = check_options(method, tol, max_iter, on_failure, smoothing, callback)
-    terms = read_constraints(G, h, A, b)
-    fields = solve_problem(Quadratic(Q, q), box, terms, x0, options, bool(full_output))
+    options, terms = (method, tol, max_iter, on_failure, smoothing, callback), []
+    for label, C, name, side in (("G", G, "h", h), ("A", A, "b", b)):
+        no_matrix, no_side = C is None or _is_empty(C, 2), side is None or _is_empty(side, 1)
+        if no_matrix != no_side:
+            given, missing = (name, label) if no_matrix else (label, name)
+            raise ValueError(f"{given} was given without {missing}")
+        if not no_matrix:
+            sides = Box(side if label == "A" else None, side)
+            terms.append(Term(sides, C, names=(label, name, name, name, name)))
+    lower = None if lower is None or _is_empty(lower, 1) else lower
+    upper = None if upper is None or _is_empty(upper, 1) else upper
+    found = solve_problem(Quadratic(Q, q), Box(lower, upper), terms, x0, options, bool(full_output))
     if not full_output:
-        return fields[0]
-    count, none = len(Solution._fields), fields[0].new_zeros(*fields[0].shape[:-1], 0)
-    found = dict(zip([term.label for term in terms], fields[count:], strict=True))
-    return as_solution([*fields[:count], found.get("G", none), found.get("A", none)])
+        return found
+    none = found.x.new_zeros(*found.x.shape[:-1], 0)
+    of = dict(
+        zip([term.names[0] for term in terms], getattr(found, "multipliers", ()), strict=True)
+    )
+    return as_solution([*found[: len(Solution._fields)], of.get("G", none), of.get("A", none)])
+
+
+def _is_empty(value: Any, event_dims: int) -> bool:
+    """Whether a matrix has no rows, or a vector no entries. An empty batch has them."""
+    if isinstance(value, list | tuple):
+        return not value
+    shape = getattr(value, "shape", ())
+    return len(shape) > 0 and shape[-min(event_dims, len(shape))] == 0

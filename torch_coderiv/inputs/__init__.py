@@ -1,29 +1,21 @@
-"""Converts, checks and broadcasts the user's data, once."""
+"""Converts, checks and broadcasts the user's data, by a plan that is made once."""
 
 from .arguments import check_arguments
-from .extensions import with_caps, with_intercept
-from .lifting import check_combination, lift
+from .call import Term
 from .options import check_options
-from .problem import check_problem
+from .plan import planned, read_call, solve_problem
 from .public import public
-from .smooth import check_smooth
-from .terms import Term, is_absent, read_constraints, read_terms
-from .values import as_vector, read
+from .terms import read_terms
+from .values import read
 
 __all__ = [
     "Term",
-    "as_vector",
     "check_arguments",
-    "check_combination",
     "check_options",
-    "check_problem",
-    "check_smooth",
-    "is_absent",
-    "lift",
+    "planned",
     "public",
     "read",
-    "read_constraints",
+    "read_call",
     "read_terms",
-    "with_caps",
-    "with_intercept",
+    "solve_problem",
 ]

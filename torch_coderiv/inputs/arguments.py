@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..operators.base import is_real
-from .values import Given, common_type, read, will_be_saved
+from .values import Given, as_start, common_type, read
 
 
 def check_arguments(x0: Any, args: Any) -> tuple[Tensor, list[Any], torch.dtype]:
@@ -21,7 +21,7 @@ def check_arguments(x0: Any, args: Any) -> tuple[Tensor, list[Any], torch.dtype]
     converted = list(args)
     for place, (value, _, _) in arrays.items():
         converted[place] = value.to(device, work if is_real(value) else value.dtype)
-    point = torch.as_tensor(start.as_start().value, dtype=work, device=device)
+    point = as_start(device, start).to(work).reshape(getattr(start.value, "shape", ()))
     if not point.numel():
         raise ValueError(f"x0 must not be empty, got shape {tuple(point.shape)}")
     return point, converted, dtype
@@ -32,9 +32,8 @@ def read_arguments(args: Any) -> dict[int, Given]:
     if not isinstance(args, (tuple, list)):
         raise TypeError(f"args must be a tuple, got {type(args).__name__}")
     arrays = {i: read(f"args[{i}]", v) for i, v in enumerate(args) if is_real(v) or _is_numeric(v)}
-    return (
-        {i: v.owned() for i, v in arrays.items()} if will_be_saved([*arrays.values()]) else arrays
-    )
+    saved = torch.is_grad_enabled() and any([v.requires_grad for v in arrays.values()])  # noqa: C419
+    return {i: v.owned() for i, v in arrays.items()} if saved else arrays
 
 
 def _is_numeric(value: Any) -> bool:

@@ -1,7 +1,7 @@
-"""Reads `A` or `Q`, whether dense, sparse or matrix-free, into an `Operator`."""
+"""Reads a matrix, whether dense, sparse or matrix-free, into an `Operator`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,19 +10,48 @@ from torch import Tensor
 from ..autograd.guards import refuse_captured
 from ..autograd.sparse import tracked_coordinates
 from ..batch import probe
-from ..operators import Convolution, Dense, LinearOperator, MatrixFree, Operator, Sparse
+from ..losses.smooth import Arguments
+from ..operators import Dense, LinearOperator, MatrixFree, Operator, Sparse
 from ..operators.matrix_free import Products
 from .csc import accumulate_csc_gradient
-from .values import Given, read, unplaced
+from .values import Given, read
 
 
-def read_matrix(name: str, matrix: Any) -> tuple[type[Operator], Any, list[Given]]:
-    """The kind of operator, its layout and its leaves, before their dtype is decided."""
+class GivenMatrix(NamedTuple):
+    """The kind of an operator, its layout and its leaves, before their dtype is decided."""
+
+    kind: type[Operator]
+    layout: Any
+    parts: list[Given]
+
+    @property
+    def columns(self) -> int:
+        """The number of columns."""
+        return self.kind.of([part.value for part in self.parts], self.layout).shape[1]
+
+    @property
+    def requires_grad(self) -> bool:
+        """Whether a leaf does."""
+        return any([part.requires_grad for part in self.parts])  # noqa: C419
+
+    def signature(self) -> tuple[Any, ...]:
+        """All that a plan may depend on."""
+        return self.kind, self.layout, *[part.signature() for part in self.parts]
+
+    def owned(self) -> "GivenMatrix":
+        """As in `Given`."""
+        return GivenMatrix(self.kind, self.layout, [part.owned() for part in self.parts])
+
+
+def read_matrix(name: str, matrix: Any) -> GivenMatrix:
+    """Accept all that `read` does, a sparse matrix of torch or SciPy, and an operator."""
+    if isinstance(matrix, GivenMatrix):
+        return matrix
     if isinstance(matrix, LinearOperator):
         products = Products(matrix.matvec, matrix.rmatvec, matrix.shape)
-        return MatrixFree, products, [read("params", param) for param in matrix.params]
-    if isinstance(matrix, Convolution | Sparse):
-        return type(matrix), matrix.layout, [read(name, v) for v in matrix.leaves]
+        return GivenMatrix(MatrixFree, products, [read("params", v) for v in matrix.params])
+    if isinstance(matrix, Operator):
+        return GivenMatrix(type(matrix), matrix.layout, [read(name, v) for v in matrix.leaves])
     if not isinstance(matrix, Tensor) and hasattr(matrix, "tocsr"):  # SciPy, not imported.
         _check_two_dimensions(name, matrix.shape)
         if hasattr(matrix, "check_format"):  # It may mend the matrix in place.
@@ -32,11 +61,8 @@ def read_matrix(name: str, matrix: Any) -> tuple[type[Operator], Any, list[Given
         rows.sum_duplicates()
         entries = rows.tocoo(copy=False)
         indices = [index.astype(np.int64) for index in (entries.row, entries.col)]
-        return (
-            Sparse,
-            tuple(map(int, matrix.shape)),
-            [read(name, v) for v in (entries.data, *indices)],
-        )
+        parts = [read(name, v) for v in (entries.data, *indices)]
+        return GivenMatrix(Sparse, tuple(map(int, matrix.shape)), parts)
     if hasattr(matrix, "matvec"):
         raise TypeError(
             f"A matrix-free {name} must be a torch_coderiv.LinearOperator, with products written "
@@ -45,20 +71,11 @@ def read_matrix(name: str, matrix: Any) -> tuple[type[Operator], Any, list[Given
     given = read(name, matrix)
     _check_two_dimensions(name, given.value.shape if isinstance(given.value, Tensor) else ())
     if given.value.layout == torch.strided:
-        return Dense, (), [given]
-    parts = tracked_coordinates(name, matrix)
+        return GivenMatrix(Dense, (), [given])
+    leaves = tracked_coordinates(name, matrix)
     if matrix.layout == torch.sparse_csc and matrix.is_leaf and matrix.requires_grad:
-        accumulate_csc_gradient(matrix, parts[0])
-    return Sparse, tuple(matrix.shape[-2:]), [read(name, v) for v in parts]
-
-
-def zero_matrix(n: int) -> tuple[type[Operator], Any, list[Given]]:
-    """The same for a `Q` of zeros: a sparse one with no entries, and no say in dtype or device."""
-    return (
-        Sparse,
-        (n, n),
-        [unplaced(torch.zeros(0, dtype=torch.int64, device="cpu")) for _ in range(3)],
-    )
+        accumulate_csc_gradient(matrix, leaves[0])
+    return GivenMatrix(Sparse, tuple(matrix.shape[-2:]), [read(name, v) for v in leaves])
 
 
 def _check_two_dimensions(name: str, shape: Sequence[int]) -> None:
@@ -66,25 +83,21 @@ def _check_two_dimensions(name: str, shape: Sequence[int]) -> None:
         raise ValueError(f"{name} must have at least two dimensions, got shape {tuple(shape)}")
 
 
-def build_matrix(
-    name: str,
-    kind: type[Operator],
-    layout: Any,
-    parts: list[Given],
-    dtype: torch.dtype,
-    device: torch.device,
-) -> Operator:
-    """The operator that `read_matrix` described, for a problem in `dtype` on `device`."""
+def build_matrix(name: str, dtype: torch.dtype, device: torch.device, matrix: Any) -> Operator:
+    """The operator for a problem in `dtype` on `device`."""
+    kind, layout, parts = read_matrix(name, matrix)
     leaves = [part.value for part in parts]
+    if kind is Arguments:
+        return kind.of(leaves, layout)
     if kind is MatrixFree:
         leaves = [v.to(device, dtype if v.is_floating_point() else v.dtype) for v in leaves]
-        return MatrixFree(leaves, _probe_products(name, layout, leaves, dtype, device))
+        return MatrixFree(tuple(leaves), _probe_products(name, layout, leaves, dtype, device))
     # A narrower matrix keeps its dtype, which tells the solver how much rounding it has had.
     narrower = leaves[0].is_floating_point() and leaves[0].dtype.itemsize < dtype.itemsize
     values = leaves[0]
     if values.device != device or not (narrower or values.dtype == dtype):
         values = values.to(device, values.dtype if narrower else dtype)
-    return kind([values, *[index.to(device) for index in leaves[1:]]], layout)
+    return kind.of([values, *[index.to(device) for index in leaves[1:]]], layout)
 
 
 def _probe_products(

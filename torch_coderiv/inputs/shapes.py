@@ -6,44 +6,71 @@ import torch
 from torch import Tensor
 
 from ..batch import Shape, broadcast
-from ..messages import warn
-from ..operators import Operator
+from ..operators import Diagonal, Operator
+from ..penalties import GroupL1
+from ..penalties.base import parameters_of
+from .call import OF_LOSS, B, Call, Draft, Term
 
 
-def check_shapes(
-    label: str, matrix: Operator, names: list[str], vectors: list[Tensor | None], sizes: list[int]
-) -> None:
-    """Raise unless each vector has its size and all broadcast. The first is `b` or `q`."""
-    (m, n), batch, doubtful = matrix.shape, matrix.batch, []
-    if label == "Q" and m != n:
-        raise ValueError(f"Q must be square, got shape {(*batch, m, n)}")
-    for place, (name, v, size) in enumerate(zip(names, vectors, sizes, strict=True)):
-        if v is not None:
-            check_length(name, v, size, label, matrix, exact=label == "A" and place == 0)
-            batch = joined(batch, v.shape[:-1], name, v.shape, label)
-            if v.dim() > 1 and not torch.compiler.is_compiling() and v.shape[-2] == size > 1:
-                doubtful.append((name, v, size))
-    for name, v, size in doubtful:
-        others = [other.shape[:-1] for other in vectors if other is not None and other is not v]
+def check_shapes(call: Call, draft: Draft) -> list[str]:
+    """Raise unless each vector has its size and all broadcast. Returns any warnings."""
+    f, g, n = draft.f, draft.g, draft.f.size
+    label = "function" if not f.traceable else "A" if f.A else "Q"
+    matrix = f.A or f.Q or Diagonal(f.q.new_empty(n))
+    if f.Q and f.Q.shape[0] != f.Q.shape[1]:
+        raise ValueError(f"Q must be square, got shape {(*f.Q.batch, *f.Q.shape)}")
+    m, batch = matrix.shape[0], matrix.batch
+    vectors = [(call.names[B], f.b, m), ("q", f.q, n), ("l2", f.l2, n), ("weights", f.weights, m)]
+    vectors.append(("x0", draft.x0 if f.traceable else None, n + call.intercept))
+    for name, own in zip(call.names[OF_LOSS:], g.parameters, strict=False):
+        vectors.append((name, getattr(g, own), 1 if own in g.scalar_parameters else n))
+    vectors = [(name, v, size) for name, v, size in vectors if v is not None]
+    for name, v, size in vectors:
+        check_length(name, v, size, label, matrix, exact=name == call.names[B])
+        batch = joined(batch, v.shape[:-1], name, v.shape, label)
+    warnings = []
+    for name, v, size in () if torch.compiler.is_compiling() else vectors:
+        others = [other.shape[:-1] for _, other, _ in vectors if other is not v]
         if name == "q" or broadcast([(1,), matrix.batch, *others])[-1] == 1:
-            warn_if_ambiguous(name, v, size)
+            warnings += _if_ambiguous(name, v, size)
+    for term in draft.terms:
+        batch = _check_term(term, n, batch, warnings)
+    return warnings
 
 
-def warn_if_ambiguous(name: str, vector: Tensor, size: int) -> None:
+def _check_term(term: Term, n: int, batch: Shape, warnings: list[str]) -> Shape:
+    """Returns the batch dimensions so far."""
+    C, (label, *names) = term.C, term.names
+    shape = (*C.batch, *C.shape)
+    if C.shape[1] != n:
+        raise ValueError(f"{label} must have shape (..., rows, {n}), got shape {shape}")
+    batch = joined(batch, C.batch, label, shape, "f")
+    for name, v in zip(names, [term.d, *parameters_of(term.penalty)], strict=True):
+        if v is not None:
+            check_length(name, v, C.shape[0], label, C)
+            if not torch.compiler.is_compiling() and batch[-1:] in ((), (1,)) and v.shape[-1] == 1:
+                grouped = isinstance(term.penalty, GroupL1) and v is not term.d
+                warnings += [] if grouped else _if_ambiguous(name, v, C.shape[0])
+            batch = joined(batch, v.shape[:-1], name, v.shape, "f")
+    return batch
+
+
+def _if_ambiguous(name: str, vector: Tensor, size: int) -> list[str]:
     """For an argument that alone makes a batch, of as many problems as it should have entries."""
-    if torch.compiler.is_compiling() or vector.dim() < 2 or not vector.shape[-2] == size > 1:
-        return
+    if vector.dim() < 2 or not vector.shape[-2] == size > 1:
+        return []
     opening = f"{name} has shape {tuple(vector.shape)}, so this is a batch of {size} problems"
     if vector.shape[-1] == 1 and name != "mus":
-        warn(
+        return [
             f"{opening}, each with one value of {name} throughout. If it is one column, pass "
             f"{name}.squeeze(-1). If the batch is meant, expand {name} to (..., {size}, {size})."
-        )
-    elif name == "lower":
-        warn(
+        ]
+    if name == "lower":
+        return [
             f"{opening}, each with its own bounds. If it is the G of Gx <= h, call qp(Q, q, G, h). "
             "If the batch is meant, give another argument that batch dimension too."
-        )
+        ]
+    return []
 
 
 def check_length(

@@ -1,7 +1,6 @@
 """Checks a `Smooth` loss, by trying its function at the start."""
 
 import contextlib
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,20 +8,17 @@ from torch import Tensor
 
 from ..autograd.guards import refuse_captured
 from ..batch import Shape, broadcast
-from ..losses import Loss, Quadratic, Smooth, SmoothLoss
+from ..losses import Smooth
 from ..losses.smooth import Arguments, Call
 from ..operators.base import is_real
 from ..tolerances import widest_dtype
 from .arguments import read_arguments
-from .problem import check_problem
-from .shapes import joined
-from .values import Given, as_vector, common_type, read
+from .matrices import GivenMatrix
+from .values import as_start, common_type, read
 
 
-def check_smooth(
-    f: Smooth, g: Any, x0: Any, others: Sequence[tuple[str, Given]], columns: Sequence[int]
-) -> tuple[Loss, list[Any], Tensor | None, torch.dtype]:
-    """As `check_problem`. `x0` gives the dtype only if none of the `args` does."""
+def read_smooth(f: Smooth, x0: Any) -> list[Any]:
+    """The first values of its `Call`. `x0` gives the dtype only if none of the `args` does."""
     if x0 is None:
         raise ValueError("A Smooth loss needs an x0 in its domain, which also gives the shape of x")
     arrays, given = read_arguments(f.args), read("x0", x0)
@@ -30,12 +26,8 @@ def check_smooth(
         raise ValueError(f"x0 must have shape (..., n) with n > 0, got {shape or 'a scalar'}")
     named = [(f"args[{i}]", v) for i, v in arrays.items()]
     typed = any(v.rank for v in arrays.values())
-    dtype, device = common_type([("x0", given.as_start() if typed else given), *named])
-    start = as_vector("x0", given.value, widest_dtype(device), device).detach().clone()
-    stand_in = Quadratic(None, start.to(dtype))
-    linear, values, _, dtype = check_problem(stand_in, g, None, others=others, columns=columns)
-    if linear.size != start.shape[-1]:
-        raise ValueError(f"x0 must have shape (..., {linear.size}), got {tuple(start.shape)}")
+    dtype, device = common_type([("x0", given.without_say() if typed else given), *named])
+    start = as_start(device, given).detach().clone()
     args = [arrays[i].value.to(device) if i in arrays else v for i, v in enumerate(f.args)]
     places = [i for i, v in enumerate(args) if isinstance(v, Tensor)]
 
@@ -45,11 +37,9 @@ def check_smooth(
 
     tensors: list[Any] = [args[i] for i in places]
     work, value = _tried(function, start, tensors)
-    batch = _batch_of(value, start)
-    for name, v in zip(g.parameters, values, strict=True):
-        batch = batch if v is None else joined(batch, v.shape[:-1], name, v.shape, "function")
-    call = Call(function, len(tensors), work, batch, start.shape[-1])
-    return SmoothLoss(Arguments(tensors, call), linear.vector.clone()), values, start, dtype
+    call = Call(function, work, _batch_of(value, start), (shape[-1], shape[-1]))
+    parts = [read("args", v).without_say() for v in tensors]
+    return [start, GivenMatrix(Arguments, call, parts), start.to(dtype), None, None, None, None]
 
 
 def _tried(function: Any, x: Tensor, tensors: list[Tensor]) -> tuple[torch.dtype, Any]:

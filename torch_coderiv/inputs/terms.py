@@ -1,73 +1,16 @@
-"""Checks the terms `penalty(C x)`, and `qp`'s constraints."""
+"""Reads the terms `penalty(C x + offset)`, and joins them into one."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+import torch
 from torch import Tensor
 
-from ..batch import Shape
-from ..operators import MatrixFree, Operator
-from ..penalties import L1, Box, Composed, GroupL1, Penalty
-from ..penalties.base import parameters_of, with_parameters
-from .matrices import build_matrix, read_matrix
-from .problem import convert
-from .shapes import check_length, joined, warn_if_ambiguous
-from .values import Given, read
-
-
-class Term(NamedTuple):
-    """A term as it was given. Errors call its matrix `label`, and its parameters `names`."""
-
-    label: str
-    matrix: tuple[type[Operator], Any, list[Given]]
-    penalty: Penalty
-    names: Sequence[str]
-    values: list[Given | None]
-
-    @staticmethod
-    def of(label: str, C: Any, penalty: Penalty, names: Sequence[str]) -> "Term":
-        """Read the matrix and the parameters."""
-        matrix = read_matrix(label, C)
-        if matrix[0] is MatrixFree:
-            raise TypeError(f"{label} must be a dense or a sparse matrix, got a LinearOperator")
-        given = zip(names, parameters_of(penalty), strict=True)
-        values = [None if v is None else read(name, v) for name, v in given]
-        return Term(label, matrix, penalty, names, values)
-
-    @property
-    def columns(self) -> int:
-        """Those of the matrix."""
-        _, layout, parts = self.matrix
-        return layout[1] if layout else parts[0].value.shape[-1]
-
-    def inputs(self) -> list[tuple[str, Given]]:
-        """All that has a say in the dtype and the device."""
-        given = [
-            (name, v) for name, v in zip(self.names, self.values, strict=True) if v is not None
-        ]
-        return [*[(self.label, part) for part in self.matrix[2]], *given]
-
-    def checked(self, n: int, batch: Shape, like: Tensor) -> tuple[Operator, Penalty, Shape]:
-        """The matrix, the penalty with tensors, and the batch dimensions so far."""
-        g, label = self.penalty, self.label
-        kind, layout, parts = self.matrix
-        C = build_matrix(label, kind, layout, [v.owned() for v in parts], like.dtype, like.device)
-        shape = (*C.batch, *C.shape)
-        if C.shape[1] != n:
-            raise ValueError(f"{label} must have shape (..., rows, {n}), got shape {shape}")
-        batch = joined(batch, C.batch, label, shape, "f")
-        values: list[Any] = [
-            v and convert(name, v.value, own in g.integer_parameters, like.dtype, like.device)
-            for name, own, v in zip(self.names, g.parameters, self.values, strict=True)
-        ]
-        values = g.conform_parameters(values, C.shape[0])
-        for name, v in zip(self.names, values, strict=True):
-            if v is not None:
-                check_length(name, v, C.shape[0], label, C)
-                if batch[-1:] in ((), (1,)) and v.shape[-1] == 1 and not isinstance(g, GroupL1):
-                    warn_if_ambiguous(name, v, C.shape[0])
-                batch = joined(batch, v.shape[:-1], name, v.shape, "f")
-        return C, with_parameters(g, values), batch
+from ..batch import broadcast
+from ..operators import Dense, Operator, Sparse
+from ..penalties import L1, BoundedGroups, Box, Composed, GroupL1, Penalty
+from .call import Draft, Term
+from .restating import ABSENT
 
 
 def read_terms(terms: Sequence[Any]) -> list[Term]:
@@ -85,27 +28,69 @@ def read_terms(terms: Sequence[Any]) -> list[Term]:
                 f"{type(term.penalty).__name__}"
             )
         suffix = f" of term {place}" if len(terms) > 1 else ""
-        names = [name + suffix for name in term.penalty.parameters]
-        found.append(Term.of("C" + suffix, term.C, term.penalty, names))
+        names = tuple([name + suffix for name in ("C", "offset", *term.penalty.parameters)])
+        found.append(Term(term.penalty, term.C, term.offset, names))
     return found
 
 
-def read_constraints(G: Any, h: Any, A: Any, b: Any) -> list[Term]:
-    """The terms of `G x <= h` and `A x = b`."""
-    terms = []
-    for label, C, name, side in (("G", G, "h", h), ("A", A, "b", b)):
-        absent = is_absent(C, event_dims=2), is_absent(side)
-        if absent[0] != absent[1]:
-            given, missing = (name, label) if absent[0] else (label, name)
-            raise ValueError(f"{given} was given without {missing}")
-        if not absent[0]:
-            terms.append(Term.of(label, C, Box(side if label == "A" else None, side), [name] * 3))
-    return terms
+def joined_terms(draft: Draft) -> Draft:
+    """One term with the rows of all. The solver needs a row, so if there is none it gets one."""
+    terms, like = draft.terms, draft.f.q if draft.f.b is None else draft.f.b
+    if not sum([term.C.shape[0] for term in terms]):
+        terms = [*terms, Term(Box(), Dense(like.new_zeros(1, draft.f.size)))]
+    sizes = [term.C.shape[0] for term in terms]
+    joined = Term(
+        _sum_of([term.penalty for term in terms], sizes, like),
+        _one_above_another([term.C for term in terms]),
+        _side_by_side([term.d for term in terms], sizes, like, 0.0),
+        side_terms=_side_by_side([term.side_terms for term in terms], sizes, like, 0.0),
+    )
+    return draft._replace(terms=[joined])
 
 
-def is_absent(value: Any, event_dims: int = 1) -> bool:
-    """Whether an argument is `None` or empty. An empty batch is not absent."""
-    if isinstance(value, list | tuple):
-        return not value
-    shape = getattr(value, "shape", ())
-    return value is None or (len(shape) > 0 and shape[-min(event_dims, len(shape))] == 0)
+def _one_above_another(blocks: list[Any]) -> Operator:
+    """One matrix of all the rows. It is sparse if a block is, and none has batch dimensions."""
+    if len(blocks) == 1:
+        return blocks[0]
+    batch = broadcast([C.batch for C in blocks])
+    if batch or all(isinstance(C, Dense) for C in blocks):
+        dense = [(C.to_dense() if isinstance(C, Sparse) else C).data for C in blocks]
+        return Dense(torch.cat([v.expand(*batch, -1, -1) for v in dense] if batch else dense, -2))
+    parts, first = [], 0
+    for C in blocks:
+        (m, n), (values, *indices) = C.shape, C.leaves
+        if not indices:
+            places = torch.arange(m * n, device=values.device)
+            values, indices = values.flatten(), [places // n, places % n]
+        parts.append((values, indices[0] + first, indices[1]))
+        first += m
+    values, rows, columns = (torch.cat(v) for v in zip(*parts, strict=True))
+    return Sparse(values, rows, columns, (first, n))
+
+
+def _sum_of(penalties: list[Penalty], sizes: list[int], like: Tensor) -> Penalty:
+    """That of penalties on consecutive coordinates."""
+    joined: dict[str, Any] = {
+        name: _side_by_side([getattr(g, name, None) for g in penalties], sizes, like, absent)
+        for name, absent in ABSENT.items()
+    }
+    if not any(isinstance(g, GroupL1) for g in penalties):
+        return Box(joined["lower"], joined["upper"]) if joined["mu"] is None else L1(**joined)
+    labels, first = [], 0
+    for g, size in zip(penalties, sizes, strict=True):
+        own = g.groups if isinstance(g, GroupL1) else torch.arange(size, device=like.device)
+        labels.append(own + first)
+        first += size
+    joined = {k: like.new_full((first,), ABSENT[k]) if v is None else v for k, v in joined.items()}
+    return BoundedGroups(groups=torch.cat(labels), **joined)
+
+
+def _side_by_side(
+    vectors: list[Tensor | None], sizes: list[int], like: Tensor, absent: float
+) -> Tensor | None:
+    """With the value `absent` in place of a vector that is `None`, unless all are."""
+    if all(v is None for v in vectors):
+        return None
+    parts = [like.new_full((1,), absent) if v is None else v for v in vectors]
+    batch = broadcast([v.shape[:-1] for v in parts])
+    return torch.cat([v.expand(*batch, k) for v, k in zip(parts, sizes, strict=True)], -1)

@@ -20,11 +20,25 @@ class Given(NamedTuple):
     rank: int
     placed: bool
 
-    def as_start(self) -> "Given":
-        """It has no say in the dtype, and leads no backward pass into the graph that made it."""
-        value = self.value
-        tracked = isinstance(value, Tensor) and value.requires_grad and not value.is_leaf
-        return Given(value.detach() if tracked else value, _NUMBER, self.placed)
+    @property
+    def columns(self) -> int:
+        """Its last dimension."""
+        return self.value.shape[-1] if getattr(self.value, "ndim", 0) else 1
+
+    @property
+    def requires_grad(self) -> bool:
+        """That of the value."""
+        return getattr(self.value, "requires_grad", False)
+
+    def signature(self) -> tuple[Any, ...]:
+        """All that a plan may depend on."""
+        v = self.value
+        kind = (v.shape, v.dtype, v.device, v.layout) if isinstance(v, Tensor) else type(v)
+        return kind, self.rank, self.placed
+
+    def without_say(self) -> "Given":
+        """With no say in the dtype, as for a start."""
+        return Given(self.value, _NUMBER, self.placed)
 
     def owned(self) -> "Given":
         """With memory of its own, if it came from an array: autograd cannot see that change."""
@@ -34,19 +48,10 @@ class Given(NamedTuple):
         return Given(self.value.clone(), self.rank, False) if borrowed else self
 
 
-def unplaced(value: Tensor) -> Given:
-    """A tensor that takes the dtype and the device of the other inputs."""
-    return Given(value, _NUMBER, False)
-
-
-def will_be_saved(inputs: Sequence[Given | None]) -> bool:
-    """Whether a backward pass may follow, and read the inputs again."""
-    values = [v.value for v in inputs if v is not None and isinstance(v.value, Tensor)]
-    return torch.is_grad_enabled() and any([v.requires_grad for v in values])  # noqa: C419
-
-
 def read(name: str, value: Any) -> Given:
     """Accept a number, a tensor, or anything that NumPy reads as a real array."""
+    if isinstance(value, Given):
+        return value
     if isinstance(value, Tensor):
         if value.is_complex():
             raise TypeError(f"{name} must be real, got the complex dtype {value.dtype}")
@@ -149,8 +154,22 @@ def common_type(inputs: Sequence[tuple[str, Given]]) -> tuple[torch.dtype, torch
     return dtype or torch.get_default_dtype(), device
 
 
-def as_vector(name: str, value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A dense tensor with at least one dimension. A number takes `dtype` directly."""
+def as_start(device: torch.device, value: Any) -> Tensor:
+    """`x0` with all its digits. It leads no backward pass into the graph that made it."""
+    start = value.value if isinstance(value, Given) else value
+    tracked = isinstance(start, Tensor) and start.requires_grad and not start.is_leaf
+    return as_vector("x0", widest_dtype(device), device, start.detach() if tracked else start)
+
+
+def as_vector(name: str, dtype: torch.dtype | None, device: torch.device, value: Any) -> Tensor:
+    """A dense tensor with at least one dimension, or without a `dtype` one of labels. A number
+    takes `dtype` directly."""
+    value = value.value if isinstance(value, Given) else value
+    if dtype is None:
+        if not isinstance(value, Tensor) or (value.is_floating_point() and value.numel()):
+            got = value.dtype if isinstance(value, Tensor) else type(value).__name__
+            raise TypeError(f"{name} must be a sequence of integers, got {got}")
+        return value.to(device, torch.int64)
     if not isinstance(value, Tensor):
         if abs(value) > torch.finfo(dtype).max:
             value = value * torch.inf

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import memory
-from ..operators import SparseStack, Stack
+from ..operators import Compressed, Operator
 from .reduced import Reduced
 
 # Narrower blocks only add levels.
@@ -23,15 +23,15 @@ _COPIES = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Banded(SparseStack):
+class Banded(Compressed):
     """A symmetric sparse matrix, with its `blocks`: those on the diagonal, and to their left."""
 
     blocks: Tensor
 
     @staticmethod
-    def flops(stack: Stack, count: int) -> float | None:
+    def flops(stack: Operator, count: int) -> float | None:
         """The operations of one factor, if `count` of them fit the budget."""
-        if not isinstance(stack, SparseStack):
+        if not isinstance(stack, Compressed):
             return None
         length, width = _shape(stack)
         nbytes = _COPIES * count * length * width**2 * stack.compressed()[2].itemsize
@@ -39,9 +39,9 @@ class Banded(SparseStack):
         return None if length < 4 or nbytes > memory.BUDGET_BYTES else length * (8 * width**3 + 1e5)
 
     @staticmethod
-    def around(stack: Stack) -> "Banded":
+    def around(stack: Operator) -> "Banded":
         """The matrix with its blocks."""
-        assert isinstance(stack, SparseStack)
+        assert isinstance(stack, Compressed)
         (values, rows, columns), (length, width) = stack.entries(), _shape(stack)
         blocks = values.new_zeros(3, length, width, width)
         blocks.view(-1).index_add_(0, block_places(rows, columns, length, width), values)
@@ -109,7 +109,7 @@ def block_places(rows: Tensor, columns: Tensor, length: int, width: int) -> Tens
     return (plane * length * width + rows) * width + columns % width
 
 
-def _shape(stack: SparseStack) -> tuple[int, int]:
+def _shape(stack: Compressed) -> tuple[int, int]:
     values, rows, columns = stack.entries()
     return block_shape(stack.shape[0], int((rows - columns).max()) if len(values) else 0)
 

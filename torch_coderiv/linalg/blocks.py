@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..batch import take
-from ..operators import DenseStack, Hessian
-from ..operators.stack import outer_square
+from ..operators import Dense, Hessian
+from ..operators.dense import outer_square
 from ..penalties import ProxJacobian
 from ..tolerances import precision
 from .cholesky import Cholesky
@@ -110,7 +110,7 @@ class Woodbury:
     """
 
     def __init__(self, hessian: Hessian, reduced: Reduced, problems: Tensor | None, k: int) -> None:
-        assert isinstance(hessian.design, DenseStack)
+        assert isinstance(hessian.design, Dense)
         reduced, levels = take(reduced, problems), precision(reduced.scale.dtype)
         self.packing = Packing.of(reduced, k)
         reduced, valid = self.packing.restrict(reduced), self.packing.valid

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import kernels
 from ..batch import inf_norm
-from ..operators import Hessian, SparseStack, Stack
+from ..operators import Compressed, Hessian, Operator
 from ..tolerances import precision
 from .reduced import Reduced
 
@@ -21,7 +21,7 @@ _KERNEL_TIME = 500
 class ConjugateGradients:
     """The Newton system by iteration, preconditioned by its diagonal."""
 
-    def __init__(self, matrix: Stack, reduced: Reduced, tol: Tensor | float, limit: int) -> None:
+    def __init__(self, matrix: Operator, reduced: Reduced, tol: Tensor | float, limit: int) -> None:
         self.hessian = Hessian(
             matrix, reduced.diagonal_shift if reduced.diagonal_shift.any() else None
         )
@@ -54,7 +54,7 @@ class ConjugateGradients:
 
     def _in_kernel(self, rhs: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
         matrix, ridge = self.hessian.matrix, self.hessian.ridge
-        if not isinstance(matrix, SparseStack) or matrix.product_time(1) >= _KERNEL_TIME:
+        if not isinstance(matrix, Compressed) or matrix.product_time(1) >= _KERNEL_TIME:
             return None
         if self.penalty_term or not (module := kernels.load("cg", rhs)):
             return None

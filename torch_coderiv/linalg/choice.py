@@ -6,7 +6,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from ..operators import Gram, Hessian, Stack
+from ..operators import Gram, Hessian, Operator
 from .banded import Banded
 from .cg import ConjugateGradients
 from .convolution import BandedGram, ThroughImage, banded_convolution, with_band
@@ -96,7 +96,7 @@ def step_time(hessian: Hessian, free: Tensor | int, count: int) -> Tensor | floa
 
 def _forms(
     hessian: Hessian, like: Tensor, separable: bool, budget: float
-) -> Iterator[tuple[float, Callable[[], Stack]]]:
+) -> Iterator[tuple[float, Callable[[], Operator]]]:
     """Each form that fits in memory: the microseconds of a step, and how to make it."""
     (count, n), matrix, design = like.shape, hessian.matrix, hessian.design
     if matrix.shared and n * hessian.rank <= EXPLICIT_ORDER**2:
@@ -120,7 +120,7 @@ def _forms(
         yield 5 * _STEP + count * image[0] / speed, lambda: with_band(design, image[1])
 
 
-def orthogonal(design: Stack, ridge: Tensor | None, like: Tensor) -> Hessian | None:
+def orthogonal(design: Operator, ridge: Tensor | None, like: Tensor) -> Hessian | None:
     """`A' A + diag(ridge)` in the form that `factor` takes QR factors of, if that fits."""
     fits = Orthogonal.fits(design, like, EXPLICIT_ORDER**2)
-    return Hessian(Orthogonal.of(design, like), ridge) if fits else None
+    return Hessian(Orthogonal.from_design(design, like), ridge) if fits else None

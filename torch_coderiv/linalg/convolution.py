@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .. import memory
 from ..batch import inf_norm, take
-from ..operators import Convolution, Gram, Hessian, Stack
-from ..operators.base import OperatorStack
+from ..operators import Convolution, Gram, Hessian, Operator
+from ..operators.base import Flattened
 from ..tolerances import precision
 from .direct import chunks
 from .image_band import ImageBand, PixelFactor, blocks_of
@@ -36,11 +36,11 @@ class BandedGram(Gram):
 def banded_convolution(hessian: Hessian, like: Tensor) -> tuple[float, Convolution] | None:
     """The operations of one problem's factor, and the convolution, if it is one and that fits."""
     design = hessian.design
-    if not (isinstance(design, OperatorStack) and design.shared):
+    if not (isinstance(design, Flattened) and design.shared):
         return None
     if not isinstance(design.operator, Convolution):
         return None
-    (filters,), size = design.operator.leaves, design.operator.layout
+    filters, size = design.operator.filters, design.operator.layout
     length, width = blocks_of(filters, size)
     if 3 * length * width**2 * like.itemsize > memory.BUDGET_BYTES:
         return None
@@ -48,9 +48,9 @@ def banded_convolution(hessian: Hessian, like: Tensor) -> tuple[float, Convoluti
     return 3.3 * length * width**3 + forming, design.operator
 
 
-def with_band(design: Stack, convolution: Convolution) -> BandedGram:
+def with_band(design: Operator, convolution: Convolution) -> BandedGram:
     """The form that `ThroughImage` factorises."""
-    return BandedGram(design, None, ImageBand.of(convolution.leaves[0], convolution.layout))
+    return BandedGram(design, None, ImageBand.of(convolution.filters, convolution.layout))
 
 
 class ThroughImage:

@@ -6,8 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .. import kernels, memory
-from ..operators import DenseStack, Diagonal, Gram, Hessian, Stack
-from ..operators.constraints import as_dense
+from ..operators import Dense, Gram, Operator
 from .shared import may_share_inverse
 from .sparse import gram_entries
 
@@ -15,43 +14,26 @@ from .sparse import gram_entries
 _LARGEST_ORDER = 512
 # Up to this order it costs less to factorise again than to keep the factors.
 _TRANSIENT_ORDER = 96
-# With constraints, a kernel takes up to this many variables, and matrices that are sparse up to
-# this many entries when dense.
-_MOST_VARIABLES, _MOST_DENSIFIED = 1024, 2**15
 # A design is multiplied out if it has at most this many columns, or so many for each row.
 _ALWAYS_FORMED, _WIDEST = 256, 16
 
 
-def dense_entries(matrix: Stack, like: Tensor) -> DenseStack | None:
+def dense_entries(matrix: Operator, like: Tensor) -> Dense | None:
     """The matrix as it is stored, or made dense if that is cheap."""
-    if isinstance(matrix, DenseStack):
+    if isinstance(matrix, Dense):
         return matrix
     if not isinstance(matrix, Gram):  # A sparse design's solutions are sparse, and a Q's are not.
         return None
-    if isinstance(matrix.entries, DenseStack):
+    if isinstance(matrix.entries, Dense):
         return matrix.entries
     if (nbytes := matrix.shape[1] ** 2 * like.itemsize) > memory.CACHE_BYTES:
         return None
-    if not isinstance(design := matrix.design, DenseStack):
+    if not isinstance(design := matrix.design, Dense):
         return gram_entries(design, like)
     m, n = design.shape
     if len(design.data) * nbytes > memory.CHUNK_BYTES or n > max(_ALWAYS_FORMED, _WIDEST * m):
         return None
     return design.multiplied_out
-
-
-def dense_forms(Q: Hessian, C: Stack) -> tuple[Any, Tensor | None, Any] | None:
-    """The matrix and the ridge of `Q`, and `C`, as the kernels for constraints take them."""
-    (m, n), matrix, ridge = C.shape, Q.matrix, Q.ridge
-    if n > _MOST_VARIABLES or (not C.dense and n * (m + n) > _MOST_DENSIFIED):
-        return None
-    matrix = as_dense(matrix.entries or matrix if isinstance(matrix, Gram) else matrix)
-    C = as_dense(C)
-    if not (isinstance(C, DenseStack) and isinstance(matrix, DenseStack | Diagonal)):
-        return None
-    if isinstance(matrix, Diagonal):
-        return None, Q.diagonal(C.data), C.for_kernel()
-    return matrix.for_kernel(), ridge, C.for_kernel()
 
 
 @dataclass(frozen=True)
@@ -65,11 +47,11 @@ class KernelFactor:
 
     @staticmethod
     def of(
-        matrix: Stack, free: Tensor, shift: Tensor | None, step: Tensor, count: int, reuse: bool
+        matrix: Operator, free: Tensor, shift: Tensor | None, step: Tensor, count: int, reuse: bool
     ) -> "KernelFactor | None":
         """For `matrix + diag(shift)` on the `free` sets, if the kernel is there and suits it."""
         stack = matrix.entries if isinstance(matrix, Gram) else matrix
-        if not isinstance(stack, DenseStack) or not (module := kernels.load("newton", step)):
+        if not isinstance(stack, Dense) or not (module := kernels.load("newton", step)):
             return None
         n = stack.shape[1]
         rank = min(matrix.design.shape) if isinstance(matrix, Gram) else n

@@ -1,16 +1,13 @@
 """The Newton system solved exactly, with the least-norm solution where it is singular."""
 
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..batch import gather, indices_where, inf_norm, probe, take, two_norm
-from ..losses import Loss
-from ..operators import Hessian, SparseStack, Stack, WeightedStack
+from ..operators import Compressed, Hessian, Operator, Weighted
 from ..tolerances import MOST_CONDITION, precision
 from .cg import ConjugateGradients, conjugate_gradients
 from .choice import EXPLICIT_ORDER, factor, factorisable, is_direct, orthogonal
@@ -26,8 +23,6 @@ _PRODUCTS_AT_ONCE, _PRODUCTS_BEFORE_FACTORISING = 100, 1000
 # One spectral decomposition of this order costs as much as the torch calls of the solves
 # with a regularized factor.
 _SPECTRAL_ORDER = 64
-
-Design = Callable[[], Stack] | None
 
 
 class Accuracy(NamedTuple):
@@ -46,14 +41,16 @@ class Accuracy(NamedTuple):
     most_condition: float
 
     @staticmethod
-    def of(loss: Loss, tol: float | None, like: Tensor) -> "Accuracy":
-        """For a solution of `loss` to `tol`, than which its derivative need not be much better."""
-        tol, data_eps, levels = 0.01 * (tol or 0), loss.data_eps, precision(like.dtype)
+    def of(
+        data_eps: float, result: torch.dtype, tol: float | None, work: torch.dtype
+    ) -> "Accuracy":
+        """For a solution to `tol` that is rounded to `result`. Its derivative need not be much
+        better."""
+        tol, levels = 0.01 * (tol or 0), precision(work)
         if data_eps:  # Pivots can miss that `Q` is singular but for its rounding.
             most = 1e-3 / data_eps
         else:
-            result_eps = precision(loss.matrix.given_dtype(like)).eps
-            most = max(max(tol, result_eps / 8) / levels.eps, MOST_CONDITION[like.dtype])
+            most = max(max(tol, precision(result).eps / 8) / levels.eps, MOST_CONDITION[work])
         return Accuracy(data_eps, tol, max(levels.half, 1000 * data_eps), most)
 
 
@@ -64,36 +61,35 @@ class ExactSolver:
     accuracy: Accuracy
 
     def solve(
-        self, hessian: Hessian, design: Design, reduced: Reduced, rhs: Tensor
+        self, hessian: Hessian, design: Operator | None, reduced: Reduced, rhs: Tensor
     ) -> tuple[Tensor, int]:
         """The pseudo-inverse's solution, and the number of problems for which it was not found.
 
-        `design` builds `A`, if `Q` is `A' A`. Only an ill-conditioned problem needs it.
+        `design` is `A`, if `Q` is `A' A`.
         """
-        if isinstance(hessian.design, WeightedStack) and hessian.design.apart:
+        if isinstance(hessian.design, Weighted) and hessian.design.apart:
             return self._one_by_one(hessian, reduced, rhs)
-        if isinstance(hessian.design, SparseStack | WeightedStack):
+        if isinstance(hessian.design, Compressed | Weighted):
             index = indices_where(reduced.free.any(0))[None]
             if 0 < 2 * index.numel() < rhs.shape[1]:  # Most columns are free in no problem.
                 narrow, columns = hessian.restrict(index, len(rhs))
                 own = reduced.gathered(index), gather(rhs, index)
-                y, failures = self.solve(narrow, lambda: columns, *own)
+                y, failures = self.solve(narrow, columns, *own)
                 return torch.zeros_like(rhs).index_copy_(1, index[0], y), failures
         # Sparse data with sound pivots are regular, even if they are made dense to be factorised.
         may_hide_null_space = hessian.matrix.dense and not design
         hessian, y, solved = self._as_if_regular(hessian, reduced, rhs)
         if not len(problems := indices_where(~solved | self._is_magnified(reduced, rhs, y))):
             return y, 0
-        A = design and design()
         if _regularization_pays(hessian, reduced, problems):
             own = reduced.take(problems), take(rhs, problems)
-            found, holds = _by_regularization(hessian.take(problems), take(A, problems), *own)
+            found, holds = _by_regularization(hessian.take(problems), take(design, problems), *own)
             holds &= ~self._is_magnified(*own, found)
             y.index_copy_(0, problems, torch.where(holds, found, y[problems]))
             if not len(problems := problems[indices_where(~holds)]):
                 return y, 0
         regular = solved[problems] & (not may_hide_null_space)
-        part = hessian.take(problems), take(A, problems), reduced.take(problems)
+        part = hessian.take(problems), take(design, problems), reduced.take(problems)
         found, failures = self._orthogonally(*part, take(rhs, problems), y[problems], regular)
         return y.index_copy_(0, problems, found), failures
 
@@ -101,15 +97,15 @@ class ExactSolver:
         """For weighted sparse designs, which each need a factor of their own."""
         parts = []
         for one in torch.arange(len(rhs), device=rhs.device).split(1):
-            design: Any = functools.partial(take, hessian.design, one)
-            parts.append(self.solve(hessian.take(one), design, reduced.take(one), rhs[one]))
+            own = hessian.take(one)
+            parts.append(self.solve(own, own.design, reduced.take(one), rhs[one]))
         ys, counts = zip(*parts, strict=True)
         return torch.cat(ys), sum(counts)
 
     def _orthogonally(
         self,
         hessian: Hessian,
-        A: Stack | None,
+        A: Operator | None,
         reduced: Reduced,
         rhs: Tensor,
         y: Tensor,
@@ -182,7 +178,7 @@ class ExactSolver:
 
 
 def _by_regularization(
-    hessian: Hessian, design: Stack | None, reduced: Reduced, rhs: Tensor
+    hessian: Hessian, design: Operator | None, reduced: Reduced, rhs: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The least-norm solutions from one regularized factor, and which of them hold.
 

@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from .. import memory
 from ..batch import take
-from ..operators import DenseStack, Gram, Hessian, Stack
+from ..operators import Dense, Gram, Hessian, Operator
 from .blocks import Packing, inverse_root
 from .cholesky import Cholesky
 from .reduced import Reduced, by_rows
@@ -19,24 +19,24 @@ class Orthogonal(Gram):
     """`A' A` for a dense `design`, to be factorised through `A` itself."""
 
     @staticmethod
-    def fits(design: Stack, like: Tensor, largest: int) -> bool:
+    def fits(design: Operator, like: Tensor, largest: int) -> bool:
         """Whether the design is dense, or has at most `largest` entries when it is made so and
         reduced to `n` rows. `like` is `(problems, n)`."""
         (m, n), count = design.shape, 1 if design.shared else len(like)
         small = n * min(m, n) <= largest and count * m * n * like.itemsize <= memory.BUDGET_BYTES
-        return small or isinstance(design, DenseStack)
+        return small or isinstance(design, Dense)
 
     @staticmethod
-    def of(design: Stack, like: Tensor) -> "Orthogonal":
+    def from_design(design: Operator, like: Tensor) -> "Orthogonal":
         """From any design that fits."""
         m, n = design.shape
-        design = design if isinstance(design, DenseStack) else read_off(design, like)
+        design = design if isinstance(design, Dense) else read_off(design, like)
         if m > n:
-            design = DenseStack(triangle(design.data), design.slots, design.group)
+            design = Dense(triangle(design.data), design.slots, design.group)
         return Orthogonal(design)
 
 
-def read_off(stack: Stack, like: Tensor) -> DenseStack:
+def read_off(stack: Operator, like: Tensor) -> Dense:
     """The entries, from products with unit vectors along the shorter side."""
     (m, n), count = stack.shape, len(like)
     product = stack.rmv if m < n else stack.mv
@@ -45,7 +45,7 @@ def read_off(stack: Stack, like: Tensor) -> DenseStack:
         images = product(units)[None]
     else:
         images = torch.stack([product(unit.expand(count, -1)) for unit in units], 1)
-    return DenseStack(images if m < n else images.mT)
+    return Dense(images if m < n else images.mT)
 
 
 def newton_root(
@@ -56,7 +56,7 @@ def newton_root(
     diagonal: bool = True,
 ) -> Tensor:
     """Matrices `C` for which `C' C` is the packed Newton matrix, with or without its `diagonal`."""
-    assert isinstance(hessian.design, DenseStack)
+    assert isinstance(hessian.design, Dense)
     valid, columns = packing.valid, hessian.design.columns(packing.index, problems).mT
     columns = columns * valid[:, None]
     if not diagonal:
@@ -127,7 +127,7 @@ class WideQR:
     """
 
     def __init__(self, hessian: Hessian, reduced: Reduced, problems: Tensor | None, k: int) -> None:
-        assert isinstance(hessian.design, DenseStack)
+        assert isinstance(hessian.design, Dense)
         reduced = take(reduced, problems)
         self.packing = Packing.of(reduced, k)
         reduced = self.packing.restrict(reduced)

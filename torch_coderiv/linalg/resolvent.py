@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..operators import DenseStack, Hessian
-from ..operators.stack import outer_square
+from ..operators import Dense, Hessian
+from ..operators.dense import outer_square
 
 
 class Resolvent:
@@ -16,7 +16,7 @@ class Resolvent:
 
     def __init__(self, hessian: Hessian, q: Tensor, step: Tensor) -> None:
         stack = hessian.design or hessian.matrix
-        assert isinstance(stack, DenseStack) and stack.slots is None
+        assert isinstance(stack, Dense) and stack.slots is None
         matrix, self.shrink, self.thin = stack.data, None, None
         if hessian.ridge is not None:  # A ridge shrinks the argument and the step alike.
             self.shrink = 1 / (1 + step * hessian.ridge)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..batch import take
-from ..operators import DenseStack, Hessian, Stack
+from ..operators import Dense, Hessian, Operator
 from ..penalties import Polyhedral
 from ..tolerances import precision
 from .blocks import FreeBlock
@@ -34,7 +34,7 @@ class SharedInverse(NamedTuple):
     pivot: float
 
 
-_INVERSES: weakref.WeakKeyDictionary[Stack, SharedInverse] = weakref.WeakKeyDictionary()
+_INVERSES: weakref.WeakKeyDictionary[Operator, SharedInverse] = weakref.WeakKeyDictionary()
 
 
 def shared_inverse(hessian: Hessian, reduced: Reduced) -> SharedInverse | None:
@@ -71,14 +71,14 @@ def inverse_if_mostly_free(hessian: Hessian, q: Tensor, g: Polyhedral) -> Tensor
     return None if K is None else K.block(None, None, q)[0]
 
 
-def may_share_inverse(matrix: Stack, count: int, free: int) -> bool:
+def may_share_inverse(matrix: Operator, count: int, free: int) -> bool:
     """Whether `count` problems with up to so many `free` coordinates may hold only a few."""
     return free > _MOSTLY * matrix.shape[1] and _is_large_and_shared(Hessian(matrix), count)
 
 
 def _is_large_and_shared(hessian: Hessian, count: int) -> bool:
     large = count * hessian.matrix.shape[1] ** 3 / 3 >= _LEAST_FLOPS
-    return large and isinstance(hessian.matrix, DenseStack) and hessian.shared
+    return large and isinstance(hessian.matrix, Dense) and hessian.shared
 
 
 def _whole_factor(hessian: Hessian) -> Cholesky:
@@ -89,7 +89,7 @@ def _whole_factor(hessian: Hessian) -> Cholesky:
 def _invert(hessian: Hessian, cholesky: Cholesky) -> SharedInverse:
     K, pivot = None, float(cholesky.pivot)
     if pivot > precision(cholesky.factor.dtype).half:
-        K = Hessian(DenseStack(torch.cholesky_inverse(cholesky.factor).mT.contiguous()))
+        K = Hessian(Dense(torch.cholesky_inverse(cholesky.factor).mT.contiguous()))
     _INVERSES[hessian.matrix] = SharedInverse(hessian.ridge, K, pivot)
     return _INVERSES[hessian.matrix]
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import kernels, memory
-from ..operators import DenseStack, Gram, Hessian, SparseStack, Stack, WeightedStack
+from ..operators import Compressed, Dense, Gram, Hessian, Operator, Weighted
 from .reduced import Reduced
 
 # Microseconds for each multiplication in forming A'A, each entry in the analysis and in a
@@ -17,11 +17,11 @@ _PER_PRODUCT, _PER_ANALYSED, _PER_ENTRY, _PER_FLOP, _PER_PROBLEM = 4e-3, 4e-2, 4
 # A sparse factor's entries, their indices and their work space.
 _BYTES_PER_ENTRY = 24
 
-_ANALYSES: weakref.WeakKeyDictionary[Stack, Any] = weakref.WeakKeyDictionary()
+_ANALYSES: weakref.WeakKeyDictionary[Operator, Any] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
-class AnalysedMatrix(SparseStack):
+class AnalysedMatrix(Compressed):
     """A symmetric sparse matrix, with the `analysis` that factorises it."""
 
     analysis: Any
@@ -34,11 +34,11 @@ class AnalysedGram(Gram):
     analysis: Any = None
 
 
-def analysed(hessian: Hessian, like: Tensor, budget: float) -> tuple[float, Stack] | None:
+def analysed(hessian: Hessian, like: Tensor, budget: float) -> tuple[float, Operator] | None:
     """The microseconds of a Newton step, and the analysed matrix; `None` if that cannot be had,
     or if the analysis alone would take five times the `budget` of a step."""
     stack, module = hessian.design or hessian.matrix, None
-    if not isinstance(stack, SparseStack) or not (module := kernels.load("sparse_cholesky", like)):
+    if not isinstance(stack, Compressed) or not (module := kernels.load("sparse_cholesky", like)):
         return None
     if stack not in _ANALYSES:
         starts, columns, values = (v.numpy(force=True) for v in stack.compressed())
@@ -61,17 +61,17 @@ def analysed(hessian: Hessian, like: Tensor, budget: float) -> tuple[float, Stac
     return cost, AnalysedGram(stack, None, analysis)
 
 
-def gram_entries(design: Stack, like: Tensor) -> DenseStack | None:
+def gram_entries(design: Operator, like: Tensor) -> Dense | None:
     """`A' A` as dense matrices, if `A` is sparse and they fit."""
-    plain = design.matrix if isinstance(design, WeightedStack) else design
-    if not isinstance(plain, SparseStack) or not (module := kernels.load("sparse_cholesky", like)):
+    plain = design.matrix if isinstance(design, Weighted) else design
+    if not isinstance(plain, Compressed) or not (module := kernels.load("sparse_cholesky", like)):
         return None
     if design in _ANALYSES:
-        return DenseStack(torch.from_numpy(_ANALYSES[design].matrix.toarray())[None])
+        return Dense(torch.from_numpy(_ANALYSES[design].matrix.toarray())[None])
     A = module.from_parts(*(v.numpy(force=True) for v in plain.compressed()), plain.shape)
     n = plain.shape[1]
-    if not isinstance(design, WeightedStack):
-        return DenseStack(torch.from_numpy((A.T @ A).toarray(order="C"))[None])
+    if not isinstance(design, Weighted):
+        return Dense(torch.from_numpy((A.T @ A).toarray(order="C"))[None])
     if len(design.factors) * n * n * like.itemsize > memory.BUDGET_BYTES:
         return None
     grams, transposed = like.new_empty(len(design.factors), n, n), A.T.tocsr()
@@ -79,7 +79,7 @@ def gram_entries(design: Stack, like: Tensor) -> DenseStack | None:
         grams.numpy(force=True), design.factors.square().numpy(force=True), strict=True
     ):
         (transposed @ A.multiply(weights[:, None])).toarray(out=gram)
-    return DenseStack(grams)
+    return Dense(grams)
 
 
 class SparseFactor:

@@ -1,13 +1,13 @@
-"""The smooth part `f` of the objective: a file for each loss."""
+"""The smooth part `f` of the objective: its general form, and a file for each public loss."""
 
-from .base import Loss, QuadraticForm
+from .base import Loss
 from .fit import Fit
+from .form import QuadraticForm
 from .generalized import GeneralizedLinear, GeneralizedLinearLoss
-from .least_squares import LeastSquares, LeastSquaresLoss
+from .least_squares import LeastSquares
 from .logistic import Logistic, LogisticLoss
-from .nonlinear import NonlinearLoss
 from .poisson import Poisson, PoissonLoss
-from .quadratic import Quadratic, QuadraticLoss
+from .quadratic import Quadratic
 from .smooth import Smooth, SmoothLoss
 
 __all__ = [
@@ -15,16 +15,13 @@ __all__ = [
     "GeneralizedLinear",
     "GeneralizedLinearLoss",
     "LeastSquares",
-    "LeastSquaresLoss",
     "Logistic",
     "LogisticLoss",
     "Loss",
-    "NonlinearLoss",
     "Poisson",
     "PoissonLoss",
     "Quadratic",
     "QuadraticForm",
-    "QuadraticLoss",
     "Smooth",
     "SmoothLoss",
 ]

@@ -1,166 +1,192 @@
-"""What every loss provides: a value, a gradient, a Hessian and a pullback."""
+"""The smooth part of the objective in its general form, with differentiable formulas."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+import functools
+import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from ..batch import Batched, Shape, dot
-from ..operators import DenseStack, Hessian, Operator, Stack
-
-L = TypeVar("L", bound="Loss")
+from ..batch import Batched, Shape, dot, flatten, safe_norm, two_norm
+from ..operators import Dense, Diagonal, Gram, Hessian, MatrixFree, Sparse
+from ..tolerances import precision
+from .fit import Fit
+from .form import QuadraticForm
+from .plain_fit import as_plain_fit
 
 
 @dataclass(frozen=True, eq=False)
-class QuadraticForm(Batched):
-    """A loss as the solver sees it: `x'Qx / 2 + q'x` for a flat batch.
+class Loss(Batched):
+    """`sum(weights * value(A x, b)) + x'(Q + diag(l2)) x / 2 + q'x`, in the caller's shapes.
+
+    Any part may be absent, but `l2` comes only with `A`, and without a matrix `q` has all its
+    entries. Here `value` is half the squared misfit, and a subclass may have another.
 
     Attributes:
-        hessian: `Q`.
-        q: `(problems, n)`.
-        data_eps: How far the rounding of the data may have moved a zero eigenvalue of `Q`.
-        convex: Whether `Q` is known to be positive semidefinite.
-        uncertainty: How far off a zero eigenvalue may be: by the arithmetic's rounding, or for a
-            problem that was not convex as it was given, by `data_eps`.
-        b_norm: If the loss is `|A x - b|^2 / 2`, the norm of `b`, whose rounding is in `q`.
-        fit: In that case, maps some problems' places to their `Fit`. Few problems need it.
-        by_products: Whether `Q` was given by its products, whatever form it has taken since.
-        autocast_eps: That of autocast, if it is on. A sum in float32 hides that a term came from
-            it.
-    """
-
-    hessian: Hessian
-    q: Tensor
-    data_eps: float
-    convex: bool
-    uncertainty: Tensor | float
-    b_norm: Tensor | float = 0.0
-    fit: Any = None
-    by_products: bool = False
-    autocast_eps: float = 0.0
-
-    @property
-    def making_eps(self) -> float:
-        """The rounding with which `Q` may have been made. It excuses an indefinite one."""
-        return max(self.data_eps, self.autocast_eps)
-
-    def symmetrised(self) -> "QuadraticForm":
-        """A dense `Q` comes as it was given, for a kernel to make symmetric in its cache."""
-        if self.fit is None and isinstance(self.hessian.matrix, DenseStack):
-            return self.replace(
-                hessian=Hessian(self.hessian.matrix.symmetric_part, self.hessian.ridge)
-            )
-        return self
-
-    def formed(self) -> "QuadraticForm":
-        """Least squares comes with its design alone. This multiplies `A' A` out, if that pays."""
-        if (design := self.hessian.design) is None:
-            return self
-        return self.replace(hessian=Hessian(design.gram(len(self.q)), self.hessian.ridge))
-
-    def value(self, x: Tensor) -> Tensor:
-        """The loss, less any constant."""
-        return dot(x, self.hessian(x) / 2 + self.q)
-
-    def gradient(self, x: Tensor) -> Tensor:
-        """`Q x + q`."""
-        return self.hessian(x, self.q)
-
-
-@dataclass(frozen=True, eq=False)
-class Loss(Batched, ABC):
-    """A checked loss in the user's shapes, with differentiable formulas.
-
-    Problems outside `valid` have no answer. They are cut off before and after every product, so
-    that their NaNs reach no shared gradient.
+        valid: The problems that have an answer, if not all may. The others are cut off before and
+            after every product, so that their NaNs reach no shared gradient.
+        data_eps: The rounding unit with which `Q` was made, or zero if there is none.
+        autocast_eps: As in `QuadraticForm`.
     """
 
     # Whether the Hessian is constant, and whether plain values and tensors say it all.
     quadratic: ClassVar[bool] = True
     traceable: ClassVar[bool] = True
 
-    matrix: Operator
-    vector: Tensor
-    l2: Tensor | None = None
+    A: Any = None
+    b: Any = None
+    weights: Any = None
+    l2: Any = None
+    Q: Any = None
+    q: Any = None
     valid: Tensor | None = None
-    weights: Tensor | None = None
+    data_eps: float = 0.0
     autocast_eps: float = 0.0
+
+    @staticmethod
+    def value(u: Tensor, b: Tensor) -> Tensor:
+        """Each sample's loss at the prediction `u`."""
+        return (u - b).square() / 2
+
+    @staticmethod
+    def slope(u: Tensor, b: Tensor) -> Tensor:
+        """Its derivative."""
+        return u - b
+
+    @staticmethod
+    def curved(u: Tensor, change: Tensor) -> Tensor:
+        """Its second derivative, times a `change` of `u`."""
+        return change
 
     @property
     def size(self) -> int:
         """The number of variables."""
-        return self.matrix.shape[1]
+        matrix = self.A or self.Q
+        return matrix.shape[1] if matrix else self.q.shape[-1]
 
-    @abstractmethod
+    def masked(self, v: Tensor, fill: float = 0.0) -> Tensor:
+        """`v`, with `fill` for the problems that have no answer."""
+        return v if self.valid is None else torch.where(self.valid, v, fill)
+
+    def image(self, x: Tensor) -> Tensor:
+        """`A x`."""
+        return self.masked(self.A.mv(self.masked(x)))
+
+    def predictions(self, x: Tensor) -> Tensor:
+        """The same, as the samples' losses are to take it."""
+        return self.image(x)
+
+    def weighted(self, v: Tensor) -> Tensor:
+        """Each sample's entry times its weight."""
+        return v if self.weights is None else self.masked(self.weights) * v
+
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """`f(x)` and its gradient."""
+        q = None if self.q is None else self.masked(self.q)
+        curved = self._quadratic_product(x)
+        value = dot(x, _sum(x, None if curved is None else curved / 2, q)).squeeze(-1)
+        if self.A is None:
+            return value, _sum(x, curved, q)
+        u, b = self.predictions(x), self.masked(self.b)
+        value = value + self.weighted(self.value(u, b)).sum(-1)
+        return value, _sum(x, self._back_project(self.slope(u, b)), curved, q)
 
-    def gradient(self, x: Tensor) -> Tensor:
-        """The second of those alone."""
-        return self.evaluate(x)[1]
+    def gradient(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+        """The second of those alone, from the predictions `u` if they are known."""
+        q, of_samples = None if self.q is None else self.masked(self.q), None
+        if self.A is not None:
+            u = self.predictions(x) if u is None else u
+            of_samples = self._back_project(self.slope(u, self.masked(self.b)))
+        return _sum(x, of_samples, self._quadratic_product(x), q)
+
+    def hessian_product(self, w: Tensor) -> Tensor:
+        """The Hessian times `w`, for a loss that is `quadratic`."""
+        of_samples = None if self.A is None else self._back_project(self.image(w))
+        return _sum(w, of_samples, self._quadratic_product(w))
 
     def model(self, x: Tensor, for_step: bool) -> "Loss":
         """A quadratic loss with the Hessian at `x`, differentiably. The one `for_step` has the
         gradient there too, and may have a little more curvature."""
         return self
 
-    @abstractmethod
-    def hessian_product(self, y: Tensor) -> Tensor:
-        """The Hessian times `y`."""
+    def pullback(self, w: Tensor, x: Tensor, wanted: Any) -> dict[str, Any]:
+        """The gradients of `w . grad f(x)` in the parts that are `wanted`, by their names."""
+        found: dict[str, Any] = {"q": w}
+        if wanted.l2:
+            found["l2"] = w * x
+        if any(wanted.Q):
+            found["Q"] = self.Q.pullback(torch.stack([half := w / 2, x]), torch.stack([x, half]))
+        if not (wanted.b or wanted.weights or any(wanted.A)):
+            return found
+        change = self.image(w)
+        if wanted.b:
+            found["b"] = -self.weighted(change)
+        if wanted.weights or any(wanted.A):
+            u = self.predictions(x)
+            slopes = self.slope(u, self.masked(self.b))
+        if wanted.weights:
+            found["weights"] = slopes * change
+        if any(wanted.A):
+            left = self.weighted(torch.stack([slopes, self.curved(u, change)]))
+            found["A"] = self.A.pullback(left, torch.stack([w, x]))
+        return found
 
-    @abstractmethod
-    def vector_pullback(self, w: Tensor) -> Tensor:
-        """The gradient of `w . grad f(x)` in `vector`."""
+    def hessian(self, batch: Shape, dtype: torch.dtype, explicit: bool) -> Hessian:
+        """For the flat batch. A dense `Q` is not yet symmetric, and a fit's is its design.
 
-    def weights_pullback(self, w: Tensor, x: Tensor) -> Tensor:
-        """The gradient of `w . grad f(x)` in `weights`."""
-        raise TypeError(f"A {type(self).__name__} has no weights")
+        If it must be `explicit`, a sparse matrix that the batch does not share is made dense.
+        """
+        if self.A is not None:
+            f = as_plain_fit(self, dtype, explicit)
+            ridge = None if f.l2 is None else flatten(f.l2, batch, dtype)
+            return Hessian(Gram(f.A.flat(batch, dtype)), ridge)
+        if (Q := self.Q) is None:
+            return Hessian(Diagonal(self.q.new_zeros(1, self.size, dtype=dtype)))
+        Q = (Q.to_dense() if explicit and isinstance(Q, Sparse) and Q.batch else Q).flat(
+            batch, dtype
+        )
+        return Hessian(Q if isinstance(Q, Dense) else Q.symmetric_part)
 
-    def ridge_pullback(self, w: Tensor, x: Tensor) -> Tensor:
-        """The gradient of `w . grad f(x)` in `l2`."""
-        return w * x
+    def quadratic_form(self, batch: Shape, dtype: torch.dtype, explicit: bool) -> QuadraticForm:
+        """The whole of a `quadratic` loss for the flat batch, with that `hessian`."""
+        f = self if self.A is None else as_plain_fit(self, dtype, explicit)
+        hessian, count, eps = (
+            f.hessian(batch, dtype, explicit),
+            math.prod(batch),
+            precision(dtype).eps,
+        )
+        q = None if f.q is None else flatten(f.q, batch, dtype)
+        if f.A is None:
+            assert q is not None
+            shape = count, hessian.matrix.shape[1]
+            return QuadraticForm(
+                hessian,
+                q if q.shape == shape else q.expand(shape),
+                max(f.data_eps, eps),
+                False,
+                eps,
+                by_products=isinstance(f.Q, MatrixFree),
+                autocast_eps=f.autocast_eps,
+            )
+        design, b = hessian.design, flatten(f.b, batch, dtype)
+        assert design is not None
+        fit = Fit(design, b.expand(count, -1), hessian.ridge)
+        linear = -design.rmv(b if design.shared else fit.b)
+        linear = (linear if q is None else linear + q).expand(count, -1)
+        norm = safe_norm if f.b.dtype == dtype else two_norm  # A wider dtype has room.
+        return QuadraticForm(hessian, linear, eps, True, eps, norm(b), fit.select, q)
 
-    @abstractmethod
-    def matrix_pullback(self, w: Tensor, x: Tensor, needs: Sequence[bool]) -> list[Tensor | None]:
-        """The gradients of `w . grad f(x)` in the matrix's leaves, of which some `needs` one."""
+    def _back_project(self, slopes: Tensor) -> Tensor:
+        return self.masked(self.A.rmv(self.weighted(slopes)))
 
-    @abstractmethod
-    def hessian(self, batch: Shape, dtype: torch.dtype, as_given: bool = False) -> Hessian:
-        """The Hessian for the flat batch. A kernel takes it `as_given`, not made symmetric."""
+    def _quadratic_product(self, x: Tensor) -> Tensor | None:
+        """`(Q + diag(l2)) x`, if there is either."""
+        of_Q = None if self.Q is None else self.masked(self.Q.mean_mv(self.masked(x)))
+        return of_Q if self.l2 is None else _sum(x, of_Q, self.masked(self.l2) * x)
 
-    @abstractmethod
-    def quadratic_form(self, batch: Shape, dtype: torch.dtype) -> QuadraticForm:
-        """The whole loss for the flat batch, before it is `symmetrised` or `formed`."""
 
-    @property
-    @abstractmethod
-    def data_eps(self) -> float:
-        """As in `QuadraticForm`."""
-
-    def design_builder(self, batch: Shape, dtype: torch.dtype) -> Callable[[], Stack] | None:
-        """Gives `A` for the flat batch, if the Hessian is `A' A` and a ridge."""
-        return None
-
-    @property
-    def working_dtype(self) -> torch.dtype:
-        """The widest that the device has, unless a user's products cannot work in it."""
-        return self.matrix.working_dtype(self.vector)
-
-    def cast(self: L, dtype: torch.dtype) -> L:
-        """The same loss in another dtype."""
-        if self.vector.dtype == dtype and self.matrix.is_in(dtype):
-            return self
-        l2, weights = (None if v is None else v.to(dtype) for v in (self.l2, self.weights))
-        matrix, vector = self.matrix.cast(dtype), self.vector.to(dtype)
-        return self.replace(matrix=matrix, vector=vector, l2=l2, weights=weights)
-
-    def unweighted(self) -> "Loss":
-        """The same loss without `weights`, as the solver takes it. It is not differentiable."""
-        return self
-
-    def masked(self, v: Tensor, fill: float = 0.0) -> Tensor:
-        """`v`, with `fill` for the problems that have no answer."""
-        return v if self.valid is None else torch.where(self.valid, v, fill)
+def _sum(like: Tensor, *parts: Tensor | None) -> Tensor:
+    """That of the parts that are there, in the shape of `like`."""
+    present = [part for part in parts if part is not None]
+    return functools.reduce(torch.add, present).expand_as(like) if present else 0 * like

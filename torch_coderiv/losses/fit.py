@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from ..batch import Batched, safe_norm
-from ..operators import Stack
+from ..operators import Operator
 
 
 @dataclass(frozen=True, eq=False)
 class Fit(Batched):
     """`|A x - b|^2 / 2 + sum(ridge x^2) / 2` for a flat batch. `A x - b` is the misfit."""
 
-    design: Stack
+    design: Operator
     b: Tensor
     ridge: Tensor | None
 

@@ -2,17 +2,16 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from ..batch import dot, inf_norm
+from ..batch import inf_norm
 from ..hints import Matrix, Values
 from ..operators import LinearOperator
 from .base import Loss
-from .least_squares import DesignLoss, LeastSquaresLoss, checked_intercept
+from .least_squares import checked_intercept
 from .nonlinear import NonlinearLoss
 
 # In a step's model no sample asks for a larger change of its prediction. One that is badly wrong
@@ -43,8 +42,8 @@ class GeneralizedLinear:
         self.A, self.y, self.l2, self.weights = A, y, l2, weights
 
 
-class GeneralizedLinearLoss(DesignLoss, NonlinearLoss):
-    """`matrix` is `A`, and `vector` is `y`, which lies between zero and `largest`."""
+class GeneralizedLinearLoss(NonlinearLoss):
+    """`b` is `y`, which lies between zero and `largest`."""
 
     largest: ClassVar[float]
     requirement: ClassVar[str]
@@ -52,68 +51,39 @@ class GeneralizedLinearLoss(DesignLoss, NonlinearLoss):
 
     @staticmethod
     @abstractmethod
-    def value(u: Tensor, y: Tensor) -> Tensor:
-        """Each sample's loss at the prediction `u`."""
-
-    @staticmethod
-    @abstractmethod
-    def slope(u: Tensor, y: Tensor) -> Tensor:
-        """Its derivative."""
-
-    @staticmethod
-    @abstractmethod
     def curvature(u: Tensor) -> Tensor:
-        """Its second derivative."""
+        """The second derivative of each sample's loss."""
 
-    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        u = self._tamed(self.image(x))
-        value = self.weighted(self.value(u, self.masked(self.vector))).sum(-1)
-        if self.l2 is not None:
-            value = value + dot(x, self.masked(self.l2) * x).squeeze(-1) / 2
-        return value, self.gradient_from(u, x)
-
-    def gradient(self, x: Tensor) -> Tensor:
-        return self.gradient_from(self.image(x), x)
-
-    def gradient_from(self, u: Tensor, x: Tensor) -> Tensor:
-        """The gradient at `x`, whose predictions `u` are known."""
-        return self.back_project(self.slope(self._tamed(u), self.masked(self.vector)), x)
+    def curved(self, u: Tensor, change: Tensor) -> Tensor:  # type: ignore[override]
+        return self.masked(self.curvature(u) * change)
 
     def model(self, x: Tensor, for_step: bool) -> Loss:
-        u, y = self._tamed(self.image(x)), self.masked(self.vector)
+        u, y = self.predictions(x), self.masked(self.b)
         curvature, target = self.curvature(u), y.detach()
         if for_step:
             slope = self.slope(u, y)
             curvature = curvature.maximum(slope.abs() / _LONGEST_PULL)
             target = u - slope / curvature.clamp(min=torch.finfo(u.dtype).tiny)
-        return LeastSquaresLoss(self.matrix, target, self.l2, self.valid, self.weighted(curvature))
+        return Loss(self.A, target, self.weighted(curvature), self.l2, valid=self.valid)
 
     def start(self, x0: Tensor | None) -> Tensor:
-        outside = (self.vector < 0) | (self.vector > self.largest)
+        outside = (self.b < 0) | (self.b > self.largest)
         outside = outside if self.weights is None else outside & (self.weights != 0)
         if outside.any():
-            example = self.vector.expand_as(outside)[outside][0].item()
+            example = self.b.expand_as(outside)[outside][0].item()
             raise ValueError(f"y must {self.requirement}, got {example:g}")
         if x0 is None:
             return super().start(x0)
         x0 = x0.expand(*x0.shape[:-1], self.size)
-        return x0 * (_FARTHEST_START / inf_norm(self.predictions(x0))).clamp(max=1)
+        return x0 * (_FARTHEST_START / inf_norm(self.counted_predictions(x0))).clamp(max=1)
 
-    def predictions(self, x: Tensor) -> Tensor:
+    def counted_predictions(self, x: Tensor) -> Tensor:
         u = self.image(x) if self.weights is None else self.image(x) * (self.weights != 0)
         return u if u.shape[-1] else u.sum(-1, keepdim=True)
 
-    def weights_pullback(self, w: Tensor, x: Tensor) -> Tensor:
-        return self.slope(self._tamed(self.image(x)), self.masked(self.vector)) * self.image(w)
-
-    def matrix_pullback(self, w: Tensor, x: Tensor, needs: Sequence[bool]) -> list[Tensor | None]:
-        u = self._tamed(self.image(x))
-        parts = self.slope(u, self.masked(self.vector)), self.curvature(u) * self.image(w)
-        left = self.masked(self.weighted(torch.stack(parts)))
-        return self.matrix.pullback(left, torch.stack([w, x]))
-
-    def _tamed(self, u: Tensor) -> Tensor:
+    def predictions(self, x: Tensor) -> Tensor:
         """Zero times infinity is NaN, so a sample of weight zero is kept well short of overflow."""
+        u = self.image(x)
         if self.weights is None:
             return u
         size = torch.finfo(u.dtype).max ** _ROOM

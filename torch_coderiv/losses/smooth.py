@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -10,12 +11,11 @@ from torch.autograd import forward_ad
 
 from .. import memory
 from ..batch import Shape, broadcast, inf_norm, probe
-from ..operators import Dense, DiagonalMatrix, Operator
+from ..operators import Dense, Diagonal, Operator
 from ..operators.base import is_real, savable, vjp
 from ..tolerances import precision
 from .base import Loss
 from .nonlinear import NonlinearLoss
-from .quadratic import QuadraticLoss
 
 # A step's model has this share more curvature, which bounds it where the function is flat.
 _DAMPING = 1e-10
@@ -45,27 +45,32 @@ class Smooth:
 
 
 class Call(NamedTuple):
-    """`function(x, *tensors)` takes so many `tensors`, works in `dtype`, and has this `batch`."""
+    """`function(x, *tensors)` works in `dtype`. `shape` is that of its Hessians."""
 
     function: Callable[..., Tensor]
-    tensors: int
     dtype: torch.dtype
     batch: Shape
-    n: int
+    shape: tuple[int, int]
 
 
+@dataclass(frozen=True, eq=False)
 class Arguments(Operator):
     """Carries the function's tensors where another loss has its matrix. Its layout is a `Call`."""
 
-    key = "arguments"
+    tensors: tuple[Tensor, ...]
+    layout: Call
 
     @classmethod
-    def event_dims_of(cls, layout: Any) -> tuple[int, ...]:
-        return (0,) * layout.tensors
+    def of(cls, leaves: Sequence[Any], layout: Any) -> Operator:
+        return cls(tuple(leaves), layout)
+
+    @property
+    def leaves(self) -> tuple[Any, ...]:
+        return self.tensors
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.layout.n, self.layout.n
+        return self.layout.shape
 
     @property
     def batch(self) -> Shape:
@@ -74,34 +79,33 @@ class Arguments(Operator):
     def mv(self, x: Tensor) -> Tensor:
         raise TypeError("A function's arguments are no matrix")
 
-    def rmv(self, y: Tensor) -> Tensor:
-        return self.mv(y)
-
 
 class SmoothLoss(NonlinearLoss):
-    """`matrix` holds the `Arguments`. `vector` is the start."""
+    """`A` holds the `Arguments`. `b` is the start."""
 
     traceable = False
 
     @property
     def eps(self) -> float:
-        return precision(self.matrix.layout.dtype).eps
+        return precision(self.A.layout.dtype).eps
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = exact = self._evaluate(x, *self.matrix.leaves)
+        value, gradient = exact = self._evaluate(x, *self.A.leaves)
         tracked = x.requires_grad or forward_ad.unpack_dual(x).tangent is not None
         if tracked and ((moved := self._off_singularities(x)) != x).any():
             # The same values, with the derivatives that hold beside the point.
-            pairs = zip(exact, self._evaluate(moved, *self.matrix.leaves), strict=True)
+            pairs = zip(exact, self._evaluate(moved, *self.A.leaves), strict=True)
             value, gradient = (v.detach() + (w - w.detach()).to(v.dtype) for v, w in pairs)
         return self.masked(value[..., None])[..., 0], gradient
 
     def model(self, x: Tensor, for_step: bool) -> Loss:
-        x = x.expand(*broadcast([x.shape[:-1], self.matrix.batch]), self.size)
+        x = x.expand(*broadcast([x.shape[:-1], self.A.batch]), self.size)
         with torch.inference_mode(False), torch.set_grad_enabled(not for_step):
             if not for_step:
                 H = self._hessian(self._off_singularities(x), or_nearby=True)
-                return QuadraticLoss(H, torch.zeros_like(x), valid=self.valid)
+                return Loss(
+                    Q=H, q=torch.zeros_like(x), valid=self.valid, data_eps=precision(x.dtype).eps
+                )
             H, gradient = self._hessian(x), self.gradient(x)
             sizes = H.mv(_uneven(x)).abs()
             suspect = not ((sizes > 0) & sizes.isfinite()).all()
@@ -113,15 +117,15 @@ class SmoothLoss(NonlinearLoss):
         shift = max(_DAMPING, 16 * self.eps) * (diagonal.abs() + gradient.abs() / length)
         # A model that is flat altogether would let a point that is already right drift away.
         shift = torch.where(inf_norm(shift) == 0, self.eps**4, shift)
-        H = type(H)([values + (shift.diag_embed() if dense else shift)])
-        return QuadraticLoss(H, gradient - H.mv(x))
+        H = Dense(values + shift.diag_embed()) if dense else Diagonal(values + shift)
+        return Loss(Q=H, q=gradient - H.mv(x))
 
-    def vector_pullback(self, w: Tensor) -> Tensor:
-        return torch.zeros_like(w)
+    def gradient(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+        return self.evaluate(x)[1]
 
-    def matrix_pullback(self, w: Tensor, x: Tensor, needs: Sequence[bool]) -> list[Tensor | None]:
+    def pullback(self, w: Tensor, x: Tensor, wanted: Any) -> dict[str, Any]:
         x = self._off_singularities(x)
-        return vjp(lambda *tensors: self._evaluate(x, *tensors)[1], self.matrix.leaves, w)
+        return {"A": vjp(lambda *tensors: self._evaluate(x, *tensors)[1], self.A.leaves, w)}
 
     def _products(self, x: Tensor, tensors: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:
         """Autograd's Hessian at `x`, as a function."""
@@ -133,8 +137,8 @@ class SmoothLoss(NonlinearLoss):
 
         At zero it makes that of `abs(x) ** 2` zero, and that of `x ** 1.5` infinite.
         """
-        x = x.to(torch.promote_types(x.dtype, self.matrix.layout.dtype))
-        at, tensors = x.detach(), [v.detach() for v in self.matrix.leaves]
+        x = x.to(torch.promote_types(x.dtype, self.A.layout.dtype))
+        at, tensors = x.detach(), [v.detach() for v in self.A.leaves]
         test = _uneven(at.new_empty(self.size))
         own = self._products(at, tensors)(test)
         hair = test * self.eps**_HAIR * torch.where(at == 0, 1, at.abs())
@@ -150,16 +154,16 @@ class SmoothLoss(NonlinearLoss):
 
     def _hessian(self, x: Tensor, or_nearby: bool = False) -> Operator:
         """A diagonal, unless the function couples coordinates at `x`, `or_nearby`."""
-        product = self._products(x, self.matrix.leaves)
+        product = self._products(x, self.A.leaves)
         diagonal = product(torch.ones_like(x))
         if not (self._couples(product, diagonal) or (or_nearby and self._couples_nearby(x))):
-            return DiagonalMatrix([diagonal])
+            return Diagonal(diagonal)
         nbytes, remedy = x.numel() * self.size * x.itemsize, "Solve fewer problems at a time."
         memory.require(2 * nbytes, x.device, "The Hessians of a function that couples x", remedy)
         units = torch.eye(self.size, dtype=x.dtype, device=x.device)
         units = units.view(self.size, *(1,) * (x.dim() - 1), self.size).expand(-1, *x.shape)
         length = memory.chunk_length(memory.VECTORS_PER_PROBLEM * x.numel() * x.itemsize)
-        return Dense([torch.vmap(product, out_dims=-2, chunk_size=length)(units)])
+        return Dense(torch.vmap(product, out_dims=-2, chunk_size=length)(units))
 
     def _couples(self, product: Callable[[Tensor], Tensor], row_sums: Tensor) -> bool:
         test = _uneven(row_sums.new_empty(self.size))
@@ -168,14 +172,14 @@ class SmoothLoss(NonlinearLoss):
 
     def _couples_nearby(self, x: Tensor) -> bool:
         """Entries that are zero only by chance, as at an identity, still have derivatives."""
-        x, *tensors = (_stirred(v.detach()) if is_real(v) else v for v in (x, *self.matrix.leaves))
+        x, *tensors = (_stirred(v.detach()) if is_real(v) else v for v in (x, *self.A.leaves))
         with contextlib.suppress(RuntimeError, ValueError):  # The function may check its arguments.
             product = self._products(x, tensors)
             return self._couples(product, product(torch.ones_like(x)))
         return True
 
     def _evaluate(self, x: Tensor, *tensors: Tensor) -> tuple[Tensor, Tensor]:
-        call, shape = self.matrix.layout, (*broadcast([x.shape[:-1], self.matrix.batch]), self.size)
+        call, shape = self.A.layout, (*broadcast([x.shape[:-1], self.A.batch]), self.size)
         tracking = torch.is_grad_enabled()  # Leaving inference mode turns it on.
         with torch.inference_mode(False), torch.set_grad_enabled(tracking):
             args = [savable(v.to(call.dtype) if is_real(v) else v) for v in tensors]
@@ -190,7 +194,7 @@ class SmoothLoss(NonlinearLoss):
         """A solved problem's point and data for each failed one, as zero times its NaN is NaN."""
         if not valid.any():
             return x, [v.where(valid.any(), v.detach()) if is_real(v) else v for v in args]
-        function, x = self.matrix.layout.function, _filled(x, valid.dim(), valid)
+        function, x = self.A.layout.function, _filled(x, valid.dim(), valid)
         values = function(x, *args)[valid]
         # Nothing says how many of an argument's dimensions are the batch's. If a guess is right, no
         # valid problem notices other values, or NaNs, in the failed ones' entries.
@@ -204,7 +208,7 @@ class SmoothLoss(NonlinearLoss):
                         args[place] = filled
                         break
         # Data that the function captures stay, and may not admit another problem's point.
-        return x.where(function(x, *args).isfinite()[..., None], self.vector.to(x)), args
+        return x.where(function(x, *args).isfinite()[..., None], self.b.to(x)), args
 
 
 def _filled(v: Tensor, rank: int, valid: Tensor, fill: float | None = None) -> Tensor:

@@ -20,7 +20,7 @@ from ..linalg.cg import conjugate_gradients
 from ..linalg.cholesky import Cholesky
 from ..linalg.direct import chunks
 from ..linalg.reduced import by_rows
-from ..operators import DenseStack
+from ..operators import Dense
 from ..problems import Iterate, Problem
 from ..tolerances import precision
 
@@ -84,7 +84,7 @@ class Envelope(Batched):
         f, gamma, n = self.problem.f, self.problem.scaling.step[:, :1], gradient.shape[1]
         P = self.problem.jacobian(point)
         shift, rhs = (gamma * mu).clamp(min=(16 + n) * f.data_eps), -gamma * gradient
-        if not isinstance(f.hessian.matrix, DenseStack):
+        if not isinstance(f.hessian.matrix, Dense):
 
             def product(v: Tensor) -> Tensor:
                 w = v - P(v - gamma * f.hessian(v))

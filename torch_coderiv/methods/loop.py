@@ -41,6 +41,8 @@ class State(Batched, ABC):
         steps_to_start: The Newton steps that it took to find the start.
         needs_step: Whether the start is so unlikely to pass that it is not worth judging.
         descends: Whether each step lowers the objective, and so is progress whatever the residual.
+        closes_gaps: Whether the proposal meets its constraints as nearly as they can be met. Only
+            then may what is left be forgiven as the rounding of their data.
     """
 
     problem: Any
@@ -52,6 +54,7 @@ class State(Batched, ABC):
     steps_to_start: Tensor | int = 0
     needs_step: bool = False
     descends: bool = False
+    closes_gaps: bool = False
 
     @abstractmethod
     def advance(self: S) -> S:
@@ -113,7 +116,8 @@ class BestPoint(Batched):
 
 
 def _by_certificate(state: State, tolerances: Tolerances) -> Verdict:
-    return judge(state.problem, state.proposal, tolerances)
+    problem = state.problem if state.closes_gaps else state.problem.strict()
+    return judge(problem, state.proposal, tolerances)
 
 
 @dataclass(eq=False)
@@ -197,7 +201,7 @@ class Loop:
                 self.results.stopped = True
 
     def conclude(self, problems: Tensor) -> None:
-        """Give these `problems` their final statuses. Nothing else grants `CONVERGED`."""
+        """Give these `problems` their final statuses."""
         results = self.results
         if results.converged:
             results.status = torch.full_like(results.status, Status.CONVERGED)

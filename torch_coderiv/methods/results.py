@@ -1,6 +1,6 @@
 """What is known about each problem of a solve."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -92,11 +92,11 @@ class Results:
         self.update(problems, latest=part.latest, iterations=part.iterations, status=part.status)
         self.update(problems, untied=part.untied)
 
-    def adopt(self, problems: Tensor, found: "Results", solved: Tensor) -> None:
-        """The same for a second attempt on slightly different data, where that has `solved`."""
-        untied, steps = torch.zeros_like(solved), found.iterations + self.iterations[problems]
-        if len(chosen := indices_where(solved)):
-            found = replace(found, untied=untied, iterations=steps)
+    def adopt(self, problems: Tensor, found: "Results", failures_too: bool) -> None:
+        """The same for a further attempt, where that has converged or else with `failures_too`."""
+        found.iterations = found.iterations + self.iterations[problems]
+        found.untied = torch.zeros_like(found.status, dtype=torch.bool)
+        if len(chosen := indices_where((found.status == Status.CONVERGED) | failures_too)):
             self.merge(problems[chosen], found.select(chosen))
 
     def having(self, *statuses: Status) -> Tensor:

@@ -223,7 +223,7 @@ class ConvLasso2d(_SparseCoder):
         if mu.numel() > 1:
             mu = mu.repeat_interleave(size[0] * size[1])
         start = None if x0 is None else x0.flatten(-3)
-        synthesis: Any = Convolution([self.weight], size)
+        synthesis: Any = Convolution(self.weight, size)
         codes = lasso(synthesis, input.flatten(-3), mu, x0=start, **self.options)
         return codes.unflatten(-1, (self.out_channels, *size))
 

@@ -1,32 +1,26 @@
-"""Products with dense, sparse, convolutional and matrix-free data."""
+"""Dense, sparse, convolutional and matrix-free data, behind one interface."""
 
 from .base import Operator
 from .convolution import Convolution
-from .dense import Dense, DenseStack
-from .diagonal import DiagonalMatrix
+from .dense import Dense
+from .diagonal import Diagonal
+from .gram import Gram, gram_of
 from .hessian import Hessian
 from .matrix_free import LinearOperator, MatrixFree
-from .sparse import Sparse, SparseStack
-from .stack import Diagonal, Gram, Stack
-from .stacked import Stacked
-from .weighted import WeightedSparse, WeightedStack, with_scaled_rows
+from .sparse import Compressed, Sparse
+from .weighted import Weighted
 
 __all__ = [
+    "Compressed",
     "Convolution",
     "Dense",
-    "DenseStack",
     "Diagonal",
-    "DiagonalMatrix",
     "Gram",
     "Hessian",
     "LinearOperator",
     "MatrixFree",
     "Operator",
     "Sparse",
-    "SparseStack",
-    "Stack",
-    "Stacked",
-    "WeightedSparse",
-    "WeightedStack",
-    "with_scaled_rows",
+    "Weighted",
+    "gram_of",
 ]

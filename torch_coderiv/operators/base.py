@@ -1,5 +1,6 @@
-"""A matrix as autograd sees it: differentiable products that broadcast."""
+"""What every matrix provides."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -9,15 +10,11 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor
 
-from ..batch import Shape, cast, flatten, probe, take
+from ..batch import Batched, Shape, cast_all, flatten, probe, take
 from ..tolerances import widest_dtype
 from .equilibration import equilibrate
-from .stack import Stack
 
 M = TypeVar("M", bound="Operator")
-
-# Compiled and exported graphs name an operator's class by its key here.
-KINDS: dict[str, type["Operator"]] = {}
 
 # Sixteen probes give each squared column norm to about 35%, which is enough for scaling.
 _PROBES = 16
@@ -25,26 +22,28 @@ _PROBES = 16
 _EXACT_ORDER = 256
 
 
-class Operator(ABC):
-    """A batch of `m x n` matrices, with differentiable products that broadcast.
+class Operator(Batched, ABC):
+    """A batch of `m x n` matrices.
 
-    `leaves` are its tensors, and `layout` is all else that is needed to build it again.
+    In the caller's shapes its products broadcast, and are differentiable in its `leaves`. The
+    solver takes it `flat`: one matrix for each problem, or one that all share. An argument `like`
+    gives the dtype and the device.
     """
 
     # For each leaf, how many of its last dimensions are not batch dimensions.
-    event_dims: ClassVar[tuple[int, ...]]
-    key: ClassVar[str] = ""
-
-    def __init_subclass__(cls) -> None:
-        KINDS[cls.key] = cls
-
-    def __init__(self, leaves: Sequence[Any], layout: Any = ()) -> None:
-        self.leaves, self.layout = tuple(leaves), layout
+    event_dims: ClassVar[tuple[int, ...]] = ()
+    # All that `of` needs beside the leaves.
+    layout: Any = ()
 
     @classmethod
-    def event_dims_of(cls, layout: Any) -> tuple[int, ...]:
-        """`event_dims`, which for an operator made of others depend on its layout."""
-        return cls.event_dims
+    def of(cls: Any, leaves: Sequence[Any], layout: Any) -> "Operator":
+        """The operator that has these."""
+        return cls(*leaves, layout) if layout else cls(*leaves)
+
+    @property
+    def leaves(self) -> tuple[Any, ...]:
+        """Its tensors."""
+        return tuple(vars(self).values())[: len(self.event_dims)]
 
     @property
     @abstractmethod
@@ -56,25 +55,29 @@ class Operator(ABC):
         """The batch dimensions."""
         return tuple(self.leaves[0].shape[: -self.event_dims[0]])
 
+    @property
+    def shared(self) -> bool:
+        """Whether all problems have the same matrix."""
+        return math.prod(self.batch) == 1
+
+    @property
+    def dense(self) -> bool:
+        """Whether `block` can read entries off."""
+        return False
+
     @abstractmethod
     def mv(self, x: Tensor) -> Tensor:
         """`M x`, from `(..., n)` to `(..., m)`."""
 
-    @abstractmethod
     def rmv(self, y: Tensor) -> Tensor:
-        """`M' y`, from `(..., m)` to `(..., n)`."""
+        """`M' y`. Here, for a symmetric `M`."""
+        return self.mv(y)
 
-    def diagonal(self, like: Tensor) -> Tensor:
-        """The diagonal, for scaling. Here, from products: exact if small, and else a stand-in."""
-        if self.shape[0] <= _EXACT_ORDER:
-            return self.symmetric_mv(self._probes(like)).diagonal(dim1=0, dim2=-1)
-        return equilibrate(self.symmetric_mv, like.new_ones(*self.batch, self.shape[0])).square()
+    def symmetric_mv(self, x: Tensor, offset: Tensor | None = None) -> Tensor:
+        """`M x + offset` for a symmetric `M`."""
+        return self.mv(x) if offset is None else self.mv(x) + offset
 
-    def column_squares(self, like: Tensor) -> Tensor:
-        """The diagonal of `M' M`, for scaling. Here, from products: an estimate unless small."""
-        return self.rmv(self._probes(like)).square().sum(0)
-
-    def symmetric_mv(self, x: Tensor) -> Tensor:
+    def mean_mv(self, x: Tensor) -> Tensor:
         """`(M + M') x / 2`."""
         return self.mv(x).lerp(self.rmv(x), 0.5)
 
@@ -82,52 +85,88 @@ class Operator(ABC):
         """Each leaf's gradient of `sum(left . M right)`, summed over the problems that share it."""
 
         def product(*leaves: Any) -> Tensor:
-            return (left * type(self)(leaves, self.layout).mv(right)).sum()
+            return (left * self.of(leaves, self.layout).mv(right)).sum()
 
         return vjp(product, self.leaves, left.new_ones(()))
 
     def cast(self: M, dtype: torch.dtype) -> M:
         """The same matrices in another dtype."""
-        return type(self)([cast(v, dtype) if is_real(v) else v for v in self.leaves], self.layout)
-
-    def scale_rows(self, factors: Tensor) -> "Operator":
-        """`diag(factors) M`, for factors that broadcast against `(..., m)`."""
-        raise TypeError(f"A {type(self).__name__} takes no weights")
-
-    def is_in(self, dtype: torch.dtype) -> bool:
-        """Whether `cast` would have nothing to do."""
-        return all(v.dtype == dtype for v in self.leaves if is_real(v))
-
-    def stack(self, batch: Shape, dtype: torch.dtype, symmetric: bool) -> Stack:
-        """The solver's view of `M`, or of its `symmetric` part."""
-        return OperatorStack(self.cast(dtype), batch, symmetric)
+        return self.of(cast_all(self.leaves, dtype), self.layout)  # type: ignore[return-value]
 
     def working_dtype(self, data: Tensor) -> torch.dtype:
         """The dtype in which to solve a problem whose other data are like `data`."""
         return widest_dtype(data.device)
 
-    def given_dtype(self, data: Tensor) -> torch.dtype:
-        """The dtype that the matrix has been rounded to."""
-        return self.leaves[0].dtype
+    def flat(self, batch: Shape, dtype: torch.dtype) -> "Operator":
+        """The same matrices for the flattened `batch`."""
+        return Flattened(self.cast(dtype), batch)
+
+    def diagonal(self, like: Tensor) -> Tensor:
+        """The diagonal, for scaling. Here, from products: exact if small, and else a stand-in."""
+        if self.shape[0] <= _EXACT_ORDER:
+            return self.mean_mv(self._probes(like)).diagonal(dim1=0, dim2=-1)
+        return equilibrate(self.mean_mv, like.new_ones(*self.batch, self.shape[0])).square()
+
+    def column_squares(self, like: Tensor) -> Tensor:
+        """The diagonal of `M' M`, for scaling. Here, from products: an estimate unless small."""
+        return self.rmv(self._probes(like)).square().sum(0)
+
+    def product_time(self, count: int) -> float:
+        """A guess at the microseconds of a product for `count` problems."""
+        return 40 + 1e-2 * count * sum(self.shape)
+
+    def float32(self) -> "Operator | None":
+        """The same matrices in float32, where that is possible and makes products quicker."""
+        return None
+
+    @property
+    def symmetric_part(self) -> "Operator":
+        """`(M + M') / 2`. Here, for a symmetric `M`."""
+        return self
+
+    @functools.cached_property
+    def squares(self) -> "Operator":
+        """The matrices with each entry squared."""
+        return self.entrywise(torch.square)
+
+    @functools.cached_property
+    def magnitudes(self) -> "Operator":
+        """`|M|`, whose products bound the terms of those of `M`."""
+        return self.entrywise(torch.abs)
+
+    def entrywise(self, function: Callable[[Tensor], Tensor]) -> "Operator":
+        """The matrices with `function`, which keeps zeros, applied to each entry."""
+        return self.of([function(self.leaves[0]), *self.leaves[1:]], self.layout)
+
+    def scale_rows(self, factors: Tensor) -> "Operator":
+        """`diag(factors) M`, for factors that broadcast against `(..., m)`."""
+        raise TypeError(f"A {type(self).__name__} takes no weights")
+
+    def select_columns(self, index: Tensor) -> "Operator":
+        """`M[:, index]`, for ascending `index`: one for all, or if dense one for each problem."""
+        raise TypeError(f"A {type(self).__name__} has no columns to select")
+
+    def block(self, index: Tensor | None, problems: Tensor | None) -> Tensor:
+        """Rows and columns `index` (all, if `None`) of these `problems`, if `dense`."""
+        raise TypeError(f"A {type(self).__name__} has no entries to read")
 
     def _probes(self, like: Tensor) -> Tensor:
         m, n = self.shape
-        exact = m <= _EXACT_ORDER and m * n <= _EXACT_ORDER**2
-        tests = (
-            torch.eye(m, dtype=like.dtype, device=like.device)
-            if exact
-            else probe(_PROBES, m, like) / _PROBES**0.5
-        )
+        if m <= _EXACT_ORDER and m * n <= _EXACT_ORDER**2:
+            tests = torch.eye(m, dtype=like.dtype, device=like.device)
+        else:
+            tests = probe(_PROBES, m, like) / _PROBES**0.5
         return tests.reshape(len(tests), *(1,) * len(self.batch), m)
 
 
 @dataclass(frozen=True, eq=False)
-class OperatorStack(Stack):
-    """Any operator. One with batch dimensions always sees its whole batch, padded with zeros."""
+class Flattened(Operator):
+    """An `operator` that cannot be taken apart, or its symmetric part, for the flattened batch of
+    the shape `whole`. One with batch dimensions always sees all of it, padded with zeros."""
 
     operator: Operator
-    batch: Shape
-    symmetric: bool
+    whole: Shape
+    symmetric: bool = False
     problems: Tensor | None = None
 
     @property
@@ -138,19 +177,27 @@ class OperatorStack(Stack):
     def shared(self) -> bool:
         return not self.operator.batch
 
+    @property
+    def symmetric_part(self) -> "Flattened":
+        return self.replace(symmetric=True)
+
     def mv(self, x: Tensor) -> Tensor:
-        return self._apply(self.operator.symmetric_mv if self.symmetric else self.operator.mv, x)
+        return self._apply(self.operator.mean_mv if self.symmetric else self.operator.mv, x)
 
     def rmv(self, y: Tensor) -> Tensor:
         return self._apply(self.operator.rmv, y)
 
     def diagonal(self, like: Tensor) -> Tensor:
-        return take(flatten(self.operator.diagonal(like), self.batch), self.problems)
+        return take(flatten(self.operator.diagonal(like), self.whole), self.problems)
 
     def column_squares(self, like: Tensor) -> Tensor:
-        return take(flatten(self.operator.column_squares(like), self.batch), self.problems)
+        return take(flatten(self.operator.column_squares(like), self.whole), self.problems)
 
-    def take(self, problems: Tensor) -> "OperatorStack":
+    def float32(self) -> "Flattened | None":
+        narrow = self.operator.float32()
+        return None if narrow is None else self.replace(operator=narrow)
+
+    def take(self, problems: Tensor) -> "Flattened":
         if self.shared:
             return self
         return self.replace(problems=problems if self.problems is None else self.problems[problems])
@@ -158,10 +205,10 @@ class OperatorStack(Stack):
     def _apply(self, product: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         if self.shared:
             return product(x)
-        size = math.prod(self.batch)
+        size = math.prod(self.whole)
         if self.problems is not None:
             x = x.new_zeros(size, x.shape[-1]).index_copy_(0, self.problems, x)
-        return take(product(x.reshape(*self.batch, -1)).reshape(size, -1), self.problems)
+        return take(product(x.reshape(*self.whole, -1)).reshape(size, -1), self.problems)
 
 
 def is_real(value: Any) -> bool:

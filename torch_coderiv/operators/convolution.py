@@ -2,55 +2,58 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..batch import Shape, broadcast
-from .base import Operator, OperatorStack
-from .stack import Stack
+from ..batch import broadcast
+from .base import Operator
 
 
+@dataclass(frozen=True, eq=False)
 class Convolution(Operator):
-    """Maps flattened codes to the flattened image that is the sum of their filters.
+    """Maps flattened codes to the flattened image that is the sum of their `filters`.
 
-    The leaf holds the filters, `(..., codes, channels, rows, columns)`. The layout is the image's
-    height and width, which the codes keep.
+    Those are `(..., codes, channels, rows, columns)`. The `layout` is the image's height and width,
+    which the codes keep.
     """
 
-    event_dims, key = (4,), "conv"
+    event_dims = (4,)
+
+    filters: Tensor
+    layout: tuple[int, int]
 
     @property
     def shape(self) -> tuple[int, int]:
-        codes, channels = self.leaves[0].shape[-4:-2]
+        codes, channels = self.filters.shape[-4:-2]
         return channels * math.prod(self.layout), codes * math.prod(self.layout)
 
     def mv(self, x: Tensor) -> Tensor:
-        return self._apply(synthesise, x, self.leaves[0].shape[-4])
+        return self._apply(synthesise, x, self.filters.shape[-4])
 
     def rmv(self, y: Tensor) -> Tensor:
-        return self._apply(analyse, y, self.leaves[0].shape[-3])
+        return self._apply(analyse, y, self.filters.shape[-3])
 
     def column_squares(self, like: Tensor) -> Tensor:
-        squares = Convolution([self.leaves[0].square()], self.layout)
-        return squares.rmv(like.new_ones(self.shape[0]))
+        return self.squares.rmv(like.new_ones(self.shape[0]))
 
     def pullback(self, left: Tensor, right: Tensor) -> list[Tensor | None]:
         if self.batch:
             return super().pullback(left, right)
-        (codes, channels, rows, columns), (height, width) = self.leaves[0].shape, self.layout
+        (codes, channels, rows, columns), (height, width) = self.filters.shape, self.layout
         batch = broadcast([left.shape[:-1], right.shape[:-1]])
         images = left.expand(*batch, -1).reshape(-1, channels, height, width)
         planes = right.expand(*batch, -1).reshape(-1, codes, height * width)
-        patches = functional.unfold(_padded(images, self.leaves[0]), (rows, columns))
-        return [(planes @ patches.mT).sum(0).view(self.leaves[0].shape)]
+        patches = functional.unfold(_padded(images, self.filters), (rows, columns))
+        return [(planes @ patches.mT).sum(0).view(self.filters.shape)]
 
-    def stack(self, batch: Shape, dtype: torch.dtype, symmetric: bool) -> Stack:
-        return _ConvolutionStack(self.cast(dtype), batch, symmetric)
+    def float32(self) -> "Convolution":
+        return self.cast(torch.float32)
 
     def _apply(self, convolve: Callable[..., Tensor], v: Tensor, channels: int) -> Tensor:
-        filters = self.leaves[0]
+        filters = self.filters
         batch = broadcast([v.shape[:-1], self.batch])
         count = math.prod(batch)
         if self.batch:  # Each problem has its own filters: one group each.
@@ -60,11 +63,6 @@ class Convolution(Operator):
         else:
             result = convolve(v.reshape(count, channels, *self.layout), filters)
         return result.reshape(*batch, sum(self.shape) - v.shape[-1])
-
-
-class _ConvolutionStack(OperatorStack):
-    def float32(self) -> Stack:
-        return self.replace(operator=self.operator.cast(torch.float32))
 
 
 def synthesise(codes: Tensor, filters: Tensor, groups: int = 1) -> Tensor:

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..batch import Shape, broadcast, cast, inf_norm, probe, take, unexpand
+from ..batch import Shape, broadcast, inf_norm, probe, take, unexpand
 from ..tolerances import precision
 from .base import Operator
-from .stack import Gram, Stack, outer_square
 
 # Below this order, torch multiplies a batch with a loop of its own, and not with BLAS.
 _BLAS_ORDER = 20
@@ -20,54 +19,15 @@ _BLAS_ORDER = 20
 _CACHED_ENTRIES = 2**17
 
 
-class Dense(Operator):
-    """One tensor of shape `(..., m, n)`."""
-
-    event_dims, key = (2,), "dense"
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.leaves[0].shape[-2], self.leaves[0].shape[-1]
-
-    def mv(self, x: Tensor) -> Tensor:
-        return _times(x, self.leaves[0].mT)
-
-    def rmv(self, y: Tensor) -> Tensor:
-        return _times(y, self.leaves[0])
-
-    def pullback(self, left: Tensor, right: Tensor) -> list[Tensor | None]:
-        batch = broadcast([left.shape[:-1], right.shape[:-1], self.batch])
-        left, right = (_by_matrix(v, batch, self.batch)[0] for v in (left, right))
-        return [(left.mT @ right).reshape(self.leaves[0].shape)]
-
-    def scale_rows(self, factors: Tensor) -> "Dense":
-        nbytes = (
-            math.prod(broadcast([self.leaves[0].shape, (*factors.shape, 1)])) * factors.itemsize
-        )
-        what, remedy = "A weighted copy of A for each problem", "Solve fewer problems at a time."
-        memory.require(nbytes, factors.device, what, remedy)
-        return Dense([self.leaves[0] * factors[..., None]])
-
-    def stack(self, batch: Shape, dtype: torch.dtype, symmetric: bool) -> "DenseStack":
-        data = unexpand(self.leaves[0], 2)
-        own, count = data.shape[:-2], math.prod(data.shape[:-2])
-        if data.dtype != dtype or 0 in data.stride()[-2:]:
-            _require_copy(data, dtype)
-        data = cast(data, dtype) if len(own) == 1 else cast(data, dtype).reshape(count, *self.shape)
-        stack = DenseStack(data)
-        if count not in (1, math.prod(batch)):
-            owners = torch.arange(count, device=data.device).reshape(own).expand(batch).reshape(-1)
-            slots = owners.argsort(stable=True).argsort()
-            stack = DenseStack(data, slots, math.prod(batch) // count)
-        return stack.symmetric_part if symmetric else stack
-
-
 @dataclass(frozen=True, eq=False)
-class DenseStack(Stack):
-    """`data` is `(1, m, n)` or `(problems, m, n)`, unless `slots` says who uses which.
+class Dense(Operator):
+    """`data` is `(..., m, n)`. In a flat batch it is `(1, m, n)` or `(problems, m, n)`, unless
+    `slots` says who uses which.
 
     Then each matrix has `group` consecutive slots, and problem `i` has the slot `slots[i]`.
     """
+
+    event_dims = (2,)
 
     data: Tensor
     slots: Tensor | None = None
@@ -75,11 +35,11 @@ class DenseStack(Stack):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.data.shape[1], self.data.shape[2]
+        return self.data.shape[-2], self.data.shape[-1]
 
     @property
     def shared(self) -> bool:
-        return self.data.shape[0] == 1
+        return self.data.shape[:-2].numel() == 1
 
     @property
     def dense(self) -> bool:
@@ -90,6 +50,30 @@ class DenseStack(Stack):
 
     def rmv(self, y: Tensor) -> Tensor:
         return self._times(y, self.data)
+
+    def pullback(self, left: Tensor, right: Tensor) -> list[Tensor | None]:
+        own = tuple(self.data.shape[:-2])
+        batch = broadcast([left.shape[:-1], right.shape[:-1], own])
+        left, right = _by_matrix(left, batch, own)[0], _by_matrix(right, batch, own)[0]
+        return [(left.mT @ right).reshape(self.data.shape)]
+
+    def scale_rows(self, factors: Tensor) -> "Dense":
+        nbytes = math.prod(broadcast([self.data.shape, (*factors.shape, 1)])) * factors.itemsize
+        what, remedy = "A weighted copy of A for each problem", "Solve fewer problems at a time."
+        memory.require(nbytes, factors.device, what, remedy)
+        return Dense(self.data * factors[..., None])
+
+    def flat(self, batch: Shape, dtype: torch.dtype) -> "Dense":
+        data = self.data if self.data.dim() == 2 else unexpand(self.data, 2)
+        own, count = data.shape[:-2], data.shape[:-2].numel()
+        if data.dtype != dtype or 0 in data.stride()[-2:]:
+            _require_copy(data, dtype)
+            data = data.to(dtype)
+        data = data if len(own) == 1 else data.reshape(count, *data.shape[-2:])
+        if count in (1, math.prod(batch)):
+            return Dense(data)
+        owners = torch.arange(count, device=data.device).reshape(own).expand(batch).reshape(-1)
+        return Dense(data, owners.argsort(stable=True).argsort(), math.prod(batch) // count)
 
     def symmetric_mv(self, x: Tensor, offset: Tensor | None = None) -> Tensor:
         if offset is not None and self.shared:
@@ -113,8 +97,8 @@ class DenseStack(Stack):
             total[:, : part.shape[1]].addcmul_(part, part)
         return self.spread(total.sum(1))
 
-    def select_columns(self, index: Tensor) -> "DenseStack":
-        return DenseStack(self.columns(index, None).mT)
+    def select_columns(self, index: Tensor) -> "Dense":
+        return Dense(self.columns(index, None).mT)
 
     def block(self, index: Tensor | None, problems: Tensor | None) -> Tensor:
         if index is None:
@@ -137,26 +121,19 @@ class DenseStack(Stack):
         chosen = self.data[0].gather(1, index.reshape(1, -1).expand(self.shape[0], -1))
         return chosen.T.unflatten(0, index.shape)
 
-    def gram(self, count: int) -> Stack:
-        matrices, m, n = self.data.shape
-        # A wide design's is formed only if it is no larger than the solutions are.
-        if n > m and matrices * n > count:
-            return Gram(self)
-        return self.multiplied_out if n <= m else Gram(self, self.multiplied_out)
+    def entrywise(self, function: Callable[[Tensor], Tensor]) -> "Dense":
+        return Dense(function(self.data), self.slots, self.group)
 
-    def entrywise(self, function: Callable[[Tensor], Tensor]) -> "DenseStack":
-        return DenseStack(function(self.data), self.slots, self.group)
-
-    def float32(self) -> "DenseStack":
+    def float32(self) -> "Dense":
         return self._float32
 
-    def take(self, problems: Tensor) -> "DenseStack":
+    def take(self, problems: Tensor) -> "Dense":
         if self.shared:
             return self
         # Copies beat so many empty slots.
         if self.slots is None or len(problems) <= len(self.data):
-            return DenseStack(self.block(None, problems))
-        return DenseStack(self.data, self.slots[problems], self.group)
+            return Dense(self.block(None, problems))
+        return Dense(self.data, self.slots[problems], self.group)
 
     def for_kernel(self) -> tuple[Tensor, Tensor | None]:
         """The matrices, and which of them each problem has, if that is not plain."""
@@ -167,24 +144,24 @@ class DenseStack(Stack):
         return values if self.slots is None else take(values, self.slots // self.group)
 
     @functools.cached_property
-    def symmetric_part(self) -> "DenseStack":
+    def symmetric_part(self) -> "Dense":
         """`(M + M') / 2`. For a large matrix, two products that show it needless cost less."""
         data = self.data
         if data.is_cpu and data.numel() >= _CACHED_ENTRIES and _is_symmetric(data):
-            return DenseStack(data.contiguous(), self.slots, self.group)
+            return Dense(data.contiguous(), self.slots, self.group)
         _require_copy(data, data.dtype)
         # The sum is symmetric to the last bit, and the interpolation takes one launch.
         mean = (data + data.mT).mul_(0.5) if data.is_cpu else data.lerp(data.mT, 0.5)
-        return DenseStack(mean.contiguous(), self.slots, self.group)
+        return Dense(mean.contiguous(), self.slots, self.group)
 
     @functools.cached_property
-    def multiplied_out(self) -> "DenseStack":
+    def multiplied_out(self) -> "Dense":
         """`M' M`."""
-        return DenseStack(outer_square(self.data.mT), self.slots, self.group)
+        return Dense(outer_square(self.data.mT), self.slots, self.group)
 
     @functools.cached_property
-    def _float32(self) -> "DenseStack":
-        return DenseStack(self.data.float(), self.slots, self.group)
+    def _float32(self) -> "Dense":
+        return Dense(self.data.float(), self.slots, self.group)
 
     def _owners(self, problems: Tensor | None) -> Tensor | None:
         if self.shared:
@@ -196,12 +173,24 @@ class DenseStack(Stack):
         )
 
     def _times(self, x: Tensor, data: Tensor) -> Tensor:
-        if self.shared:
-            return torch.mm(x, data[0])
         if self.slots is None:
-            return torch.bmm(x.unsqueeze(1), data).squeeze(1)
+            return _times(x, data)
         placed = x.new_zeros(len(data) * self.group, x.shape[-1]).index_copy_(0, self.slots, x)
         return torch.bmm(placed.view(len(data), self.group, -1), data).flatten(0, 1)[self.slots]
+
+
+def outer_square(C: Tensor) -> Tensor:
+    """`C C'`. A large one skips most of the redundant half."""
+    k = C.shape[-2]
+    if k < 256:
+        return C @ C.mT
+    result, half = C.new_empty(*C.shape[:-1], k), k // 2
+    top, bottom = C[..., :half, :], C[..., half:, :]
+    result[..., :half, :half] = outer_square(top)
+    result[..., half:, half:] = outer_square(bottom)
+    result[..., half:, :half] = corner = bottom @ top.mT
+    result[..., :half, half:] = corner.mT
+    return result
 
 
 def _require_copy(data: Tensor, dtype: torch.dtype) -> None:
@@ -222,6 +211,10 @@ def _is_symmetric(data: Tensor) -> bool:
 def _times(x: Tensor, matrix: Tensor) -> Tensor:
     if matrix.dim() == 2:
         return x @ matrix
+    if x.dim() == 2 and matrix.shape[:-2] == (1,):
+        return torch.mm(x, matrix[0])
+    if x.dim() == 2 and matrix.shape[:-2] == x.shape[:-1]:
+        return torch.bmm(x.unsqueeze(1), matrix).squeeze(1)
     if x.shape[:-1] == matrix.shape[:-2]:
         return (x.unsqueeze(-2) @ matrix).squeeze(-2)
     # matmul would copy a shared matrix, and a vectorised backward pass cannot take einsum.

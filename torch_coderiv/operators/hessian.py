@@ -7,15 +7,16 @@ from torch import Tensor
 
 from .. import memory
 from ..batch import Batched, gather
-from .dense import DenseStack
-from .stack import Gram, Stack
+from .base import Operator
+from .dense import Dense
+from .gram import Gram, gram_of
 
 
 @dataclass(frozen=True, eq=False)
 class Hessian(Batched):
     """`Q = M + diag(ridge)`, for a symmetric `M`."""
 
-    matrix: Stack
+    matrix: Operator
     ridge: Tensor | None = None
 
     def __call__(self, x: Tensor, offset: Tensor | None = None) -> Tensor:
@@ -29,7 +30,7 @@ class Hessian(Batched):
         return self.matrix.shared and (self.ridge is None or len(self.ridge) == 1)
 
     @property
-    def design(self) -> Stack | None:
+    def design(self) -> Operator | None:
         """`A`, if `M` is held as `A' A`."""
         return self.matrix.design if isinstance(self.matrix, Gram) else None
 
@@ -57,12 +58,12 @@ class Hessian(Batched):
             return None
         return Hessian(matrix, None if self.ridge is None else self.ridge.float())
 
-    def restrict(self, index: Tensor, count: int) -> tuple["Hessian", Stack]:
+    def restrict(self, index: Tensor, count: int) -> tuple["Hessian", Operator]:
         """The Hessian of the design's columns `index` for `count` problems, and those columns."""
         assert self.design is not None
         columns = self.design.select_columns(index)
         ridge = None if self.ridge is None else gather(self.ridge, index)
-        return Hessian(columns.gram(count), ridge), columns
+        return Hessian(gram_of(columns, count), ridge), columns
 
     def block(self, index: Tensor | None, problems: Tensor | None, like: Tensor) -> Tensor:
         """Rows and columns `index` (all, if `None`) of `M` for these `problems`.
@@ -86,7 +87,7 @@ class Hessian(Batched):
 
     def explicit(self, like: Tensor) -> "Hessian":
         """The same Hessian as dense `n x n` matrices. `like` has a vector for each problem."""
-        if isinstance(self.matrix, DenseStack):
+        if isinstance(self.matrix, Dense):
             return self
         data = self.block(None, None, like)
-        return Hessian(DenseStack(torch.lerp(data, data.mT, 0.5)), self.ridge)
+        return Hessian(Dense(torch.lerp(data, data.mT, 0.5)), self.ridge)

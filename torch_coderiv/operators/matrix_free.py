@@ -88,8 +88,20 @@ class Products:
         return Products(matvec, rmatvec, self.shape, batch, self.wide)
 
 
+@dataclass(frozen=True, eq=False)
 class MatrixFree(Operator):
-    """The leaves are the parameters of the `Products` in the layout."""
+    """The `params` of some `Products`, which are the `layout`."""
+
+    params: tuple[Any, ...]
+    layout: Products
+
+    @classmethod
+    def of(cls, leaves: Sequence[Any], layout: Any) -> Operator:
+        return cls(tuple(leaves), layout)
+
+    @property
+    def leaves(self) -> tuple[Any, ...]:
+        return self.params
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -105,8 +117,8 @@ class MatrixFree(Operator):
     def rmv(self, y: Tensor) -> Tensor:
         return self._apply(self.layout.rmatvec, y)
 
-    def symmetric_mv(self, x: Tensor) -> Tensor:
-        return self.mv(x) if self.layout.matvec is self.layout.rmatvec else super().symmetric_mv(x)
+    def mean_mv(self, x: Tensor) -> Tensor:
+        return self.mv(x) if self.layout.matvec is self.layout.rmatvec else super().mean_mv(x)
 
     def scale_rows(self, factors: Tensor) -> "MatrixFree":
         batch = broadcast([self.batch, factors.shape[:-1]])
@@ -142,12 +154,9 @@ class MatrixFree(Operator):
             return super().working_dtype(data)
         return torch.promote_types(data.dtype, torch.float32)
 
-    def given_dtype(self, data: Tensor) -> torch.dtype:
-        return data.dtype
-
     def _apply(self, product: Product, v: Tensor) -> Tensor:
         """A shared operator only ever sees two dimensions, which most functions can take."""
         if self.batch:
-            return product(v.expand(*broadcast([v.shape[:-1], self.batch]), -1), *self.leaves)
-        image = product(v.reshape(math.prod(v.shape[:-1]), v.shape[-1]), *self.leaves)
+            return product(v.expand(*broadcast([v.shape[:-1], self.batch]), -1), *self.params)
+        image = product(v.reshape(math.prod(v.shape[:-1]), v.shape[-1]), *self.params)
         return image.reshape(*v.shape[:-1], image.shape[-1])

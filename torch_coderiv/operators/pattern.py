@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .dense import DenseStack
-from .sparse import SparseStack
-from .stack import Stack
+from .base import Operator
+from .dense import Dense
+from .sparse import Compressed
 
 # Odd multipliers, from SplitMix64, that spread the bits of a column's number and of an entry.
 _SPREAD, _MIX = 0x2545F4914F6CDD1D, 0x14057B7EF767814F
@@ -21,23 +21,23 @@ class Singletons(NamedTuple):
     value: Tensor
 
 
-def shared_if_equal(matrix: Stack) -> Stack:
+def shared_if_equal(matrix: Operator) -> Operator:
     """Copies of one matrix along the batch, as the one matrix."""
-    if not isinstance(matrix, DenseStack) or matrix.shared:
+    if not isinstance(matrix, Dense) or matrix.shared:
         return matrix
     data = matrix.data
     if torch.equal(data[0], data[-1]) and torch.equal(data[1:], data[:-1]):
-        return DenseStack(data[:1].clone())
+        return Dense(data[:1].clone())
     return matrix
 
 
-def singletons(C: Stack) -> Singletons:
+def singletons(C: Operator) -> Singletons:
     """A row that holds a NaN or an infinity is none."""
-    if isinstance(C, DenseStack):
+    if isinstance(C, Dense):
         counts, column = C.data.count_nonzero(2), C.magnitudes.block(None, None).argmax(2)
         value = C.data.gather(2, column[..., None])[..., 0]
     else:
-        assert isinstance(C, SparseStack)
+        assert isinstance(C, Compressed)
         values, rows, columns = C.entries()
         stored, zero = (values != 0).long(), rows.new_zeros(C.shape[0])
         counts, column = (zero.index_add(0, rows, v)[None] for v in (stored, stored * columns))
@@ -46,14 +46,14 @@ def singletons(C: Stack) -> Singletons:
     return Singletons(found, column * found, torch.where(found, value, 1))
 
 
-def fingerprints(C: Stack) -> Tensor:
+def fingerprints(C: Operator) -> Tensor:
     """An integer for each row, over all problems: equal for equal rows, and opposite for opposite
     ones. It is computed exactly from the bits, so rows that differ at all have different ones."""
-    if isinstance(C, DenseStack):
+    if isinstance(C, Dense):
         count, _, n = C.data.shape
         places = torch.arange(count * n, device=C.data.device).view(count, 1, n)
         return _mixed(C.data, places).sum((0, 2))
-    assert isinstance(C, SparseStack)
+    assert isinstance(C, Compressed)
     values, rows, columns = C.entries()
     return rows.new_zeros(C.shape[0]).index_add(0, rows, _mixed(values, columns))
 
@@ -64,18 +64,32 @@ def _mixed(values: Tensor, places: Tensor) -> Tensor:
     return (mixed ^ (mixed >> 32)) * _MIX * values.sign().long()
 
 
-def select_rows(C: Stack, rows: Tensor) -> Stack:
+def split_by_size(C: Operator, least: Tensor) -> tuple[Operator, Operator]:
+    """`C` as the sum of the entries that reach their row's `least`, and the others."""
+    if isinstance(C, Dense):
+        small = C.data * (C.data.abs() < least[: len(C.data), :, None])
+        return Dense(C.data - small), Dense(small)
+    assert isinstance(C, Compressed)
+    values, rows, columns = C.entries()
+    small = values * (values.abs() < least[0, rows])
+    kept, dropped = (
+        Compressed.from_entries(v, rows, columns, C.shape) for v in (values - small, small)
+    )
+    return kept, dropped
+
+
+def select_rows(C: Operator, rows: Tensor) -> Operator:
     """`C[rows]`, for ascending `rows`."""
     if len(rows) == C.shape[0]:
         return C
-    if isinstance(C, DenseStack):
-        return DenseStack(C.data.index_select(1, rows))
+    if isinstance(C, Dense):
+        return Dense(C.data.index_select(1, rows))
     return transposed(transposed(C).select_columns(rows[None]))
 
 
-def transposed(C: Stack) -> Stack:
+def transposed(C: Operator) -> Operator:
     """`C'`."""
-    if isinstance(C, DenseStack):
-        return DenseStack(C.data.mT.contiguous())
-    assert isinstance(C, SparseStack)
-    return SparseStack(C.transposed, C.matrix)
+    if isinstance(C, Dense):
+        return Dense(C.data.mT.contiguous())
+    assert isinstance(C, Compressed)
+    return Compressed(C.transposed, C.matrix)

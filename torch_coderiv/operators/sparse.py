@@ -12,8 +12,8 @@ from torch import Tensor
 from .. import memory
 from ..batch import Shape, broadcast
 from .base import Operator
-from .dense import DenseStack
-from .stack import Stack
+from .dense import Dense
+from .weighted import Weighted
 
 # torch announces once, on first use, that CSR is in beta. Users of other layouts need not hear.
 with warnings.catch_warnings():
@@ -21,29 +21,32 @@ with warnings.catch_warnings():
     torch.zeros(1, 1, device="cpu").to_sparse_csr()
 
 
+@dataclass(frozen=True, eq=False)
 class Sparse(Operator):
-    """The leaves are values, rows and columns, each `(..., nonzeros)`; the layout is `(m, n)`."""
+    """`values` at `rows` and `columns`, each `(..., nonzeros)`. The `layout` is `(m, n)`."""
 
-    event_dims, key = (1, 1, 1), "sparse"
+    event_dims = (1, 1, 1)
+
+    values: Tensor
+    rows: Tensor
+    columns: Tensor
+    layout: tuple[int, int]
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.layout
 
     def mv(self, x: Tensor) -> Tensor:
-        values, rows, columns = self.leaves
-        return _scatter_product(values, rows, columns, x, self.shape[0])
+        return _scatter_product(self.values, self.rows, self.columns, x, self.shape[0])
 
     def rmv(self, y: Tensor) -> Tensor:
-        values, rows, columns = self.leaves
-        return _scatter_product(values, columns, rows, y, self.shape[1])
+        return _scatter_product(self.values, self.columns, self.rows, y, self.shape[1])
 
     def diagonal(self, like: Tensor) -> Tensor:
-        values, rows, columns = self.leaves
-        return self._column_sums(values * (rows == columns))
+        return self._column_sums(self.values * (self.rows == self.columns))
 
     def column_squares(self, like: Tensor) -> Tensor:
-        return self._column_sums(self.leaves[0].square())
+        return self._column_sums(self.values.square())
 
     def pullback(self, left: Tensor, right: Tensor) -> list[Tensor | None]:
         batch = broadcast([left.shape[:-1], right.shape[:-1], self.batch])
@@ -53,57 +56,49 @@ class Sparse(Operator):
         ]
         return [torch.cat(parts, -1), None, None]
 
-    def scale_rows(self, factors: Tensor) -> "Sparse":
-        values, rows, columns = self.leaves
-        if math.prod(factors.shape[:-1]) == 1:
-            factors = factors.reshape(-1)
+    def scale_rows(self, factors: Tensor) -> Operator:
         factors = factors.expand(*factors.shape[:-1], self.shape[0])
-        scaled = values * _gather(factors, rows, broadcast([factors.shape[:-1], self.batch]))
-        return Sparse([scaled, rows, columns], self.shape)
+        if factors.shape[:-1].numel() == 1:
+            factors = factors.reshape(-1)
+        elif not self.batch:
+            return Weighted(factors, self)
+        own = _gather(factors, self.rows, broadcast([factors.shape[:-1], self.batch]))
+        return self.replace(values=self.values * own)
 
-    def stack(self, batch: Shape, dtype: torch.dtype, symmetric: bool) -> Stack:
+    def flat(self, batch: Shape, dtype: torch.dtype) -> Operator:
         if self.batch:
-            return super().stack(batch, dtype, symmetric)
-        check_range("A sparse matrix", self.leaves[1:], self.shape)
-        values, rows, columns = self.cast(dtype).leaves
-        values, rows, columns = summed(values, rows, columns, self.shape[1])
-        stack = SparseStack.of(values, rows, columns, self.shape)
-        if not symmetric:
-            return stack
-        matrix = stack.matrix
-        if not all(map(torch.equal, _parts(matrix), _parts(stack.transposed))):
-            both = torch.cat([rows, columns]), torch.cat([columns, rows])
-            halves = summed(values.repeat(2) / 2, *both, self.shape[1])
-            matrix = _compress(*halves, self.shape)
-        return SparseStack(matrix, matrix)
+            return super().flat(batch, dtype)
+        check_range("A sparse matrix", (self.rows, self.columns), self.shape)
+        entries = summed(self.values.to(dtype), self.rows, self.columns, self.shape[1])
+        return Compressed.from_entries(*entries, self.shape)
 
-    def to_dense(self) -> Tensor:
+    def to_dense(self) -> Dense:
         """The same matrices as one tensor, differentiably."""
-        (values, rows, columns), (m, n) = self.leaves, self.shape
+        values, (m, n) = self.values, self.shape
         what, remedy = f"A dense copy of the {m:,} x {n:,} matrix", "Solve one problem at a time."
         memory.require(math.prod(self.batch) * m * n * values.itemsize, values.device, what, remedy)
-        flat = values.new_zeros(*self.batch, m * n)
-        return flat.scatter_add(-1, (rows * n + columns).expand_as(values), values).unflatten(
-            -1, (m, n)
-        )
+        places = (self.rows * n + self.columns).expand_as(values)
+        flat = values.new_zeros(*self.batch, m * n).scatter_add(-1, places, values)
+        return Dense(flat.unflatten(-1, (m, n)))
 
     def _column_sums(self, terms: Tensor) -> Tensor:
         total = terms.new_zeros(*terms.shape[:-1], self.shape[1])
-        return total.scatter_add_(-1, self.leaves[2].expand_as(terms), terms)
+        return total.scatter_add_(-1, self.columns.expand_as(terms), terms)
 
 
 @dataclass(frozen=True, eq=False)
-class SparseStack(Stack):
-    """One CSR matrix for the whole batch, and its transpose."""
+class Compressed(Operator):
+    """One CSR matrix for a whole flat batch, and its transpose. Its products are far quicker than
+    those of `Sparse`, but torch cannot differentiate them in every mode."""
 
     matrix: Tensor
     transposed: Tensor
 
     @staticmethod
-    def of(values: Tensor, rows: Tensor, columns: Tensor, shape: Shape) -> "SparseStack":
-        """The matrix with these entries."""
+    def from_entries(values: Tensor, rows: Tensor, columns: Tensor, shape: Shape) -> "Compressed":
+        """The matrix with these."""
         transposed = _compress(values, columns, rows, shape[::-1])
-        return SparseStack(_compress(values, rows, columns, shape), transposed)
+        return Compressed(_compress(values, rows, columns, shape), transposed)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -120,29 +115,38 @@ class SparseStack(Stack):
         return _csr_product(self.transposed, y)
 
     def diagonal(self, like: Tensor) -> Tensor:
-        return Sparse(self.entries(), self.shape).diagonal(like)[None]
+        return Sparse(*self.entries(), self.shape).diagonal(like)[None]
 
     def column_squares(self, like: Tensor) -> Tensor:
-        return Sparse(self.entries(), self.shape).column_squares(like)[None]
+        return Sparse(*self.entries(), self.shape).column_squares(like)[None]
 
-    def take(self, problems: Tensor) -> "SparseStack":
+    def take(self, problems: Tensor) -> "Compressed":
         return self
 
-    def entrywise(self, function: Callable[[Tensor], Tensor]) -> "SparseStack":
-        return SparseStack(*(_with_values(v, function) for v in (self.matrix, self.transposed)))
+    def entrywise(self, function: Callable[[Tensor], Tensor]) -> "Compressed":
+        return Compressed(*(_with_values(v, function) for v in (self.matrix, self.transposed)))
 
-    def scale_rows(self, factors: Tensor) -> "SparseStack":
+    def scale_rows(self, factors: Tensor) -> "Compressed":
         """`diag(factors) M`."""
         by_row, by_column = factors[self.entries()[1]], factors[self.transposed.col_indices()]
-        return SparseStack(
+        return Compressed(
             _with_values(self.matrix, by_row.mul), _with_values(self.transposed, by_column.mul)
         )
 
-    def float32(self) -> "SparseStack":
-        return SparseStack(self.matrix.float(), self.transposed.float())
+    def float32(self) -> "Compressed":
+        return Compressed(self.matrix.float(), self.transposed.float())
 
     def product_time(self, count: int) -> float:
         return 15 + 1e-3 * count * len(self.compressed()[2])
+
+    @functools.cached_property
+    def symmetric_part(self) -> "Compressed":
+        matrix = self.matrix
+        if not all(map(torch.equal, _parts(matrix), _parts(self.transposed))):
+            values, rows, columns = self.entries()
+            both = torch.cat([rows, columns]), torch.cat([columns, rows])
+            matrix = _compress(*summed(values.repeat(2) / 2, *both, self.shape[1]), self.shape)
+        return Compressed(matrix, matrix)
 
     @functools.cached_property
     def span(self) -> int:
@@ -155,9 +159,9 @@ class SparseStack(Stack):
         )
 
     @functools.cached_property
-    def densified(self) -> DenseStack:
+    def densified(self) -> Dense:
         """The same matrix as a dense one."""
-        return DenseStack(Sparse(self.entries(), self.shape).to_dense()[None])
+        return Dense(Sparse(*self.entries(), self.shape).to_dense().data[None])
 
     def compressed(self) -> tuple[Tensor, Tensor, Tensor]:
         """The row starts, the columns and the values."""
@@ -168,13 +172,15 @@ class SparseStack(Stack):
         starts, columns, values = _parts(self.matrix)
         return values, expand_starts(starts, len(values)), columns.long()
 
-    def select_columns(self, index: Tensor) -> "SparseStack":
+    def select_columns(self, index: Tensor) -> "Compressed":
         (index,), (starts, rows, values) = index, _parts(self.transposed)
         counts = starts.diff()[index].long()
         columns = torch.repeat_interleave(counts)
         offsets = starts[index] - (counts.cumsum(0) - counts)
         places = torch.arange(len(columns), device=index.device) + offsets[columns]
-        return SparseStack.of(values[places], rows[places], columns, (self.shape[0], len(index)))
+        return Compressed.from_entries(
+            values[places], rows[places], columns, (self.shape[0], len(index))
+        )
 
 
 def check_range(what: str, indices: Sequence[Tensor], shape: Shape) -> None:

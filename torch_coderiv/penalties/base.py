@@ -9,7 +9,7 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor
 
-from ..batch import Batched, cast
+from ..batch import Batched
 from ..solution import Status
 from .jacobian import ProxJacobian
 
@@ -111,7 +111,7 @@ def map_parameters(g: P, function: Callable[[Tensor], Tensor]) -> P:
 
 def cast_parameters(g: P, dtype: torch.dtype) -> P:
     """The penalty in another dtype."""
-    return map_parameters(g, lambda v: cast(v, dtype) if v.is_floating_point() else v)
+    return map_parameters(g, lambda v: v.to(dtype) if v.is_floating_point() else v)
 
 
 def converting(method: M) -> M:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..hints import Matrix
+from ..hints import Matrix, Values
 from ..solution import Status
 from .group import GroupL1
 from .jacobian import ProxJacobian
@@ -11,7 +11,7 @@ from .polyhedral import L1, Box
 
 
 class Composed:
-    """The term `penalty(C x)`, for `solve`.
+    """The term `penalty(C x + offset)`, for `solve`.
 
     With `Box` it is the constraints `lower <= C x <= upper`. With `L1` and a matrix of differences
     it is total variation, and with `GroupL1` isotropic total variation or convex clustering.
@@ -19,6 +19,8 @@ class Composed:
     Args:
         penalty: A `Box`, an `L1` or a `GroupL1`. Its parameters broadcast against `(..., rows)`.
         C: `(..., rows, n)`, dense or sparse.
+        offset: Broadcasts against `(..., rows)`. `L1(1)` with the offset `-b` is the sum of the
+            absolute deviations from `b`.
 
     Example:
         ```python
@@ -33,11 +35,16 @@ class Composed:
         ```
     """
 
-    def __init__(self, penalty: Box | L1 | GroupL1, C: Matrix) -> None:
-        self.penalty, self.C = penalty, C
+    offset: Values | None = None  # An instance that an earlier release pickled has none.
+
+    def __init__(
+        self, penalty: Box | L1 | GroupL1, C: Matrix, *, offset: Values | None = None
+    ) -> None:
+        self.penalty, self.C, self.offset = penalty, C, offset
 
     def __repr__(self) -> str:
-        return f"Composed({self.penalty!r}, {self.C!r})"
+        offset = "" if self.offset is None else f", offset={self.offset!r}"
+        return f"Composed({self.penalty!r}, {self.C!r}{offset})"
 
 
 class BoundedGroups(GroupL1):

@@ -16,13 +16,13 @@ from .polyhedral import Polyhedral
 
 
 class _AllButLast(Penalty):
-    """It has the attributes of a penalty of the class `kind`, which acts on the others."""
+    """It has the attributes of a penalty of the class that it `wraps`, which acts on the others."""
 
-    kind: type[Penalty]
+    wraps: type[Penalty]
 
     @property
     def inner(self) -> Penalty:
-        g = object.__new__(self.kind)
+        g = object.__new__(self.wraps)
         vars(g).update(vars(self))
         return g
 
@@ -57,7 +57,7 @@ def all_but_last(kind: type[Penalty]) -> type[Penalty]:
         return kind
     names = "parameters", "separable", "never_negative", "fixed_faces"
     members: dict[str, Any] = {name: getattr(kind, name) for name in names}
-    return type(kind.__name__, (_AllButLast,), members | {"kind": kind})
+    return type(kind.__name__, (_AllButLast,), members | {"wraps": kind})
 
 
 def _first(v: Tensor) -> Tensor:

@@ -11,10 +11,8 @@ from ..tolerances import precision
 from .polyhedral import Polyhedral
 
 
-def jacobian_at(penalty: Polyhedral, x: Tensor, step: Tensor, smoothing: float) -> Tensor:
-    """The diagonal of the prox's Jacobian at the solution `x`."""
-    if not smoothing:
-        return penalty.free_at(x)
+def barrier_jacobian(penalty: Polyhedral, x: Tensor, step: Tensor, smoothing: float) -> Tensor:
+    """The diagonal of the prox's Jacobian at the solution `x` of the barrier problem."""
     lower, upper = penalty.bounds()
     movable = torch.zeros_like(x) + lower < upper
     if penalty.mu is not None:

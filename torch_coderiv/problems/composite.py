@@ -10,7 +10,7 @@ from torch import Tensor
 from ..batch import Batched, dot, probe, two_norm
 from ..linalg import Reduced, factor
 from ..losses import Fit, QuadraticForm
-from ..operators import DenseStack, Diagonal, Gram, Hessian, SparseStack
+from ..operators import Compressed, Dense, Diagonal, Gram, Hessian
 from ..penalties import Polyhedral, ProxJacobian
 from ..penalties.jacobian import as_jacobian
 from ..tolerances import precision
@@ -25,27 +25,6 @@ NewtonSolve = Callable[..., tuple[Point, Tensor]]
 
 # Up to this order two matrix products cost a device less than ten products with a vector.
 _SQUARED_ORDER = 256
-
-
-@dataclass(frozen=True, eq=False)
-class Statement(Batched):
-    """Minimise `f(x) + g(x) + h(C x)`, as the user wrote it. Without constraints, `C` is `None`.
-
-    `constraint_eps` is the rounding unit of constraints that came in a narrower dtype, or zero.
-    """
-
-    f: QuadraticForm
-    g: Any
-    C: Any = None
-    h: Any = None
-    constraint_eps: float = 0.0
-
-    def select(self, problems: Tensor) -> "Statement":
-        """These `problems`, as a batch of their own."""
-        part, fit = self.take(problems), self.f.fit
-        if fit is None:
-            return part
-        return part.replace(f=part.f.replace(fit=lambda chosen: fit(problems[chosen])))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,17 +45,21 @@ class Problem(Batched):
     @property
     def entrywise(self) -> bool:
         """Whether the certificate of `termination/optimality.py` judges it."""
-        explicit = isinstance(self.f.hessian.matrix, DenseStack | SparseStack | Diagonal)
+        explicit = isinstance(self.f.hessian.matrix, Dense | Compressed | Diagonal)
         return self.polyhedral and self.f.fit is None and explicit and not self.f.by_products
 
     @property
     def has_minimum(self) -> bool:
         """Whether the objective is known to be bounded below."""
-        return self.f.fit is not None and self.g.never_negative
+        return self.f.fit is not None and self.f.cost is None and self.g.never_negative
 
     def select(self: P, problems: Tensor) -> P:
         """These `problems`, which ascend, so that all of them need no copy."""
         return self if len(problems) == len(self.index) else self.take(problems)
+
+    def strict(self: P) -> P:
+        """The same problems, with no violation of a constraint forgiven as the data's rounding."""
+        return self
 
     def fit(self) -> Fit:
         """`A` and `b`, if `f` is least squares."""
@@ -231,7 +214,7 @@ class Problem(Batched):
         """Where launches are the cost, a small matrix's fourth power bounds its norm in a few."""
         hessian, scale = self.f.hessian, self.scaling.scale
         stack = hessian.matrix.entries if isinstance(hessian.matrix, Gram) else hessian.matrix
-        if scale.is_cpu or hessian.ridge is not None or not isinstance(stack, DenseStack):
+        if scale.is_cpu or hessian.ridge is not None or not isinstance(stack, Dense):
             return None
         if stack.slots is not None or scale.shape[1] > _SQUARED_ORDER:
             return None

@@ -1,4 +1,4 @@
-"""A flat batch of problems `f(x) + g(x) + h(z)` with the constraints `C x = z`."""
+"""A flat batch of problems `f(x) + g(x) + h(z)` with the constraints `C x + d = z`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..batch import dot, inf_norm
 from ..linalg import Reduced, SaddleSystem
-from ..operators import Stack
+from ..operators import Operator
 from ..penalties import Polyhedral
 from ..tolerances import precision
 from .composite import NewtonSolve, Problem
@@ -36,15 +36,15 @@ class Constrained(Problem):
     Attributes:
         z_scale: What `scaling.scale` is for `x`. That of `y` is its inverse.
         q_terms: The magnitudes from which `q` was summed.
-        constraint_eps: As in `Statement`.
-        by_qr: Whether to factorise by QR, which needs a diagonal `Q` or its design.
+        d: As in `Statement`, and so are `constraint_eps` and `by_qr`.
         softness: If positive, `C x - z` is this times `y` in the scaled units, and not zero.
     """
 
-    C: Stack
+    C: Operator
     h: Any
     z_scale: Tensor
     q_terms: Tensor
+    d: Any = None
     constraint_eps: float = 0.0
     by_qr: bool = False
     softness: float = 0.0
@@ -73,9 +73,16 @@ class Constrained(Problem):
         of_constraints = inf_norm(point.z * root).maximum(inf_norm(point.y / root))
         return self.scaling.x_norm(point.x).maximum(of_constraints)
 
+    def strict(self) -> "Constrained":
+        return self.replace(constraint_eps=0.0)
+
+    def image(self, x: Tensor) -> Tensor:
+        """`C x + d`."""
+        return self.C.mv(x) if self.d is None else self.C.mv(x) + self.d
+
     def gap(self, point: Point) -> Tensor:
-        """`C x - z`, which a solution closes."""
-        gap = self.C.mv(point.x) - point.z
+        """`C x + d - z`, which a solution closes."""
+        gap = self.image(point.x) - point.z
         return gap - self.softness * point.y / self.z_scale if self.softness else gap
 
     def terms(self, point: Point) -> Tensor:
@@ -83,8 +90,9 @@ class Constrained(Problem):
         return self.f.hessian.terms(point.x, self.q_terms + of_constraints)
 
     def constraint_terms(self, point: Point) -> Tensor:
-        """`|C| |x| + |z|`. The constraints of a group, which is turned as a whole, share theirs."""
-        return self.h.pooled_diagonal(self.C.magnitudes.mv(point.x.abs()) + point.z.abs())
+        """`|C| |x| + |d| + |z|`. Those of a group, which is turned as a whole, are shared."""
+        terms = self.C.magnitudes.mv(point.x.abs()) + point.z.abs()
+        return self.h.pooled_diagonal(terms if self.d is None else terms + self.d.abs())
 
     def objective_terms(self, point: Point) -> Tensor:
         """The sum of the magnitudes of the objective's terms. Without any, nothing can be lost."""
@@ -108,7 +116,7 @@ class Constrained(Problem):
         h, z = self.h, point.z
         y = nearest_subgradient(h, z, point.y, self.z_scale)
         if self.polyhedral and not self.softness:
-            image = h.project(self.C.mv(point.x))
+            image = h.project(self.image(point.x))
             follows = h.free_at(z) & (nearest_subgradient(h, image, y, self.z_scale) == y)
             z = torch.where(follows, image, z)
         return self.at(Point(point.x, z, y))

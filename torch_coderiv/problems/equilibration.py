@@ -8,9 +8,9 @@ have no say in whether an answer passes.
 import torch
 from torch import Tensor
 
-from ..operators import Stack
-from .composite import Statement
+from ..operators import Operator
 from .scaling import typical
+from .statement import Statement
 
 # Ruiz's sweeps over rows and columns. They go by norms, which tiny entries cannot move.
 _SWEEPS = 4
@@ -24,6 +24,7 @@ def equilibrate(given: Statement, diagonal: Tensor) -> tuple[Tensor, Tensor]:
     blocks = (given.g, columns.sqrt()), (given.h, constraint_scale(given, columns).sqrt())
     slope = typical([q / blocks[0][1], *[g.mu / unit for g, unit in blocks if g.mu is not None]])
     bounds = [v * unit for g, unit in blocks for v in (g.lower, g.upper) if v is not None]
+    bounds += [] if given.d is None else [given.d * blocks[1][1]]
     curvature = typical([diagonal / columns])
     # Curvature gives a length too, or a lone bound of 1e-17 would set it.
     length = typical([*bounds, slope / curvature])
@@ -46,7 +47,7 @@ def constraint_scale(given: Statement, scale: Tensor) -> Tensor:
     return given.h.pooled_diagonal(squares).reciprocal()
 
 
-def _column_scales(C: Stack, diagonal: Tensor) -> Tensor:
+def _column_scales(C: Operator, diagonal: Tensor) -> Tensor:
     """The squares of divisors that equilibrate the columns of `C`. They start from the diagonal."""
     usual = typical([diagonal]).nan_to_num(1)
     start = torch.where(diagonal > 0, diagonal / usual, 1).clamp(1 / _LIMIT, _LIMIT)

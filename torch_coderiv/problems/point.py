@@ -19,13 +19,13 @@ class Point(Batched):
 
     Attributes:
         x: The variables.
-        z: With constraints, the argument of `h`. At a solution it is `C x`.
-        y: With constraints, the multipliers of `C x = z`.
+        z: With constraints, the argument of `h`. At a solution it is `C x + d`.
+        y: With constraints, the multipliers of `C x + d = z`.
         misfit: For least squares on `A` itself, `A x - b` as a variable of its own.
         gradient: That of `f(x) + y'C x` in `x`, if it is known.
     """
 
-    x: Tensor
+    x: Any
     z: Any = None
     y: Any = None
     misfit: Any = None

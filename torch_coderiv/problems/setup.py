@@ -12,11 +12,12 @@ from ..penalties import Penalty, Polyhedral
 from ..penalties.base import parameters_of
 from ..solution import OPEN, Status
 from ..tolerances import UNEVEN_DIAGONAL, Tolerances, precision
-from .composite import Problem, Statement
+from .composite import Problem
 from .constrained import Constrained
 from .equilibration import equilibrate
 from .point import Point
 from .scaling import Scaling, typical
+from .statement import Statement
 
 Faults = list[tuple[Status, Tensor]]
 
@@ -32,15 +33,15 @@ class SetUp(NamedTuple):
     status: Tensor | None
 
 
-def set_up(given: Statement, x0: Tensor | None, tolerances: Tolerances, pin: bool = True) -> SetUp:
+def set_up(given: Statement, tolerances: Tolerances, pin: bool = True) -> SetUp:
     """Check the data's values, and choose units. Valid data cost one synchronisation.
 
     With `pin`, coordinates without curvature or constraints are solved at once and pinned.
     """
     if given.C is not None:
-        return set_up_constrained(given, x0, tolerances)
+        return set_up_constrained(given)
     f, g = given.f, given.g
-    diagonal, q_size, faults = f.hessian.diagonal(f.q), f.q.abs(), _parameter_faults(given, x0)
+    diagonal, q_size, faults = f.hessian.diagonal(f.q), f.q.abs(), _parameter_faults(given)
     summary = torch.stack([*diagonal.aminmax(), q_size.amax(), *([_any(faults)] if faults else [])])
     least, most, largest_q, *faulty = summary.tolist()
     pooled = scale = g.pooled_diagonal(diagonal)
@@ -87,17 +88,12 @@ def _nearest_to_zero(g: Penalty, like: Tensor, step: Tensor) -> Tensor:
     return g.clip(zero) if isinstance(g, Polyhedral) else g.prox(zero, step)
 
 
-def set_up_constrained(
-    given: Statement,
-    x0: Tensor | None,
-    tolerances: Tolerances,
-    scales: tuple[Tensor, Tensor] | None = None,
-) -> SetUp:
+def set_up_constrained(given: Statement, scales: tuple[Tensor, Tensor] | None = None) -> SetUp:
     """The same with constraints, equilibrated unless the `scales` of `x` and `z` are given."""
     f, g, C, h = given.f, given.g, given.C, given.h
     ones, diagonal = torch.ones_like(f.q), f.hessian.diagonal(f.q)
     sums = inf_norm(f.hessian(ones)) + inf_norm(image := C.mv(ones)) + inf_norm(f.q)
-    faults = [(Status.NOT_FINITE, not_finite(sums)), *_parameter_faults(given, x0)]
+    faults = [(Status.NOT_FINITE, not_finite(sums)), *_parameter_faults(given)]
     faults.append((Status.NOT_CONVEX, diagonal < 0))
     scale, z_scale = scales or equilibrate(given, diagonal)
     root, step, zero = scale.sqrt(), scale.reciprocal(), torch.zeros_like(image)
@@ -106,27 +102,30 @@ def set_up_constrained(
     sizes = [f.q / root, origin.x * root, origin.z * z_scale.sqrt()]
     weights = [(g, root), (h, z_scale.sqrt())]
     sizes += [v.mu / unit for v, unit in weights if v.mu is not None]
+    sizes += [] if given.d is None else [given.d * z_scale.sqrt()]
     size = typical(sizes).nan_to_num(1.0)
     scaling = Scaling(scale, root, root, sizes[0].abs(), size, size, ones[:1, :1], step, False)
     index, q_terms = torch.arange(len(f.q), device=f.q.device), linear_terms(f)
-    problem = Constrained(index, f, g, scaling, C, h, z_scale, q_terms, given.constraint_eps)
+    rest = given.d, given.constraint_eps, given.by_qr
+    problem = Constrained(index, f, g, scaling, C, h, z_scale, q_terms, *rest)
     return SetUp(
         problem, origin, _first_fault(_nans([g, h]) + faults, f.q) if _any(faults) else None
     )
 
 
 def linear_terms(f: QuadraticForm) -> Tensor:
-    """`|q|`, or for least squares `|A|'|b|`, from which that was summed."""
+    """`|q|`, or for least squares `|A|'|b|` and any cost, from which that was summed."""
     if f.fit is None:
         return f.q.abs()
-    fit = f.fit(torch.arange(len(f.q), device=f.q.device))
-    return fit.design.magnitudes.rmv(fit.b.abs())
+    fit = f.whole_fit()
+    return fit.design.magnitudes.rmv(fit.b.abs()) + (0 if f.cost is None else f.cost.abs())
 
 
-def _parameter_faults(given: Statement, x0: Tensor | None) -> Faults:
+def _parameter_faults(given: Statement) -> Faults:
     f, penalties = given.f, [given.g] if given.h is None else [given.g, given.h]
     # A sparse design's empty row would keep a NaN in b out of q.
-    faults = [(Status.NOT_FINITE, not_finite(v)) for v in (x0, f.b_norm) if isinstance(v, Tensor)]
+    others = [v for v in (given.x0, given.d, f.b_norm) if isinstance(v, Tensor)]
+    faults = [(Status.NOT_FINITE, not_finite(v)) for v in others]
     faults += _nans([g for g in penalties if not isinstance(g, Polyhedral)])
     if f.hessian.ridge is not None:
         faults.append((Status.NOT_CONVEX, f.hessian.ridge < 0))

@@ -2,23 +2,25 @@
 
 from .barrier import solve_barrier_problem
 from .basis import outside_basis
-from .convexity import convex_hessian
 from .driver import solve
-from .interior import towards_interior, ways_off_ties
+from .exact import NewtonSystem, solve_exactly
 from .job import Job
+from .kernel import solve_system_in_kernel
 from .path import Path
 from .subgradients import Subgradients
-from .ties import leaving_at_no_cost, tied
+from .ties import leaving_at_no_cost, tied, towards_interior, ways_off_ties
 
 __all__ = [
     "Job",
+    "NewtonSystem",
     "Path",
     "Subgradients",
-    "convex_hessian",
     "leaving_at_no_cost",
     "outside_basis",
     "solve",
     "solve_barrier_problem",
+    "solve_exactly",
+    "solve_system_in_kernel",
     "tied",
     "towards_interior",
     "ways_off_ties",

@@ -71,8 +71,9 @@ def solve_barrier_problem(given: Statement, solution: Point, weight: float) -> R
 
 def _consistent(given: Statement, x: Tensor) -> Statement:
     """Equalities that conflict by their rounding are moved to where the solution has them."""
-    (lower, upper), image = given.h.bounds(), given.C.mv(x)
-    terms = given.C.magnitudes.mv(x.abs())
+    (lower, upper), image = given.h.bounds(), given.image(x)
+    terms = given.C.magnitudes.mv(x.abs()) + (0 if given.d is None else given.d.abs())
+    terms = terms if given.side_terms is None else terms + given.side_terms
     # Where the terms cancel, what is left must not pass for the size of the problem.
     image = image * (image.abs() > precision(x.dtype).flat * terms)
     if given.h.lower is not None and given.h.upper is not None:
@@ -99,7 +100,7 @@ def _receding(given: Statement, solution: Point, step: Point) -> list[Tensor]:
 def _solve(given: Statement, solution: Point, weight: float, attempts: list[Attempt]) -> Results:
     tolerances = Tolerances.of(None, solution.x.dtype, solution.x.dtype)
     tolerances = tolerances.for_constraints if given.C else tolerances
-    problem, origin, status = set_up(given, solution.x, tolerances, pin=False)
+    problem, origin, status = set_up(given.replace(x0=solution.x), tolerances, pin=False)
     results = Results.starting_at(origin, status)
     loop = Loop(results, tolerances, Options().step_limit, judge=_judge)
     problem = problem if isinstance(problem, Constrained) else problem.calibrated()

@@ -14,8 +14,7 @@ from ..batch import any_entry, indices_where, inf_norm, probe, put, take
 from ..linalg import Reduced, SaddleSystem
 from ..linalg.saddle import factor_bytes
 from ..losses import QuadraticForm
-from ..methods import Options
-from ..operators import Diagonal, Hessian, Stack
+from ..operators import Diagonal, Hessian, Operator
 from ..operators.pattern import transposed
 from ..penalties import Box
 from ..problems import Statement
@@ -32,7 +31,7 @@ _HAIR = 1e-7
 
 
 def outside_basis(
-    C: Stack, blocks: list[Subgradients], constraint_eps: float
+    C: Operator, blocks: list[Subgradients], constraint_eps: float
 ) -> tuple[list[Tensor], int]:
     """The coordinates of `x` and of `z` to let go, and for how many problems that has failed."""
     released, failures, like = [torch.zeros_like(v.active) for v in blocks], 0, blocks[0].value
@@ -56,7 +55,7 @@ def _is_inequality(block: Subgradients) -> Tensor:
     return block.active & (block.least.isfinite() | block.most.isfinite())
 
 
-def _are_dependent(C: Stack, blocks: list[Subgradients], constraint_eps: float) -> Tensor | None:
+def _are_dependent(C: Operator, blocks: list[Subgradients], constraint_eps: float) -> Tensor | None:
     """Whether the multipliers can change: not only those of equalities, nor only those of kinks,
     which have no data that could pull them apart."""
     (on_x, on_z), levels = blocks, precision(blocks[0].value.dtype)
@@ -77,7 +76,7 @@ def _are_dependent(C: Stack, blocks: list[Subgradients], constraint_eps: float) 
 
 
 def _at_vertex(
-    C: Stack, blocks: list[Subgradients], retries: int = 1
+    C: Operator, blocks: list[Subgradients], retries: int = 1
 ) -> tuple[list[Tensor], Tensor]:
     """The program is in the change of `y`. The multipliers of `x` change by `-C'` times that."""
     size = typical([v.multiplier * v.unit * _is_inequality(v) for v in blocks]).nan_to_num(1)
@@ -89,7 +88,8 @@ def _at_vertex(
     q, eps = cost_y - C.mv(cost_x), precision(size.dtype).eps
     f = QuadraticForm(Hessian(Diagonal(torch.zeros_like(q[:1]))), q, eps, True, eps)
     of_image = Box(-of_x.upper, -of_x.lower)
-    found = solve(Statement(f, of_y, transposed(C), of_image), None, Job(Options(), q.dtype))
+    program = Statement(f, of_y, transposed(C), of_image)
+    found = solve(program, Job.exact(program))
     free = of_image.free_at(found.best.z), of_y.free_at(found.best.x)
     released = [_is_inequality(v) & ~inside for v, inside in zip(blocks, free, strict=True)]
     # Any vertex will do, so a point need only be feasible, to within the hair.

@@ -1,6 +1,5 @@
 """Few variables under many constraints: solve with those that matter, and check the rest."""
 
-import dataclasses
 from collections.abc import Callable
 
 import torch
@@ -8,48 +7,45 @@ from torch import Tensor
 
 from ..batch import any_entry, gather, indices_where
 from ..methods.results import Results
-from ..operators import DenseStack
+from ..operators import Dense
 from ..penalties import Polyhedral
 from ..penalties.base import map_parameters
 from ..problems import Point, Statement
 from ..solution import Status, has_answer
 from ..tolerances import precision
-from .finish import certify_original
 from .job import Job
+from .rewriting import Rewriting
 
 # A round takes in at least this many constraints, and two for each variable.
 _LEAST_ADDED = 64
 # The rounds pay if there are enough constraints for this many.
 _ROUNDS = 12
 
-Solve = Callable[[Statement, Tensor | None, Job], Results]
+Solve = Callable[[Statement, Job], Results]
 
 
 def has_many_constraints(given: Statement, job: Job) -> bool:
     """Whether most constraints must be inactive. Kinks are not, and a callback must see all."""
-    if job.show or not (isinstance(given.C, DenseStack) and isinstance(given.h, Polyhedral)):
+    if job.show or not (isinstance(given.C, Dense) and isinstance(given.h, Polyhedral)):
         return False
     return given.h.mu is None and given.C.shape[0] > _ROUNDS * _least_added(given)
 
 
-def generate_constraints(given: Statement, x0: Tensor | None, job: Job, solve: Solve) -> Results:
+def generate_constraints(given: Statement, job: Job, solve: Solve) -> Results:
     """Each round adds the most violated constraints to each problem's own set."""
-    x = torch.zeros_like(given.f.q) if x0 is None else x0
-    chosen = _distances(given, x)[0].topk(_least_added(given)).indices
-    return _round(given, chosen, x0, job, solve)
+    x = torch.zeros_like(given.f.q) if given.x0 is None else given.x0
+    return _round(given, _distances(given, x)[0].topk(_least_added(given)).indices, job, solve)
 
 
 def _least_added(given: Statement) -> int:
     return max(_LEAST_ADDED, 2 * given.C.shape[1])
 
 
-def _round(given: Statement, chosen: Tensor, x0: Tensor | None, job: Job, solve: Solve) -> Results:
+def _round(given: Statement, chosen: Tensor, job: Job, solve: Solve) -> Results:
     (m, _), size = given.C.shape, chosen.shape[1]
-    results = solve(_restricted(given, chosen), x0, job)
-    results.best, results.latest = (
-        _extended(given, chosen, point) for point in (results.best, results.latest)
-    )
-    certify_original(given, results, job)
+    part = Rewriting(_restricted(given, chosen), lambda point: _extended(given, chosen, point))
+    results = part.restored(solve(part.problem, job))
+    results.step = Point(results.step.x)
 
     unbounded = results.status == Status.UNBOUNDED
     distance, met = _distances(given, torch.where(unbounded, results.latest.x, results.best.x))
@@ -59,13 +55,9 @@ def _round(given: Statement, chosen: Tensor, x0: Tensor | None, job: Job, solve:
     # The set grows geometrically, so all the rounds cost a few times the last.
     size = min(m, size + max(_least_added(given), size // 2))
     chosen = distance.scatter(1, chosen, torch.inf)[going].topk(size).indices
-    taken = results.iterations[going]
-    if (limit := job.options.max_iter) is not None:
-        options = dataclasses.replace(job.options, max_iter=max(0, limit - int(taken.max())))
-        job = dataclasses.replace(job, options=options)
-    found = _round(given.select(going), chosen, None, job, solve)
-    found.iterations = found.iterations + taken
-    results.merge(going, found)
+    rest = given.select(going).replace(x0=None)
+    found = _round(rest, chosen, job.again(rest, results.select(going)), solve)
+    results.adopt(going, found, failures_too=True)
     return results
 
 
@@ -86,7 +78,7 @@ def _restricted(given: Statement, chosen: Tensor) -> Statement:
     C = given.C
     owners = C.spread(torch.arange(len(C.data), device=chosen.device)[:, None])
     h = map_parameters(given.h, lambda v: gather(v, chosen))
-    return given.replace(C=DenseStack(C.data[owners, chosen]), h=h)
+    return given.replace(C=Dense(C.data[owners, chosen]), h=h)
 
 
 def _extended(given: Statement, chosen: Tensor, point: Point) -> Point:

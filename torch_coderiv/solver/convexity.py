@@ -37,7 +37,7 @@ def checked_for_convexity(problem: Problem, results: Results, tolerances: Tolera
 def convex_hessian(f: QuadraticForm) -> Hessian:
     """A dense `Q`, with the ridge that it is solved with if rounding has left it indefinite."""
     zero, tolerances = f.q.new_zeros(1, 1), Tolerances.of(None, f.q.dtype, f.q.dtype)
-    alone = set_up(Statement(f, Box(zero, zero)), None, tolerances).problem
+    alone = set_up(Statement(f, Box(zero, zero)), tolerances).problem
     return convexified(alone.calibrated())[0].f.hessian
 
 
@@ -48,7 +48,7 @@ def _checked_whole(problem: Problem, results: Results, tolerances: Tolerances) -
         return problem
     if Q.matrix.dense and (Cholesky(Q.block(None, None, f.q)).pivot > 0).all():
         return problem
-    alone, _, faults = set_up(Statement(f, Box(zero, zero)), None, tolerances)
+    alone, _, faults = set_up(Statement(f, Box(zero, zero)), tolerances)
     if faults is not None:
         results.fail(problem.index, faults == Status.NOT_CONVEX, Status.NOT_CONVEX)
     alone = alone.calibrated()

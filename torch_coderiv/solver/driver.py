@@ -1,136 +1,76 @@
-"""The solve of a flat batch: presolve, scale, choose stages, iterate, postsolve and certify."""
+"""The solve of a flat batch, from top to bottom."""
 
 import dataclasses
-import functools
-import math
+from functools import partial
 
-from torch import Tensor
-
-from ..algorithms.kernel import wide_design
-from ..algorithms.runner import run_stages
-from ..algorithms.stages import RESOLVE, choose_stages
-from ..batch import indices_where, take
-from ..methods.composite import SemismoothNewton
-from ..methods.loop import Budget, Loop
+from ..batch import indices_where
 from ..methods.results import Results
-from ..problems import Constrained, Problem, Statement, set_up
-from ..solution import Status, has_answer
-from .conflicts import mend_conflicts
-from .constrained import solve_constrained
+from ..problems import Statement
+from ..solution import OPEN, Status
 from .constraint_generation import generate_constraints, has_many_constraints
-from .convexity import checked_for_convexity
-from .finish import certify_original, finish
-from .job import Job, chunk_length
+from .job import Job
 from .kernel import solve_in_kernel
-from .least_squares import certify
-from .path import levels
+from .misfit import with_misfit
+from .noise import without_noise
 from .presolve import in_working_form, presolve
-from .prohibitive import solve_with_lower_costs
-from .start import starting_point
-from .working_set import solve_by_working_sets, suits_working_sets, working_set_bytes
+from .rewriting import without_offset
+from .staged import solve_by_stages, with_gram_if_it_pays
+from .verdict import judged
+from .widening import widened
+
+_UNSETTLED = Status.STALLED, Status.MAX_ITER
+# What a problem may be rewritten to once it has failed, and after which failures.
+SECOND_ATTEMPTS = (
+    (with_misfit, (*_UNSETTLED, Status.UNBOUNDED)),
+    (without_noise, (*_UNSETTLED, Status.INFEASIBLE)),
+    (widened, (*_UNSETTLED, Status.INFEASIBLE)),
+    # A tail's constraints become ranges of next to no width, so here only large ones are widened.
+    (partial(widened, least=1e-3), _UNSETTLED),
+)
 
 
-def solve(given: Statement, x0: Tensor | None, job: Job) -> Results:
-    """Solve every problem as the user wrote it. Some that fail get a second attempt."""
-    results = _solve(given, x0, job)
-    results.converged = results.converged or not results.status.any()
-    if results.converged or results.stopped or job.options.method:
+def solve(given: Statement, job: Job) -> Results:
+    """Solve every problem as it was written, and then those that have failed in other forms."""
+    results = _solve_once(given, job)
+    if results.converged or results.stopped or (given.C is None and given.f.cost is None):
         return results
-    again = functools.partial(_solve, x0=None, job=dataclasses.replace(job, show=None, path=None))
-    # The steps that a user has allowed are not spent twice.
-    unsettled = [Status.STALLED, *[Status.MAX_ITER] * (job.options.max_iter is None)]
-    solve_with_lower_costs(given, results, again, results.having(*unsettled))
-    if given.C is not None:
-        mend_conflicts(given, results, again, unsettled)
+    for rewrite, failures in SECOND_ATTEMPTS[: None if given.C else 1]:
+        if not len(problems := results.having(*failures)):
+            continue
+        part, failed = in_working_form(given.select(problems)), results.select(problems)
+        if rewriting := rewrite(part.replace(x0=None), failed):
+            found = _solve_once(rewriting.problem, job.again(rewriting.problem, failed))
+            found = judged(part, rewriting.restored(found), job.tolerances, rewriting.leeway)
+            results.adopt(problems, found, failures_too=rewriting.leeway is None)
     return results
 
 
-def _solve(given: Statement, x0: Tensor | None, job: Job) -> Results:
-    """A kernel takes the problems that it can certify, and the stages take the rest."""
-    wide = job.options.method is None and suits_working_sets(given)
-    given = given if wide else given.replace(f=given.f.formed())
-    suits_kernel = not wide or wide_design(given.f, given.g)
-    if not (results := solve_in_kernel(given, x0, job) if suits_kernel else None):
-        return _solve_in_torch(given, x0, None, job, wide)
-    if results.residual.max().item() < math.inf:
-        results.converged = True
-        return results
-    if len(left := indices_where(~results.residual.isfinite() & has_answer(results.status))):
-        part, reached = given.select(left), results.select(left)
-        results.merge(left, _solve_in_torch(part, take(x0, left), reached, job, wide))
+def _solve_once(given: Statement, job: Job) -> Results:
+    """A kernel takes the problems that it can certify, and the torch path takes the rest."""
+    if given.d is not None and given.h.mu is None:
+        moved = without_offset(given)
+        found = _solve_once(moved.problem, job.seen_through(moved.restore))
+        return dataclasses.replace(moved.restored(found), untied=found.untied)
+    given = given if given.f.fit is None else with_gram_if_it_pays(given, job)
+    if not (results := solve_in_kernel(given, job)):
+        return _solve_in_torch(given, job)
+    if not results.converged and len(left := indices_where(results.status == OPEN)):
+        results.merge(left, _solve_in_torch(given.select(left), job, results.select(left)))
     return results
 
 
-def _solve_in_torch(
-    given: Statement, x0: Tensor | None, earlier: Results | None, job: Job, wide: bool
-) -> Results:
+def _solve_in_torch(given: Statement, job: Job, earlier: Results | None = None) -> Results:
+    """From where a kernel ended `earlier`, if one did."""
+    given = in_working_form(given)
     if has_many_constraints(given, job):
-        given = given.replace(f=given.f.symmetrised())
-        return generate_constraints(given, x0, job, _presolve_and_solve)
-    return _presolve_and_solve(given, x0, job, earlier, wide)
+        return judged(given, generate_constraints(given, job, _solve_presolved), job.tolerances)
+    return _solve_presolved(given, job, earlier)
 
 
-def _presolve_and_solve(
-    given: Statement,
-    x0: Tensor | None,
-    job: Job,
-    earlier: Results | None = None,
-    wide: bool = False,
-) -> Results:
-    original = in_working_form(given)
-    if given.C is None or (presolved := presolve(original)) is None:
-        return _solve_by_stages(original, x0, earlier, job, wide)
-    problem, inner = presolved.problem, job.seen_through(presolved.postsolve)
-    if problem.C is None:
-        results = _solve(problem, x0, inner)
-    else:
-        results = _solve_by_stages(problem, x0, earlier, inner, wide)
-    results.best, results.latest = map(presolved.postsolve, (results.best, results.latest))
-    certify_original(original, results, job)
-    return results
-
-
-def _solve_by_stages(
-    given: Statement, x0: Tensor | None, earlier: Results | None, job: Job, wide: bool
-) -> Results:
-    """From the point that an `earlier` attempt reached, or else from the user's `x0`."""
-    tolerances = job.tolerances(given)
-    scaled, origin, status = set_up(given, x0, tolerances)
-    scaled = scaled if wide or given.C else scaled.calibrated()
-
-    results = Results.starting_at(origin, status)
-    if given.f.fit is not None and given.C is None:
-        results.require_certificates()
-    if earlier:
-        results.iterations = earlier.iterations
-    results.fresh = status is None and not earlier
-    if (start := earlier.best.x.nan_to_num(0, 0, 0) if earlier else x0) is not None:
-        results.latest = starting_point(scaled, start, origin, as_given=bool(job.options.method))
-
-    problem = checked_for_convexity(scaled, results, tolerances)
-    loop = Loop(results, tolerances, job.options.step_limit, job.show)
-    length = chunk_length(problem, working_set_bytes(problem) if wide else 0)
-    warm = x0 is not None or bool(earlier and given.C)
-    groups = levels(problem, results, *job.path) if job.path else [(problem.index, False)]
-    for group, interpolated in groups:
-        for chunk in group.split(length):
-            if unsolved := loop.pending(problem.select(chunk)):
-                _iterate(unsolved, loop, job, warm or interpolated, wide)
-
-    finish(scaled, loop, job.result, length)
-    return results
-
-
-def _iterate(problem: Problem, loop: Loop, job: Job, warm: bool, wide: bool) -> None:
-    if (method := job.options.method) is not None:
-        state = SemismoothNewton.as_printed(problem, loop.latest(problem).x, method)
-        loop.run(state, Budget(job.options.step_limit))
-        if unsolved := loop.pending(problem):
-            run_stages(unsolved, loop, [RESOLVE])
-        certify(problem, loop, persist=False)
-    elif wide:
-        solve_by_working_sets(problem, loop, warm)
-    elif isinstance(problem, Constrained):
-        solve_constrained(problem, loop, choose_stages(problem, loop, warm))
-    else:
-        certify(run_stages(problem, loop, choose_stages(problem, loop, warm)), loop)
+def _solve_presolved(given: Statement, job: Job, earlier: Results | None = None) -> Results:
+    """Presolve, run the stages, restore, and judge."""
+    if not (simpler := presolve(given)):
+        return judged(given, solve_by_stages(given, job, earlier), job.tolerances)
+    inner = job.seen_through(simpler.restore).of_kind(simpler.problem)
+    found = simpler.restored(solve_by_stages(simpler.problem, inner, earlier))
+    return judged(given, found, job.tolerances, simpler.leeway)

@@ -5,11 +5,8 @@ from torch import Tensor
 
 from ..batch import any_entry, indices_where, put, select
 from ..methods.loop import Loop, mark
-from ..methods.results import Results
-from ..problems import Block, Constrained, Point, Problem, Statement
-from ..problems.equilibration import constraint_scale
+from ..problems import Block, Constrained, Point, Problem
 from ..problems.fit import fit_sizes
-from ..problems.setup import set_up_constrained
 from ..solution import Status
 from ..termination.convexity import is_saddle
 from ..termination.least_squares import is_fit_ray
@@ -17,7 +14,6 @@ from ..termination.norms import normwise_residual
 from ..termination.optimality import equations, largest_error, residual
 from ..termination.rays import lies_on_ray, recession
 from ..tolerances import CONSTRAINED_ROUNDINGS, TIE, WIDEST_DIAGONAL, precision
-from .job import Job
 
 # A coordinate within so many roundings of a bound or a kink is a tie.
 _TIE_ROUNDINGS = 4
@@ -49,21 +45,6 @@ def finish(original: Problem, loop: Loop, result: torch.dtype, length: int) -> N
         if not problem.polyhedral:
             _fix_face(problem, loop)
         _round(problem, loop, result)
-
-
-def certify_original(original: Statement, results: Results, job: Job) -> None:
-    """Judge the restored points of a presolved problem on the user's own data."""
-    scale = results.step.x.reciprocal().expand_as(results.best.x)
-    scales, tolerances = (scale, constraint_scale(original, scale)), job.tolerances(original)
-    problem = set_up_constrained(original, None, tolerances, scales).problem
-    results.step = Point(*[block.step for block in problem.blocks(results.best)])
-    results.converged, results.untied = False, None
-    # Fits, and problems that had to be made convex, have had a rule of their own.
-    if original.f.fit is None and results.uncertainty is None:
-        found = residual(problem, results.best, tolerances.tol)
-        spoilt = (results.status == Status.CONVERGED) & ~(found <= tolerances.acceptable_tol)
-        results.status = mark(spoilt, Status.STALLED, results.status)
-        results.residual = torch.where(spoilt, found, results.residual)
 
 
 def _measure(problem: Problem, loop: Loop) -> None:

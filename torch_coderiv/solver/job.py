@@ -2,55 +2,105 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import torch
 
 from .. import memory
 from ..algorithms.dual import dual_bytes
+from ..algorithms.kernel import step_allowance
 from ..batch import Shape
+from ..kernels import Rule
 from ..linalg.saddle import factor_bytes
 from ..methods import Options
 from ..methods.results import Results
-from ..operators import WeightedStack
+from ..operators import Weighted
 from ..problems import Constrained, Point, Problem, Statement
-from ..tolerances import Tolerances
+from ..tolerances import Tolerances, precision
 from .path import Path
+
+# Each has tolerances of its own. A "fit" is least squares with no terms and no linear cost.
+Kind = Literal["terms", "fit", "quadratic"]
 
 
 @dataclass(frozen=True)
 class Job:
-    """The user's `options`, and the dtype to which the `result` will be rounded.
+    """The user's `options`, and the route that follows from them and from the kind of problem.
 
     Attributes:
+        result: The dtype to which the answer will be rounded.
+        rule: When a kernel stops, or `None` if no kernel may take the whole solve.
+        kernel_steps: The most steps that it may take.
         path: The shape of the batch and its path, if it holds one.
         show: Is called with the results after each step.
     """
 
     options: Options
     result: torch.dtype
+    tolerances: Tolerances
+    rule: Rule | None
+    kernel_steps: int
     path: tuple[Shape, Path] | None = None
     show: Callable[[Results], None] | None = None
 
-    def seen_through(self, postsolve: Callable[[Point], Point]) -> "Job":
-        """The job for a presolved problem, whose points the callback must see restored."""
+    @staticmethod
+    def of(
+        options: Options, work: torch.dtype, result: torch.dtype, kind: Kind, data_eps: float
+    ) -> "Job":
+        """For a problem that is solved in `work`. `data_eps` is that of `QuadraticForm`."""
+        tolerances = Tolerances.of(options.tol, work, result)
+        if kind != "fit":
+            tolerances = tolerances.for_constraints if kind == "terms" else tolerances.for_quadratic
+        eps = max(precision(result).eps, data_eps)
+        rule = Rule(
+            tol=tolerances.tol,
+            accepted=tolerances.enough,
+            strict_tol=tolerances.strict.tol if kind == "fit" else 0.0,
+            b_share=tolerances.b_share,
+            eps=eps,
+            rounded_tol=tolerances.after_rounding(eps),
+            to_float32=result == torch.float32,
+        )
+        by_hand = options.method or options.callback or options.step_limit < 2
+        suits_kernel = not by_hand and result.itemsize >= torch.float32.itemsize
+        steps = step_allowance(options.step_limit)
+        return Job(options, result, tolerances, rule if suits_kernel else None, steps)
+
+    @staticmethod
+    def exact(given: Statement, options: Options = Options()) -> "Job":  # noqa: B008
+        """For a problem that the solver has made itself, whose answer is not rounded."""
+        work = given.f.q.dtype
+        return Job.of(options, work, work, _kind(given), given.f.data_eps)
+
+    def of_kind(self, given: Statement) -> "Job":
+        """The same job for a rewritten problem, which may be of another kind."""
+        job = Job.of(self.options, given.f.q.dtype, self.result, _kind(given), given.f.data_eps)
+        return replace(job, path=self.path, show=self.show)
+
+    def again(self, given: Statement, earlier: Results) -> "Job":
+        """For a further attempt, which no callback sees. The steps that a user has allowed are not
+        spent twice."""
+        left = self.options.max_iter
+        left = left and max(0, left - int(earlier.iterations.max()))
+        options = replace(self.options, max_iter=left, callback=None)
+        return replace(self, options=options, show=None).of_kind(given)
+
+    def seen_through(self, restore: Callable[[Point], Point]) -> "Job":
+        """The job for a rewritten problem, whose points the callback must see restored."""
         if (show := self.show) is None:
             return self
-        return replace(
-            self, show=lambda found: show(replace(found, latest=postsolve(found.latest)))
-        )
+        return replace(self, show=lambda found: show(replace(found, latest=restore(found.latest))))
 
-    def tolerances(self, given: Statement) -> Tolerances:
-        """Those for this kind of problem."""
-        tolerances = Tolerances.of(self.options.tol, given.f.q.dtype, self.result)
-        if given.C is not None:
-            return tolerances.for_constraints
-        return tolerances.for_quadratic if given.f.fit is None else tolerances
+
+def _kind(given: Statement) -> Kind:
+    alone = given.f.fit is not None and given.f.cost is None
+    return "terms" if given.C else "fit" if alone else "quadratic"
 
 
 def chunk_length(problem: Problem, more_bytes: int = 0) -> int:
     """How many of the problems are solved together."""
     hessian, q = problem.f.hessian, problem.f.q
-    if isinstance(hessian.design, WeightedStack) and hessian.design.apart:
+    if isinstance(hessian.design, Weighted) and hessian.design.apart:
         return 1
     entries = q.shape[1]
     if isinstance(problem, Constrained):

@@ -1,6 +1,7 @@
 """Brings a problem from the form in which the user wrote it to the one that is solved, and back.
 
 - Copies of one matrix along the batch are a shared matrix, and a diagonal `Q` is stored as one.
+- A side that is plainly what a cancellation has left of zero is zero.
 - A constraint with one entry is a bound. Equal or opposite constraints are one.
 - A constraint that cannot be active goes.
 - A variable whose cost drives it to a bound is fixed there.
@@ -16,25 +17,40 @@ import torch
 from torch import Tensor
 
 from ..batch import gather, indices_where, joined
-from ..operators import Diagonal, Stack
+from ..operators import Diagonal, Operator
 from ..operators.constraints import matched
 from ..operators.pattern import fingerprints, select_rows, singletons
 from ..penalties import L1, Box, CappedSimplex, Polyhedral, Simplex
 from ..penalties.base import map_parameters
 from ..problems import Point, Statement
 from ..tolerances import NEAR_MISS, precision
+from .noise import without_plain_noise
+from .rewriting import Rewriting
 
 
 def in_working_form(given: Statement) -> Statement:
-    """The same problem with a symmetric `Q`, and with `Q` and `C` in forms that go together."""
+    """The same problem with a symmetric `Q`. With terms, `Q` and `C` have forms that go together,
+    and each parameter of a penalty has an entry for each coordinate."""
     if given.C is not None:
-        hessian, C = matched(given.f.hessian, given.C)
-        given = given.replace(f=given.f.replace(hessian=hessian), C=C)
+        (hessian, C), (m, n) = matched(given.f.formed().hessian, given.C), given.C.shape
+        g = map_parameters(given.g, lambda v: v.expand(-1, n))
+        h = map_parameters(given.h, lambda v: v.expand(-1, m))
+        d = None if given.d is None else given.d.expand(-1, m)
+        given = given.replace(f=given.f.replace(hessian=hessian), g=g, C=C, h=h, d=d)
     # Every simplex of a `Quadratic` arrives with caps, for any masked entries of `q`.
     idle_caps = type(given.g) is CappedSimplex and given.g.upper.isposinf().all()
     return given.replace(
         f=given.f.symmetrised(), g=Simplex(given.g.total) if idle_caps else given.g
     )
+
+
+def presolve(given: Statement) -> Rewriting | None:
+    """For a problem in working form; `None` if there is nothing to do."""
+    if not isinstance(given.h, Polyhedral) or given.d is not None:
+        return None
+    if cleaned := without_plain_noise(given):
+        return cleaned.then(_simplified(cleaned.problem))
+    return _simplified(given)
 
 
 class Range(NamedTuple):
@@ -73,7 +89,7 @@ class Presolved:
         bound's multiplier evenly."""
         given, x = self.original, point.x
         image, y = given.C.mv(x), x.new_zeros(len(x), given.C.shape[0])
-        z, gradient = image, given.f.gradient(x)
+        z, gradient = image, given.f.gradient(x, point.misfit)
         if point.y is not None:
             z, y = z.index_copy(1, self.kept, point.z), y.index_copy(1, self.kept, point.y)
             gradient = gradient + self.problem.C.rmv(point.y)
@@ -94,13 +110,11 @@ class Presolved:
         y = torch.where(alone, y, multiplier / self.factor * shares / sharers.clamp(min=1))
         z = (self.factor * value).clamp(*own)
         z = torch.where(torch.where(rising, at_lower, at_upper), own.lower, z)
-        return Point(x, torch.where(torch.where(rising, at_upper, at_lower), own.upper, z), y)
+        z = torch.where(torch.where(rising, at_upper, at_lower), own.upper, z)
+        return Point(x, z, y, point.misfit)
 
 
-def presolve(given: Statement) -> Presolved | None:
-    """For a problem in working form; `None` if there is nothing to do."""
-    if not isinstance(given.h, Polyhedral):
-        return None
+def _simplified(given: Statement) -> Rewriting | None:
     (m, n), like = given.C.shape, given.f.q
     target, factor = _targets(given, plain := _is_plain(given))
     own = [Range.of(given.g, n, like), Range.of(given.h, m, like)]
@@ -122,7 +136,8 @@ def presolve(given: Statement) -> Presolved | None:
     g = _penalty(given.g.mu, of_x)
     h = map_parameters(_penalty(given.h.mu, of_z), lambda v: v.index_select(1, kept))
     C = select_rows(given.C, kept) if len(kept) else None
-    return Presolved(given, given.replace(g=g, C=C, h=h if C else None), kept, target, factor)
+    problem = given.replace(g=g, C=C, h=h if C else None, side_terms=None)
+    return Rewriting(problem, Presolved(given, problem, kept, target, factor).postsolve)
 
 
 def _uncrossed(merged: Range, own: Range) -> Range:
@@ -176,7 +191,12 @@ def _tightened(given: Statement, of_x: Range, of_z: Range, plain: Tensor) -> tup
 
 
 def _pinned(
-    given: Statement, of_x: Range, of_z: Range, positive: Stack, negative: Stack, plain: Tensor
+    given: Statement,
+    of_x: Range,
+    of_z: Range,
+    positive: Operator,
+    negative: Operator,
+    plain: Tensor,
 ) -> Range:
     Q, q = given.f.hessian, given.f.q
     if not isinstance(Q.matrix, Diagonal):

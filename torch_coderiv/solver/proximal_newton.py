@@ -201,7 +201,7 @@ def _full_step(
     rounding = 16 * problem.eps * (here.value.abs() + dot(slopes, here.x.abs()))
     if f.fit is None:
         return _Step(there, residual, dot(d, change if there.x is answer else H(d)), rounding)
-    fit = f.fit(torch.arange(len(d), device=d.device))
+    fit = f.whole_fit()
     curvature = fit.norm(d, fit.design.mv(d)).square()
     return _Step(there, residual.maximum(ratio(curvature, value + curvature)), curvature, rounding)
 

@@ -17,7 +17,7 @@ def starting_point(problem: Problem, x0: Tensor, origin: Point, as_given: bool) 
     if as_given:
         return Point(x0)
     if isinstance(problem, Constrained):  # There a start on the wrong face is soon dropped.
-        return _on_nearby_face(problem, Point(x0, problem.C.mv(x0), origin.y))
+        return _on_nearby_face(problem, Point(x0, problem.image(x0), origin.y))
     feasible = problem.g.prox(x0, problem.scaling.step * precision(x0.dtype).eps)
     given, cold = (problem.f.value(x) + problem.g.value(x)[:, None] for x in (feasible, origin.x))
     scale = cold.abs() + problem.scaling.q_size.square().sum(1, keepdim=True)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from ..batch import Batched
@@ -26,3 +27,8 @@ class Subgradients(Batched):
     def active(self) -> Tensor:
         """Which coordinates are on a bound or a kink."""
         return self.least < self.most
+
+    def without(self, mask: Tensor) -> "Subgradients":
+        """With these coordinates no longer active."""
+        least, most = (torch.where(mask, self.multiplier, v) for v in (self.least, self.most))
+        return self.replace(least=least, most=most)

@@ -2,6 +2,9 @@
 
 Those are off it in other solutions, so what all solutions have in common, such as `A x` in a fit,
 moves as if they were free. A coordinate that curvature holds back is on a plain kink, and stays.
+
+Bounds and kinks are examined coordinate by coordinate. Under a penalty that is known only by its
+prox, the point moves to a solution that is off its ties, where the Jacobian frees the same.
 """
 
 from collections.abc import Sequence
@@ -9,15 +12,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, dot, indices_where, inf_norm, put, take, two_norm
+from ..batch import any_entry, dot, indices_where, inf_norm, probe, put, take, two_norm
 from ..linalg.cholesky import Cholesky
 from ..losses import Fit, QuadraticForm
-from ..methods import Options
-from ..operators import DenseStack, Diagonal, Hessian
-from ..penalties import Box
-from ..problems import Point, Statement
+from ..operators import Dense, Diagonal, Hessian
+from ..penalties import Box, Penalty
+from ..problems import Point, Statement, set_up
 from ..solution import has_answer
-from ..tolerances import TIE, precision
+from ..tolerances import TIE, Tolerances, precision
 from .driver import solve
 from .job import Job
 from .presolve import in_working_form
@@ -28,7 +30,7 @@ _RIDGE = 1e-7
 # However small the weight of a kink is, a tie is within this share of it.
 _OF_KINK = 1e-4
 # Each round frees at least one coordinate, and as a rule all that are left.
-MOST_ROUNDS = 8
+_MOST_ROUNDS = 8
 
 
 def tied(blocks: Sequence[Subgradients]) -> list[tuple[Tensor, Tensor]]:
@@ -48,8 +50,8 @@ def leaving_at_no_cost(given: Statement, blocks: Sequence[Subgradients]) -> list
     given = in_working_form(given.replace(f=given.f.formed()))
     ties, freed = tied(blocks), [torch.zeros_like(block.active) for block in blocks]
     going = any_entry(torch.cat([falls | rises for falls, rises in ties], 1))
-    going = going & ~is_definite(given.f.hessian, given.f.q)
-    for _ in range(MOST_ROUNDS):
+    going = going & ~_is_definite(given.f.hessian, given.f.q)
+    for _ in range(_MOST_ROUNDS):
         if not len(problems := indices_where(going)):
             break
         own = take(list(blocks), problems)
@@ -68,16 +70,49 @@ def leaving_at_no_cost(given: Statement, blocks: Sequence[Subgradients]) -> list
     return freed
 
 
-def pushing_ridge(f: QuadraticForm) -> float:
+def ways_off_ties(g: Penalty, u: Tensor, step: Tensor) -> Tensor:
+    """A direction in which `prox(u)` leaves its ties, or zero if it has none.
+
+    It is the prox's second difference, which vanishes within a piece and not across a kink.
+    """
+    unit, levels = step.sqrt(), precision(u.dtype)
+    width = max(10 * TIE[u.dtype], 64 * levels.noise) * inf_norm(u / unit) * unit
+    probes = probe(2, u.shape[1], u)[:, None] * width
+    values = g.prox(torch.cat([u + probes, u - probes, u[None]]), step)
+    bend = (values[:-1] - values[-1]).sum(0)
+    return torch.where(bend.abs() > width / 100, bend, 0)
+
+
+def towards_interior(given: Statement, u: Tensor, step: Tensor) -> Tensor:
+    """The way from the solution `prox(u)` to one that has no ties but plain kinks.
+
+    `given` need only have the right Hessian. Each round goes half way to another solution, so what
+    has left its tie stays off it.
+    """
+    given, shift = in_working_form(given.replace(f=given.f.formed())), torch.zeros_like(u)
+    going = ~_is_definite(given.f.hessian, u).expand(len(u), 1)
+    for _ in range(_MOST_ROUNDS):
+        ways = ways_off_ties(given.g, u + shift, step)
+        if not len(problems := indices_where(going & any_entry(ways != 0))):
+            break
+        own = take([u + shift, step, ways], problems)
+        move = _flat_move(given.select(problems), *own)
+        shift = put(shift, problems, shift[problems] + move / 2)
+        going = put(torch.zeros_like(going), problems, any_entry(move != 0))
+    # The rounding of a move must not open the ties that are left.
+    return shift - any_entry(shift != 0) * ways_off_ties(given.g, u + shift, step) / 10
+
+
+def _pushing_ridge(f: QuadraticForm) -> float:
     """The ridge that stops a push, which must be more than the rounding of `Q`."""
     return max(_RIDGE, precision(f.q.dtype).noise if f.convex else 16 * f.data_eps)
 
 
-def is_definite(Q: Hessian, like: Tensor) -> Tensor:
+def _is_definite(Q: Hessian, like: Tensor) -> Tensor:
     """Where that is quickly told, as no direction is then flat."""
     if isinstance(Q.matrix, Diagonal):
         return (Q.diagonal(like) > 0).all(1, keepdim=True)
-    if isinstance(Q.matrix, DenseStack):
+    if isinstance(Q.matrix, Dense):
         return Cholesky(Q.block(None, None, like)).pivot > precision(like.dtype).half ** 0.5
     ridge = like.new_zeros(1, 1) if Q.ridge is None else Q.ridge
     return (ridge > 0).all(1, keepdim=True)
@@ -97,10 +132,10 @@ def _leaving(
             )
         )
         pushes.append((rises.to(zero.dtype) - falls.to(zero.dtype)) / block.unit)
-    force = pushing_ridge(f)
+    force = _pushing_ridge(f)
     push, unit = pushes[0] + (given.C.rmv(pushes[1]) if given.C else 0), blocks[0].unit
     hessian = f.hessian.with_ridge((force / unit.square()).expand(-1, push.shape[1]))
-    pushed = f.replace(hessian=hessian, q=-force * push, b_norm=0.0, fit=None, convex=True)
+    pushed = _with(f, hessian, -force * push)
     found = _solved(given, pushed, cones)
     moves = [found.x, found.z][: len(blocks)]
     is_flat = dot(found.x, f.hessian(found.x)) < force * dot(found.x / unit, found.x / unit)
@@ -111,7 +146,7 @@ def _leaving(
     if not len(moved := indices_where(any_entry(torch.cat(leaving, 1)))):
         return leaving
     cones = [_narrowed(*each) for each in zip(cones, leaving, moves, strict=True)]
-    confirmed = has_flat_direction(given.select(moved), take(cones, moved), take(unit, moved))
+    confirmed = _has_flat_direction(given.select(moved), take(cones, moved), take(unit, moved))
     is_flat = put(is_flat, moved, confirmed)
     return [mask & is_flat for mask in leaving]
 
@@ -128,11 +163,36 @@ def _narrowed(cone: Box, leaving: Tensor, move: Tensor) -> Box:
     return Box(lower, upper)
 
 
-def has_flat_direction(given: Statement, cones: list[Box], unit: Tensor) -> Tensor:
+def _flat_move(given: Statement, u: Tensor, step: Tensor, way: Tensor) -> Tensor:
+    """The part of the `way` that changes neither the loss's gradient nor the objective.
+
+    The first proximal step is centred along the way, and the second takes back what curves.
+    """
+    f, g = given.f, given.g
+    x, ridge = g.prox(u, step), _pushing_ridge(f)
+    scaling = set_up(given, Tolerances.of(None, u.dtype, u.dtype)).problem.scaling
+    root, q = scaling.root, (x - u) / step - f.hessian(x)
+    size = inf_norm(x * root).maximum(inf_norm(q / root))
+    centre, hessian = x + way * size / inf_norm(way * root), f.hessian.with_ridge(ridge * root**2)
+    for _ in range(2):
+        centre = _solved(given, _with(f, hessian, q - ridge * root**2 * centre), [g]).x
+        centre = torch.where(centre.isnan(), x, centre)
+    move = centre - x
+    length, rough = inf_norm(move * root), ridge**0.5
+    free_of_cost = inf_norm((g.prox(u + move, step) - centre) * root) <= rough * length
+    # A move that is only nearly flat has no flat one beside it, on the same coordinates.
+    room = rough * length / root
+    moving = move.abs() > rough * room
+    beside = Box((move - room) * moving, (move + room) * moving)
+    flat = _has_flat_direction(given, [beside], root.reciprocal())
+    return torch.where(flat & free_of_cost & (length > rough * size), move, 0)
+
+
+def _has_flat_direction(given: Statement, cones: list[Box], unit: Tensor) -> Tensor:
     """Whether some direction within the cones has no curvature but rounding. A matrix that is only
     ill-conditioned has more, which for least squares shows in `A` itself."""
     f, noise = given.f, precision(unit.dtype).noise
-    level = f.replace(q=torch.zeros_like(f.q), b_norm=0 * f.b_norm)
+    level = f.replace(q=torch.zeros_like(f.q), b_norm=0 * f.b_norm, cost=None)
     if f.fit is None:
         d = _solved(given, level, cones).x
         return dot(d, f.hessian(d)) <= max(noise, f.data_eps) * dot(d.abs(), f.hessian.terms(d))
@@ -146,8 +206,13 @@ def has_flat_direction(given: Statement, cones: list[Box], unit: Tensor) -> Tens
     return fit.norm(d, fit.misfit(d)) <= 16 * noise * two_norm(d / unit)
 
 
-def _solved(given: Statement, f: QuadraticForm, cones: list[Box]) -> Point:
-    """The direction that minimises `f` within the cones. It is NaN where none was found."""
-    problem = given.replace(f=f, g=cones[0], h=cones[1] if given.C else None)
-    found = solve(problem, None, Job(Options(), f.q.dtype))
+def _solved(given: Statement, f: QuadraticForm, penalties: Sequence[Penalty]) -> Point:
+    """The minimiser of `f` under these penalties on `x` and on any `C x`; NaN if none was found."""
+    problem = Statement(f, penalties[0], given.C, penalties[1] if given.C else None)
+    problem = problem.replace(constraint_eps=given.constraint_eps)
+    found = solve(problem, Job.exact(problem))
     return found.best.replace(x=found.best.x.masked_fill(~has_answer(found.status), torch.nan))
+
+
+def _with(f: QuadraticForm, hessian: Hessian, q: Tensor) -> QuadraticForm:
+    return f.without_fit().replace(hessian=hessian, q=q, convex=True)

@@ -18,7 +18,7 @@ from ..linalg.choice import EXPLICIT_ORDER
 from ..losses import Fit
 from ..methods.loop import Loop
 from ..methods.results import Results
-from ..operators import DenseStack, SparseStack, WeightedStack
+from ..operators import Compressed, Dense, Weighted, gram_of
 from ..penalties import Polyhedral
 from ..penalties.base import map_parameters
 from ..penalties.jacobian import compact_labels
@@ -61,8 +61,8 @@ def suits_working_sets(given: Statement) -> bool:
     design, (count, n) = given.f.hessian.design, given.f.q.shape
     if not (design and given.C is None and given.g.sparse_solutions and n > _KEPT + _ADDED):
         return False
-    if not isinstance(design, DenseStack):
-        return isinstance(design, SparseStack | WeightedStack) and n >= 2 * _LEAST_COLUMNS
+    if not isinstance(design, Dense):
+        return isinstance(design, Compressed | Weighted) and n >= 2 * _LEAST_COLUMNS
     m, sharing = design.shape[0], count // len(design.data)
     dear = m >= n and m * n * n >= _ROUNDS * (_PASS_COST * m * n + _CALLS_COST)
     if n < _LEAST_COLUMNS and not dear:
@@ -185,7 +185,7 @@ def _is_narrow(problem: Problem) -> bool:
     """Whether each row of a sparse design couples only a few neighbouring columns. A factor then
     costs little more than a product, so a large set costs less than more rounds."""
     design = problem.f.hessian.design
-    return isinstance(design, SparseStack) and design.span <= _NARROW
+    return isinstance(design, Compressed) and design.span <= _NARROW
 
 
 def _overlap(problem: Problem, free: Tensor) -> bool:
@@ -217,7 +217,7 @@ class _Part:
             hessian, columns = hessian.restrict(index, width if pooled else count)
         assert columns is not None
         if width == n:
-            hessian = hessian.replace(matrix=columns.gram(count))
+            hessian = hessian.replace(matrix=gram_of(columns, count))
         outside = x.scatter(1, index.expand(count, -1), 0)
         b, q = parent.fit().b, f.q
         if outside.any():

@@ -39,7 +39,7 @@ def backward_error(given: Statement, point: Point) -> Tensor:
 
 def bound_for_fit(given: Statement, x: Tensor) -> Tensor:
     """`bound_on_residual` of `least_squares.py`, with the misfit itself, for a definite face."""
-    fit = given.f.fit(torch.arange(len(x), device=x.device))
+    fit = given.f.whole_fit()
     root = given.f.hessian.diagonal(x).clamp(min=precision(x.dtype).tiny).sqrt()
     misfit = fit.misfit(x)
     violation = _violation(given.g, x, fit.gradient(x, misfit)) / root

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..batch import any_entry, indices_where, take
 from ..linalg import Reduced, factor
 from ..losses import QuadraticForm
-from ..operators import DenseStack
+from ..operators import Dense
 from ..problems import Problem
 from ..tolerances import indefiniteness, precision
 
@@ -27,7 +27,7 @@ def convexified(problem: Problem) -> tuple[Problem, Tensor | None]:
     """
     f, scaling = problem.f, problem.scaling
     matrix = f.hessian.explicit(f.q).matrix
-    assert isinstance(matrix, DenseStack)
+    assert isinstance(matrix, Dense)
     shift = (4 * precision(f.q.dtype).noise) * scaling.lipschitz
     definite = _is_definite(matrix, shift * scaling.scale) & (shift < torch.inf)
     problem = problem.replace(f=f.replace(convex=True))
@@ -60,7 +60,7 @@ def is_saddle(problem: Problem, x: Tensor, definite: Tensor) -> Tensor:
     return unknown.index_copy_(0, problems, ~(pivot > 0))
 
 
-def _is_definite(matrix: DenseStack, shift: Tensor) -> Tensor:
+def _is_definite(matrix: Dense, shift: Tensor) -> Tensor:
     if matrix.slots is not None:  # Problems that share a matrix share its shift.
         shift, owners = shift.expand(len(matrix.slots), -1), matrix.slots // matrix.group
         shift = shift.new_zeros(matrix.data.shape[:2]).index_copy_(0, owners, shift)

@@ -108,14 +108,15 @@ def _shows_ray(problem: Constrained, point: Point, drift: Point) -> Tensor:
 
 
 def _is_farkas_vector(problem: Constrained, y: Tensor, of_x: Domain, of_z: Domain) -> Tensor:
-    """Farkas: `y'(C x - z)` is zero if the constraints hold, but positive throughout the bounds."""
+    """Farkas: `y'(C x + d - z)` is zero under the constraints, but positive within the bounds."""
     root, noise = problem.scaling.root, precision(y.dtype).noise
     y = _without_noise(y * of_z.ahead(y).isfinite(), problem.z_scale.rsqrt())
     slope, terms = problem.C.rmv(y), problem.C.magnitudes.rmv(y.abs())
     x = of_x.ahead(-slope).masked_fill(_vanishes(slope / root, terms / root, noise), 0)
     z = of_z.ahead(y).masked_fill(y == 0, 0)
-    rounding = RAY_MARGIN * noise
-    return dot(slope, x) - dot(y, z) > rounding * (dot(terms, x.abs()) + dot(y.abs(), z.abs()))
+    d = torch.zeros_like(z) if problem.d is None else problem.d
+    size = dot(terms, x.abs()) + dot(y.abs(), z.abs() + d.abs())
+    return dot(slope, x) + dot(y, d - z) > RAY_MARGIN * noise * size
 
 
 def _is_ray(problem: Constrained, dx: Tensor, of_x: Domain, of_z: Domain) -> Tensor:

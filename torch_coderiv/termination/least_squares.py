@@ -14,15 +14,18 @@ the exact solution for data within about `tol` of `A` and `b`. The computed misf
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, dot, inf_norm, probe, safe_norm
+from ..batch import any_entry, dot, inf_norm, probe, ratio, safe_norm
 from ..linalg import factor
+from ..linalg.saddle import inverse_factor
 from ..losses import Fit
+from ..operators import Dense, Diagonal, Hessian
 from ..penalties import Polyhedral
-from ..problems import FitProblem, Point, Problem
+from ..problems import FitProblem, Point, Problem, Statement
 from ..problems.fit import data_size
 from ..tolerances import (
     DEFINITE_SLACK,
     DUAL_WEIGHT,
+    MOST_CONDITION,
     OBJECTIVE_TOL,
     POOLED_SLACK,
     PRIMAL_WEIGHT,
@@ -54,6 +57,32 @@ def certificate(problem: FitProblem, point: Point) -> tuple[Point, Tensor]:
     exact = fitted <= found.clamp(min=levels.noise)
     too_high = ~(relative_objective(problem, fit, x) <= problem.ceiling)
     return Point(x, misfit=point.misfit * ~exact), torch.where(exact, fitted, found) + too_high
+
+
+def fit_error(given: Statement, point: Point) -> Tensor:
+    """The same two errors for a fit with terms or a cost. `rho` is the point's misfit, or where it
+    has none that of its `x`."""
+    f, x, fit = given.f, point.x, given.f.whole_fit()
+    own, norms = fit.misfit(x), f.hessian.diagonal(x).sqrt()
+    rho = own if point.misfit is None else torch.where(point.misfit.isnan(), own, point.misfit)
+    gradient, terms = f.gradient(x, rho), norms * fit.norm(x, rho)
+    terms = terms if f.cost is None else terms + f.cost.abs()
+    if given.C is not None:
+        gradient = gradient + given.C.rmv(point.y)
+        terms = terms + given.C.magnitudes.rmv(point.y.abs())
+    dual = ratio(given.g.least_subgradient(x, gradient, x).abs(), terms)
+    return inf_norm(dual).maximum(ratio(safe_norm(own - rho), safe_norm(norms * x) + f.b_norm))
+
+
+def is_well_conditioned(Q: Hessian, x: Tensor) -> bool:
+    """Whether `A'A` keeps so many digits that no certificate on `A` is needed."""
+    if isinstance(Q.matrix, Diagonal):
+        return True
+    if not isinstance(Q.matrix, Dense) and (Q.ridge is None or not Q.matrix.dense):
+        return False
+    (R, definite), root = inverse_factor(Q, x), Q.diagonal(x).sqrt()
+    y = R.rmv(R.mv(probe(1, x.shape[1], x) * root)) * root
+    return bool((definite & (inf_norm(y) <= MOST_CONDITION[x.dtype] / 100)).all())
 
 
 def relative_objective(problem: Problem, fit: Fit, x: Tensor) -> Tensor:

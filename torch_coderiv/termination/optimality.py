@@ -1,7 +1,7 @@
 """The certificate: a backward error, entry by entry, after Oettli and Prager.
 
 A point keeps its bounds exactly, and its `y` is made a subgradient of `h` at `z`, so
-complementarity is exact too. What remains are the equations `C x = z` and
+complementarity is exact too. What remains are the equations `C x + d = z` and
 `Q x + q + C'y + subgradient = 0`. Each is measured against the magnitudes of its own terms. If the
 largest ratio is `e`, the point is the exact solution of a problem in which no entry of the data has
 changed by more than the share `e` of itself.
@@ -31,6 +31,10 @@ class Equations(NamedTuple):
     terms: Tensor
     unit: Tensor
 
+    def less(self, forgiven: Tensor | float) -> "Equations":
+        """With so much of each violation forgiven."""
+        return self._replace(violation=(self.violation - forgiven).clamp_(min=0))
+
 
 class Verdict(NamedTuple):
     """A feasible point, how good it is, and whether the host knows that every problem passes."""
@@ -46,10 +50,9 @@ def equations(problem: Problem, point: Point) -> list[Equations]:
     stationarity = Equations(least.abs(), problem.terms(point), problem.scaling.root)
     if not isinstance(problem, Constrained):
         return [stationarity]
-    terms, violation = problem.constraint_terms(point), problem.gap(point).abs()
-    if problem.constraint_eps:
-        violation = violation.sub_(terms, alpha=2 * problem.constraint_eps).clamp_(min=0)
-    return [stationarity, Equations(violation, terms, problem.z_scale.rsqrt())]
+    terms, eps = problem.constraint_terms(point), problem.constraint_eps
+    constraints = Equations(problem.gap(point).abs(), terms, problem.z_scale.rsqrt())
+    return [stationarity, constraints.less(2 * eps * terms) if eps else constraints]
 
 
 def largest_error(problem: Problem, found: list[Equations], floor: float) -> Tensor:

@@ -1,11 +1,17 @@
 """The contract's tensors as the arrays that compiled code takes."""
 
 import functools
+from collections.abc import Callable
+from threading import get_ident
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from .compiler import Array, routine
+
+# Matrices with more entries take far longer to factorise than their work arrays to allocate.
+_KEPT = 2**12
 
 
 def matrices(given: tuple[Tensor, Tensor | None] | None, count: int) -> tuple[Array, Array]:
@@ -20,13 +26,22 @@ def matrices(given: tuple[Tensor, Tensor | None] | None, count: int) -> tuple[Ar
     return np.ascontiguousarray(data.numpy(force=True)), places
 
 
-def vectors(values: Tensor | None, absent: float = 0.0) -> Array:
-    """float64 values, for all problems or for each."""
-    return (
-        _constant(absent)
-        if values is None
-        else values.numpy(force=True).astype(np.float64, copy=False)
-    )
+def vectors(*given: Tensor | None, absent: float = 0.0) -> tuple[Array, ...]:
+    """Each as float64 values, for all problems or for each."""
+    found = []
+    for v in given:
+        found.append(_constant(absent) if v is None else np.asarray(v.numpy(force=True), float))
+    return tuple(found)
+
+
+def reused(space: Callable[[int, int, bool], Any]) -> Callable[[int, int, bool], Any]:
+    """Each thread keeps its work arrays for `n` variables and `m` constraints, if small."""
+    kept = functools.lru_cache(maxsize=64)(lambda thread, *sizes: space(*sizes))
+
+    def own(n: int, m: int, dense: bool) -> Any:
+        return kept(get_ident(), n, m, dense) if n * (n + m) <= _KEPT else space(n, m, dense)
+
+    return own
 
 
 @functools.cache

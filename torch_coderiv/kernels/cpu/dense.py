@@ -30,10 +30,10 @@ def solve(
     """
     (count, n), (data, _) = batch.q.shape, batch.matrices
     vectors = (
-        *map(arrays.vectors, (batch.ridge, batch.q, batch.mu)),
-        arrays.vectors(batch.lower, -np.inf),
-        arrays.vectors(batch.upper, np.inf),
-        *map(arrays.vectors, (start, batch.b_norm)),
+        *arrays.vectors(batch.ridge, batch.q, batch.mu),
+        *arrays.vectors(batch.lower, absent=-np.inf),
+        *arrays.vectors(batch.upper, absent=np.inf),
+        *arrays.vectors(start, batch.b_norm),
     )
     shared = len(data) == len(vectors[0]) == 1
     found = (

@@ -23,7 +23,7 @@ def solve(
     `step` is the inverse of the diagonal's scale. Returns the solutions, which have this `shape`,
     and each problem's least relative pivot and its estimate of the condition number.
     """
-    (count, n), vectors = shape, tuple(map(arrays.vectors, (shift, step, rhs)))
+    (count, n), vectors = shape, arrays.vectors(shift, step, rhs)
     found = np.empty(shape), np.empty((count, 1)), np.empty((count, 1))
     given = *arrays.matrices(matrices, count), free.numpy(force=True), vectors, *found
 

@@ -61,11 +61,10 @@ def solve(
     units: tuple[Tensor, ...],
 ) -> Answer:
     """As the contract says, in the `units` step, root, size of `q` and norm of `Q`."""
-    vectors = [*map(arrays.vectors, (batch.ridge, batch.q, batch.mu))]
-    vectors += arrays.vectors(batch.lower, -np.inf), arrays.vectors(batch.upper, np.inf)
-    *vectors, norms = (
-        np.broadcast_to(v, start.shape) for v in (*vectors, *map(arrays.vectors, units))
-    )
+    data = arrays.vectors(batch.ridge, batch.q, batch.mu)
+    data += arrays.vectors(batch.lower, absent=-np.inf)
+    data += arrays.vectors(batch.upper, absent=np.inf)
+    *vectors, norms = (np.broadcast_to(v, start.shape) for v in data + arrays.vectors(*units))
     x = start.numpy(force=True).copy()
     left = steps.numpy(force=True).copy()
     errors = np.empty((len(start), 1))

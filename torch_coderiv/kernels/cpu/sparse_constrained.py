@@ -27,18 +27,18 @@ class Entries(NamedTuple):
 def solve(batch: Batch, constraints: Constraints, steps: Tensor, roots: Tensor) -> Answer:
     """As the contract says, from a start of its own. `roots` are those of the scales of `x` and
     `z`. A matrix is its values, rows and columns, and that of the `batch` has no diagonal."""
-    (count, n), units, parts = batch.q.shape, arrays.vectors(roots), (batch, constraints)
+    (count, n), (units,), parts = batch.q.shape, arrays.vectors(roots), (batch, constraints)
     Q, C = (Entries(*(v.numpy(force=True) for v in part.matrices)) for part in parts)
     m, above = units.shape[1] - n, Q.rows < Q.columns
     places = np.r_[Q.rows[above], C.columns], np.r_[Q.columns[above], C.rows + n]
     elimination = QuasiDefinite(*places, n + m)
 
     def joined(name: str, absent: float) -> Array:
-        of_x, of_z = (arrays.vectors(getattr(part, name), absent) for part in parts)
+        of_x, of_z = arrays.vectors(*[getattr(part, name) for part in parts], absent=absent)
         return np.c_[np.broadcast_to(of_x, (count, n)), np.broadcast_to(of_z, (count, m))]
 
     mu, lower, upper = joined("mu", 0.0), joined("lower", -np.inf), joined("upper", np.inf)
-    ridge, q = np.broadcast_to(arrays.vectors(batch.ridge), (count, n)), arrays.vectors(batch.q)
+    ridge, q = (np.broadcast_to(v, (count, n)) for v in arrays.vectors(batch.ridge, batch.q))
     values, y = np.empty((count, n + m)), np.empty((count, m))
     taken = steps.numpy(force=True).copy()
     for i, unit in enumerate(np.broadcast_to(units, values.shape)):

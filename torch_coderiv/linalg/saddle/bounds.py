@@ -9,21 +9,19 @@ import torch
 from torch import Tensor
 
 from ...batch import gather, indices_where
-from ...operators import Hessian, Stack
+from ...operators import Hessian, Operator
 from ...operators.pattern import select_rows, singletons
 from ..reduced import Reduced
-from .system import Singular
 
-Solve = Callable[[Stack, list[Reduced], Sequence[Tensor]], tuple[list[Tensor], int]]
+Solve = Callable[[Operator, list[Reduced], Sequence[Tensor]], tuple[list[Tensor], int]]
 
 
 def solve_without_singletons(
     Q: Hessian,
-    C: Stack,
+    C: Operator,
     reduced: list[Reduced],
     rhs: Sequence[Tensor],
     solve: Solve,
-    only_regular: bool,
 ) -> tuple[list[Tensor], int]:
     """What `solve` would give for the whole system. The active constraints on one variable share
     its multiplier evenly."""
@@ -40,8 +38,6 @@ def solve_without_singletons(
 
     holds = (single & ~on_z.free & gather(on_x.free, column)).to(for_x.dtype)
     holders = by_variable(holds)
-    if only_regular and (by_variable((single & ~on_z.free).to(holds.dtype)) > on_x.free).any():
-        raise Singular
     share = holds / one.value / gather(holders, column).clamp(min=1)
     idle = for_z * (single & on_z.free)
     moved, for_x = by_variable(share * for_y), for_x + by_variable(one.value * idle)

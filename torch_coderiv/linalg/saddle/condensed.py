@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from ...batch import Batched
-from ...operators import Hessian, Stack
+from ...operators import Hessian, Operator
 from ...penalties.jacobian import ProxJacobian, group_sums
 from ..reduced import Reduced
 
@@ -54,7 +54,7 @@ class Condensed(Batched):
     """
 
     Q: Hessian
-    C: Stack
+    C: Operator
     free: Tensor
     diagonal_shift: Tensor
     scale: Tensor
@@ -67,7 +67,7 @@ class Condensed(Batched):
 
     @staticmethod
     def of(
-        Q: Hessian, C: Stack, on_x: Reduced, on_z: Reduced, regularization: Tensor, by_qr: bool
+        Q: Hessian, C: Operator, on_x: Reduced, on_z: Reduced, regularization: Tensor, by_qr: bool
     ) -> "Condensed":
         """From what `g` and `h` add to the Newton matrix, and the dual regularization."""
         free, z_free = (part.free.to(on_x.scale.dtype) for part in (on_x, on_z))

@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ... import memory
-from ...operators import DenseStack, Diagonal, Hessian, Stack
-from ...operators.stack import outer_square
+from ...operators import Dense, Diagonal, Hessian, Operator
+from ...operators.dense import outer_square
 from ...tolerances import precision
 from ..blocks import Packing
 from ..cholesky import Cholesky
@@ -48,7 +48,7 @@ class SchurComplement:
         self.stiff = _packing(stiff, system.D, most_stiff)
         self.weak = torch.where(stiff, system.unit.reciprocal(), stiffness)
 
-        assert isinstance(system.C, DenseStack)
+        assert isinstance(system.C, Dense)
         index, valid = self.columns.index, self.columns.valid
         self.rows = by_rows(system.S, system.C.columns(index, None)) * valid[:, :, None]
         shift = system.parts(self.shift)[0]
@@ -85,7 +85,7 @@ class SchurComplement:
             block.baddbmm_(rows * self.weak[:, None], rows.mT).diagonal(dim1=1, dim2=2).add_(added)
             return Cholesky(block)
         roots = [rows * self.weak[:, None].sqrt()]
-        if isinstance(system.Q.design, DenseStack):
+        if isinstance(system.Q.design, Dense):
             roots.append(system.Q.design.columns(index, None) * valid[:, :, None])
         else:
             diagonal = system.Q.matrix.diagonal(added).expand_as(self.system.free)
@@ -125,7 +125,7 @@ class NormalEquations:
             design = Q.design.block(None, None)
             count = max(len(rows), len(design))
             rows = torch.cat([rows.expand(count, -1, -1), design.expand(count, -1, -1)], 1)
-        self.inverse, self.rows = system.free / diagonal, DenseStack(rows)
+        self.inverse, self.rows = system.free / diagonal, Dense(rows)
         schur = _weighted_square(rows, self.inverse)
         schur[:, :, :m] = by_rows(S, schur[:, :, :m])
         schur[:, :m] = by_rows(S, schur[:, :m].mT).mT
@@ -137,7 +137,7 @@ class NormalEquations:
         self.pivot = torch.minimum(least_pivot(self.factor, pad(unit, padding, value=1)), flattest)
 
     @staticmethod
-    def order(Q: Hessian, C: Stack) -> int | None:
+    def order(Q: Hessian, C: Operator) -> int | None:
         """That of the factor, if this form applies."""
         if isinstance(Q.matrix, Diagonal):
             return C.shape[0]

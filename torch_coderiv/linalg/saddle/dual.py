@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ...batch import joined
-from ...operators import DenseStack, Diagonal, Hessian, Stack
-from ...operators.stack import outer_square
+from ...operators import Dense, Diagonal, Hessian, Operator
+from ...operators.dense import outer_square
 from ...tolerances import precision
 from ..blocks import FreeBlock
 from ..cholesky import Cholesky
@@ -17,7 +17,7 @@ from ..reduced import Reduced
 from .condensed import Condensed
 
 
-def inverse_factor(Q: Hessian, like: Tensor) -> tuple[Stack, Tensor]:
+def inverse_factor(Q: Hessian, like: Tensor) -> tuple[Operator, Tensor]:
     """`R` with `K = R' R`, and where `Q` is safely definite. Elsewhere `R` is the identity."""
     if isinstance(Q.matrix, Diagonal):
         definite = (values := Q.diagonal(like)).amin(1, keepdim=True) > 0
@@ -26,7 +26,7 @@ def inverse_factor(Q: Hessian, like: Tensor) -> tuple[Stack, Tensor]:
     cholesky = Cholesky(data if Q.ridge is None else data + identity * Q.ridge[:, None])
     definite = cholesky.pivot > precision(like.dtype).half
     factor = torch.where(definite[:, None], cholesky.factor, identity)
-    return DenseStack(torch.linalg.solve_triangular(factor, identity, upper=False)), definite
+    return Dense(torch.linalg.solve_triangular(factor, identity, upper=False)), definite
 
 
 class Dual:
@@ -37,13 +37,13 @@ class Dual:
     """
 
     def __init__(
-        self, constraints: Stack, R: Stack, fixed: Tensor, rest: Tensor, regularization: float
+        self, constraints: Operator, R: Operator, fixed: Tensor, rest: Tensor, regularization: float
     ) -> None:
         self.R, self.fixed, self.rest, count = R, fixed, rest, len(fixed)
         C, columns = constraints.block(None, None), R.block(None, None).mT
         rows = C * R.values[:, None] if isinstance(R, Diagonal) else C @ columns
         index = torch.cat([fixed, rest])
-        self.B = DenseStack(
+        self.B = Dense(
             torch.cat([columns.expand(len(rows), -1, -1), rows], 1).index_select(1, index)
         )
         whole = outer_square(self.B.data)
@@ -56,10 +56,8 @@ class Dual:
         self.pivot = pivots.nan_to_num_(0, 0).amin(1, keepdim=True)
         root = torch.linalg.solve_triangular(factor, _identity(count, C), upper=False)
         border = root @ whole[:, :count, count:]
-        self.root, self.border = DenseStack(root), DenseStack(border)
-        self.matrix = DenseStack(
-            torch.baddbmm(whole[:, count:, count:], border.mT, border, alpha=-1)
-        )
+        self.root, self.border = Dense(root), Dense(border)
+        self.matrix = Dense(torch.baddbmm(whole[:, count:, count:], border.mT, border, alpha=-1))
 
     def image(self, rhs: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`B x` on the `rest` for `Q x = rhs`, with `values` on the fixed entries; and what
@@ -80,7 +78,7 @@ class OnActiveSet:
     constraints serves all, and each problem factorises the dual's matrix on the rest of its active
     set."""
 
-    def __init__(self, system: Condensed, regularization: float, R: Stack) -> None:
+    def __init__(self, system: Condensed, regularization: float, R: Operator) -> None:
         self.system, n, active = system, system.free.shape[1], self.active(system)
         always, ever = active.all(0), active.any(0)
         fixed, rest = (v.nonzero()[:, 0] for v in (always, ever & ~always))

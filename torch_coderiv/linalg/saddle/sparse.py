@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ... import kernels, memory
-from ...operators import Diagonal, SparseStack, Stack
+from ...operators import Compressed, Diagonal, Operator
 from ..banded import CyclicReduction, block_places, block_shape
 from ..cg import conjugate_gradients
 from .condensed import Condensed
@@ -18,7 +18,7 @@ from .condensed import Condensed
 _ITERATIVE_REGULARIZATION, _ITERATIVE_TOL, _MOST_PRODUCTS = 1e-6, 1e-9, 5000
 
 # What has been found out about the pattern of each `C`, together with that of its `Q`.
-_ANALYSES: weakref.WeakKeyDictionary[Stack, dict[Any, Any]] = weakref.WeakKeyDictionary()
+_ANALYSES: weakref.WeakKeyDictionary[Operator, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
 def _matches(keys: Tensor, sorted_keys: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,11 +45,11 @@ class Pattern:
         analyses, groups = _ANALYSES.setdefault(system.C, {}), system.S.groups
         if (name := ("pattern", groups is None)) in analyses:
             return analyses[name]
-        assert isinstance(system.C, SparseStack)
+        assert isinstance(system.C, Compressed)
         (values, rows, columns), n, key = system.C.entries(), system.C.shape[1], None
         Q = values[:0], rows[:0], rows[:0]
         if not isinstance(system.Q.matrix, Diagonal):
-            assert isinstance(system.Q.matrix, SparseStack)
+            assert isinstance(system.Q.matrix, Compressed)
             entries = system.Q.matrix.entries()
             Q = tuple(v[entries[1] != entries[2]] for v in entries)  # type: ignore[assignment]
         if groups is not None:

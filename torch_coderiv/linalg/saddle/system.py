@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ... import kernels, memory
 from ...batch import indices_where, inf_norm, probe, put, take
-from ...operators import Hessian, Stack
+from ...operators import Hessian, Operator
 from ...operators.constraints import as_dense
 from ...tolerances import MOST_CONDITION, precision
 from ..reduced import Reduced
@@ -36,16 +36,12 @@ _DEAR = 10
 Form = Callable[[Condensed, float], RegularizedFactor]
 
 
-def factor_bytes(Q: Hessian, C: Stack, like: Tensor) -> int:
+def factor_bytes(Q: Hessian, C: Operator, like: Tensor) -> int:
     """About what one problem's factor takes."""
     m, n = C.shape
     if C.dense or not (kernels.load("quasi_definite", like) or m + n > _DENSE_ORDER):
         return 4 * n * (m + min(n, 2 * (NormalEquations.order(Q, C) or n))) * like.itemsize
     return _SPARSE_FILL * (m + n) * like.itemsize
-
-
-class Singular(Exception):
-    """Raised only for a caller that has asked to be told of a singular matrix."""
 
 
 class SaddleSystem:
@@ -58,7 +54,7 @@ class SaddleSystem:
     def __init__(
         self,
         Q: Hessian,
-        C: Stack,
+        C: Operator,
         on_x: Reduced,
         on_z: Reduced,
         dual_regularization: Tensor,
@@ -103,7 +99,7 @@ class SaddleSystem:
         dx, t = system.parts(v)
         return dx, system.S(t)
 
-    def needs_qr(self, design: Callable[[], Stack]) -> bool:
+    def needs_qr(self, design: Operator) -> bool:
         """Whether `x` has a direction in which the design is small, and yet more than rounding."""
         system, first = self.system, self.first
         test = probe(1, system.free.shape[1], system.D) * system.free * system.scale.sqrt()
@@ -112,7 +108,7 @@ class SaddleSystem:
         if not flat.any():
             return False
         v = first.inverse(first.shift * first.inverse(first.shift * v))
-        image, size = design().mv(system.parts(v)[0]), inf_norm(system.parts(v * first.weight)[0])
+        image, size = design.mv(system.parts(v)[0]), inf_norm(system.parts(v * first.weight)[0])
         return bool((flat & ~(inf_norm(image) <= precision(v.dtype).flat * size)).any())
 
 

@@ -118,6 +118,11 @@ def _checked(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) 
     """Refuse what cannot be translated. Returns the constraints."""
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"problem must be a cvxpy.Problem, got {type(problem).__name__}")
+    if others := [type(p).__name__ for p in parameters if not isinstance(p, cp.Parameter)]:
+        raise TypeError(
+            f"parameters must be a flat list of cvxpy.Parameter, got a {others[0]} in it. Their "
+            "values are given when the layer is called."
+        )
     needed, listed = ({p.id: p for p in group} for group in (problem.parameters(), parameters))
     if needed.keys() != listed.keys() or len(listed) < len(parameters):
         missing, other = (
@@ -142,7 +147,10 @@ def _checked(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) 
 
 def _with_plain_forms(expression: Any, rules: list[Any]) -> Any:
     """A QP's `quad_form` may have no parameter in its first argument. Each that has gets a variable
-    in its place, whose definition joins the `rules`."""
+    in its place, whose definition joins the `rules`. So do the constraints of an indicator."""
+    if isinstance(expression, cp.transforms.indicator):
+        rules += expression.args
+        return cp.Constant(0.0)
     if not (expression.args and expression.parameters()):
         return expression
     args = [_with_plain_forms(v, rules) for v in expression.args]

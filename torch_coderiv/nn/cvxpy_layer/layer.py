@@ -1,6 +1,5 @@
 """The layer itself, which holds only tensors and plain values."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,16 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from ...batch import broadcast
-from ...functional.route import solve_problem
 from ...hints import OnFailure
-from ...inputs import Term, check_options, public, read
+from ...inputs import public, read
 from ...inputs.shapes import joined
 from ...inputs.values import common_type
-from ...losses import LeastSquares, Quadratic
-from ...penalties import L1, Box
-from ...solution import Solution
 from ...tolerances import widest_dtype
 from ..arguments import chosen, describe_options
+from .model import Model
+from .zero_weights import has_zero_weight, solve_at_zero_weights
 
 
 class CvxpyLayer(nn.Module):
@@ -49,6 +46,9 @@ class CvxpyLayer(nn.Module):
         ```
     """
 
+    # The sign of each parameter that may weight a cost with variables of its own, by its place.
+    signs: dict[int, int] = {}  # noqa: RUF012
+
     @public
     def __init__(
         self,
@@ -75,7 +75,8 @@ class CvxpyLayer(nn.Module):
             from .translation import translate
         except ImportError as error:
             raise ImportError("CvxpyLayer needs: pip install 'torch_coderiv[cvxpy]'") from error
-        self.maps = translate(problem, parameters, variables)
+        with torch.inference_mode(False):  # Or its constants could not be used in training.
+            self.maps, self.signs = translate(problem, parameters, variables)
         self.inputs = [(p.name(), tuple(map(int, p.shape))) for p in parameters]
         self.shapes = [tuple(map(int, v.shape)) for v in variables]
 
@@ -84,16 +85,15 @@ class CvxpyLayer(nn.Module):
     ) -> tuple[Tensor, ...]:
         """The solution for these values of the parameters. The keywords have no effect."""
         inputs, batch, dtype, device = self._flattened(values)
-        like = torch.empty(0, dtype=torch.promote_types(dtype, torch.float32), device=device)
-        inputs = [v.to(like) for v in inputs]
-        data = {name: map_(inputs, like) for name, map_ in self.maps.items() if name != "outputs"}
-        bounds = data.get("lower"), data.get("upper")
-        g = L1(data["mu"], *bounds) if "mu" in data else Box(*bounds)
+        like = torch.empty(0, dtype=widest_dtype(device), device=device)
+        narrow = [v.is_floating_point() and v.dtype.itemsize < like.dtype.itemsize for v in inputs]
+        model = Model(self.maps, [v.to(like) for v in inputs], narrow, like, batch, self.options)
         outputs: Any = self.maps["outputs"]
-        with_duals = any(terms.place for terms in outputs.terms)
-        options = check_options(**self.options)
-        fields = solve_problem(_loss(data, batch), g, _terms(data), None, options, with_duals)
-        found = outputs([fields[0], *fields[len(Solution._fields) :]], fields[0]).to(dtype)
+        if has_zero_weight(model, self.signs):
+            point = solve_at_zero_weights(model, self.signs)
+        else:
+            point = model.solve(model.data(), any(terms.place for terms in outputs.terms))
+        found = outputs(point, like).to(dtype)
         parts = found.split([math.prod(shape) for shape in self.shapes], -1)
         return tuple(
             v.reshape(batch + shape).clone() for v, shape in zip(parts, self.shapes, strict=True)
@@ -111,7 +111,9 @@ class CvxpyLayer(nn.Module):
         )
         inputs, batch = [], broadcast([])
         for (name, shape), (_, (v, _, _)) in zip(self.inputs, given, strict=True):
-            v = v if isinstance(v, Tensor) else torch.full((), v, dtype=dtype, device=device)
+            if not isinstance(v, Tensor):
+                v = torch.full((), v, dtype=widest_dtype(device), device=device)
+            v = v if v.layout == torch.strided else v.to_dense()
             own = v.shape[: v.dim() - len(shape)]
             if (*own, *shape) != tuple(v.shape):
                 raise ValueError(f"{name} must have shape (..., *{shape}), got {tuple(v.shape)}")
@@ -125,26 +127,3 @@ class CvxpyLayer(nn.Module):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"
-
-
-def _loss(data: dict[str, Any], batch: tuple[int, ...]) -> LeastSquares | Quadratic:
-    if "q" not in data:
-        b = data["b"].expand(*batch, -1)
-        return LeastSquares(data["A"], b, data.get("l2"), weights=data.get("weights"))
-    Q, q = data.get("Q"), data["q"]
-    if "A" in data:  # Multiplied out in all the digits that there are.
-        A, b = (data[name].to(widest_dtype(q.device)) for name in "Ab")
-        weighted = A * data["weights"][..., None] if "weights" in data else A
-        Q = A.mT @ weighted if Q is None else A.mT @ weighted + Q
-        q = q - (b[..., None, :] @ weighted)[..., 0, :]
-    return Quadratic(Q, q.expand(*batch, -1))
-
-
-def _terms(data: dict[str, Any]) -> list[Term]:
-    penalties = {
-        "G": lambda: Box(upper=data["h"]),
-        "E": lambda: Box(data["e"], data["e"]),
-        "D": lambda: L1(data["nu"]),
-    }
-    term = functools.partial(Term.of, "a constraint's factor", names=["a constraint's side"] * 3)
-    return [term(data[name], penalty()) for name, penalty in penalties.items() if name in data]

@@ -1,6 +1,7 @@
 """Affine maps from the parameters to one of the problem's tensors."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,10 +42,11 @@ class Terms(nn.Module):
         index = torch.tensor(np.stack([target, source]), dtype=torch.int64, device="cpu")
         self.register_buffer("index", index, persistent=False)
 
-    def added_to(self, total: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+    def added_to(self, total: Tensor, inputs: Sequence[Tensor], absolute: bool = False) -> Tensor:
         """With the batch dimensions of both."""
         target, source = self.index.to(total.device)
         values = inputs[self.place].index_select(-1, source) * self.factors.like(total)
+        values = values.detach().abs() if absolute else values
         batch = broadcast([total.shape[:-1], values.shape[:-1]])
         return total.expand(*batch, -1).index_add(-1, target, values.expand(*batch, -1))
 
@@ -64,6 +66,13 @@ class AffineMap(nn.Module):
             total = terms.added_to(total, inputs)  # type: ignore[operator]
         return total.view(total.shape[:-1] + self.shape)
 
+    def magnitudes(self, inputs: Sequence[Tensor], like: Tensor) -> Tensor:
+        """For a vector, the sum of the magnitudes of each entry's terms."""
+        total = self.constant.like(like).abs()
+        for terms in self.terms:
+            total = terms.added_to(total, inputs, absolute=True)  # type: ignore[operator]
+        return total
+
 
 class SparseMap(nn.Module):
     """A sparse matrix of this `shape`, with its `values` at the flat `places`."""
@@ -79,6 +88,11 @@ class SparseMap(nn.Module):
     def forward(self, inputs: Sequence[Tensor], like: Tensor) -> Sparse:
         """As in `AffineMap`."""
         values = self.values(inputs, like)
-        return Sparse(
-            [values, *(v.expand_as(values) for v in self.index.to(like.device))], self.shape
-        )
+        rows, columns = (v.expand_as(values) for v in self.index.to(like.device))
+        return Sparse(values, rows, columns, self.shape)
+
+
+def places_in(map_: nn.Module) -> list[int]:
+    """Those of the inputs on which an `AffineMap` or a `SparseMap` depends."""
+    affine: Any = map_.values if isinstance(map_, SparseMap) else map_
+    return [terms.place for terms in affine.terms]

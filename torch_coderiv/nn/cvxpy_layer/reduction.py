@@ -10,8 +10,8 @@ import numpy as np
 from .canonical import Program
 from .entries import CONSTANT, OFFSET, Entries
 
-# Squares beside a linear term are multiplied out into a dense `Q` of at most this many entries, or
-# of at most so many times as many as they have.
+# Beside a linear term, squares stay a fit if their Gram matrix has at most this many entries, or at
+# most so many times as many as they have. Else they keep their variables, and stay sparse.
 _DENSE_ENTRIES, _FILL = 2**16, 16
 
 

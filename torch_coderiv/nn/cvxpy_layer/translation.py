@@ -8,8 +8,8 @@ import numpy as np
 from torch import nn
 
 from .canonical import canonicalise
-from .entries import CONSTANT, Entries
-from .maps import AffineMap, SparseMap, Terms
+from .entries import CONSTANT, OFFSET, Entries
+from .maps import AffineMap, SparseMap, Terms, places_in
 from .reduction import Reduced, reduce
 
 # A matrix is sparse if it has more entries than this, and under this share of them are used.
@@ -33,10 +33,14 @@ class _Builder:
             return self.affine(entries, flat, np.zeros(shape))
         return SparseMap(self.affine(entries, target, np.zeros(len(places))), places, shape)
 
+    def owners(self, entries: Entries) -> np.ndarray:
+        """The place of each term's input, or -1."""
+        return np.searchsorted(self.starts, entries.source, "right") - 1
+
     def affine(self, entries: Entries, target: np.ndarray, constant: np.ndarray) -> AffineMap:
         fixed = entries.source == CONSTANT
         np.add.at(constant.reshape(-1), target[fixed], entries.value[fixed])
-        owner, terms = np.searchsorted(self.starts, entries.source, "right") - 1, []
+        owner, terms = self.owners(entries), []
         for place in np.unique(owner[~fixed]).tolist():
             own = owner == place
             source = entries.source[own] - self.starts[place]
@@ -44,8 +48,11 @@ class _Builder:
         return AffineMap(constant, terms)
 
 
-def translate(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> nn.ModuleDict:
-    """The maps have the names of the solver's arguments, and an absent one is left out.
+def translate(
+    problem: Any, parameters: Sequence[Any], variables: Sequence[Any]
+) -> tuple[nn.ModuleDict, dict[int, int]]:
+    """The maps, and `CvxpyLayer.signs`. A map has the name of its part of the problem, and an
+    absent one is left out.
 
     `outputs` takes `x`, and then the multipliers of `G` and of `E` if any are wanted.
     """
@@ -74,12 +81,34 @@ def translate(problem: Any, parameters: Sequence[Any], variables: Sequence[Any])
         program.wanted[rows] + program.q.rows * (program.wanted[rows] >= 0) for rows in blocks
     ]
     maps["outputs"] = _outputs(program.outputs, [live, *[v for v in wanted if len(v)]])
-    return nn.ModuleDict(maps)
+    signs, of_weights = _weights(reduced, build, parameters)
+    return nn.ModuleDict(maps | of_weights), signs
+
+
+def _weights(
+    reduced: Reduced, build: _Builder, parameters: Sequence[Any]
+) -> tuple[dict[int, int], dict[str, nn.Module]]:
+    """The signs and the maps that `zero_weights.py` needs, if a variable has only weighted costs."""
+    program, live = reduced.program, reduced.live
+    parts = [program.P, program.q, reduced.mu]
+    for rows, weights in (reduced.squares, reduced.weights), (reduced.kinks, reduced.kink_weights):
+        parts.append(weights.moved(rows.linear.row, rows.linear.column, program.q.rows))
+    sizes = [replace(v, column=0 * v.column + OFFSET, value=abs(v.value)) for v in parts]
+    costs = sum(sizes[1:], sizes[0]).take(live)
+    owners = build.owners(costs)
+    signs = {k: parameters[k].is_nonneg() - parameters[k].is_nonpos() for k in set(owners) - {-1}}
+    signs = {int(place): sign for place, sign in signs.items() if sign}
+    weighted = np.isin(owners, list(signs))
+    if np.isin(costs.row[weighted], costs.row[~weighted]).all():
+        return {}, {}
+    every = np.arange(len(live))
+    identity = Entries(every, live, 0 * every + CONSTANT, np.ones(len(live)), len(live))
+    return signs, {"costs": build.vector(costs), "identity": build.matrix(identity)}
 
 
 def _link_idle_parameters(maps: dict[str, Any], count: int) -> None:
     """One that only adds a constant to the objective still gets its gradient of zero."""
-    used = {v.place for map_ in maps.values() for v in map_.modules() if isinstance(v, Terms)}
+    used = {place for map_ in maps.values() for place in places_in(map_)}
     for place in sorted(set(range(count)) - used):
         maps["q" if "q" in maps else "b"].terms.append(Terms(place, *np.zeros((3, 0))))
 
@@ -88,7 +117,7 @@ def _objective(reduced: Reduced, build: _Builder) -> dict[str, nn.Module]:
     P, q, live = reduced.program.P.take(reduced.live), reduced.program.q, reduced.live
     squares, weights = reduced.squares, reduced.weights
     maps: dict[str, nn.Module] = {}
-    if len(P.row) and reduced.is_fit:
+    if len(P.row) and squares.rows and (reduced.program.P.row == reduced.program.P.column).all():
         maps["l2"] = build.vector(P)
     elif len(P.row):
         maps["Q"] = build.matrix(P, dense=squares.rows > 0)

@@ -5,6 +5,7 @@
 It is a QP with equalities only, which `face.py` solves.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from ....tolerances import MOST_CONDITION
 from .. import arrays, cholesky
-from ..compiler import FLOAT64, YES, Array, inlined, kernel
+from ..compiler import FLOAT64, YES, Array, inlined, kernel, routine
 from ..coordinates import norm
 from ..products import add, dot
 from ..threads import in_pieces
@@ -40,7 +41,6 @@ class System(NamedTuple):
     free: Array
     step: Array
     rhs: Array
-    solution: Array
 
 
 def solve(
@@ -48,29 +48,51 @@ def solve(
     ridge: Tensor | None,
     C: Any,
     eps: float,
-    free: Tensor,
-    step: Tensor,
-    rhs: Tensor,
+    free: Sequence[Tensor],
+    steps: Sequence[Tensor],
+    rhs: Sequence[Tensor | None],
     with_dy: bool,
-) -> tuple[Tensor, Tensor]:
-    """The solutions, and which are to be trusted. The vectors run over `(x, z, y)`.
+) -> tuple[Tensor, ...]:
+    """`dx`, `dz` and `dy`, and which are to be trusted.
 
-    Only `with_dy` must the active constraints be independent, as `dx` is unique even if they are
-    not.
+    `free` and `steps` are for `x` and `z`, and `rhs` for `y` too. Only `with_dy` must the active
+    constraints be independent, as `dx` is unique even if they are not.
     """
-    (count, size), (_, m, n) = rhs.shape, C[0].shape
-    solutions, regular = np.zeros((count, size)), np.zeros((count, 1), bool)
-    vectors = tuple(map(arrays.vectors, (ridge, free, step, rhs)))
+    (_, m, n), count = C[0].shape, len(rhs[0])  # type: ignore[arg-type]
+    found = np.zeros((count, n)), np.zeros((count, m)), np.zeros((count, m))
+    regular, vectors = np.zeros((count, 1), bool), arrays.vectors(ridge, *free, *steps, *rhs)
     given = *arrays.matrices(Q, count), *arrays.matrices(C, count), vectors, eps, with_dy
 
     def piece(first: int, stop: int) -> bool:
-        spaces = models.space(n, m, Q is not None), bases.space(n, m), np.empty((_VECTORS, size))
-        work = np.empty((2, size), bool), cholesky.space(n * (Q is not None))
-        _solve(*given, solutions, regular, first, stop, *spaces, *work)
+        _solve(*given, found, regular, first, stop, *_space(n, m, Q is not None))
         return True
 
     in_pieces(piece, count)
-    return torch.from_numpy(solutions), torch.from_numpy(regular)
+    return tuple(map(torch.from_numpy, (*found, regular)))
+
+
+@arrays.reused
+def _space(n: int, m: int, dense: bool) -> tuple[Any, ...]:
+    work = np.empty((_VECTORS, n + 2 * m)), np.empty((2, n + 2 * m), bool)
+    return models.space(n, m, dense), bases.space(n, m), *work, cholesky.space(n * dense)
+
+
+@routine
+def _load(vectors: tuple[Array, ...], i: int, first: bool, n: int, m: int, own: Array) -> None:
+    """Copy problem `i`'s ridge, free sets, steps and right-hand sides to those rows of `own`."""
+    free, step, rhs, end = own[1], own[2], own[3], n + m
+    places = (
+        own[0, :n],
+        free[:n],
+        free[n:end],
+        step[:n],
+        step[n:end],
+        rhs[:n],
+        rhs[n:end],
+        rhs[end:],
+    )
+    for place in range(len(vectors)):
+        arrays.load(vectors[place], i, first, places[place])
 
 
 @inlined
@@ -126,21 +148,22 @@ def _refine(model: Model, basis: Basis, point: Iterate) -> bool:
 
 
 @inlined
-def _write(model: Model, system: System, point: Iterate) -> None:
-    n, m, out = len(point.q), len(system.C), system.solution
+def _write(model: Model, system: System, point: Iterate, dx: Array, dz: Array, dy: Array) -> None:
+    n, m = len(dx), len(dz)
     for j in range(n):
-        out[j] = point.value[j]
+        dx[j] = point.value[j]
     for i in range(m):
         if system.free[n + i]:
-            out[n + i] = dot(system.C[i], point.value) - system.rhs[n + m + i]
-            out[n + m + i] = -system.rhs[n + i]
+            dz[i] = dot(system.C[i], point.value) - system.rhs[n + m + i]
+            dy[i] = -system.rhs[n + i]
         else:
-            out[n + m + i] = point.multiplier[model.target[i]] / model.factor[i]
+            dy[i] = point.multiplier[model.target[i]] / model.factor[i]
 
 
 @kernel(
-    "void(f8[:,:,::1], i8[::1], f8[:,:,::1], i8[::1], UniTuple(f8[:,:], 4), f8, b1, f8[:,::1], "
-    f"b1[:,::1], i8, i8, {models.SPACE}, {bases.SPACE}, f8[:,::1], b1[:,::1], f8[:,::1])"
+    "void(f8[:,:,::1], i8[::1], f8[:,:,::1], i8[::1], UniTuple(f8[:,:], 8), f8, b1, "
+    f"UniTuple(f8[:,::1], 3), b1[:,::1], i8, i8, {models.SPACE}, {bases.SPACE}, "
+    "f8[:,::1], b1[:,::1], f8[:,::1])"
 )
 def _solve(
     Qs: Array,
@@ -150,7 +173,7 @@ def _solve(
     vectors: tuple[Array, ...],
     eps: float,
     with_dy: bool,
-    solutions: Array,
+    found: tuple[Array, ...],
     regular: Array,
     first: int,
     stop: int,
@@ -164,11 +187,8 @@ def _solve(
     n, m, dense, own, active, always = Cs.shape[2], 0, False, floats[_OWN:], masks[0], masks[1]
     basis, saved = bases.named(basis_space, 0), bases.named(basis_space, 1)
     for i in range(first, stop):
-        for place in range(len(vectors)):
-            arrays.load(
-                vectors[place], i, i == first, own[place, : n if place == 0 else len(active)]
-            )
-        system = System(Cs[C_owners[i]], own[1], own[2], own[3], solutions[i])
+        _load(vectors, i, i == first, n, Cs.shape[1], own)
+        system = System(Cs[C_owners[i]], own[1], own[2], own[3])
         model = models.named(model_space, m, dense, eps)
         if i == first or len(vectors[0]) > 1 or models.differs(Qs, Q_owners, i):
             dense, saved.sizes[0] = models.read_hessian(model, Qs[Q_owners[i]], own[0]), -1
@@ -185,4 +205,4 @@ def _solve(
         if left_out < 0 or (dependent + left_out and (with_dy or moves)):
             continue
         regular[i, 0] = _is_curved(model, basis) and _refine(model, basis, point)
-        _write(model, system, point)
+        _write(model, system, point, found[0][i], found[1][i], found[2][i])

@@ -1,5 +1,7 @@
 """The solve of a batch, from its data to a certified answer."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -27,10 +29,10 @@ def solve(
     """As the contract says."""
     (count, n), m = batch.q.shape, constraints.matrices[0].shape[1]
     vectors = (
-        *map(arrays.vectors, (batch.q, batch.ridge, start)),
-        *[arrays.vectors(part.lower, -np.inf) for part in (batch, constraints)],
-        *[arrays.vectors(part.upper, np.inf) for part in (batch, constraints)],
-        *[arrays.vectors(part.mu) for part in (batch, constraints)],
+        *arrays.vectors(batch.q, batch.ridge, start),
+        *arrays.vectors(batch.lower, constraints.lower, absent=-np.inf),
+        *arrays.vectors(batch.upper, constraints.upper, absent=np.inf),
+        *arrays.vectors(batch.mu, constraints.mu),
     )
     found = (
         np.zeros((count, n)),
@@ -50,14 +52,19 @@ def solve(
     given = *matrices, vectors, tuple(rule), as_bounds, constraints.eps, found, counts, flags
 
     def piece(first: int, stop: int) -> bool:
-        work = np.empty((_VECTORS, n + m)), np.empty((2, n + m), bool), cholesky.space(n * dense)
-        _solve(*given, first, stop, models.space(n, m, dense), bases.space(n, m), *work)
+        _solve(*given, first, stop, *_space(n, m, dense))
         return True
 
     in_pieces(piece, count)
     x, z, y, step, z_step, error = map(torch.from_numpy, found)
     untied, infeasible = map(torch.from_numpy, flags)
     return Answer(x, torch.from_numpy(counts), error, step, None, untied, z, y, z_step, infeasible)
+
+
+@arrays.reused
+def _space(n: int, m: int, dense: bool) -> tuple[Any, ...]:
+    work = np.empty((_VECTORS, n + m)), np.empty((2, n + m), bool), cholesky.space(n * dense)
+    return models.space(n, m, dense), bases.space(n, m), *work
 
 
 @routine

@@ -5,28 +5,31 @@
 It is a QP with equalities only, whose dual is one system on the active set.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import backward
 from .dual import Dual, times
 
 
 def solve(
-    Q: Any, ridge: Tensor | None, C: Any, eps: float, free: Tensor, step: Tensor, rhs: Tensor,
-    with_dy: bool,
-) -> tuple[Tensor, Tensor] | None:  # fmt: skip
-    """The solutions, and which are regular. The vectors run over `(x, z, y)`."""
-    (count, _), (_, m, n) = rhs.shape, C[0].shape
-    if not (dual := Dual.of(Q, ridge, C, count)):
+    Q: Any, ridge: Tensor | None, C: Any, eps: float, free: Sequence[Tensor],
+    steps: Sequence[Tensor], rhs: Sequence[Any], with_dy: bool,
+) -> tuple[Tensor, ...] | None:  # fmt: skip
+    """`dx`, `dz` and `dy`, and which are regular. The arguments are those of the CPU's kernel."""
+    (for_x, for_z, for_y), (_, m, n) = rhs, C[0].shape
+    if not (dual := Dual.of(Q, ridge, C, len(for_x))):
         return None
-    free, for_y = free[:, : n + m], torch.nn.functional.pad(rhs[:, n + m :], (n, 0))
-    known = rhs[:, : n + m] * free  # The multipliers of the free values, with their signs turned.
-    gap = times(known, dual.matrix, for_y, beta=-1)
-    if not (found := backward.solve((dual.matrix, None), None, ~free, gap)):
+    movable = torch.cat([*free], 1)
+    # The multipliers of the free values, with their signs turned.
+    known = (pad(for_x, (0, m)) if for_z is None else torch.cat([for_x, for_z], 1)) * movable
+    gap = times(known, dual.matrix, None if for_y is None else pad(for_y, (n, 0)), beta=-1)
+    if not (found := backward.solve((dual.matrix, None), None, ~movable, gap)):
         return None
     multipliers, regular = found
-    values = times(multipliers, dual.matrix, gap, alpha=-1) * free
-    return torch.cat([values, (multipliers - known)[:, n:]], 1), regular
+    values = times(multipliers, dual.matrix, gap, alpha=-1) * movable
+    return values[:, :n], values[:, n:], (multipliers - known)[:, n:], regular

@@ -1,0 +1,81 @@
+"""A call as it was written, and the records that lead from there to a `Statement`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..autograd import Spec
+from ..losses import Loss
+
+# A call's values begin with these. The parameters of `g` follow, and then for each term its `C`,
+# offset, side terms and parameters.
+X0, A, B, WEIGHTS, L2, Q, COST = range(7)
+OF_LOSS, OF_TERM = 7, 3
+
+
+class Term(NamedTuple):
+    """`penalty(C x + d)`.
+
+    Attributes:
+        names: What errors call `C`, the offset, and then each parameter of the penalty.
+        side_terms: As in `Statement`.
+        eps: The rounding unit of the numbers that `C` was computed from, if its dtype hides that.
+    """
+
+    penalty: Any
+    C: Any
+    d: Any = None
+    names: tuple[str, ...] = ()
+    side_terms: Any = None
+    eps: float = 0.0
+
+
+class Call(NamedTuple):
+    """The caller's `values` and their `names`, in one list, and the kinds of things they belong to.
+
+    Attributes:
+        matrices: The places of those that are matrices.
+        options: The arguments of `check_options`.
+        data_eps: What `Term.eps` is for `C`, for `Q`.
+        progress: Unless it is `None`, the first dimension of `mu` is a path. Whether to draw a bar.
+    """
+
+    values: list[Any]
+    names: list[str]
+    matrices: list[int]
+    loss: type[Loss]
+    g: Any
+    terms: Sequence[Term]
+    intercept: bool
+    options: tuple[Any, ...]
+    data_eps: float
+    progress: bool | None
+
+
+class Draft(NamedTuple):
+    """A problem of tensors in their dtypes, whose terms may still be apart."""
+
+    f: Loss
+    g: Any
+    terms: list[Term]
+    x0: Tensor | None
+
+
+class Plan(NamedTuple):
+    """What to do with any call of one signature.
+
+    Attributes:
+        conversions: The place of each value that is not ready as it is, and what makes it so.
+        steps: They check the values of a draft, and restate it until it has at most one term.
+        result: The dtype of the results.
+        warnings: About shapes that may have been meant otherwise.
+    """
+
+    conversions: tuple[tuple[int, Callable[[Any], Any]], ...]
+    steps: tuple[Callable[[Draft], Draft], ...]
+    spec: Spec
+    result: torch.dtype
+    device: torch.device
+    warnings: tuple[str, ...]

@@ -1,0 +1,72 @@
+"""A translated problem at some values of its parameters."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...inputs import Term, solve_problem
+from ...losses import Loss
+from ...penalties import L1, Box
+from ...tolerances import WIDENING
+from .maps import places_in
+
+_DATA = "A", "b", "weights", "l2", "Q", "q", "mu", "lower", "upper", "G", "h", "E", "e", "D", "nu"
+_NAMES = "a constraint's factor", *["a constraint's side"] * 4
+
+
+class Model(NamedTuple):
+    """The layer's `maps`, and the flat `inputs` that they take.
+
+    The data are formed and solved in the widest dtype, so the model's constants keep their digits.
+
+    Attributes:
+        narrow: Which inputs came in a narrower dtype, and so have had its rounding.
+        like: A tensor of the widest dtype, on the inputs' device.
+    """
+
+    maps: Any
+    inputs: list[Tensor]
+    narrow: list[bool]
+    like: Tensor
+    batch: tuple[int, ...]
+    options: dict[str, Any]
+
+    def data(self) -> dict[str, Any]:
+        """The parts of the problem, by the names of their maps."""
+        data = {k: self.maps[k](self.inputs, self.like) for k in _DATA if k in self.maps}
+        if "lower" in data and "upper" in data and (self._eps("lower") or self._eps("upper")):
+            gap = (data["lower"] - data["upper"]).detach()
+            rounding = 2 * WIDENING * (self._sizes("lower") + self._sizes("upper"))
+            crossed = (gap > 0) & (gap <= rounding)
+            data["lower"] = torch.where(crossed, data["upper"], data["lower"])
+        return data
+
+    def solve(self, data: dict[str, Any], with_duals: bool, *more: Term) -> Sequence[Tensor]:
+        """`x`, and `with_duals` the multipliers of `G`, `E`, `D` and then of any `more` terms."""
+        first = "b" if "b" in data else "q"
+        data = data | {first: data[first].expand(*self.batch, -1)}
+        f = Loss(**{name: data.get(name) for name in _DATA[:6]}, data_eps=self._eps("Q"))
+        bounds = data.get("lower"), data.get("upper")
+        g = L1(data["mu"], *bounds) if "mu" in data else Box(*bounds)
+        terms = []
+        for name, side in (("G", "h"), ("E", "e")):
+            if name in data:
+                box = Box(data[side] if name == "E" else None, data[side])
+                sizes = self._sizes(side) if any(self.narrow) else None
+                terms.append(Term(box, data[name], None, _NAMES, sizes, self._eps(name)))
+        if "D" in data:
+            terms.append(Term(L1(data["nu"]), data["D"], names=_NAMES))
+        failure = self.options.get("on_failure", "raise")
+        options = "auto", None, None, failure, self.options.get("smoothing", 0)
+        found = solve_problem(f, g, [*terms, *more], None, options, with_duals)
+        return [found.x, *getattr(found, "multipliers", ())] if with_duals else [found]
+
+    def _eps(self, name: str) -> float:
+        """The rounding unit of the inputs on which this part depends, if that is not its own."""
+        places = places_in(self.maps[name]) if name in self.maps and any(self.narrow) else []
+        return torch.finfo(torch.float32).eps * any([self.narrow[v] for v in places])  # noqa: C419
+
+    def _sizes(self, name: str) -> Tensor:
+        return self.maps[name].magnitudes(self.inputs, self.like)

@@ -1,0 +1,104 @@
+"""The derivative's linear solve on the torch path: exact, and of least norm if it is singular."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg import Accuracy, ExactSolver, Reduced
+from ..linalg.saddle.exact import solve_saddle
+from ..losses import QuadraticForm
+from ..operators import Dense, Hessian, gram_of
+from ..operators.constraints import matched
+from ..penalties import ProxJacobian
+from ..penalties.jacobian import group_sums
+from ..problems import Point
+from ..tolerances import precision
+from .convexity import convex_hessian
+
+# About how many coordinates of a sparse solution are free.
+_TYPICAL_SUPPORT = 250
+
+
+class NewtonSystem(NamedTuple):
+    """For a flat batch. `jacobians` and `steps` are those of the proxes of `x` and of any `z`.
+
+    Attributes:
+        Q: As `Loss.hessian` gives it.
+        rhs: Its `z` and its `y` may be `None` for zero.
+        valid: The problems that are to be solved, if not all.
+        polyhedral: Whether `g` is. Its step then tells the scale of `Q`.
+        data_eps: That of `Accuracy`, and so are `result` and `tol`.
+        making_eps: As in `QuadraticForm`.
+    """
+
+    Q: Hessian
+    C: Any
+    jacobians: list[ProxJacobian]
+    steps: list[Tensor]
+    rhs: Point
+    valid: Tensor | None
+    polyhedral: bool
+    data_eps: float
+    making_eps: float
+    constraint_eps: float
+    result: torch.dtype
+    tol: float | None
+
+    def accuracy(self) -> Accuracy:
+        """What is asked of the solve."""
+        return Accuracy.of(self.data_eps, self.result, self.tol, self.rhs.x.dtype)
+
+    def formed(self) -> Hessian:
+        """`Q`, multiplied out if it is a fit's and many problems share it. For a few, their free
+        blocks cost less."""
+        design, count = self.Q.design, len(self.rhs.x)
+        if design and design.shared and count * _TYPICAL_SUPPORT > design.shape[1]:
+            return Hessian(gram_of(design, count), self.Q.ridge)
+        return self.Q
+
+    def symmetrised(self, Q: Hessian) -> Hessian:
+        """That form of `Q`, made symmetric if it is still the caller's dense matrix."""
+        as_given = self.Q.design is None and isinstance(Q.matrix, Dense)
+        return Hessian(Q.matrix.symmetric_part, Q.ridge) if as_given else Q
+
+
+def solve_exactly(system: NewtonSystem) -> tuple[Point, int]:
+    """The solutions, and for how many of the valid problems none was found."""
+    if system.C is not None:
+        return _with_constraints(system)
+    (P,), rhs, Q = system.jacobians, system.rhs.x, system.symmetrised(system.formed())
+    step = system.steps[0].expand(-1, rhs.shape[1])
+    scale = step.reciprocal() if system.polyhedral else _pooled(Q.diagonal(rhs), P)
+    reduced = Reduced.of(P, step, scale)
+    free = reduced.free if system.valid is None else reduced.free & system.valid
+    reduced = reduced.replace(free=free.expand_as(rhs))
+    w, failures = ExactSolver(system.accuracy()).solve(Q, system.Q.design, reduced, rhs)
+    return Point(w), failures
+
+
+def _with_constraints(system: NewtonSystem) -> tuple[Point, int]:
+    (Q, C), rhs, design = matched(system.formed(), system.C), system.rhs, system.Q.design
+    Q, zero = system.symmetrised(Q), rhs.x.new_zeros(len(rhs.x), C.shape[0])
+    faces = [
+        Reduced.of(P, step, step.reciprocal())
+        for P, step in zip(system.jacobians, system.steps, strict=True)
+    ]
+    faces = [v.replace(free=v.free.expand(len(zero), -1)) for v in faces]
+    parts = [zero if v is None else v for v in (rhs.x, rhs.z, rhs.y)]
+    eps = precision(zero.dtype).eps
+    rest = C, design, faces, parts, system.valid, max(system.data_eps, system.constraint_eps, eps)
+    w, failures = solve_saddle(Q, *rest)
+    if failures and not design and isinstance(Q.matrix, Dense):  # It may be a little indefinite.
+        f = QuadraticForm(Q, torch.zeros_like(rhs.x), max(system.making_eps, eps), False, eps)
+        w, failures = solve_saddle(convex_hessian(f), *rest)
+    return Point(*w), failures
+
+
+def _pooled(diagonal: Tensor, P: ProxJacobian) -> Tensor:
+    """The diagonal, made positive, and constant wherever `P` couples coordinates."""
+    if P.direction is not None:
+        means = group_sums(diagonal, P.groups) / group_sums(torch.ones_like(diagonal), P.groups)
+        diagonal = means.expand(-1, diagonal.shape[1])
+    largest = diagonal.amax(1, keepdim=True)
+    return torch.where(diagonal > 0, diagonal, torch.where(largest > 0, largest, 1))
