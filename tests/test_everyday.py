@@ -1,22 +1,17 @@
 """Presolve, the certificate, and data with outliers, tails and rounding."""
 
-import functools
-
 import numpy as np
 import pytest
 import scipy.sparse
 import torch
 from scipy.optimize import linear_sum_assignment
 from support import F64, assert_near, definite, eye, inf, normal, tensor, tracked, uniform
-from torch_coderiv.solver.prohibitive import solve_with_lower_costs
 
 import torch_coderiv as tc
 from benchmarks.stress import referee
 from torch_coderiv.losses import QuadraticForm
-from torch_coderiv.methods import Options
 from torch_coderiv.operators import Dense, Diagonal, Hessian
 from torch_coderiv.problems import Point, Statement, set_up
-from torch_coderiv.solver import Job, driver
 from torch_coderiv.termination.optimality import residual
 from torch_coderiv.tolerances import Tolerances
 
@@ -39,7 +34,7 @@ def test_no_huge_entry_excuses_an_error_elsewhere(cost):
     )
     one = tensor([[1]])
     given = Statement(f, tc.Box(0 * one), Dense(tensor([[[1, 1, 1]]])), tc.Box(one, one))
-    problem = set_up(given, None, Tolerances.of(None, F64, F64)).problem
+    problem = set_up(given, Tolerances.of(None, F64, F64)).problem
     right, wrong = (
         residual(problem, Point(tensor([x]), one, one / 4), 1e-13)
         for x in ([0.75, 0.25, 0], [0.5, 0.5, 0])
@@ -54,7 +49,7 @@ def test_a_forbidding_cost_excuses_no_multipliers_that_cancel():
     given = Statement(
         f, tc.Box(tensor([[0]])), Dense(torch.ones(1, 2, 3, dtype=F64)), tc.Box(ones, ones)
     )
-    problem = set_up(given, None, Tolerances.of(None, F64, F64)).problem
+    problem = set_up(given, Tolerances.of(None, F64, F64)).problem
     assert residual(problem, Point(tensor([[1, 0, 0]]), ones, -ones / 2), 1e-13) == 0
     assert (
         residual(problem, Point(tensor([[0.5, 0.5, 0]]), ones, tensor([[1e16, -1e16]])), 1e-13)
@@ -91,21 +86,11 @@ def test_a_forbidding_cost_on_a_simplex(cost, rank):
     assert_near(*(torch.autograd.grad(v.square().sum(), q)[0] for v in (found, expected)), 1e-8)
 
 
-def test_a_huge_cost_that_must_be_paid_is_not_lowered_for_good():
-    """A failure is feigned at a point where the dearest variable looks idle."""
-    q, one = tensor([[1, 1e12, 1e18]]), tensor([[1]])
-    f, box = QuadraticForm(Hessian(Diagonal(0 * q)), q, 0, True, 0), tc.Box(0 * one, 0.6 * one)
-    given = Statement(f, box, Dense(torch.ones(1, 1, 3, dtype=F64)), tc.Box(one, one))
-    solve = functools.partial(driver.solve, x0=None, job=Job(Options(), F64))
-    results = solve(given)
-    results.best, results.status = (
-        results.best.replace(x=tensor([[0.6, 0, 0]])),
-        results.status + tc.Status.STALLED,
-    )
-    solve_with_lower_costs(given, results, solve, torch.arange(1))
-    assert results.status == tc.Status.CONVERGED
-    assert_near(results.best.x, [[0.6, 0.4, 0]])
-    assert_near(results.best.y / 1e12, [[-1]])
+def test_a_huge_cost_that_must_be_paid(either_path):
+    budget = tc.Composed(tc.Box(1, 1), tensor([[1, 1, 1]]))
+    found = tc.solve(tc.Quadratic(0, tensor([1, 1e12, 1e18])), tc.Box(0, 0.6), budget)
+    assert_near(found.x, [0.6, 0.4, 0])
+    assert_near(found.multipliers[0] / 1e12, [-1])
 
 
 @pytest.mark.parametrize("cost", [1e10, 1e20, 1e100])
@@ -245,7 +230,7 @@ def test_a_kernel_that_fails_leaves_the_torch_path_its_steps(monkeypatch):
 
 def test_the_kernel_proves_the_worse_of_two_conflicts(monkeypatch):
     monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
-    monkeypatch.setattr("torch_coderiv.solver.driver.set_up", None)
+    monkeypatch.setattr("torch_coderiv.solver.staged.set_up", None)
     h = 0.25 - tensor([1e-3, 0, 0, 0, 1e-11, 0, 0, 0])
     rules = marginals(4), h, torch.ones(1, 16), 1
     found = tc.qp(None, uniform(32, 16), *rules, lower=0, on_failure="ignore", full_output=True)

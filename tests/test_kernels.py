@@ -256,7 +256,7 @@ def test_ctrl_c_stops_a_long_batch(monkeypatch):
 @pytest.mark.parametrize("dtype", [F64, torch.float32])
 def test_an_ordinary_solve_does_not_enter_the_torch_path(dtype, monkeypatch):
     monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
-    monkeypatch.setattr("torch_coderiv.solver.driver.set_up", None)
+    monkeypatch.setattr("torch_coderiv.solver.staged.set_up", None)
     monkeypatch.setattr("torch_coderiv.autograd.implicit.solve_newton", None)
     Q, q = tracked(
         (definite(30, 5) + normal(30, 30).triu() / 1e3).to(dtype), normal(5, 30).to(dtype)
@@ -289,7 +289,7 @@ def test_sensing_without_noise_needs_no_gram_matrix_and_no_second_solve(warm, n,
     monkeypatch.setenv("TORCH_CODERIV_FAST", "0")
     expected = tc.lasso(A, b, 0.05)
     monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
-    monkeypatch.setattr("torch_coderiv.solver.driver.set_up", None)
+    monkeypatch.setattr("torch_coderiv.solver.staged.set_up", None)
     monkeypatch.setattr("torch_coderiv.operators.dense.outer_square", None)
     x = tc.lasso(A, b, 0.05, x0=x0)
     assert torch.equal(x == 0, expected == 0)

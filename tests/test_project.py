@@ -20,7 +20,7 @@ PACKAGE = ROOT / "torch_coderiv"
 
 # From the top down. A module may import its own package, and those that come after it.
 LAYERS = [
-    "__init__", "moved", "nn", "distributed", "functional", "inputs", "autograd", "solver",
+    "__init__", "stored", "nn", "distributed", "functional", "inputs", "autograd", "solver",
     "algorithms", "methods", "termination", "problems", "linalg", "losses", "operators",
     "penalties", "messages", "solution", "kernels", "memory", "batch", "tolerances", "hints",
 ]  # fmt: skip
@@ -30,6 +30,7 @@ OPTIONAL = {
     "programs": {"triton"},
     "cvxpy_layer": {"cvxpy", "scipy"},
 }
+OF_NAMED_TUPLES = {"_replace", "_asdict", "_fields", "_make"}
 
 
 def imports(path):
@@ -65,11 +66,7 @@ def test_no_part_reaches_into_the_private_members_of_another():
             if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) != "self"
         }
         used |= {names[-1] for names in imports(path)}
-        private = {name for name in used - own if re.match("_[a-zA-Z]", name)} - {
-            "_replace",
-            "_asdict",
-            "_fields",
-        }
+        private = {name for name in used - own if re.match("_[a-zA-Z]", name)} - OF_NAMED_TUPLES
         assert not private or path.name == "internals.py", f"{path} uses {private}"
 
 

@@ -183,9 +183,9 @@ def test_only_the_constraints_that_matter_are_factorised(curvature, torch_path, 
     G, x, y = normal(3000, 6), normal(4, 6), 0.5 + uniform(4, 6)
     h = x @ G.T + torch.cat([torch.zeros(4, 6), 0.01 + uniform(4, 2994)], 1)
     q, widths = -curvature * x - y @ G[:6], []
-    real = driver._solve_by_stages
+    real = driver.solve_by_stages
     monkeypatch.setattr(
-        driver, "_solve_by_stages", lambda p, *rest: widths.append(p.C.shape[0]) or real(p, *rest)
+        driver, "solve_by_stages", lambda p, *rest: widths.append(p.C.shape[0]) or real(p, *rest)
     )
     h[3, 2000] = torch.nan
     found = tc.qp(
