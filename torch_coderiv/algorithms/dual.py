@@ -68,7 +68,7 @@ def start_constrained(
     if not definite.any():
         return None
     dual, eps = Dual(problem.C, R, fixed, rest, precision(q.dtype).noise), problem.constraint_eps
-    if eps and (dual.pivot < eps).any():  # They are dependent but for their rounding.
+    if eps and (dual.pivot < (2 * eps) ** 2).any():  # They are dependent but for their rounding.
         dual = Dual(problem.C, R, fixed, rest, eps / 8)
     y, u, half = dual.image(-q, both.lower[:, fixed])
     if len(rest):

@@ -24,8 +24,8 @@ SECOND_ATTEMPTS = (
     (with_misfit, (*_UNSETTLED, Status.UNBOUNDED)),
     (without_noise, (*_UNSETTLED, Status.INFEASIBLE)),
     (widened, (*_UNSETTLED, Status.INFEASIBLE)),
-    # A tail's constraints become ranges of next to no width, so here only large ones are widened.
-    (partial(widened, least=1e-3), _UNSETTLED),
+    # A constraint with tiny terms may have got room that stalls the solve, or that it must not use.
+    (partial(widened, least=1e-3), (*_UNSETTLED, Status.INFEASIBLE)),
 )
 
 

@@ -17,7 +17,7 @@ from ..solution import Status
 from ..termination.farkas import Domain
 from ..termination.least_squares import fit_error, is_well_conditioned
 from ..termination.optimality import backward_error, cancellation, equations, largest_error
-from ..tolerances import DEFINITE_SLACK, Tolerances, precision
+from ..tolerances import DEFINITE_SLACK, WIDENING, Tolerances, precision
 from .rewriting import Leeway
 
 
@@ -64,8 +64,9 @@ def _under_constraints(
     point = problem.tidied(results.best)
     found = equations(problem, point)
     if leeway is not None:
-        underflow = precision(x.dtype).negligible
-        results.residual = results.residual.maximum(largest_error(problem, found, underflow))
+        # What is forgiven shows in the residual, as at most the rounding that it stands for.
+        whole = largest_error(problem, found, precision(x.dtype).negligible)
+        results.residual = results.residual.maximum(whole.clamp(max=2 * WIDENING))
         found = [v.less(forgiven) for v, forgiven in zip(found, leeway(point), strict=True)]
     # A fit's gradient has a rule of its own, and so has that of a `Q` that had to be made convex.
     if given.f.fit is not None or results.uncertainty is not None:

@@ -27,7 +27,9 @@ def widened(given: Statement, failed: Results, least: float = 0.0) -> Rewriting 
     cancelled = (_terms(given, x) - given.image(x).abs()).clamp(min=0)
     lower, upper = (torch.zeros_like(cancelled) + v for v in given.h.bounds())
     room = [WIDENING * chosen * (cancelled + 2 * v.abs().nan_to_num(0, 0)) for v in (lower, upper)]
-    below, above = (v * (v >= least * inf_norm(v)) for v in room)
+    below, above = (v * (v >= least * inf_norm(torch.cat(room, 1))) for v in room)
+    if least and below.equal(room[0]) and above.equal(room[1]):
+        return None
 
     def leeway(point: Point) -> tuple[float, Tensor]:
         """The room was that of another point, so the answer's own terms must bear it out."""
