@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from .autograd.face import Face, freed_coordinates, shift_off_ties
-from .autograd.function import solve_to_outcome
+from .autograd.function import Solve
 from .autograd.internals import BEFORE_TRANSFORMS
 from .autograd.inverse import solve_newton
+from .autograd.outcome import Outcome
 from .autograd.registration import Kernel, define
 from .autograd.spec import MATRICES, Spec, leaves_of
 from .losses import LeastSquares, Loss, Quadratic
@@ -94,7 +95,7 @@ def _solve(text: str, *leaves: Any) -> tuple[Tensor, ...]:
     # The start of a barrier problem has one more entry, which is no longer needed.
     x0, z0, y0 = _split(given.x0[..., :-1] if spec.barrier else given.x0, given.C)
     start = (z0, y0) if spec.barrier else (None, None)
-    found = solve_to_outcome(spec, *start, *leaves_of(given.replace(x0=x0)))
+    found = Outcome(*Solve.apply(spec, *start, *leaves_of(given.replace(x0=x0))))
     point, dtype = _packed(*found[:3]), spec.work if spec.barrier else spec.dtype
     step = _packed(found.x_step, found.z_step, given.C and found.z_step.reciprocal())
     if found.x_u is not None:

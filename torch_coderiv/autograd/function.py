@@ -47,7 +47,7 @@ def solve_layer(spec: Spec, complete: bool, leaves: list[Any]) -> tuple[Tensor, 
 
 def solve_leaves(spec: Spec, complete: bool, *flat: Any) -> tuple[Tensor, ...]:
     """The same, where Dynamo is not looking."""
-    found = solve_to_outcome(spec, None, None, *flat)
+    found = Outcome(*_apply(spec, None, None, *flat))
     if complete:
         point, counts = Point(*found[:3]), found[3:6]
         return complete_solution(spec, flat, point, counts, spec.options.on_failure == "raise")
@@ -56,11 +56,6 @@ def solve_leaves(spec: Spec, complete: bool, *flat: Any) -> tuple[Tensor, ...]:
     if spec.options.on_failure != "raise":
         x = torch.where(has_answer(found.status), x, torch.nan)
     return (x,)
-
-
-def solve_to_outcome(spec: Spec, z0: Tensor | None, y0: Tensor | None, *flat: Any) -> Outcome:
-    """`Solve`, with its results by name."""
-    return Outcome(*_apply(spec, z0, y0, *flat))
 
 
 def _forward(spec: Spec, z0: Tensor | None, y0: Tensor | None, *flat: Any) -> Outcome:
@@ -84,7 +79,11 @@ def _forward(spec: Spec, z0: Tensor | None, y0: Tensor | None, *flat: Any) -> Ou
             results = solve(flat_statement(given, batch, spec.work), job)
         else:
             results = solve_nonlinear(spec.build(flat, spec.work).replace(x0=given.x0), batch, job)
-        return _reported(spec, flat, results, batch)
+        failed = not results.converged and bool(results.status.any())
+        found = _outcome(results, batch, failed)
+        if failed and spec.options.on_failure != "ignore":
+            report_failures(spec, flat, found)
+        return found
 
 
 def _smoothed(spec: Spec, flat: Sequence[Any], solution: Point, batch: Shape) -> Outcome:
@@ -102,14 +101,6 @@ def _smoothed(spec: Spec, flat: Sequence[Any], solution: Point, batch: Shape) ->
         loud = "raise" if spec.options.on_failure == "raise" else "warn"
         prefix = "The barrier problem of smoothing was not solved.\n"
         report_failures(spec.with_options(on_failure=loud), flat, found, prefix)
-    return found
-
-
-def _reported(spec: Spec, flat: Sequence[Any], results: Results, batch: Shape) -> Outcome:
-    failed = not results.converged and bool(results.status.any())
-    found = _outcome(results, batch, failed)
-    if failed and spec.options.on_failure != "ignore":
-        report_failures(spec, flat, found)
     return found
 
 
@@ -214,7 +205,7 @@ def _saved(ctx: Any) -> tuple[Spec, Outcome, Sequence[Any]]:
         spec = dataclasses.replace(spec.with_options(tol=None), barrier=True)
         x, z, y = (None if v is None else v.detach() for v in found[:3])
         x = torch.where(has_answer(found.status), x, torch.nan)  # type: ignore[arg-type]
-        found = solve_to_outcome(spec, z, y, x, *flat[1:])
+        found = Outcome(*_apply(spec, z, y, x, *flat[1:]))
     return spec, found, flat
 
 

@@ -31,7 +31,7 @@ def full_precision(
     Hooks, which checkpointing and offloading install, are refused by `torch.func`, and would
     rerun a checkpointed solve from inside itself.
     """
-    if dtype == torch.float64 and not (_autocasts(device.type) or has_saved_tensor_hooks()):
+    if dtype == torch.float64 and not (autocast_eps(device) or has_saved_tensor_hooks()):
         return _NOTHING
     return _guarded(device, dtype != torch.float64 and _has_reduced_products(device, convolutions))
 
@@ -73,7 +73,7 @@ def _in_float64(operator: Any, args: Any, kwargs: Any) -> Any:
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager:
     """A context in which autocast is off."""
-    if _autocasts(device.type):
+    if autocast_eps(device):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
 
@@ -83,18 +83,14 @@ def beyond_autocast(tensor: Tensor) -> Tensor:
 
     Turning autocast off would not do: `torch.compile` applies it to the whole backward pass.
     """
-    kind = tensor.device.type
-    return tensor.double() if _autocasts(kind) and kind != "mps" else tensor
+    return tensor.double() if autocast_eps(tensor.device) and not tensor.is_mps else tensor
 
 
 def autocast_eps(device: torch.device) -> float:
     """The rounding unit of the products that autocast makes, or zero if it is off."""
     kind = device.type
-    return torch.finfo(torch.get_autocast_dtype(kind)).eps if _autocasts(kind) else 0.0
-
-
-def _autocasts(kind: str) -> bool:
-    return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    is_on = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.finfo(torch.get_autocast_dtype(kind)).eps if is_on else 0.0
 
 
 def refuse_captured(result: Tensor, who: str, remedy: str) -> None:

@@ -142,20 +142,23 @@ class Spec:
         leaves = self.named(flat if dtype is None else cast_all(flat, dtype))
         built: list[Any] = []
         for part, own in zip(self.parts, leaves[VECTORS:], strict=True):
-            if part is None or not issubclass(part.kind, Penalty):
-                built.append(part and part.kind.of(own, part.rest))
-                continue
-            is_g = self.intercept and not built
-            built.append(penalty := object.__new__(all_but_last(part.kind) if is_g else part.kind))
-            vars(penalty).update(part.rest, **dict(zip(part.kind.parameters, own, strict=True)))
+            if part is None or part.kind is Dense:
+                built.append(part and Dense(*own))
+            elif not issubclass(part.kind, Penalty):
+                built.append(part.kind.of(own, part.rest))
+            else:
+                kind = all_but_last(part.kind) if self.intercept and not built else part.kind
+                built.append(penalty := object.__new__(kind))
+                vars(penalty).update(part.rest, **dict(zip(kind.parameters, own, strict=True)))
         (g, h, A, Q, C), (x0, b, weights, l2, q, d, side_terms) = built, leaves[:VECTORS]
         f = self.loss(A, b, weights, l2, Q, q, valid, self.data_eps, self.autocast_eps)
         return Statement(f, g, C, h, d, x0, self.constraint_eps, side_terms)
 
     def batch(self, flat: Sequence[Any], *others: Tensor | None) -> Shape:
         """The batch dimensions of the leaves, and of some `others` that are vectors."""
-        vectors = (*others, *flat[: self._slices[1].stop])
-        shapes = [v.shape[:-1] for v in vectors if v is not None]
+        shapes = []
+        for v in (*others, *flat[: self._slices[1].stop]):
+            shapes.append(() if v is None else v.shape[:-1])
         for part, own in zip(self.parts[2:], self._slices[2:], strict=True):
             if part is not None:
                 dims = part.kind.event_dims

@@ -34,6 +34,10 @@ class Dense(Operator):
     group: int = 1
 
     @property
+    def leaves(self) -> tuple[Tensor]:
+        return (self.data,)
+
+    @property
     def shape(self) -> tuple[int, int]:
         return self.data.shape[-2], self.data.shape[-1]
 

@@ -15,15 +15,19 @@ import torch
 # Work that takes more than the second is shared out.
 _PIECE_SECONDS, _THREAD_SECONDS = 0.02, 3e-4
 _PIECES_PER_THREAD = 3
+# A batch whose matrices have fewer entries is done before it could be timed and split.
+_FEW_ENTRIES = 2**11
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _PARENT = os.getpid()
 
 
-def in_pieces(work: Callable[[int, int], bool], count: int) -> bool:
+def in_pieces(work: Callable[[int, int], bool], count: int, entries: int = _FEW_ENTRIES) -> bool:
     """Call `work(first, stop)` on pieces of `range(count)`, unless it refuses the first item.
 
-    That item's time sizes the pieces.
+    That item's time sizes the pieces. Each item's matrices have so many `entries`, if known.
     """
+    if count * entries < _FEW_ENTRIES:
+        return work(0, count)
     began = time.perf_counter()
     if not (accepted := work(0, 1)) or count == 1:
         return accepted

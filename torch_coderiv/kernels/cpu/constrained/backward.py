@@ -67,7 +67,7 @@ def solve(
         _solve(*given, found, regular, first, stop, *_space(n, m, Q is not None))
         return True
 
-    in_pieces(piece, count)
+    in_pieces(piece, count, n * (n + m))
     return tuple(map(torch.from_numpy, (*found, regular)))
 
 

@@ -55,7 +55,7 @@ def solve(
         _solve(*given, first, stop, *_space(n, m, dense))
         return True
 
-    in_pieces(piece, count)
+    in_pieces(piece, count, n * (n + m))
     x, z, y, step, z_step, error = map(torch.from_numpy, found)
     untied, infeasible = map(torch.from_numpy, flags)
     return Answer(x, torch.from_numpy(counts), error, step, None, untied, z, y, z_step, infeasible)
