@@ -92,7 +92,7 @@ def _run(name: str, inputs: list[Tensor], flags: list[int]) -> list[Tensor]:
     here = torch.cuda.device(vectors.device) if vectors.is_cuda else contextlib.nullcontext()
     arguments = *inputs, *results, stride, n, *flags, order, width
     with here, np.errstate(all="ignore"):
-        program[(count,)](*arguments, num_warps=warps, enable_fp_fusion=True)
+        program[(count,)](*arguments, num_warps=warps, enable_fp_fusion=False)
     return results
 
 

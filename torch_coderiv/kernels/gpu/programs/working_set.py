@@ -36,7 +36,8 @@ def block(
 ) -> Block:  # fmt: skip
     """The members' rows and columns of `matrix + diag(ridge)`, scaled."""
     i, both = tl.arange(0, N), member[:, None] & member[None, :]
-    Q = tl.load(matrix + index[:, None] * n + index[None, :], mask=both, other=0.0)
+    places = tl.max_contiguous(index[:, None] * n + index[None, :], [1, 2])
+    Q = tl.load(matrix + places, mask=both, other=0.0)
     Q += tl.where(i[:, None] == i[None, :], ridge[None, :], 0.0)
     return Q * scale[:, None] * scale[None, :]
 
