@@ -121,7 +121,9 @@ def _solve_dual(
     taken = select(loop.results.iterations, problem.index)
     steps = (step_allowance(loop.max_iter) - taken).clamp_(min=0)
     rank = dual.B.shape[1] - len(dual.fixed)
-    if not (found := solve_dense(f, conjugate, None, steps, rule, LARGEST_ORDER, rank)):
+    found = solve_dense(f, conjugate, None, steps, rule, LARGEST_ORDER, rank)
+    # Where a GPU's kernel fails, as when its working set is full, its point is of no use.
+    if not found or not (image.is_cpu or found.error.isfinite().all()):
         return _by_stages(f, conjugate, problem, loop, stages)
     loop.results.update(problem.index, iterations=taken + found.steps)
     return found.x
