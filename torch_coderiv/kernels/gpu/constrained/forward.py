@@ -13,7 +13,7 @@ def solve(
     batch: Batch, constraints: Constraints, start: Tensor | None, steps: Tensor | int, rule: Rule
 ) -> Answer | None:
     """As the contract says, but the dual has no use for a `start`. The error only says whether
-    `Q` is definite: the rest is for the caller to judge."""
+    `Q` is definite and the point has no tie: the rest is for the caller to judge."""
     (count, n), C = batch.q.shape, constraints.matrices[0]
     if not (dual := Dual.of(batch.matrices, batch.ridge, constraints.matrices, count)):
         return None
@@ -38,7 +38,8 @@ def solve(
         x=values[:, :n],
         z=values[:, n:],
         y=(found.x + change[0])[:, n:],
-        error=dual.failed,
+        # Rounding may leave a tie just off its bound, where the derivative would take it as free.
+        error=torch.where(found.untied, dual.failed, 1),
         step=dual.Q.diagonal(dim1=1, dim2=2).reciprocal(),
         z_step=found.step[:, n:].reciprocal(),
     )
