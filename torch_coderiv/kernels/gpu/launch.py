@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib
+import os
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -33,7 +34,8 @@ def launch(
         return None
     try:
         if (key := (device, _variant(n))) not in _tested:
-            known_problems.check(_launch, device, key[1])
+            with _first_use(key[1]):
+                known_problems.check(_launch, device, key[1])
             _tested.add(key)
         return _launch(name, matrices, vectors, constants, *flags)
     except torch.OutOfMemoryError:
@@ -41,6 +43,12 @@ def launch(
     except Exception as error:
         _give_up(device, error)
         return None
+
+
+def _first_use(variant: Variant) -> contextlib.AbstractContextManager:
+    if os.environ.get("TRITON_INTERPRET") == "1":  # It compiles nothing, and has no threads.
+        return contextlib.nullcontext()
+    return importlib.import_module(f"{__package__}.programs.compiler").first_use(variant)
 
 
 def _give_up(device: torch.device, error: Exception) -> None:
@@ -91,8 +99,9 @@ def _run(name: str, inputs: list[Tensor], flags: list[int]) -> list[Tensor]:
     # Triton launches on the current device's current stream. Its interpreter computes in NumPy.
     here = torch.cuda.device(vectors.device) if vectors.is_cuda else contextlib.nullcontext()
     arguments = *inputs, *results, stride, n, *flags, order, width
+    # Fusion could hang a GPU (see `programs/compiler.py`). Fewer registers than all would spill.
     with here, np.errstate(all="ignore"):
-        program[(count,)](*arguments, num_warps=warps, enable_fp_fusion=False)
+        program[(count,)](*arguments, num_warps=warps, enable_fp_fusion=False, maxnreg=255)
     return results
 
 

@@ -29,7 +29,7 @@ def forward(
     Without `sparse`, the first working set holds every coordinate. The matrix is checked unless it
     is known to be `convex`.
     """
-    problem, j = tl.program_id(0).to(tl.int64), tl.arange(0, W).to(tl.int64)
+    problem, j = tl.program_id(0).to(tl.int64), tl.arange(0, W)
     matrix, vectors, inside = matrix + problem * stride, vectors + problem * 6 * n, j < n
     ridge, q, mu, lower, upper = _load(vectors, n, j, inside, conjugate)
     x = tl.minimum(tl.maximum(tl.load(vectors + 5 * n + j, mask=inside, other=0.0), lower), upper)
@@ -49,6 +49,9 @@ def forward(
             conjugate, N,
         )  # fmt: skip
         x, image, member = spread(matrix, n, index, values, size, N, W)
+        # Reading these again frees their registers for the matrix in the meantime.
+        ridge, q, mu, lower, upper = _load(vectors, n, j, inside, conjugate)
+        scale = scale_of(matrix, ridge, n, j, inside)
         gradient, steps, rounds = image + ridge * x + q, steps + taken, rounds + 1
         gain = entry_gain(x, gradient, mu, lower, upper)
         rounding = tl.load(constants + NOISE) * (tl.abs(image) + tl.abs(q))

@@ -11,7 +11,7 @@ from .cholesky import entry
 def choose(score: Block, x: Block, most: Block, N: tl.constexpr, W: tl.constexpr) -> tuple:
     """The places of the `most` largest positive scores, `x` there, and how many there are."""
     i, j = tl.arange(0, N), tl.arange(0, W)
-    index, chosen, size = tl.zeros((N,), tl.int64), tl.zeros((N,), tl.float64), 0
+    index, chosen, size = tl.zeros((N,), tl.int32), tl.zeros((N,), tl.float64), 0
     best = tl.max(score, 0)
     while (best > 0) & (size < tl.minimum(most, N)):
         place = tl.min(tl.where(score == best, j, W - 1), 0)
@@ -36,6 +36,7 @@ def block(
 ) -> Block:  # fmt: skip
     """The members' rows and columns of `matrix + diag(ridge)`, scaled."""
     i, both = tl.arange(0, N), member[:, None] & member[None, :]
+    # Without the hint, Triton 3.6 and older spread each column over the lanes, and spill.
     places = tl.max_contiguous(index[:, None] * n + index[None, :], [1, 2])
     Q = tl.load(matrix + places, mask=both, other=0.0)
     Q += tl.where(i[:, None] == i[None, :], ridge[None, :], 0.0)
