@@ -2,6 +2,9 @@
 PYTHON ?= python3
 # The release that CI tests. Any that pyproject.toml admits will do: make test TORCH=torch
 TORCH ?= torch==2.13.0
+# One of each series that the package allows. torch 2.6, 2.11 and 2.13 bring those that CI checks.
+TRITONS ?= 3.2.0 3.3.1 3.4.0 3.5.1 3.6.0 3.7.1 3.8.0 3.9.0
+CI_TRITONS := 3.2.0 3.6.0 3.7.1
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install $(PIP_FLAGS)
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
@@ -12,7 +15,7 @@ TORCH_PATH := $(addprefix tests/test_,$(addsuffix .py,\
 
 load = $(foreach name,$(1),import torch_coderiv.kernels.cpu.$(name);)
 
-.PHONY: demo test test-torch-path kernels quick lint docs peers benchmark gpu-report
+.PHONY: demo test test-torch-path kernels quick lint docs peers benchmark gpu-report tritons some-tritons
 
 demo: .venv/examples.done
 	$(BIN)/python examples/dictionary_learning.py
@@ -50,8 +53,19 @@ benchmark: .venv/benchmarks.done peers
 
 # For a machine with a GPU. Pass TORCH=torch if the default has no CUDA there.
 gpu-report: .venv/test.done peers
-	$(INSTALL) --quiet piqp
 	$(BIN)/python -m benchmarks.gpu $(ARGS)
+
+# Compiles every variant of the GPU's kernels with each Triton, and checks the code. Needs no GPU.
+tritons: $(addprefix triton-,$(TRITONS))
+
+some-tritons:
+	$(MAKE) tritons TRITONS="$(CI_TRITONS)" ARGS=--smallest
+
+# Each takes most of a gigabyte, so it is not kept.
+triton-%: .venv/test.done
+	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && \
+	$(INSTALL) --quiet --no-deps --no-compile --target "$$folder" triton==$* && \
+	PYTHONPATH="$$folder" $(BIN)/python -m benchmarks.compiled $(ARGS)
 
 .venv/torch.done:
 	@echo "Setting up .venv: installing $(TORCH). This happens once."

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from unittest import mock
 
 import numpy as np
 import torch
@@ -78,6 +80,32 @@ class QP:
         errors = (self.objective(x)[:_REFEREED] - self.optimum).abs() / (1 + self.optimum.abs())
         outside = lower - x, x - upper, multiply(G, x) - h, (multiply(A, x) - b).abs()
         return torch.cat([v.flatten() for v in (errors, *outside)]).max().item()
+
+
+class DefiniteQP(QP):
+    """A QP with a definite `Q`, whose answers can be judged with no other solver."""
+
+    def lower_bound(self, x: Tensor, of_G: Tensor, of_A: Tensor) -> Tensor:
+        """The dual's value, which no feasible objective is below, whatever the arguments are."""
+        Q, q, G, h, A, b, lower, upper = self.data.values()
+        of_G = of_G.clamp(min=0)
+        slope = q + multiply(G.mT, of_G) + multiply(A.mT, of_A)
+        of_x = -multiply(Q, x) - slope
+        bound = torch.where(of_x > 0, upper, lower)
+        of_x, bound = (v.where(bound.isfinite(), 0) for v in (of_x, bound))
+        L = torch.linalg.cholesky(Q)
+        half = torch.linalg.solve_triangular(L, (slope + of_x)[..., None], upper=False)[..., 0]
+        offset = (of_G * h).sum(-1) + (of_A * b).sum(-1) + (of_x * bound).sum(-1)
+        return -half.square().sum(-1) / 2 - offset
+
+    @cached_property
+    def optimum(self) -> Tensor:
+        """The bound at this library's multipliers. Wrong ones can fail an answer, never pass it."""
+        import torch_coderiv as tc
+
+        with mock.patch.dict(os.environ, TORCH_CODERIV_FAST="0"):  # It compiles nothing.
+            found = tc.qp(**self.data, full_output=True)
+        return self.lower_bound(found.x, *found.multipliers)[:_REFEREED]
 
 
 def _uniform(*shape: int) -> Tensor:

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import torch
 
@@ -17,6 +18,7 @@ from .constrained import QP, safety_filter
 from .problems import BoxQP, Logistic, Problem
 from .processes import Worker, WorkerError, in_fresh_process
 from .public import PublicQP
+from .routes import Route, route_of
 from .solvers import OUR_ACCURACY, OURS, PEER_ACCURACY, Call, Solver
 
 SETTLE_SECONDS = 0.2  # Idle OpenMP and OpenBLAS threads spin for up to this long.
@@ -102,6 +104,13 @@ def _is_busy() -> bool:
     return time.process_time() - before > SETTLE_SECONDS / 20
 
 
+@cache
+def _install_pretend_device() -> object:
+    from .pretend_accelerator import install
+
+    return install(float64=True)
+
+
 class _Trial:
     """The job that a worker has in hand. Its steps are separate so that each has a time limit."""
 
@@ -112,8 +121,14 @@ class _Trial:
 
     @classmethod
     def load(cls, job: Job) -> None:
+        if job.where == "pretend":
+            _install_pretend_device()
         cls.job, cls.reference = job, job.build()
         cls.problem = cls.reference.to(job.where, job.dtype)
+        if job.where != "cpu" and job.solver.module == OURS.module:
+            # A device compiles or loads other kernels for each size, so no miniature would do.
+            job.solver.prepare(cls.problem, None)()
+            return
         small = job.build_tiny() if job.build_tiny else miniature(cls.reference)
         job.solver.prepare(small.to(job.where, job.dtype), job.solver.tolerances[-1])()
 
@@ -136,6 +151,10 @@ class _Trial:
         return meters.median_time(cls.call, cls.job.where, first, budget)
 
     @classmethod
+    def route(cls) -> Route:
+        return route_of(cls.call)
+
+    @classmethod
     def memory(cls, job: Job) -> float:
         cls.load(job)
         cls.prepare(job.solver.tolerances[-1])
@@ -145,10 +164,13 @@ class _Trial:
 class Bench:
     """Times jobs, repeating each accurate call for about `budget` seconds, then resting."""
 
-    def __init__(self, budget: float, settle: float = SETTLE_SECONDS) -> None:
+    def __init__(
+        self, budget: float, settle: float = SETTLE_SECONDS, deadline: float | None = None
+    ) -> None:
         self._budget = budget
         self._settle = settle
-        self._workers: dict[str, Worker] = defaultdict(Worker)
+        self._deadline = deadline
+        self._workers: dict[str, Worker] = defaultdict(partial(Worker, deadline))
 
     def time(self, job: Job, limit: float) -> Result:
         """The time at the loosest accurate tolerance, giving up on a call over `limit` seconds."""
@@ -157,7 +179,8 @@ class Bench:
         try:
             return self._search(job, limit)
         except TimeoutError:
-            return Result(note="set-up too slow")
+            late = self._deadline is not None and time.monotonic() >= self._deadline
+            return Result(note="out of time" if late else "set-up too slow")
         except WorkerError as error:
             return Result(note=f"failed ({error})")
         finally:
@@ -186,6 +209,10 @@ class Bench:
         if accurate or ours:
             seconds = worker.call(_Trial.repeat, seconds, self._budget)
         return Result(seconds, residual, tol, accurate)
+
+    def route(self) -> Route:
+        """Which code served the job of this library that was timed last."""
+        return self._workers[OURS.module].call(_Trial.route)
 
     def race(
         self, peers: Sequence[Solver], job: Job, limit: float

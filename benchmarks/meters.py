@@ -19,7 +19,7 @@ M_MMAP_THRESHOLD = -3  # From glibc's malloc.h.
 
 
 def synchronize(device: str) -> None:
-    if torch.device(device).type != "cpu":
+    if torch.device(device).type not in ("cpu", "pretend"):
         torch.accelerator.synchronize(device)
 
 

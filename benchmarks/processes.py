@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import multiprocessing
 import os
+import time
 import warnings
 from collections.abc import Callable
 from multiprocessing.connection import Connection
@@ -22,6 +23,8 @@ class WorkerError(RuntimeError):
 
 def _serve(connection: Connection) -> None:
     warnings.simplefilter("ignore")  # The certificates judge the answers.
+    # Without this, the torch path could be timed under the kernels' name.
+    warnings.filterwarnings("error", "torch_coderiv cannot use its Triton kernels")
     while True:
         try:
             function, args = connection.recv()
@@ -30,7 +33,7 @@ def _serve(connection: Connection) -> None:
         try:
             connection.send((function(*args), None))
         except Exception as error:
-            summary = str(error).strip().partition("\n")[0][:120]
+            summary = str(error).strip().partition("\n")[0][:240]
             connection.send((None, f"{type(error).__name__}: {summary}"))
 
 
@@ -46,16 +49,24 @@ def _context() -> Any:
 
 
 class Worker:
-    """A child process that keeps its state between calls, until one of them runs out of time."""
+    """A child process that keeps its state between calls, until one of them runs out of time.
 
-    def __init__(self) -> None:
+    No call lasts beyond the `deadline`, on the clock of `time.monotonic`.
+    """
+
+    def __init__(self, deadline: float | None = None) -> None:
         self._process: Any = None
+        self._deadline = deadline
 
     @property
     def running(self) -> bool:
         return self._process is not None
 
     def call(self, function: Callable[..., T], *args: Any, timeout: float | None = None) -> T:
+        if self._deadline is not None:
+            if (left := self._deadline - time.monotonic()) <= 0:
+                raise TimeoutError
+            timeout = min(timeout or left, left)
         if self._process is None:
             context = _context()
             self._connection, theirs = context.Pipe()

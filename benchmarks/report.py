@@ -43,7 +43,7 @@ def hardware(device: str) -> str:
     if info.exists():
         models = (line for line in info.read_text().splitlines() if line.startswith("model name"))
         processor = next(models, processor).split(": ")[-1]
-    if torch.device(device).type == "cuda":
+    if device.startswith("cuda"):
         device = torch.cuda.get_device_name(device)
     threads = torch.get_num_threads()
     return f"{processor}; threads: {threads}; device: {device}; torch {torch.__version__}"

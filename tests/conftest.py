@@ -20,7 +20,7 @@ def either_path(request, monkeypatch):
 
 # Parts of the names of tests that an older torch cannot run: see docs/installation.md.
 NEED_TORCH_2_13 = (
-    "test_graphs", "test_devices", "[compile", "[export", "transforms.md", "offloaded",
+    "test_graphs", "[compile", "[export", "transforms.md", "offloaded",
     "checkpointing[minimize", "leaves_no_trace", "inherited", "users_products", "setting",
 )  # fmt: skip
 

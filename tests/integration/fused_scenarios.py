@@ -38,22 +38,29 @@ def agrees(layer, inputs, device, dtype=torch.float64):
     assert_same([v.cpu() for v in actual], list(expected), 1e-9 if dtype == torch.float64 else 1e-4)
 
 
+def route(layer, inputs, device, dtype=torch.float64):
+    from benchmarks.routes import route_of
+
+    moved = [v.to(dtype).to(device) for v in inputs]
+    return route_of(lambda: value_and_gradients(layer, moved))
+
+
 def is_fused(layer, inputs, device, dtype=torch.float64):
     """It agrees with the torch path, and needs no part of that."""
+    agrees(layer, inputs, device, dtype)
+    assert (found := route(layer, inputs, device, dtype)) == ("kernel", "kernel"), found
 
-    def on_the_cpu_only(function):
-        def checked(*arguments, **options):
-            assert os.environ.get("TORCH_CODERIV_FAST") == "0", f"{function.__name__} was needed"
-            return function(*arguments, **options)
 
-        return checked
-
-    driver, derivative = tc.solver.driver, tc.autograd.implicit.Derivative
-    with (
-        mock.patch.object(driver, "_solve_in_torch", on_the_cpu_only(driver._solve_in_torch)),
-        mock.patch.object(derivative, "_examine", on_the_cpu_only(derivative._examine)),
-    ):
-        agrees(layer, inputs, device, dtype)
+def keeps_ties_on_their_bounds(device):
+    """The budget is used up by whole caps, so a small change in `q` moves nothing."""
+    q = torch.tensor([[-2.0, 4, 0, 1, 1, 3, 0, -2], [-5, 2, -1, 0, -5, 0, -1, 3]]).double()
+    Q, A, b = torch.eye(8).double() / 1024, torch.ones(1, 8).double(), q.new_tensor([[0.5], [1]])
+    Q, A, b = (v.to(device) for v in (Q, A, b))
+    x, gradient = value_and_gradients(
+        lambda q: tc.qp(Q, q, A=A, b=b, lower=0, upper=0.25), [q.to(device)]
+    )
+    assert torch.equal(x.cpu(), 0.25 * (q < 0).double()), x
+    assert not gradient.any(), gradient
 
 
 def reports_faults(device):
@@ -109,7 +116,7 @@ def counts_launches(device):
         assert meter.waits - copies <= most[1], (name, meter)
 
 
-def _afresh(patch, warned, device):
+def afresh(patch, warned, device):
     """With something broken from the start, the answers stand, after so many warnings."""
     with (
         patch,
@@ -132,10 +139,11 @@ def survives_wrong_answers(device):
     with mock.patch.object(launch, "_launch", _spoilt):
         for case in (BOX, LASSO, QP):
             agrees(*case, device)
+        assert (found := route(*BOX, device)) == ("both", "both"), found
 
 
 def _fallback(warned, *arguments, **options):
-    return functools.partial(_afresh, mock.patch.object(*arguments, **options), warned)
+    return functools.partial(afresh, mock.patch.object(*arguments, **options), warned)
 
 
 _NO_COMPILER = RuntimeError("Failed to find C compiler")
@@ -146,6 +154,7 @@ AGREEMENTS = {
     "nnls": functools.partial(is_fused, *NNLS),
     "codes": functools.partial(is_fused, *CODES),
     "constraints": functools.partial(is_fused, *QP),
+    "ties": keeps_ties_on_their_bounds,
     "faults": reports_faults,
     "stress": passes_stress,
     "everyday stress": passes_everyday_stress,
@@ -155,7 +164,7 @@ FALLBACKS = {
     "no compiler": _fallback("C compiler", launch, "_launch", side_effect=_NO_COMPILER),
     "failed test": _fallback("known problem", launch, "_launch", _spoilt),
     "switched off": functools.partial(
-        _afresh, mock.patch.dict(os.environ, TORCH_CODERIV_FAST="0"), ""
+        afresh, mock.patch.dict(os.environ, TORCH_CODERIV_FAST="0"), ""
     ),
     "wrong answers": survives_wrong_answers,
 }

@@ -3,18 +3,24 @@
 import contextlib
 import functools
 import json
+import os
 import subprocess
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import device_scenarios
 import fused_scenarios
 import pytest
 import torch
 from device_scenarios import SCENARIOS, WORKLOADS, count_waits
-from layer_cases import precision
+from layer_cases import assert_same, draw
 from torch.utils import backend_registration
+
+import torch_coderiv as tc
+from benchmarks.routes import route_of
+from torch_coderiv.kernels.gpu.settings import VARIANTS
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 needs_python_backends = pytest.mark.skipif(
@@ -76,7 +82,7 @@ def test_launches_on_the_pretend_device():
 @needs_cuda
 @both_precisions
 @pytest.mark.parametrize("name", SCENARIOS)
-def test_on_cuda(name, dtype):
+def test_on_cuda(name, dtype, either_path):
     SCENARIOS[name]("cuda", getattr(torch, dtype))
 
 
@@ -93,19 +99,49 @@ def cuda_waits():
 
 @needs_cuda
 @pytest.mark.parametrize(("kind", "batch"), WORKLOADS)
-def test_waits_on_cuda(kind, batch):
+def test_waits_on_cuda(kind, batch, either_path):
+    count_waits(kind, batch, "cuda", torch.float64, cuda_waits)  # A first use tests the kernels.
     assert_few_waits(count_waits(kind, batch, "cuda", torch.float64, cuda_waits))
 
 
 @needs_cuda
-def test_tf32_does_not_reach_the_solver_on_cuda():
-    with precision(torch.backends.cuda.matmul, "tf32"):
-        SCENARIOS["operator"]("cuda", torch.float32)
-        assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+def test_tf32_does_not_reach_the_solver_on_cuda(monkeypatch):
+    matmul = torch.backends.cuda.matmul
+    # The first setting came with torch 2.9.
+    name, value = ("fp32_precision", "tf32") if torch.__version__ >= "2.9" else ("allow_tf32", True)
+    monkeypatch.setattr(matmul, name, value)
+    SCENARIOS["operator"]("cuda", torch.float32)
+    assert getattr(matmul, name) == value
 
 
 @needs_cuda
-@pytest.mark.parametrize("name", fused_scenarios.AGREEMENTS)
+@pytest.mark.parametrize("name", fused_scenarios.AGREEMENTS | fused_scenarios.FALLBACKS)
 def test_the_triton_kernels_on_cuda(name):
     pytest.importorskip("triton")
-    fused_scenarios.AGREEMENTS[name]("cuda")
+    fused_scenarios.SCENARIOS[name]("cuda")
+
+
+@needs_cuda
+@pytest.mark.parametrize("variant", VARIANTS, ids=str)
+def test_ill_conditioned_problems_in_each_variant_on_cuda(variant):
+    """Their branches turn on the last bit, so lanes that rounded differently would part."""
+    pytest.importorskip("triton")
+    m, n = variant.order + 14, variant.width
+    scales = torch.logspace(0, -4, variant.order, dtype=torch.float64)[:, None]
+    A = draw(128, m, variant.order) @ (scales * draw(128, variant.order, n, seed=1))
+    A, b = A.cuda(), draw(128, m, seed=2).cuda()
+
+    def objective():
+        g = tc.Box(-50, 50) if n == variant.order else tc.L1(0.5)
+        return tc.solve(tc.LeastSquares(A, b), g).objective
+
+    found = objective()
+    assert route_of(objective).forward != "torch"
+    with mock.patch.dict(os.environ, TORCH_CODERIV_FAST="0"):
+        assert_same(found, objective())
+
+
+@needs_cuda
+def test_an_unknown_triton_is_refused_on_cuda():
+    pytest.importorskip("triton")
+    fused_scenarios.afresh(mock.patch("triton.__version__", "3.1.0"), "Triton 3.1.0", "cuda")
