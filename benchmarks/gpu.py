@@ -43,7 +43,7 @@ ROOT = Path(__file__).resolve().parents[1]
 SECONDS = 450  # With the start and the end, that is under eight minutes.
 TESTS_SHARE = 0.6  # Tests that hang leave the rest of the time to the workloads.
 REPEAT_SECONDS, LIMIT_SECONDS, PEER_LIMIT_SECONDS = 0.15, 20, 3
-TAIL_LINES = 60
+TAIL_LINES = 150
 
 ON_THE_CPU = replace(OURS, name="torch_coderiv on the CPU", on_device=False)
 
@@ -77,13 +77,12 @@ def run_tests(selection: list[str], seconds: float) -> list[str]:
     environment = os.environ | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "PYTHONUNBUFFERED": "1"}
     with tempfile.TemporaryDirectory() as folder:
         log, results = Path(folder, "log"), Path(folder, "results.xml")
-        command = [sys.executable, "-m", "pytest", "-v", "--tb=short", f"--junitxml={results}"]
+        command = [sys.executable, "-m", "pytest", "-v", "--tb=short", "-rfEs"]
+        command += [f"--junitxml={results}", *selection]
         with log.open("w") as file:
             streams = {"stdout": file, "stderr": file}
             try:
-                run = subprocess.run(
-                    command + selection, cwd=ROOT, env=environment, timeout=seconds, **streams
-                )
+                run = subprocess.run(command, cwd=ROOT, env=environment, timeout=seconds, **streams)
                 faults = ["the tests failed"] if run.returncode else []
             except subprocess.TimeoutExpired:
                 faults = ["the tests ran out of time"]
@@ -92,8 +91,8 @@ def run_tests(selection: list[str], seconds: float) -> list[str]:
     if not (faults or counts["passed"]):
         faults = ["no test ran"]
     print(", ".join(f"{counts[name]} {name}" for name in ("passed", "failed", "skipped")) + ".")
-    if faults or counts["skipped"]:
-        print("\n".join(["", "```text", *tail, "```"]))
+    if shown := [line for line in tail if faults or line.startswith("SKIPPED")]:
+        print("\n".join(["", "```text", *shown, "```"]))
     return faults
 
 
