@@ -74,7 +74,6 @@ def first_launch(monkeypatch, tmp_path):
     monkeypatch.setattr(launch, "_launch", mock.Mock(return_value="launched"))
 
     def run(version="3.6.0", backend="cuda", n=4):
-        compiler._announce.cache_clear()
         target = SimpleNamespace(backend=backend)
         driver = SimpleNamespace(active=SimpleNamespace(get_current_target=lambda: target))
         with (

@@ -34,8 +34,9 @@ def launch(
         return None
     try:
         if (key := (device, _variant(n))) not in _tested:
-            with _first_use(key[1]):
-                known_problems.check(_launch, device, key[1])
+            if os.environ.get("TRITON_INTERPRET") != "1":  # The interpreter has no threads.
+                importlib.import_module(f"{__package__}.programs.compiler").prepare(key[1])
+            known_problems.check(_launch, device, key[1])
             _tested.add(key)
         return _launch(name, matrices, vectors, constants, *flags)
     except torch.OutOfMemoryError:
@@ -43,12 +44,6 @@ def launch(
     except Exception as error:
         _give_up(device, error)
         return None
-
-
-def _first_use(variant: Variant) -> contextlib.AbstractContextManager:
-    if os.environ.get("TRITON_INTERPRET") == "1":  # It compiles nothing, and has no threads.
-        return contextlib.nullcontext()
-    return importlib.import_module(f"{__package__}.programs.compiler").first_use(variant)
 
 
 def _give_up(device: torch.device, error: Exception) -> None:

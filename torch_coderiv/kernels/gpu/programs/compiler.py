@@ -7,11 +7,8 @@ results between pairs of lanes, for a sum, maximum or minimum that commutes, and
 other's from shared memory. A fused `fma(a, b, other's product)` is what would not commute.
 """
 
-import contextlib
-import functools
 import hashlib
 import logging
-from collections.abc import Iterator
 
 import triton
 from triton.runtime.cache import get_cache_manager
@@ -23,23 +20,16 @@ from . import backward, forward
 CHECKED = ("3.2", "3.3", "3.4", "3.5", "3.6", "3.7", "3.8", "3.9")
 
 
-@contextlib.contextmanager
-def first_use(variant: Variant) -> Iterator[None]:
+def prepare(variant: Variant) -> None:
     """Refuse any other compiler, and announce a variant that is not yet in Triton's cache."""
     target, version = triton.runtime.driver.active.get_current_target(), triton.__version__
     if target.backend != "cuda" or ".".join(version.split(".")[:2]) not in CHECKED:
         raise RuntimeError(f"Triton {version} for {target.backend} is not known to be safe")
     key = repr((version, target, variant, forward.cache_key, backward.cache_key))
     cache = get_cache_manager(hashlib.sha256(key.encode()).hexdigest())
-    if not cache.get_file("compiled"):
-        _announce()
-    yield
-    cache.put(b"", "compiled")
-
-
-@functools.cache
-def _announce() -> None:
-    logging.getLogger("torch_coderiv").warning(
-        "torch_coderiv is compiling its GPU kernels. That takes several seconds for each size of "
-        "problem, and they are then kept on disk. TORCH_CODERIV_FAST=0 does without them."
-    )
+    if not cache.get_file("announced"):
+        logging.getLogger("torch_coderiv").warning(
+            "torch_coderiv is compiling its GPU kernels. That takes several seconds for each size "
+            "of problem, and they are then kept on disk. TORCH_CODERIV_FAST=0 does without them."
+        )
+        cache.put(b"", "announced")
