@@ -125,7 +125,7 @@ class _Trial:
             _install_pretend_device()
         cls.job, cls.reference = job, job.build()
         cls.problem = cls.reference.to(job.where, job.dtype)
-        if job.where != "cpu" and job.solver.module == OURS.module:
+        if job.device != "cpu" and job.solver.module == OURS.module:
             # A device compiles or loads other kernels for each size, so no miniature would do.
             job.solver.prepare(cls.problem, None)()
             return
