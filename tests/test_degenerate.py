@@ -21,7 +21,9 @@ def test_the_three_properties_hold_against_one_sided_differences(kind, index):
 
 
 def test_those_differences_see_a_derivative_that_holds_everything(monkeypatch):
-    monkeypatch.setattr("torch_coderiv.autograd.implicit.freed", lambda _, leaves, x, *rest: x != x)
+    monkeypatch.setattr(
+        "torch_coderiv.autograd.implicit.with_ties_freed", lambda _, faces, *a: faces
+    )
     for kind in ("capped_weights", "signed_flows"):
         data = referee.build(kind, 0).data
         assert any(one_sided.faults({name: tensor(v) for name, v in data.items()}))

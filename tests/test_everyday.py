@@ -12,6 +12,7 @@ from benchmarks.stress import referee
 from torch_coderiv.losses import QuadraticForm
 from torch_coderiv.operators import Dense, Diagonal, Hessian
 from torch_coderiv.problems import Point, Statement, set_up
+from torch_coderiv.solver import driver
 from torch_coderiv.termination.optimality import residual
 from torch_coderiv.tolerances import Tolerances
 
@@ -155,13 +156,15 @@ def test_a_conflict_of_float32_rounding_is_solved_and_shown():
 
 @pytest.mark.parametrize("status", [tc.Status.STALLED, tc.Status.MAX_ITER])
 def test_a_conflict_in_float32_data_is_solved_without_a_proof(monkeypatch, status):
-    mend = driver.mend_conflicts
+    real, calls = driver._solve_once, []
 
-    def unproved(given, results, *rest):
-        results.status = torch.full_like(results.status, status)
-        mend(given, results, *rest)
+    def unproved(given, job):
+        calls.append(results := real(given, job))
+        if len(calls) == 1:
+            results.status, results.converged = torch.full_like(results.status, status), False
+        return results
 
-    monkeypatch.setattr(driver, "mend_conflicts", unproved)
+    monkeypatch.setattr(driver, "_solve_once", unproved)
     b, q = torch.tensor([0.5, 0.5, 0.25, 0.75 + 2**-24]), torch.tensor([1.0, 2, 3, 5])
     x = tc.qp(None, q, A=marginals(2).float(), b=b, lower=0)
     assert_near(x.double(), [0, 0.5, 0.25, 0.25], 1e-6)

@@ -154,7 +154,8 @@ REFINEMENT = (
     Stage(starts.newton_on_design, Budget(10), when=_has_barrier, above=_unacceptable),
     Stage(starts.interior_point, Budget(50), when=_has_barrier),
     Stage(starts.newton_on_design, Budget(100), when=_has_barrier),
-    Stage(starts.proximal_point, Budget(400), above=_unacceptable),
+    # On a long way the misfit drifts from that of `x`, hence a second run.
+    *[Stage(starts.proximal_point, Budget(250), above=_unacceptable)] * 2,
 )
 
 # With constraints. Each algorithm is followed by steps on the active set.
@@ -211,8 +212,8 @@ CONSTRAINED = (
         diagnoses=False,
     ),
     # A start that is too near the boundary crawls.
-    _entrywise_interior_point(_GREAT_DEPTH, forbids=False, above=_unacceptable),
-    replace(_POLISH, diagnoses=True),
+    _entrywise_interior_point(_GREAT_DEPTH, forbids=False, above=_unacceptable, from_best=True),
+    replace(_POLISH, diagnoses=True, follows=False),
     _multipliers(1.0, _ON_FACE),
     _POLISH,
     _multipliers(1e4, _ON_FACE),

@@ -83,9 +83,10 @@ def interior_point(
 def infeasible_interior_point(
     problem: Constrained, loop: Loop, point: Point, depth: float, forbids: bool, entrywise: bool
 ) -> State:
-    """From a start of its own."""
+    """From a start of its own. Unless it `forbids` every prohibitive cost, some may be paid:
+    those whose variables are off their bounds at the point."""
     start = partial(start_from_scratch, depth=depth, entrywise=entrywise)
-    return forbidding(problem, start) if forbids else start(problem)
+    return forbidding(problem, start, None if forbids else point.x)
 
 
 def proximal_point(problem: Problem, loop: Loop, point: Point) -> State:

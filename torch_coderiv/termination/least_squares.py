@@ -65,13 +65,16 @@ def fit_error(given: Statement, point: Point) -> Tensor:
     f, x, fit = given.f, point.x, given.f.whole_fit()
     own, norms = fit.misfit(x), f.hessian.diagonal(x).sqrt()
     rho = own if point.misfit is None else torch.where(point.misfit.isnan(), own, point.misfit)
-    gradient, terms = f.gradient(x, rho), norms * fit.norm(x, rho)
+    size = safe_norm(norms * x) + f.b_norm
+    # What an exact fit leaves of its misfit and its multipliers is far below any rounding.
+    gradient, floor = f.gradient(x, rho), precision(x.dtype).eps ** 2 * size
+    terms = norms * (fit.norm(x, rho) + floor)
     terms = terms if f.cost is None else terms + f.cost.abs()
     if given.C is not None:
         gradient = gradient + given.C.rmv(point.y)
         terms = terms + given.C.magnitudes.rmv(point.y.abs())
     dual = ratio(given.g.least_subgradient(x, gradient, x).abs(), terms)
-    return inf_norm(dual).maximum(ratio(safe_norm(own - rho), safe_norm(norms * x) + f.b_norm))
+    return inf_norm(dual).maximum(ratio(safe_norm(own - rho), size))
 
 
 def is_well_conditioned(Q: Hessian, x: Tensor) -> bool:

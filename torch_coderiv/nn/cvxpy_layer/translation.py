@@ -88,7 +88,7 @@ def translate(
 def _weights(
     reduced: Reduced, build: _Builder, parameters: Sequence[Any]
 ) -> tuple[dict[int, int], dict[str, nn.Module]]:
-    """The signs and the maps that `zero_weights.py` needs, if a variable has only weighted costs."""
+    """The signs and maps that `zero_weights.py` needs, if a variable has only weighted costs."""
     program, live = reduced.program, reduced.live
     parts = [program.P, program.q, reduced.mu]
     for rows, weights in (reduced.squares, reduced.weights), (reduced.kinks, reduced.kink_weights):
