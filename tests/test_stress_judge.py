@@ -12,12 +12,23 @@ import torch
 import torch_coderiv as tc
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from benchmarks.stress import Setting, build, constrained, examine, judge, referee, reference
+from benchmarks.stress import (
+    Setting,
+    build,
+    cases,
+    constrained,
+    examine,
+    judge,
+    referee,
+    reference,
+    written,
+)
 from benchmarks.stress.batch import Batch, Draw, lasso, times
 from benchmarks.stress.certificate import certify
 from benchmarks.stress.conditioned import PENALTIES, fit, graded
 from benchmarks.stress.gradients import cotangents
 from benchmarks.stress.smooth import EPS, Extended
+from benchmarks.stress.written import BATCH_SIZE, FAILED
 
 pytestmark = pytest.mark.skipif(np.finfo(Extended).eps >= EPS, reason="no extended precision")
 
@@ -226,3 +237,78 @@ def test_the_kernel_and_the_torch_path_agree(kind, monkeypatch):
 def test_a_singular_fit_in_float32_keeps_the_range_out_of_its_null_part():
     tally = judge(build("nnls", "float32", 7, 0))
     assert tally.checked_gradients and not tally.bad_gradients
+
+
+def planted_case(kind, change=lambda x, status, leaves: (x, status), index=0):
+    """The tally of a stand-in for the library, which returns the reference's answer and has its
+    slopes, after a `change`. So this tests the judge, whatever the library does."""
+    case = cases.build(kind, index)
+    rows = [row for row in range(BATCH_SIZE) if not (case.expected and row == FAILED)]
+
+    def answers(values):
+        found = {row: case.answer(values, row) / case.units for row in rows}
+        return torch.tensor(np.stack([found.get(row, 0 * found[0]) for row in range(BATCH_SIZE)]))
+
+    def solve(*leaves):
+        values = [v.detach().numpy() for v in leaves]
+        x = answers(values)
+        for place, (leaf, given) in enumerate(zip(leaves, case.inputs, strict=True)):
+            if given.moves:  # Only the slope along the judge's direction is ever seen.
+                d, step = written.direction(given, values[place], place), case.step / 2
+                moved = [
+                    *values[:place],
+                    np.asarray(values[place] + step * d),
+                    *values[place + 1 :],
+                ]
+                along = ((leaf - leaf.detach()).nan_to_num() * torch.tensor(d)).sum() / (
+                    d * d
+                ).sum()
+                x = x + along * (answers(moved) - answers(values)) / step
+        status = [tc.Status["CONVERGED" if row in rows else case.expected] for row in range(len(x))]
+        return change(x, torch.tensor(status), leaves)
+
+    return cases.judge(replace(case, solve=solve), torch.float64), len(rows)
+
+
+@pytest.mark.parametrize("kind", cases.KINDS)
+def test_a_case_passes_right_answers_and_fails_slightly_wrong_ones(kind):
+    tally, count = planted_case(kind)
+    assert (tally.solved, tally.failures) == (count, []) and tally.checked_gradients
+    tally, _ = planted_case(kind, lambda x, status, _: (x * 1.0001, status))
+    assert tally.false_converged == count
+
+
+@pytest.mark.parametrize("error", [0.02, np.nan])
+@pytest.mark.parametrize("kind", ["failing_model", "scaled_fit", "impossible_prior"])
+def test_a_case_fails_a_wrong_gradient_of_any_one_input(kind, error):
+    for place, given in enumerate(cases.build(kind, 0).inputs):
+        d = torch.tensor(written.direction(given, given.value, place))
+
+        def change(x, status, leaves, place=place, d=d):
+            leaves[place].register_hook(lambda gradient: gradient + error * d / (d * d).sum())
+            return x, status
+
+        (failure,) = planted_case(kind, change)[0].failures
+        assert f"the slope in {given.name} is" in failure
+
+
+@pytest.mark.parametrize(
+    ("change", "counts"),
+    [
+        (lambda x, status, _: (x, 0 * status), {"false_converged": 1, "solved": 2}),
+        (lambda x, status, _: (x, status.clamp(min=4)), {"false_failures": 2, "named": 1}),
+        (lambda x, status, _: (x, status.clamp(min=2)), {"false_failures": 0, "solved": 0}),
+        (lambda x, status, _: (x.float(), status), {"crashed": BATCH_SIZE}),
+    ],
+    ids=["CONVERGED", "UNBOUNDED", "STALLED", "dtype"],
+)
+def test_a_case_fails_a_false_status_and_a_changed_dtype(change, counts):
+    tally, _ = planted_case("failing_model", change)
+    assert {name: getattr(tally, name) for name in counts} == counts
+
+
+def test_a_case_fails_an_answer_to_data_that_were_rounded():
+    case = cases.build("dated_regression", 0)
+    rounded = replace(case, solve=lambda A, *rest: case.solve(A.float().double(), *rest))
+    assert cases.judge(case, torch.float64).solved == BATCH_SIZE
+    assert cases.judge(rounded, torch.float64).false_converged == BATCH_SIZE

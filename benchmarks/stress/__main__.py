@@ -4,7 +4,7 @@ The run fails on any false status, wrong or non-finite gradient, or crash. With 
 and form, it also fails unless 99.99% of the solvable problems are solved, every problem beside one
 without an answer is solved, and only the ill-conditioned kinds and those with constraints take over
 120 Newton steps. The allowances are in accuracy.py, derivative.py, certificate.py, constrained.py,
-referee.py and losses.py.
+referee.py, losses.py and written.py.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks import report
-from benchmarks.stress import constrained, losses, referee
+from benchmarks.stress import cases, constrained, losses, referee
 from benchmarks.stress.catalog import (
     DTYPES,
     ILL_CONDITIONED,
@@ -29,12 +29,15 @@ from benchmarks.stress.catalog import (
 )
 from benchmarks.stress.judge import Setting, Tally, judge
 from benchmarks.stress.smooth import EPS, Extended
+from benchmarks.stress.written import default_dtype
 
-ALL_SOLVABLE = SOLVABLE | constrained.SOLVABLE | referee.SOLVABLE | losses.SOLVABLE
-ALL_INVALID = INVALID | constrained.INVALID | referee.INVALID | losses.INVALID
+ALL_SOLVABLE = SOLVABLE | constrained.SOLVABLE | referee.SOLVABLE | losses.SOLVABLE | cases.SOLVABLE
+ALL_INVALID = INVALID | constrained.INVALID | referee.INVALID | losses.INVALID | cases.INVALID
 KINDS = ALL_SOLVABLE | ALL_INVALID
 # The modules that build and judge the kinds with constraints, and those with other losses.
-JUDGES = {kind: module for module in (constrained, referee, losses) for kind in module.KINDS}
+JUDGES = {kind: module for module in (constrained, referee, losses, cases) for kind in module.KINDS}
+# Each batch of these is solved twice, with each dtype as torch's default.
+UNDER_BOTH_DEFAULTS = [*losses.KINDS, *cases.KINDS]
 LEAST_SOLVED_SHARE = 0.9999
 # The failures that --verbose lists for each batch, and the batches for each kind and dtype.
 LISTED_FAILURES, LISTED_BATCHES = 4, 4
@@ -60,7 +63,15 @@ def parse() -> argparse.Namespace:
         description=__doc__,
         epilog=f"Kinds: {', '.join(KINDS)}.",
     )
-    parser.add_argument("--only", nargs="+", choices=KINDS, default=list(KINDS), metavar="KIND")
+    kinds = parser.add_mutually_exclusive_group()
+    kinds.add_argument("--only", nargs="+", choices=KINDS, default=list(KINDS), metavar="KIND")
+    kinds.add_argument(
+        "--as-written",
+        action="store_const",
+        const=list(cases.KINDS),
+        dest="only",
+        help="only fits with terms, smooth losses on awkward data, and CVXPY models",
+    )
     parser.add_argument("--dtype", nargs="+", choices=DTYPES, default=list(DTYPES))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
@@ -91,11 +102,16 @@ def parse() -> argparse.Namespace:
 def run_kind(kind: str, dtype: str, options: argparse.Namespace) -> Tally:
     is_limited = options.setting.is_default and kind not in ILL_CONDITIONED
     total, listings = Tally(), []
-    for index in range(math.ceil(options.count / (len(DTYPES) * sum(map(batch_size, SOLVABLE))))):
+    batches = math.ceil(options.count / (len(DTYPES) * sum(map(batch_size, SOLVABLE))))
+    for index in range(batches * (2 if kind in cases.KINDS else 1)):  # Their batches are small.
         if module := JUDGES.get(kind):
             call = f"{module.__name__.split('.')[-1]}.build({kind!r}, {index}, {options.seed})"
-            built = module.build(kind, index, options.seed)
-            tally, name = module.judge(built, DTYPES[dtype], options.device), dtype
+            built, tally, name = module.build(kind, index, options.seed), Tally(), dtype
+            for default in DTYPES if kind in UNDER_BOTH_DEFAULTS else ["float32"]:
+                with default_dtype(DTYPES[default]):
+                    found = module.judge(built, DTYPES[dtype], options.device)
+                note = f", with {default} as the default" * (kind in UNDER_BOTH_DEFAULTS)
+                tally += replace(found, failures=[line + note for line in found.failures])
         else:
             call = f"build({kind!r}, {dtype!r}, index={index}, seed={options.seed})"
             batch = build(kind, dtype, index, options.seed, options.device)
@@ -121,7 +137,9 @@ def run_table(
         return {}
 
     def print_row(kind: str, dtype: str, tally: Tally, seconds: str) -> None:
-        report.row(kind, dtype, *(getattr(tally, name) for name in columns.values()), seconds)
+        # Layers do not tell their steps, so the kinds of `cases.py` count none.
+        counts = vars(replace(tally, most_steps=tally.most_steps or ""))
+        report.row(kind, dtype, *(counts[name] for name in columns.values()), seconds)
 
     report.header("Kind", "dtype", *columns, "Seconds")
     results: Results = {}
