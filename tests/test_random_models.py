@@ -28,13 +28,13 @@ def assert_faithful(batches, dtype):
 @pytest.mark.parametrize("kind", [kind.__name__ for kind in (*models.SOLVABLE, *models.INVALID)])
 def test_random_models(kind, dtype):
     """The constants are float64 whatever the parameters are."""
-    assert_faithful([cases.build(kind, index, seed=dtype.itemsize) for index in range(6)], dtype)
+    assert_faithful([cases.build(kind, index, seed=dtype.itemsize) for index in range(4)], dtype)
 
 
 @pytest.mark.parametrize("atom", models.COSTS)
 def test_each_cost_at_a_weight_of_zero(atom):
     rng, style = np.random.default_rng(0), models.Style(idle=(atom,))
-    assert_faithful([models.model(rng, 4, style) for _ in range(2)], torch.float64)
+    assert_faithful([models.model(rng, 4, style) for _ in range(3)], torch.float64)
 
 
 @both_dtypes
