@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib
+import os
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -33,6 +34,8 @@ def launch(
         return None
     try:
         if (key := (device, _variant(n))) not in _tested:
+            if os.environ.get("TRITON_INTERPRET") != "1":  # The interpreter has no threads.
+                importlib.import_module(f"{__package__}.programs.compiler").prepare(key[1])
             known_problems.check(_launch, device, key[1])
             _tested.add(key)
         return _launch(name, matrices, vectors, constants, *flags)
@@ -91,8 +94,9 @@ def _run(name: str, inputs: list[Tensor], flags: list[int]) -> list[Tensor]:
     # Triton launches on the current device's current stream. Its interpreter computes in NumPy.
     here = torch.cuda.device(vectors.device) if vectors.is_cuda else contextlib.nullcontext()
     arguments = *inputs, *results, stride, n, *flags, order, width
+    # Fusion could hang a GPU (see `programs/compiler.py`). Fewer registers than all would spill.
     with here, np.errstate(all="ignore"):
-        program[(count,)](*arguments, num_warps=warps, enable_fp_fusion=True)
+        program[(count,)](*arguments, num_warps=warps, enable_fp_fusion=False, maxnreg=255)
     return results
 
 
