@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from support import F64, assert_near, decades, definite, normal, tensor, tracked, uniform
+from support import F64, assert_near, decades, definite, inf, nan, normal, tensor, tracked, uniform
 from torch.autograd import gradcheck, gradgradcheck
 
 import torch_coderiv as tc
@@ -187,3 +187,79 @@ def test_a_parameter_that_only_shifts_the_objective_has_a_gradient_of_zero():
     value = torch.ones(3, requires_grad=True)
     tc.nn.CvxpyLayer(problem, [shift], [x])(value)[0].sum().backward()
     assert value.grad.tolist() == [0, 0, 0]
+
+
+@pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr], ids=["coo", "csr"])
+def test_a_sparse_value_stands_for_its_entries_and_gets_their_gradients(layout):
+    A, b = normal(5, 3).tril(), normal(5)
+    sparse, dense = tracked(A.to_sparse(layout=layout), A)
+    (x,), right = lasso(5, 3)(sparse, b, 0), torch.linalg.solve(dense.T @ dense, b @ dense)
+    assert_near(x, right)
+    (x.sum() + right.sum()).backward()
+    assert_near(sparse.grad.to_dense().tril(), dense.grad.tril())
+
+
+def test_only_cvxpys_parameters_are_listed():
+    x, y, z = cp.Variable(2), cp.Parameter(2), cp.Parameter(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y) + z @ x))
+    for kind, listed in [("Tensor", [y, normal(2)]), ("list", [[y, z]]), ("Variable", [y, z, x])]:
+        with pytest.raises(TypeError, match=f"parameters must be a flat list.*{kind}"):
+            tc.nn.CvxpyLayer(problem, listed, [x])
+    with pytest.raises(ValueError, match="neither variables"):
+        tc.nn.CvxpyLayer(problem, [y, z], [[x]])
+
+
+@pytest.mark.parametrize("sign", [1, -1], ids=["minimise", "maximise"])
+def test_an_indicator_is_its_constraints(sign):
+    x, y, total = cp.Variable(3), cp.Parameter(3), cp.Parameter()
+    cost = cp.sum_squares(x - y) + 2 * cp.transforms.indicator([cp.sum(x) == total])
+    cost += cp.transforms.indicator([x[0] <= 0])
+    problem = cp.Problem(cp.Minimize(cost) if sign > 0 else cp.Maximize(-cost))
+    (value,) = tracked(tensor(4))
+    (found,) = tc.nn.CvxpyLayer(problem, [y, total], [x])(tensor([1, 2, 3]), value)
+    assert_near(found, [0, 1.5, 2.5])
+    assert_near(torch.autograd.grad(found[1], value)[0], 0.5)
+
+
+def test_a_layer_that_was_made_and_called_in_inference_mode_trains():
+    A, b = normal(7, 2), normal(7)
+    with torch.inference_mode():
+        layer = lasso(7, 2)
+        layer(A, b, 0)
+    found = torch.autograd.functional.jacobian(lambda b: layer(A, b, 0)[0], b)
+    assert_near(found, torch.linalg.pinv(A))
+
+
+def priced_fit(**options):
+    x, A, b = cp.Variable(3), cp.Parameter((5, 3)), cp.Parameter(5)
+    weight, cap = cp.Parameter(nonneg=True), cp.Parameter()
+    cost = cp.sum_squares(A @ x - b) + weight * cp.sum(cp.pos(x)) + x[0]
+    rules = [cp.sum(x) <= cap, x >= -1]
+    problem, wanted = cp.Problem(cp.Minimize(cost), rules), [x, rules[0].dual_variables[0]]
+    return tc.nn.CvxpyLayer(problem, [A, b, weight, cap], wanted, **options)
+
+
+@pytest.mark.parametrize("weight", [0, 0.5])
+@pytest.mark.parametrize("batch", [(0,), (2, 0)])
+def test_an_empty_batch_gives_shared_parameters_a_gradient_of_zero(batch, weight):
+    A, weight = tracked(normal(5, 3), tensor(weight))
+    x, price = priced_fit()(A, normal(*batch, 5), weight, 1)
+    assert (x.shape, price.shape) == ((*batch, 3), batch)
+    (x.sum() + price.sum()).backward()
+    assert not A.grad.any() and weight.grad == 0
+
+
+@pytest.mark.parametrize("weight", [0, 0.5])
+@pytest.mark.parametrize(
+    ("place", "value"), [(0, nan), (1, nan), (1, inf), (2, nan), (2, -1), (3, nan), (3, -4)]
+)
+def test_a_failed_problem_adds_nothing_to_a_shared_gradient(place, value, weight):
+    layer, values = priced_fit(on_failure="ignore"), (normal(5, 3), normal(5), weight, -0.5)
+    alone, together = (tracked(*(torch.as_tensor(v, dtype=F64) for v in values)) for _ in range(2))
+    batch = list(together)
+    batch[place] = torch.stack([together[place], torch.full_like(together[place], value)])
+    (x, price), (xs, prices) = layer(*alone), layer(*batch)
+    assert xs[1].isnan().all()
+    (x.square().sum() + price + xs[0].square().sum() + prices[0]).backward()
+    for found, expected in zip(together, alone, strict=True):
+        assert_near(found.grad, expected.grad, 1e-6)

@@ -13,6 +13,7 @@ from ...tolerances import WIDENING
 from .maps import places_in
 
 _DATA = "A", "b", "weights", "l2", "Q", "q", "mu", "lower", "upper", "G", "h", "E", "e", "D", "nu"
+_COSTS = "weights", "l2", "Q", "q", "mu", "nu"
 _NAMES = "a constraint's factor", *["a constraint's side"] * 4
 
 
@@ -33,14 +34,20 @@ class Model(NamedTuple):
     batch: tuple[int, ...]
     options: dict[str, Any]
 
-    def data(self) -> dict[str, Any]:
-        """The parts of the problem, by the names of their maps."""
-        data = {k: self.maps[k](self.inputs, self.like) for k in _DATA if k in self.maps}
+    def data(self, in_costs: list[Tensor] | None = None) -> dict[str, Any]:
+        """The parts of the problem, by the names of their maps. Other inputs may stand `in_costs`,
+        which are the factors of the objective's terms."""
+        data = {
+            name: self.maps[name]((name in _COSTS and in_costs) or self.inputs, self.like)
+            for name in _DATA
+            if name in self.maps
+        }
         if "lower" in data and "upper" in data and (self._eps("lower") or self._eps("upper")):
             gap = (data["lower"] - data["upper"]).detach()
             rounding = 2 * WIDENING * (self._sizes("lower") + self._sizes("upper"))
             crossed = (gap > 0) & (gap <= rounding)
-            data["lower"] = torch.where(crossed, data["upper"], data["lower"])
+            met = data["upper"].detach() + (data["lower"] - data["lower"].detach())
+            data["lower"] = torch.where(crossed, met, data["lower"])  # Each keeps its derivative.
         return data
 
     def solve(self, data: dict[str, Any], with_duals: bool, *more: Term) -> Sequence[Tensor]:

@@ -45,11 +45,9 @@ def solve_at_zero_weights(model: Model, signs: dict[int, int]) -> Sequence[Tenso
     held = model.maps["costs"].magnitudes(fixed, model.like) > 0
     pins = Box(torch.where(held, x, -torch.inf), torch.where(held, x, torch.inf))
     term = Term(pins, model.maps["identity"](fixed, model.like), names=("x",) * 5)
-    alone = quiet._replace(inputs=raised)
-    _, *multipliers = alone.solve(alone.data(), True, term)
+    _, *multipliers = quiet.solve(quiet.data(raised), True, term)
     *changes, reaction = [(v - v.detach()).nan_to_num(0) for v in multipliers]
 
-    model = model._replace(inputs=others)
-    data = model.data()
+    data = model.data(others)  # A weight that is also in a constraint acts there as any input does.
     x, *multipliers = model.solve(data | {"q": data.get("q", 0) - reaction}, True)
     return [x, *[v + change for v, change in zip(multipliers, changes, strict=True)]]
