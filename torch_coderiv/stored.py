@@ -92,8 +92,9 @@ def _packed(*parts: Tensor | None) -> Any:
 def _solve(text: str, *leaves: Any) -> tuple[Tensor, ...]:
     """The solution, the steps, the status, the count of steps, the residual, `u` and `untied`."""
     spec, given = _unpacked(text, leaves)
-    # The start of a barrier problem has one more entry, which is no longer needed.
-    x0, z0, y0 = _split(given.x0[..., :-1] if spec.barrier else given.x0, given.C)
+    # In some releases the start of a barrier problem has one more entry, which is not needed.
+    size = given.f.size + 2 * (given.C.shape[0] if given.C else 0)
+    x0, z0, y0 = _split(given.x0[..., :size] if spec.barrier else given.x0, given.C)
     start = (z0, y0) if spec.barrier else (None, None)
     found = Outcome(*Solve.apply(spec, *start, *leaves_of(given.replace(x0=x0))))
     point, dtype = _packed(*found[:3]), spec.work if spec.barrier else spec.dtype

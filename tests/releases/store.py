@@ -1,4 +1,5 @@
-"""Stores each layer in all three forms. Run it once for a release, with that release installed:
+"""Stores each layer in all three forms, and some gradients as programs. Run it once for a release,
+with that release installed:
 
     python tests/releases/store.py tests/releases/<commit>
 
@@ -10,6 +11,7 @@ import sys
 from pathlib import Path
 
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_coderiv as tc
 
@@ -99,6 +101,55 @@ LAYERS = {
 }
 
 
+def waves(*shape):
+    """Data that rest on no random stream."""
+    return torch.arange(torch.Size(shape).numel()).double().square().sin().view(shape)
+
+
+def penalised():
+    A = waves(5, 4)
+    return lambda v: [
+        tc.box_qp(A @ A.T + torch.eye(5), v, -0.3, 0.3, smoothing=0.05),
+        tc.solve(tc.LeastSquares(A, v), tc.Ball(0.3)).x,
+    ]
+
+
+def with_terms():
+    G = waves(3, 5)
+    Q = G.T @ G + torch.eye(5)
+    return lambda v: [tc.qp(Q, v, G, v[:, :3] / 9, lower=-0.4, smoothing=s) for s in (0, 0.05)]
+
+
+def sparse():
+    import cvxpy as cp
+
+    x, y = cp.Variable(260), cp.Parameter(5)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) - y @ x[:10:2]), [cp.diff(x) <= 0.1])
+    return tc.nn.CvxpyLayer(problem, [y], [x])
+
+
+# A program that holds a backward pass calls operators of its own.
+GRADIENTS = {make.__name__: make for make in (penalised, with_terms, sparse)}
+
+
+def gradient_of(name):
+    layer = GRADIENTS[name]()
+    return torch.func.grad(lambda v: sum((x + 1).square().sum() for x in layer(v)))
+
+
+def save_program(module, input, path):
+    program = torch.export.export(module, (input,))
+    for node in program.graph.nodes:  # It would name the files of whoever ran this.
+        node.meta.pop("stack_trace", None)
+    torch.export.save(program, path)
+
+
+def save_gradient(name, folder):
+    """`export` takes a transform only once that has been traced."""
+    trace = make_fx(gradient_of(name), tracing_mode="fake", _allow_non_fake_inputs=True)
+    save_program(trace(waves(2, 5)), waves(2, 5), folder / f"{name}.gradient.pt2")
+
+
 def objects():
     """An instance of each public class that is not a module. New ones go at the end."""
     solution = tc.solve(tc.Quadratic([[2.0]], [-1.0]))
@@ -119,15 +170,14 @@ def main(folder):
         torch.manual_seed(0)
         layer, input = make().double(), torch.randn(2, *shape, dtype=torch.float64)
         layer.weight.data += 0.2 * torch.randn_like(layer.weight)
-        program = torch.export.export(layer, (input,))
-        for node in program.graph.nodes:  # It would name the files of whoever ran this.
-            node.meta.pop("stack_trace", None)
-        torch.export.save(program, folder / f"{name}.pt2")
+        save_program(layer, input, folder / f"{name}.pt2")
         torch.save(layer, folder / f"{name}.module")
         output = layer(input.requires_grad_())
         (gradient,) = torch.autograd.grad(output.square().sum(), input)
         values = {"input": input, "output": output.detach(), "gradient": gradient}
         torch.save({"state_dict": layer.state_dict(), **values}, folder / f"{name}.pt")
+    for name in GRADIENTS:
+        save_gradient(name, folder)
     (folder / "objects.pickle").write_bytes(pickle.dumps(objects()))
 
 

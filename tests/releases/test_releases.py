@@ -13,6 +13,7 @@ import torch_coderiv as tc
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/objects.pickle"))
 LAYERS = sorted(Path(__file__).parent.glob("*/*.pt"))
+GRADIENTS = sorted(Path(__file__).parent.glob("*/*.gradient.pt2"))
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
@@ -37,6 +38,16 @@ def test_a_stored_layer_gives_the_stored_value_and_gradient(path, form):
     (gradient,) = torch.autograd.grad(output.square().sum(), stored["input"])
     torch.testing.assert_close(output, stored["output"], rtol=0, atol=1e-9)
     torch.testing.assert_close(gradient, stored["gradient"], rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("path", GRADIENTS, ids=lambda v: f"exported-{v.parent.name}-{v.stem}")
+def test_a_stored_backward_pass_gives_todays_gradient_and_can_be_differentiated(path):
+    input, results = store.waves(3, 5)[1:].requires_grad_(), []
+    for gradient in (torch.export.load(path).module(), store.gradient_of(path.name.split(".")[0])):
+        first = gradient(input)
+        results.append((first, *torch.autograd.grad(first.square().sum(), input)))
+    assert all(v.abs().max() > 0.01 for v in results[1])
+    torch.testing.assert_close(*results, rtol=1e-7, atol=1e-7)
 
 
 @every_release
