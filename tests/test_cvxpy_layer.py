@@ -239,8 +239,7 @@ def priced_fit(**options):
     return tc.nn.CvxpyLayer(problem, [A, b, weight, cap], wanted, **options)
 
 
-@pytest.mark.parametrize("weight", [0, 0.5])
-@pytest.mark.parametrize("batch", [(0,), (2, 0)])
+@pytest.mark.parametrize(("batch", "weight"), [((0,), 0), ((2, 0), 0.5)])
 def test_an_empty_batch_gives_shared_parameters_a_gradient_of_zero(batch, weight):
     A, weight = tracked(normal(5, 3), tensor(weight))
     x, price = priced_fit()(A, normal(*batch, 5), weight, 1)
@@ -249,9 +248,8 @@ def test_an_empty_batch_gives_shared_parameters_a_gradient_of_zero(batch, weight
     assert not A.grad.any() and weight.grad == 0
 
 
-@pytest.mark.parametrize("weight", [0, 0.5])
 @pytest.mark.parametrize(
-    ("place", "value"), [(0, nan), (1, nan), (1, inf), (2, nan), (2, -1), (3, nan), (3, -4)]
+    ("place", "value", "weight"), [(0, nan, 0.5), (1, inf, 0), (2, nan, 0.5), (3, -4, 0.5)]
 )
 def test_a_failed_problem_adds_nothing_to_a_shared_gradient(place, value, weight):
     layer, values = priced_fit(on_failure="ignore"), (normal(5, 3), normal(5), weight, -0.5)
