@@ -244,6 +244,8 @@ def _spec(
     if all(v is None for g in penalties for v in parameters_of(g)):  # There is no barrier.
         options = dataclasses.replace(options, smoothing=0.0)
     constraint_eps = max([_eps(given.C, dtype), *[term.eps for term in call.terms]])
+    # Only bounds can conflict by the rounding of their data.
+    bounded = given.h is not None and not (given.h.lower is None and given.h.upper is None)
     return Spec(
         type(f),
         parts_of(given),
@@ -252,7 +254,7 @@ def _spec(
         work,
         data_eps=max(_eps(f.Q, dtype), call.data_eps),
         constraint_eps=constraint_eps
-        if given.C and constraint_eps > torch.finfo(work).eps
+        if bounded and constraint_eps > torch.finfo(work).eps
         else 0.0,
         terms=tuple([(term.C.shape[0], *term.names) for term in draft.terms]),
         intercept=call.intercept,

@@ -55,13 +55,15 @@ class Regularized:
     """A symmetric matrix `M`, given by its `product`, and the `inverse` of `M + diag(shift)`.
 
     Errors and norms are in the units `weight`, in which `M` has entries of about one. The powers
-    of `inverse(shift v)` tend to the projection on the null space of `M`.
+    of `inverse(shift v)` tend to the projection on the null space of `M`. For a saddle point,
+    `primal` is 1 on the variables and 0 on the multipliers.
     """
 
     product: Callable[[Tensor], Tensor]
     inverse: Callable[[Tensor], Tensor]
     shift: Tensor
     weight: Tensor
+    primal: Tensor | float = 1.0
 
     def solve(self, rhs: Tensor, tol: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
         """A solution of `M v = rhs`, and its relative error beyond rounding."""
@@ -69,8 +71,11 @@ class Regularized:
         size = inf_norm(rhs / self.weight) + levels.tiny
 
         def residual(v: Tensor) -> tuple[Tensor, Tensor]:
-            left, rounding = rhs - self.product(v), 4 * levels.eps * (size + self.norm(v))
-            return left, (inf_norm(left / self.weight) - rounding).clamp_(min=0) / size
+            # Multipliers can be huge, and are no terms of the constraints.
+            terms = size + self.norm(v * self.primal).maximum(self.norm(v) * self.primal)
+            left = rhs - self.product(v)
+            beyond = (left / self.weight).abs().sub_(terms, alpha=4 * levels.eps)
+            return left, beyond.amax(1, keepdim=True).clamp_(min=0) / size
 
         return refined(self.inverse(rhs), lambda v, left: v + self.inverse(left), residual, tol)
 
@@ -84,7 +89,7 @@ class Regularized:
                 break
             null = self.null_part(self.inverse(rhs), levels.noise) * outside
             if not round_:  # It may instead be a direction whose curvature the shift hides.
-                leak = (inf_norm(self.product(null) / self.weight) / self.norm(null)).nan_to_num(0)
+                leak = self._leak(null)
             rhs = rhs - self.shift * self._purified(null)
             rhs = rhs * (inf_norm(rhs / self.weight) > levels.eps * size)
             v, error = self.solve(rhs)
@@ -112,6 +117,15 @@ class Regularized:
             if not ((size > floor) & (self.norm(v - before) > _SETTLED * size)).any():
                 break
         return (v * (size > floor)).masked_fill(two_norm(v * self.weight) > 2 * length, torch.nan)
+
+    def _leak(self, null: Tensor) -> Tensor:
+        """How far a vector is from the null space. For constraints that are only nearly dependent
+        that is the square of what their multipliers alone show."""
+        whole, of_multipliers = (
+            (inf_norm(self.product(v) / self.weight) / self.norm(null)).nan_to_num(0)
+            for v in (null, null * (1 - self.primal))
+        )
+        return whole.maximum(of_multipliers * (of_multipliers > precision(null.dtype).half))
 
     def _purified(self, null: Tensor) -> Tensor:
         """Refined as a solution of `M v = 0`. It can be so long that what `null_part` leaves of the

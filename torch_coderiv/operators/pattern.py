@@ -7,10 +7,14 @@ from torch import Tensor
 
 from .base import Operator
 from .dense import Dense
+from .diagonal import Diagonal
 from .sparse import Compressed
 
 # Odd multipliers, from SplitMix64, that spread the bits of a column's number and of an entry.
 _SPREAD, _MIX = 0x2545F4914F6CDD1D, 0x14057B7EF767814F
+# A number with no more significant bits was written, or is what a cancellation has left. One that
+# was rounded has them all.
+_SHORT_BITS = 12
 
 
 class Singletons(NamedTuple):
@@ -19,6 +23,18 @@ class Singletons(NamedTuple):
     found: Tensor
     column: Tensor
     value: Tensor
+
+
+def is_long(values: Tensor) -> Tensor:
+    """Which numbers have so many significant bits that they may have been rounded."""
+    return (values.frexp().mantissa * 2**_SHORT_BITS).frac().abs() > 0
+
+
+def may_be_rounded(matrix: Operator) -> bool:
+    """Whether rounding may have raised the rank. Differences and incidences are exact."""
+    if isinstance(matrix, Dense | Compressed):
+        return bool(is_long(matrix.data if matrix.dense else matrix.entries()[0]).any())
+    return not isinstance(matrix, Diagonal)
 
 
 def shared_if_equal(matrix: Operator) -> Operator:

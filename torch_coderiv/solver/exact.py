@@ -10,6 +10,7 @@ from ..linalg.saddle.exact import solve_saddle
 from ..losses import QuadraticForm
 from ..operators import Dense, Hessian, gram_of
 from ..operators.constraints import matched
+from ..operators.pattern import may_be_rounded
 from ..penalties import ProxJacobian
 from ..penalties.jacobian import group_sums
 from ..problems import Point
@@ -87,7 +88,9 @@ def _with_constraints(system: NewtonSystem) -> tuple[Point, int]:
     faces = [v.replace(free=v.free.expand(len(zero), -1)) for v in faces]
     parts = [zero if v is None else v for v in (rhs.x, rhs.z, rhs.y)]
     eps = precision(zero.dtype).eps
-    rest = C, design, faces, parts, system.valid, max(system.data_eps, system.constraint_eps, eps)
+    roundings = (Q.matrix, system.data_eps), (C, system.constraint_eps)
+    data_eps = max([eps, *[own for M, own in roundings if own > eps and may_be_rounded(M)]])
+    rest = C, design, faces, parts, system.valid, data_eps
     w, failures = solve_saddle(Q, *rest)
     if failures and not design and isinstance(Q.matrix, Dense):  # It may be a little indefinite.
         f = QuadraticForm(Q, torch.zeros_like(rhs.x), max(system.making_eps, eps), False, eps)

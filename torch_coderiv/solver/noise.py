@@ -9,21 +9,18 @@ from torch import Tensor
 
 from ..batch import any_entry
 from ..methods.results import Results
-from ..operators.pattern import split_by_size
+from ..operators.pattern import is_long, split_by_size
 from ..problems import Point, Statement
 from ..problems.scaling import typical
 from ..tolerances import NOISE_OF_ZERO, precision
 from .rewriting import Rewriting, with_sides
-
-# A difference that has cancelled to so little keeps no more bits than this. A tail has them all.
-_BITS = 12
 
 
 def without_plain_noise(given: Statement) -> Rewriting | None:
     """For presolve: zero for the tiny sides of a problem, if a cancellation has plainly left all
     of them, and no bound of `x` is tiny too."""
     tiny, least = _tiny_sides(given)
-    doubts = [(v.frexp().mantissa * 2**_BITS).frac() != 0 for v in tiny]
+    doubts = [is_long(v) for v in tiny]
     doubts += [(v.abs() < least) & (v != 0) for v in _bounds(given)]
     plain = ~any_entry(torch.cat(doubts, 1))
     tiny = [v * plain for v in tiny]

@@ -19,7 +19,7 @@ from torch import Tensor
 from ..batch import gather, indices_where, joined
 from ..operators import Diagonal, Operator
 from ..operators.constraints import matched
-from ..operators.pattern import fingerprints, select_rows, singletons
+from ..operators.pattern import fingerprints, is_long, may_be_rounded, select_rows, singletons
 from ..penalties import L1, Box, CappedSimplex, Polyhedral, Simplex
 from ..penalties.base import map_parameters
 from ..problems import Point, Statement
@@ -37,11 +37,18 @@ def in_working_form(given: Statement) -> Statement:
         h = map_parameters(given.h, lambda v: v.expand(-1, m))
         d = None if given.d is None else given.d.expand(-1, m)
         given = given.replace(f=given.f.replace(hessian=hessian), g=g, C=C, h=h, d=d)
+        if given.constraint_eps and not _has_rounded_constraints(given):
+            given = given.replace(constraint_eps=0.0)
     # Every simplex of a `Quadratic` arrives with caps, for any masked entries of `q`.
     idle_caps = type(given.g) is CappedSimplex and given.g.upper.isposinf().all()
     return given.replace(
         f=given.f.symmetrised(), g=Simplex(given.g.total) if idle_caps else given.g
     )
+
+
+def _has_rounded_constraints(given: Statement) -> bool:
+    sides = given.g.lower, given.g.upper, given.h.lower, given.h.upper, given.d, given.side_terms
+    return may_be_rounded(given.C) or any(is_long(v).any() for v in sides if v is not None)
 
 
 def presolve(given: Statement) -> Rewriting | None:

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, dot, indices_where, inf_norm, probe, put, take, two_norm
+from ..batch import any_entry, dot, indices_where, inf_norm, probe, put, ratio, take, two_norm
 from ..linalg.cholesky import Cholesky
 from ..losses import Fit, QuadraticForm
 from ..operators import Dense, Diagonal, Hessian
@@ -27,8 +27,8 @@ from .subgradients import Subgradients
 
 # The ridge that stops a push along a flat direction, on a unit diagonal.
 _RIDGE = 1e-7
-# However small the weight of a kink is, a tie is within this share of it.
-_OF_KINK = 1e-4
+# However small the weight of a kink is, a tie is within this share of it. So it is of a cost.
+_OF_KINK = _OF_COST = 1e-4
 # Each round frees at least one coordinate, and as a rule all that are left.
 _MOST_ROUNDS = 8
 
@@ -49,6 +49,9 @@ def leaving_at_no_cost(given: Statement, blocks: Sequence[Subgradients]) -> list
     """A mask for each block, of `x` and of any `z`."""
     given = in_working_form(given.replace(f=given.f.formed()))
     ties, freed = tied(blocks), [torch.zeros_like(block.active) for block in blocks]
+    if given.C is not None:
+        each = zip(ties, blocks, _bearing_costs(given, blocks), strict=True)
+        ties = [_unless_bearing(*own) for own in each]
     going = any_entry(torch.cat([falls | rises for falls, rises in ties], 1))
     going = going & ~_is_definite(given.f.hessian, given.f.q)
     for _ in range(_MOST_ROUNDS):
@@ -68,6 +71,22 @@ def leaving_at_no_cost(given: Statement, blocks: Sequence[Subgradients]) -> list
             going, problems, any_entry(torch.cat(leaving, 1)) & any_entry(torch.cat(left, 1))
         )
     return freed
+
+
+def _bearing_costs(given: Statement, blocks: Sequence[Subgradients]) -> list[Tensor]:
+    """For each block, the share of a flat variable's cost that a unit of its multiplier bears.
+    Without curvature nothing tells that variable's unit, so its cost may look like rounding."""
+    s, y = (v.multiplier for v in blocks)
+    cost, terms = (s + given.C.rmv(y)).abs(), s.abs() + given.C.magnitudes.rmv(y.abs())
+    share = ratio(ratio(cost, terms), terms) * (given.f.hessian.diagonal(s) == 0)
+    return [share, given.C.magnitudes.mv(share)]
+
+
+def _unless_bearing(
+    ways: tuple[Tensor, Tensor], block: Subgradients, share: Tensor
+) -> tuple[Tensor, Tensor]:
+    below, above = ((block.multiplier - end).abs() * share for end in (block.least, block.most))
+    return ways[0] & (below <= _OF_COST), ways[1] & (above <= _OF_COST)
 
 
 def ways_off_ties(g: Penalty, u: Tensor, step: Tensor) -> Tensor:

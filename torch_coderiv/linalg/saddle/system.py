@@ -114,7 +114,8 @@ class SaddleSystem:
 
 def _factorised(system: Condensed, form: Form, regularization: float) -> tuple[Regularized, Tensor]:
     factor, weight = form(system, regularization), system.shift(1.0).abs().sqrt()
-    return Regularized(system.product, factor.solve, factor.shift, weight), factor.pivot
+    primal = (torch.arange(weight.shape[1], device=weight.device) < system.C.shape[1]).to(weight)
+    return Regularized(system.product, factor.solve, factor.shift, weight, primal), factor.pivot
 
 
 def _is_regular(pivot: Tensor) -> bool:
