@@ -104,7 +104,7 @@ def test_inductor_with_transposed_inputs():
 
 def test_cuda_graphs_are_told_to_leave_every_operator_out():
     ops = torch.ops.torch_coderiv
-    for operator in (ops.solve.default, ops.solve.full, ops.inverse.default, ops.inverse.wide):
+    for operator in (ops.solution.default, ops.solve_newton.default, ops.solve.full):
         assert torch.Tag.cudagraph_unsafe in operator.tags
 
 

@@ -124,12 +124,12 @@ def test_vmap_over_the_start_alone():
 
 def test_vmap_is_one_solve_and_one_backward_solve(monkeypatch):
     Q, q, calls = definite(4), draw(3, 5, 4), []
-    for owner, name in ((tc.autograd.function, "solve_batch"), (tc.linalg.ExactSolver, "solve")):
+    for owner, name in ((tc.autograd.function, "solve"), (tc.linalg.ExactSolver, "solve")):
         original = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *a, f=original, n=name: calls.append(n) or f(*a))
     gradient = func.grad(lambda q: tc.box_qp(Q, q, -0.5, 0.5).square().sum())
     func.vmap(func.vmap(gradient))(q)
-    assert calls == ["solve_batch", "solve"]
+    assert calls == ["solve", "solve"]
 
 
 @pytest.mark.parametrize("layout", [torch.sparse_csr, torch.sparse_coo])

@@ -58,10 +58,6 @@ def _is_iterated(problem: Problem, loop: Loop) -> bool:
     return not is_direct(problem.f.hessian)
 
 
-def _is_quadratic(problem: Problem, loop: Loop) -> bool:
-    return problem.f.fit is None
-
-
 def _has_barrier(problem: Any, loop: Loop) -> bool:
     penalties = (problem.g, problem.h) if isinstance(problem, Constrained) else (problem.g,)
     return problem.polyhedral and any(g.has_kinks_or_bounds for g in penalties)
@@ -113,8 +109,7 @@ _FALLBACKS = (
     ),
     RESOLVE,
     # It is slower, but it takes any penalty, and its Newton systems are never singular.
-    # Least squares has the same method on `A` itself still to come.
-    Stage(starts.proximal_point, Budget(400, 50, 25), when=_is_quadratic),
+    Stage(starts.proximal_point, Budget(400, 50, 25), above=_beyond_refinement),
 )
 COLD: tuple[Stage, ...] = (
     # Nearly parallel columns defeat first-order steps, but their solutions are sparse.

@@ -1,5 +1,6 @@
 """The face on which the derivative is taken, where it cannot simply be read off the solution."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -37,6 +38,11 @@ class Solved:
     model: Statement[Loss]
     point: Point
     found: Outcome
+
+    @functools.cached_property
+    def untied(self) -> bool:
+        """Whether the host knows that no problem has a tie."""
+        return are_plain((self.found.untied,)) and bool(self.found.untied.all())
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,12 +92,11 @@ def with_ties_freed(
     """Under bounds and kinks, frees the active coordinates that can leave at no cost, and
     `with_basis` those outside a basis. Only the `doubtful` problems are examined, if those are
     known."""
-    untied = at.found.untied
     if at.spec.barrier or not isinstance(faces[-1].penalty, Polyhedral | BoundedGroups):
         return faces
-    if not with_basis and are_plain((untied,)) and untied.all():
+    if not with_basis and at.untied:
         return faces
-    own: list[Any] = [untied if with_basis else None]
+    own: list[Any] = [at.found.untied if with_basis else None]
     for place, face in enumerate(faces):
         value = face.value if face.u is None else face.penalty.prox(face.u, face.step)
         dual = at.given.f.masked(dual_of(at, place), torch.nan)

@@ -79,7 +79,7 @@ def _solve(at: Solved, rhs: Point, with_basis: bool) -> tuple[list[Face], Point]
         faces = with_ties_freed(at, _faces(at, snaps=True), with_basis, None)
         return faces, solve_newton(spec, at.model, faces, rhs)
     faces = _faces(at, snaps=on_cpu)
-    if on_cpu and not untied.all():
+    if on_cpu:
         faces = with_ties_freed(at, faces, False, None)
     w, solved = solve_if_regular(spec, at.model, faces, rhs, with_basis)
     solved = solved if on_cpu else solved & untied
@@ -113,6 +113,7 @@ def _faces(at: Solved, snaps: bool) -> list[Face]:
     A solve for a narrower dtype stops early. If this `snaps`, its error keeps nothing off a tie.
     """
     spec, found, faces = at.spec, at.found, []
+    snaps = snaps and spec.dtype != spec.work and not at.untied
     variables = [(at.given.g, found.x, found.x_step, found.x_u)]
     variables += [(at.given.h, found.z, found.z_step, found.z_u)] if at.given.C else []
     for place, (g, value, step, u) in enumerate(variables):
@@ -123,7 +124,7 @@ def _faces(at: Solved, snaps: bool) -> list[Face]:
             P = barrier_jacobian(g, value, step, spec.options.smoothing)
             faces.append(Face(g, value, step, ProxJacobian(P)))
         else:
-            value = _snapped(value, spec.dtype) if snaps and spec.dtype != spec.work else value
+            value = _snapped(value, spec.dtype) if snaps else value
             faces.append(Face(g, value, step, ProxJacobian(g.free_at(value))))
     return faces
 

@@ -72,15 +72,12 @@ def newton_product(model: Statement[Loss], w: Point, place: int) -> Tensor:
 
 def data_pullback(given: Statement[Loss], point: Point, w: Point, wanted: Leaves) -> dict[str, Any]:
     """The gradients of `-w . (grad f(x) + C'y, -y, C x + d - z)` in the data that are `wanted`."""
-    along_x = -w.x
-    found = given.f.pullback(along_x, point.x, wanted)
+    found = given.f.pullback(w.x, point.x, wanted)
     if wanted.d:
         found["d"] = -w.y
     if any(wanted.C):
-        left, right = (point.y, -w.y), (along_x, point.x)
-        found["C"] = given.C.pullback(
-            *[torch.stack(torch.broadcast_tensors(*v)) for v in (left, right)]
-        )
+        left, right = (point.y.expand_as(w.y), w.y), (w.x, point.x.expand_as(w.x))
+        found["C"] = given.C.pullback(-torch.stack(left), torch.stack(right))
     return found
 
 
@@ -150,7 +147,7 @@ def _forward(spec: Spec, *tensors: Any) -> Sequence[Tensor | None]:
             "raise" if spec.options.on_failure == "raise" else "warn",
         )
     w = _unflattened(w, batch)
-    return [None if v is None else model.f.masked(v) for v in (w.x, w.z, w.y)]
+    return [None if v is None else model.f.masked(v).contiguous() for v in (w.x, w.z, w.y)]
 
 
 def _fake(spec: Spec, *tensors: Any) -> Sequence[Tensor | None]:
@@ -232,7 +229,7 @@ def _pullback(
     # Without its linear parts, the gradient of the loss at `w` is `Q w`.
     linear = model.replace(f=model.f.replace(b=w.x.new_zeros(1)))
     wanted = spec.named(needs[_OWN:])._replace(b=False, q=False)
-    gradients = data_pullback(linear, w, solved, wanted) | {"q": None}
+    gradients = data_pullback(linear, w, solved, wanted)
     return own + spec.fitted(gradients, tensors[_OWN:], needs[_OWN:])
 
 

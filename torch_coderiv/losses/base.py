@@ -111,25 +111,25 @@ class Loss(Batched):
         return self
 
     def pullback(self, w: Tensor, x: Tensor, wanted: Any) -> dict[str, Any]:
-        """The gradients of `w . grad f(x)` in the parts that are `wanted`, by their names."""
-        found: dict[str, Any] = {"q": w}
+        """The gradients of `-w . grad f(x)` in the parts that are `wanted`, by their names."""
+        found: dict[str, Any] = {"q": -w if wanted.q else None}
         if wanted.l2:
-            found["l2"] = w * x
+            found["l2"] = -w * x
         if any(wanted.Q):
-            found["Q"] = self.Q.pullback(torch.stack([half := w / 2, x]), torch.stack([x, half]))
+            found["Q"] = self.Q.pullback(torch.stack([half := w / -2, x]), torch.stack([x, half]))
         if not (wanted.b or wanted.weights or any(wanted.A)):
             return found
         change = self.image(w)
         if wanted.b:
-            found["b"] = -self.weighted(change)
+            found["b"] = self.weighted(change)
         if wanted.weights or any(wanted.A):
             u = self.predictions(x)
             slopes = self.slope(u, self.masked(self.b))
         if wanted.weights:
-            found["weights"] = slopes * change
+            found["weights"] = -slopes * change
         if any(wanted.A):
             left = self.weighted(torch.stack([slopes, self.curved(u, change)]))
-            found["A"] = self.A.pullback(left, torch.stack([w, x]))
+            found["A"] = self.A.pullback(-left, torch.stack([w, x]))
         return found
 
     def hessian(self, batch: Shape, dtype: torch.dtype, explicit: bool) -> Hessian:

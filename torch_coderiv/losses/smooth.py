@@ -125,7 +125,7 @@ class SmoothLoss(NonlinearLoss):
 
     def pullback(self, w: Tensor, x: Tensor, wanted: Any) -> dict[str, Any]:
         x = self._off_singularities(x)
-        return {"A": vjp(lambda *tensors: self._evaluate(x, *tensors)[1], self.A.leaves, w)}
+        return {"A": vjp(lambda *tensors: self._evaluate(x, *tensors)[1], self.A.leaves, -w)}
 
     def _products(self, x: Tensor, tensors: Sequence[Tensor]) -> Callable[[Tensor], Tensor]:
         """Autograd's Hessian at `x`, as a function."""
