@@ -101,6 +101,7 @@ def _solve(text: str, *leaves: Any) -> tuple[Tensor, ...]:
     step = _packed(found.x_step, found.z_step, given.C and found.z_step.reciprocal())
     if found.x_u is not None:
         u = _packed(found.x_u, found.z_u, given.C and found.y * (not spec.barrier))
+        u = u.isinf().to(u.dtype) if spec.barrier else u  # The bounds that were dropped.
     else:
         u = point[..., : 0 if dtype == spec.work else None].clone()
     status, iterations, residual, untied = (v[..., 0] for v in found[3:7])

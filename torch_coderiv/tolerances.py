@@ -1,4 +1,4 @@
-"""Every tolerance, with its reason.
+"""The tolerances of the certificate, and those that several modules share.
 
 All are relative, and apply to a problem that is scaled to a unit diagonal.
 `termination/optimality.py` defines the residual that `Tolerances` bound.
@@ -60,6 +60,7 @@ class Tolerances(NamedTuple):
         stall_tol: Below this, a few steps without progress mean that rounding has the last word.
         chosen: Whether the user chose `tol`.
         eps: The rounding unit of the arithmetic.
+        conic: Whether a point that is right in norm is acceptable.
     """
 
     tol: float
@@ -67,6 +68,7 @@ class Tolerances(NamedTuple):
     stall_tol: float
     chosen: bool
     eps: float
+    conic: bool = False
 
     @staticmethod
     def of(tol: float | None, work: torch.dtype, result: torch.dtype) -> "Tolerances":
@@ -89,7 +91,18 @@ class Tolerances(NamedTuple):
     @property
     def unresolved(self) -> float:
         """The rank of a point that is right in norm, but not yet entry by entry."""
+        if self.conic:
+            return min(self.acceptable_tol, max(5 * self.tol, CONIC_NEAR_MISS / 1000))
         return 2 * self.acceptable_tol
+
+    @property
+    def for_cones(self) -> "Tolerances":
+        """With cones or groups, a point that cannot be made exact is accepted sooner."""
+        own = self.for_constraints
+        accepted = own.acceptable_tol if own.chosen else max(own.acceptable_tol, CONIC_NEAR_MISS)
+        return own._replace(
+            acceptable_tol=accepted, stall_tol=max(accepted, own.stall_tol), conic=True
+        )
 
     @property
     def far(self) -> float:
@@ -161,13 +174,13 @@ OBJECTIVE_TOL = 1e-3
 CONSTRAINED_ROUNDINGS = 256
 # A solve with A'A that magnifies by no more than this is as accurate as one by QR need be.
 MOST_CONDITION = {torch.float64: 1e5, torch.float32: 1e3}
-# The share of the way to the boundary that an interior-point step may go.
-INTERIOR_CAUTION = 0.995
 # At the default tolerance a constrained problem's residual may be this many times larger.
 CONSTRAINED_SLACK = 5.0
 # With constraints, the residual that is accepted where rounding stops progress. The share of the
 # objective that the violations may then be worth is that over the second number.
 NEAR_MISS, OBJECTIVE_WEIGHT = 1e-9, 0.1
+# With cones or groups, that of a point which is judged in norm and by its duality gap.
+CONIC_NEAR_MISS = 1e-8
 # The share of the objective's slopes that may be lost where large terms cancel.
 CANCELLATION = 1e-4
 # Constraints that conflict by float32's rounding are widened by this share of their terms.

@@ -13,12 +13,16 @@ from torch import Tensor
 from ..batch import inf_norm
 from ..linalg import Reduced
 from ..methods.loop import State
-from ..penalties import Polyhedral, ProxJacobian
-from ..problems import Block, Constrained, Point, Problem
+from ..penalties import BoundedGroups, Polyhedral, ProxJacobian
+from ..penalties.spectral import Spectral
+from ..problems import Block, Point, Problem
 from ..tolerances import precision
 
 # Where directions are iterated for, each step gains this many digits.
 _DIRECTION_TOL = 1e-10
+# Where the face is degenerate, each step spreads the noise that is left over the zeros. So this one
+# step takes out every entry that is within the rounding of the largest.
+_SWEEP = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,24 +57,28 @@ class ActiveSet(State):
         keeps_face = self.keeps_face or problem.scaling.diagonal is not None
         if keeps_face and not self.keeps_face:
             point = problem.shifted_to(point, self.proposal.x)
-        faces = [_linearised(block, keeps_face) for block in _significant(problem, point)]
+        faces = [
+            (_of_blocks if isinstance(block.penalty, BoundedGroups) else _linearised)(
+                block, keeps_face
+            )
+            for block in _significant(problem, point)
+        ]
         reduced, descents, moves, targets = zip(*faces, strict=True)
-        settings: dict[str, Any] = {
-            "beyond_rounding": not self.thorough,
-            "weighted": self.steps > 0,
-        }
-        settings |= {} if isinstance(problem, Constrained) else {"tol": _DIRECTION_TOL}
-        d = self.problem.newton_system(point, reduced, self.shift, **settings)(descents, moves)[0]
+        gaps = [-gap for gap in problem.gaps(point, beyond_rounding=not self.thorough)]
+        settings: dict[str, Any] = {"weighted": self.steps > 0} if gaps else {"tol": _DIRECTION_TOL}
+        solve = self.problem.newton_system(point, reduced, self.shift, **settings)
+        d = solve([*descents, *gaps], moves)[0]
         d = d.combined(d, lambda v, _: v.nan_to_num(0, 0, 0))
         iterate = (
-            _without_noise(problem, point, d, reduced, targets)
+            _without_noise(problem, point, d, targets, self.steps == _SWEEP)
             if problem.entrywise
             else problem.moved(point, d)
         )
         # Free coordinates stay where the step put them: the prox would add the gradient's rounding.
-        values = [block.on_face()[1] for block in problem.blocks(iterate)]
-        if problem.entrywise and problem.polyhedral:
-            values = [block.penalty.project(block.value) for block in problem.blocks(iterate)]
+        values = [
+            block.penalty.flat().project(block.value) if problem.entrywise else block.on_face()[1]
+            for block in problem.blocks(iterate)
+        ]
         proposal = problem.with_values(iterate, values)
         return self.replace(
             iterate=iterate,
@@ -88,13 +96,17 @@ def _significant(problem: Problem, point: Point) -> list[Block]:
     if not problem.entrywise:
         return problem.blocks(point)
     return [
-        block.without(rounding) if isinstance(block.penalty, Polyhedral) else block
+        block.without(rounding)
         for block, rounding in zip(problem.blocks(point), problem.rounding(point), strict=True)
     ]
 
 
 def _without_noise(
-    problem: Problem, point: Point, d: Point, reduced: Sequence[Reduced], targets: Sequence[Tensor]
+    problem: Problem,
+    point: Point,
+    d: Point,
+    targets: Sequence[Tensor],
+    sweeps: bool,
 ) -> Point:
     """The end of the step, with zeros for the entries that are no more than its error.
 
@@ -103,34 +115,36 @@ def _without_noise(
     """
     end, level, blocks = point + d, precision(d.x.dtype).regularization, problem.blocks(point)
     roots = [block.scale.sqrt() for block in blocks]
-    primal = torch.cat([inf_norm(v * root) for v, root in zip((d.x, d.z), roots, strict=False)], 1)
+    large, share = (end, precision(d.x.dtype).noise) if sweeps else (d, level)
+    sizes = [inf_norm(v * root) for v, root in zip((large.x, large.z), roots, strict=False)]
+    primal = torch.cat(sizes, 1)
 
     def cleaned(value: Tensor, change: Tensor, size: Tensor) -> Tensor:
         return value.masked_fill(
-            value.abs() <= (level * size).maximum(level**0.5 * change.abs()), 0
+            value.abs() <= (share * size).maximum(level**0.5 * change.abs()), 0
         )
 
     values = []
-    for target, root, part, value, change in zip(
-        targets, roots, reduced, (end.x, end.z), (d.x, d.z), strict=False
+    for target, root, value, change in zip(
+        targets, roots, (end.x, end.z), (d.x, d.z), strict=False
     ):
         value = cleaned(value, change, inf_norm(primal) / root)
-        values.append(torch.where(part.free, value, target))
+        values.append(torch.where(target.isnan(), value, target))
     if d.y is not None:
-        end = end.replace(y=cleaned(end.y, d.y, inf_norm(d.y / roots[1]) * roots[1]))
+        end = end.replace(y=cleaned(end.y, d.y, inf_norm(large.y / roots[1]) * roots[1]))
     return problem.with_values(end, values)
 
 
 def _linearised(block: Block, keeps_face: bool) -> tuple[Reduced, Tensor, Tensor, Tensor]:
     """The face's part of the Newton matrix, the right-hand side, the move on to the face, and where
-    that ends."""
+    that ends, which is NaN for what is free to go on."""
     g, least = block.penalty, block.least_subgradient() if keeps_face else None
     if least is not None:
         if isinstance(g, Polyhedral):
             P = ProxJacobian(g.free_at(block.value))
         else:
             P = block.jacobian(block.value - block.step * (block.gradient - least))
-        return block.reduced(P), -P(least), 0 * least, block.value
+        return block.reduced(P), -P(least), 0 * least, _held(block.value, P)
     iterate = block.iterate()
     P = (
         ProxJacobian(g.free_at(iterate.v))
@@ -141,4 +155,20 @@ def _linearised(block: Block, keeps_face: bool) -> tuple[Reduced, Tensor, Tensor
     # On the face this is `-r / step`, without the rounding of a difference of points.
     least = block._replace(value=iterate.v).least_subgradient()
     descent = iterate.r / block.step if least is None else -least
-    return block.reduced(P), descent + move / block.step, move, iterate.v
+    return block.reduced(P), descent + move / block.step, move, _held(iterate.v, P)
+
+
+def _of_blocks(block: Block, keeps_face: bool) -> tuple[Reduced, Tensor, Tensor, Tensor]:
+    """The same for `z` with cones or groups among its bounds and kinks. Their prox tells their
+    face."""
+    h, iterate, curved = block.penalty, block.iterate(), block.penalty.curved()
+    flat, descent, move, target = _linearised(block._replace(penalty=h.flat()), keeps_face)
+    P = Spectral.of(block.jacobian(iterate.u))
+    P = P.replace(diagonal=torch.where(curved, P.diagonal, flat.free))
+    move = torch.where(curved, iterate.r - P(iterate.r), move)
+    descent = torch.where(curved, (iterate.r + move) / block.step, descent)
+    return block.reduced(P), descent, move, target.masked_fill(curved, torch.nan)
+
+
+def _held(value: Tensor, P: ProxJacobian) -> Tensor:
+    return value.masked_fill(P.diagonal > 0, torch.nan)

@@ -1,10 +1,12 @@
-"""The slacks and multipliers of the interior-point method, for bounds and for the kinks of `|x|`.
+"""The inequalities of the interior-point method: their protocol, bounds, and the kinks of `|x|`.
 
-On the central path, every slack times its multiplier equals the barrier's weight.
+Each has a slack `s` and a multiplier `m`. On the central path of the weight `w`, `m = w centre(s)`.
+A step solves the linear equation `dm + H ds = aim`, where the scaling `H` maps `s` to `m`.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,20 +14,58 @@ from torch import Tensor
 from ..batch import Batched
 from ..penalties import Polyhedral
 
+P = TypeVar("P", bound="Pairs")
 
-@dataclass(frozen=True, eq=False)
-class Barrier(Batched, ABC):
-    """Inequalities on the variable of one `block`. The tensors are `(problems, kinds, n)`.
 
-    `exists` is 1 where the inequality does. Elsewhere its slack and its multiplier stay 1.
-    `share` is its part of the barrier's weight, which is small where the variable must be.
-    """
+class Motion(NamedTuple):
+    """The changes of a barrier's slacks and multipliers."""
 
-    block: int
     slack: Tensor
     multiplier: Tensor
-    exists: Tensor
-    share: Tensor | float = field(default=1.0, kw_only=True)
+
+    def plus(self, other: "Motion | Pairs", factor: Tensor) -> "Motion":
+        """This one, and each problem's `factor` times the `other`."""
+        return Motion(
+            torch.addcmul(self.slack, factor[:, None], other.slack),
+            torch.addcmul(self.multiplier, factor[:, None], other.multiplier),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs(Batched):
+    """Slacks and multipliers, with three dimensions. Here they are numbers that stay positive.
+
+    Attributes:
+        share: Each pair's part of the barrier's weight, which is small where a value must be. It
+            is zero, and so is the multiplier, where a problem has no such pair.
+        degree: Each problem's `s'm` on the central path of the weight 1.
+    """
+
+    slack: Tensor
+    multiplier: Tensor
+    share: Tensor
+    degree: Tensor
+
+    def centre(self) -> Tensor:
+        """Minus the gradient of the barrier function."""
+        return self.share / self.slack
+
+    def correction(self, affine: Motion) -> Tensor:
+        """What the linear equation misses of the multipliers' change in that motion."""
+        return affine.slack * affine.multiplier / self.slack
+
+    def approach(self, motion: Motion) -> Tensor:
+        """The inverse of the step that reaches the boundary. It is not positive if none does."""
+        rates = torch.fmin(motion.slack / self.slack, motion.multiplier / self.multiplier)
+        return -rates.flatten(1).amin(1, keepdim=True)
+
+    def moved(self: P, t: Tensor, motion: Motion) -> P:
+        """After a step of length `t`."""
+        return self.replace(**Motion(self.slack, self.multiplier).plus(motion, t)._asdict())
+
+
+class Barrier(Pairs, ABC):
+    """The pairs of inequalities on the `values`, which are `x` and then any `z`."""
 
     @abstractmethod
     def subgradient(self) -> Tensor:
@@ -33,120 +73,126 @@ class Barrier(Batched, ABC):
 
     @abstractmethod
     def curvature(self) -> Tensor:
-        """The derivative of `subgradient` in `x`, once the slacks are eliminated."""
+        """The derivative of `subgradient` in the values, once the slacks are eliminated."""
 
     @abstractmethod
-    def offset(self, x: Tensor, wanted: Tensor) -> Tensor:
-        """The change of `subgradient` that changes the products by `wanted` while `x` stays."""
+    def offset(self, aim: Tensor) -> Tensor:
+        """The change of `subgradient` that meets the `aim` while the values stay."""
 
     @abstractmethod
-    def motion(self, x: Tensor, dx: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        """The changes of the slacks and the multipliers that go with `dx`."""
+    def motion(self, d: Tensor, aim: Tensor) -> Motion:
+        """That which meets the `aim` while the values change by `d`."""
 
     @abstractmethod
-    def rounded(self, x: Tensor, active: Tensor) -> Tensor:
-        """`x`, put where the `active` slacks are zero."""
+    def rounded(self, values: Tensor, affine: Motion) -> Tensor:
+        """The `values`, put on the boundary wherever the predictor is heading for it."""
 
-    def products(self) -> Tensor:
-        """Each slack times its multiplier, over its share, or zero where there is none."""
-        return self.slack * self.multiplier * self.exists / self.share
-
-    def moved(self, t: Tensor, d_slack: Tensor, d_multiplier: Tensor) -> "Barrier":
-        """After a step of length `t`."""
-        return self.replace(
-            slack=torch.addcmul(self.slack, t[:, None], d_slack),
-            multiplier=torch.addcmul(self.multiplier, t[:, None], d_multiplier),
-        )
+    @abstractmethod
+    def anchored(self, values: Tensor) -> Tensor:
+        """The `values` as small slacks tell them. Else the rounding of a distant start would stay
+        between the two, and move the boundary."""
 
 
 @dataclass(frozen=True, eq=False)
-class Bounds(Barrier):
-    """The slacks are `x - lower` and `upper - x`. `sign` is their derivative in `x`, or zero."""
+class Linear(Barrier):
+    """Two linear inequalities on each value: the tensors are `(problems, 2, values)`. The slack of
+    one that is absent stays 1. A slack under `small` has more digits than its value."""
+
+    small: Tensor
+
+    def _vanishing(self, affine: Motion) -> Tensor:
+        """Tapia's indicators, which do not depend on any scale: the predictor takes the slack of an
+        active inequality to zero, and the multiplier of any other."""
+        return affine.slack < self.slack / -2
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds(Linear):
+    """The slacks are `v - lower` and `upper - v`. `sign` is their derivative in `v`, or zero."""
 
     sign: Tensor
-    sides: list[Tensor]
+    sides: Tensor
 
     @staticmethod
-    def centred(block: int, g: Polyhedral, x: Tensor, margin: Tensor, level: Tensor) -> "Bounds":
-        """At an `x` that is `margin` inside, or pinned if that is zero, with products of
-        `level`."""
-        sides = [
-            (bound, sign) for bound, sign in ((g.lower, 1), (g.upper, -1)) if bound is not None
-        ]
-        slack = torch.stack([(sign * (x - bound)).maximum(margin) for bound, sign in sides], 1)
-        signs = torch.stack([sign * ((margin > 0) & bound.isfinite()) for bound, sign in sides], 1)
-        exists, signs = signs != 0, signs.to(x.dtype)
-        slack, multiplier = (torch.where(exists, v, 1) for v in (slack, level[:, None] / slack))
-        return Bounds(block, slack, multiplier, signs.abs(), signs, [bound for bound, _ in sides])
+    def centred(g: Polyhedral, v: Tensor, margin: Tensor, level: Tensor, share: Tensor) -> "Bounds":
+        """For the weight `level`, at a `v` that is `margin` inside, or pinned if that is zero."""
+        sides = torch.stack(torch.broadcast_tensors(g.lower, g.upper), 1)
+        exists = ((margin > 0)[:, None] & sides.isfinite()).to(v.dtype)
+        sign = torch.stack([exists[:, 0], -exists[:, 1]], 1)
+        slack = torch.where(exists > 0, (sign * (v[:, None] - sides)).maximum(margin[:, None]), 1)
+        share = exists * share[:, None]
+        multiplier, small = level[:, None] * share / slack, exists * margin[:, None]
+        return Bounds(slack, multiplier, share, total(share), small, sign, sides)
 
     def subgradient(self) -> Tensor:
         return -(self.sign * self.multiplier).sum(1)
 
     def curvature(self) -> Tensor:
-        return (self.exists * self.multiplier / self.slack).sum(1)
+        return (self.multiplier / self.slack).sum(1)
 
-    def offset(self, x: Tensor, wanted: Tensor) -> Tensor:
-        return -(self.sign * wanted / self.slack).sum(1)
+    def offset(self, aim: Tensor) -> Tensor:
+        return -(self.sign * aim).sum(1)
 
-    def motion(self, x: Tensor, dx: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        d_slack = self.sign * dx[:, None]
-        return d_slack, self.exists * (wanted - self.multiplier * d_slack) / self.slack
+    def motion(self, d: Tensor, aim: Tensor) -> Motion:
+        d_slack = self.sign * d[:, None]
+        return Motion(d_slack, aim.addcmul(self.multiplier, d_slack / self.slack, value=-1))
 
-    def rounded(self, x: Tensor, active: Tensor) -> Tensor:
-        for bound, mask in zip(self.sides, active.unbind(1), strict=True):
-            x = torch.where(mask, bound, x)
-        return x
+    def rounded(self, values: Tensor, affine: Motion) -> Tensor:
+        return _either(self._vanishing(affine), self.sides, values)
 
-    def confined(self, share: Tensor) -> "Bounds":
-        """With that `share` of the weight, for each coordinate."""
-        multiplier = torch.where(self.exists > 0, self.multiplier * share[:, None], 1)
-        return self.replace(multiplier=multiplier, share=share[:, None])
-
-    def widened(self, room: Tensor) -> "Bounds":
-        """With each bound further out by so much."""
-        return self.replace(slack=self.slack + self.exists * room[:, None])
+    def anchored(self, values: Tensor) -> Tensor:
+        return _either(self.slack < self.small, self.sides.addcmul(self.sign, self.slack), values)
 
 
 @dataclass(frozen=True, eq=False)
-class Kinks(Barrier):
-    """The slacks split `x = plus - minus`. Their multipliers are `mu` less and plus the
-    subgradient, which is kept apart as `slope`, since it may be far smaller than they are."""
-
-    slope: Tensor
+class Kinks(Linear):
+    """The slacks split `v = plus - minus`. Their multipliers are `mu` less and plus the
+    subgradient."""
 
     @staticmethod
-    def centred(block: int, g: Polyhedral, x: Tensor, margin: Tensor, level: Tensor) -> "Kinks":
-        """At any `x`, which is pinned where the `margin` is zero, with products of `level`."""
+    def centred(g: Polyhedral, v: Tensor, margin: Tensor, level: Tensor) -> "Kinks":
+        """For the weight `level`, at any `v`, which is pinned where the `margin` is zero."""
         kinked = (margin > 0) & (g.mu > 0)
-        mu = torch.where(kinked, g.mu, 1)
-        width = level / mu
-        radius = torch.hypot(width, x)
-        lesser = width * (1 + width / (radius + x.abs())) / 2
-        slack = torch.stack([lesser + x.clamp(min=0), lesser - x.clamp(max=0)], 1)
-        exists = torch.stack([kinked, kinked], 1)
-        slack, multiplier = (torch.where(exists, v, 1) for v in (slack, level[:, None] / slack))
-        return Kinks(
-            block, slack, multiplier, exists.to(x.dtype), kinked * mu * x / (width + radius)
-        )
-
-    def rounded(self, x: Tensor, active: Tensor) -> Tensor:
-        return x.masked_fill(active.all(1), 0)
+        width = level / torch.where(kinked, g.mu, 1)
+        lesser = width * (1 + width / (torch.hypot(width, v) + v.abs())) / 2
+        slack = torch.stack([lesser + v.clamp(min=0), lesser - v.clamp(max=0)], 1)
+        exists = torch.stack([kinked, kinked], 1).to(v.dtype)
+        slack = torch.where(exists > 0, slack, 1)
+        multiplier, small = level[:, None] * exists / slack, exists * margin[:, None]
+        return Kinks(slack, multiplier, exists, total(exists), small)
 
     def subgradient(self) -> Tensor:
-        return self.slope
+        return self.multiplier.diff(dim=1)[:, 0] / 2
 
     def curvature(self) -> Tensor:
-        return self.exists[:, 0] / (self.slack / self.multiplier).sum(1)
+        return self.share[:, 0] / self._softness().sum(1)
 
-    def offset(self, x: Tensor, wanted: Tensor) -> Tensor:
-        plus, minus = torch.addcdiv(self.slack, wanted, self.multiplier).unbind(1)
-        return (x - plus + minus) * self.curvature()
+    def offset(self, aim: Tensor) -> Tensor:
+        return (aim * self._softness()).diff(dim=1)[:, 0] * self.curvature()
 
-    def motion(self, x: Tensor, dx: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        d_slope = torch.addcmul(self.offset(x, wanted), self.curvature(), dx)
+    def motion(self, d: Tensor, aim: Tensor) -> Motion:
+        d_slope = torch.addcmul(self.offset(aim), self.curvature(), d)
         d_multiplier = torch.stack([-d_slope, d_slope], 1)
-        return self.exists * (wanted - self.slack * d_multiplier) / self.multiplier, d_multiplier
+        return Motion((aim - d_multiplier) * self._softness(), d_multiplier)
 
-    def moved(self, t: Tensor, d_slack: Tensor, d_multiplier: Tensor) -> Barrier:
-        moved = super().moved(t, d_slack, d_multiplier)
-        return moved.replace(slope=torch.addcmul(self.slope, t, d_multiplier[:, 1]))
+    def rounded(self, values: Tensor, affine: Motion) -> Tensor:
+        return values.masked_fill(self._vanishing(affine).all(1), 0)
+
+    def anchored(self, values: Tensor) -> Tensor:
+        return torch.where((self.slack < self.small).all(1), -self.slack.diff(dim=1)[:, 0], values)
+
+    def _softness(self) -> Tensor:
+        """The inverse of the scaling, and 1 where there is no kink."""
+        return (self.slack / self.multiplier).nan_to_num_(posinf=1.0)
+
+
+def _either(masks: Tensor, choices: Tensor, otherwise: Tensor) -> Tensor:
+    """The first or the second of the `choices`, where its mask holds."""
+    return torch.where(
+        masks[:, 0], choices[:, 0], torch.where(masks[:, 1], choices[:, 1], otherwise)
+    )
+
+
+def total(values: Tensor) -> Tensor:
+    """Each problem's sum, as `(problems, 1)`."""
+    return values.flatten(1).sum(1, keepdim=True)

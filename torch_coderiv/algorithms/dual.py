@@ -25,6 +25,7 @@ from ..methods.results import Results
 from ..operators import Dense, Hessian
 from ..penalties import L1, Polyhedral
 from ..penalties.base import map_parameters
+from ..penalties.polyhedral import on_joined
 from ..problems import Constrained, Point, Problem, Statement, set_up
 from ..tolerances import precision
 from .active_set import ActiveSet
@@ -55,7 +56,7 @@ def start_constrained(
         return None
     if (Q.rank < n and Q.ridge is None) or problem.d is not None:
         return None
-    both = _side_by_side([problem.g, problem.h], [n, m], q)
+    both = on_joined([problem.g, problem.h], [n, m], q)
     equal = (both.lower == both.upper).all(0)
     limited = ((both.lower > -torch.inf) | (both.upper < torch.inf) | (both.mu > 0)).any(0)
     fixed, rest = indices_where(equal), indices_where(limited & ~equal)
@@ -94,17 +95,6 @@ def _most_constraints(n: int) -> int:
 
 def _bytes(constraints: int, q: Tensor) -> int:
     return 3 * (constraints + q.shape[1]) ** 2 * q.itemsize
-
-
-def _side_by_side(penalties: list[Any], sizes: list[int], like: Tensor) -> L1:
-    """The one penalty of `B x`, with all three of its parameters."""
-    columns = []
-    for values in zip(
-        *[(0.0 if g.mu is None else g.mu, *g.bounds()) for g in penalties], strict=True
-    ):
-        parts = [like.new_zeros(1, size) + v for v, size in zip(values, sizes, strict=True)]
-        columns.append(torch.cat([v.expand(max(map(len, parts)), -1) for v in parts], 1))
-    return L1(*columns)
 
 
 def _solve_dual(

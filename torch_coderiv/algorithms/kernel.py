@@ -7,22 +7,20 @@ from typing import Any
 from torch import Tensor
 
 from .. import kernels
-from ..batch import joined, select
-from ..kernels import Answer, Batch, Constraints, Rule
+from ..batch import select
+from ..kernels import Answer, Batch, Rule
 from ..linalg.kernel import dense_entries
 from ..linalg.sparse import AnalysedGram, AnalysedMatrix
 from ..losses import QuadraticForm
 from ..methods.loop import Loop, State
-from ..operators import Compressed, Dense
-from ..problems import Constrained, Point, Problem
+from ..operators import Dense
+from ..problems import Point, Problem
 from .centring import without_forbidden
 
 # A problem that has had this many steps is degenerate, and left to the interior-point method.
 _MOST_STEPS = 50
 # In place of a warm-up it gets this many.
 _ROUGH_STEPS = 100
-# With sparse constraints, the interior-point method gets this many.
-_INTERIOR_STEPS = 150
 # The kernel's factor beats that method's up to the second order. Where so many problems share the
 # matrix that their first-order steps are matrix products, it is first tried up to the first.
 SHARED_ORDER, LARGEST_ORDER, _MANY = 256, 1024, 16
@@ -108,8 +106,7 @@ def rough_solution(problem: Problem, loop: Loop, x: Tensor) -> Tensor | None:
 
 
 def sparse(problem: Problem, loop: Loop, point: Point) -> State | None:
-    """Active-set steps and then interior ones. With a sparse factor at hand, they cost less than
-    the torch calls of a warm-up."""
+    """Active-set steps. With a sparse factor, they cost less than the torch calls of a warm-up."""
     g, matrix, scaling = problem.g, problem.f.hessian.matrix, problem.scaling
     if not (problem.polyhedral and isinstance(matrix, AnalysedMatrix | AnalysedGram)):
         return None
@@ -123,24 +120,6 @@ def sparse(problem: Problem, loop: Loop, point: Point) -> State | None:
     batch, rule = _batch(matrix.analysis, pinned.f, pinned.g), Rule(loop.tolerances.tol)
     found = module.solve(batch, point.x, steps, rule, units)
     return Proposal(problem, Point(found.x), found.steps, None)
-
-
-def sparse_constrained(problem: Constrained, loop: Loop, point: Point) -> State | None:
-    """The interior-point method, whose steps then cost little more than their factorisations."""
-    f, g, h, C, matrix = problem.f, problem.g, problem.h, problem.C, problem.f.hessian.matrix
-    if loop.callback or not (isinstance(C, Compressed) and problem.polyhedral and loop.max_iter):
-        return None
-    if problem.d is not None or not (module := kernels.load("sparse_constrained", f.q)):
-        return None
-    entries = matrix.entries() if isinstance(matrix, Compressed) else [v[:0] for v in C.entries()]
-    off_diagonal = [v[entries[1] != entries[2]] for v in entries]
-    batch = Batch(off_diagonal, f.hessian.diagonal(f.q), f.q, g.mu, g.lower, g.upper)
-    steps = (loop.max_iter - select(loop.results.iterations, problem.index)).clamp_(
-        0, _INTERIOR_STEPS
-    )
-    roots = joined(problem.scaling.root, problem.z_scale.sqrt())
-    found = module.solve(batch, Constraints(C.entries(), h.mu, h.lower, h.upper), steps, roots)
-    return Proposal(problem, Point(found.x, found.z, found.y), found.steps, None)
 
 
 def _batch(matrices: Any, f: QuadraticForm, g: Any) -> Batch:

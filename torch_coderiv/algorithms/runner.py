@@ -107,9 +107,9 @@ def _diagnose(problem: Problem, loop: Loop) -> bool:
         on_ray = lies_on_ray(problem, loop.latest(problem).x)
         loop.results.fail(problem.index, on_ray, Status.UNBOUNDED)
         return on_ray is not None
-    if (far := loop.pending(problem, above=loop.tolerances.unresolved)) is None:
+    if (far := loop.pending(problem, above=loop.tolerances.acceptable_tol)) is None:
         return False
-    found = diagnosis(far, loop.latest(far), loop.latest(far))
+    found = diagnosis(far, loop.latest(far), loop.best(far))
     for status in (Status.INFEASIBLE, Status.UNBOUNDED):
         loop.results.fail(far.index, found == status, status)
     return True

@@ -7,13 +7,12 @@ A budget of Newton steps is about what the next stage would cost.
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from ..linalg import inverse_if_mostly_free, is_direct
 from ..methods.loop import Budget, Loop
 from ..problems import Constrained, FitProblem, Problem
 from ..tolerances import REFINABLE
-from . import dual, feasibility, forms, kernel, starts, zoom
+from . import dual, forms, kernel, starts
 from .runner import Stage
 
 # Conjugate gradients take about the first number of products for a Newton step on an easy problem.
@@ -25,8 +24,6 @@ _WARM_UP, _LONG_WARM_UP = 200, 1500
 _RESUMABLE = 0.1
 # At this residual the face is likely to be right, and one active-set step does the rest.
 _ON_FACE = 2e-9
-# How far from the boundary an interior-point method starts, and again if it has crawled.
-_DEPTH, _GREAT_DEPTH = 10.0, 1e4
 
 _factor_if_cheap = partial(forms.factorised, products=_FEW_PRODUCTS)
 _ON_OWN_FACE = partial(starts.active_set, keeps_face=True)
@@ -49,18 +46,12 @@ def _near(loop: Loop) -> float:
     return loop.tolerances.far
 
 
-def _crawled(loop: Loop) -> float:
-    """An interior-point method that ends above this started too near the boundary."""
-    return 100 * loop.tolerances.stall_tol
-
-
 def _is_iterated(problem: Problem, loop: Loop) -> bool:
     return not is_direct(problem.f.hessian)
 
 
-def _has_barrier(problem: Any, loop: Loop) -> bool:
-    penalties = (problem.g, problem.h) if isinstance(problem, Constrained) else (problem.g,)
-    return problem.polyhedral and any(g.has_kinks_or_bounds for g in penalties)
+def _has_barrier(problem: Problem, loop: Loop) -> bool:
+    return problem.polyhedral and problem.g.has_kinks_or_bounds
 
 
 # Without constraints.
@@ -101,12 +92,6 @@ _FALLBACKS = (
     Stage(kernel=kernel.large_dense),
     # The certificate sees none of its progress until the face is right, so it gets all its steps.
     Stage(starts.interior_point, Budget(50), when=_has_barrier, above=_beyond_refinement),
-    Stage(
-        partial(starts.interior_point, depth=_GREAT_DEPTH, forbids=False),
-        Budget(50),
-        when=_has_barrier,
-        above=_crawled,
-    ),
     RESOLVE,
     # It is slower, but it takes any penalty, and its Newton systems are never singular.
     Stage(starts.proximal_point, Budget(400, 50, 25), above=_beyond_refinement),
@@ -159,61 +144,13 @@ RESUME = Stage(_ON_OWN_FACE, Budget(4, 2, 1), diagnoses=False)
 
 
 # Each step that is left with a failed point settles terms some ten digits smaller.
-_POLISH = Stage(_ON_OWN_FACE, Budget(16, 3, 6), follows=True, from_best=True, diagnoses=False)
-_FIRST_POLISH = replace(_POLISH, start=partial(_ON_OWN_FACE, thorough=True))
-# It needs no feasible start, and few steps however degenerate the problem is.
-_INTERIOR_POINT = Stage(
-    partial(starts.infeasible_interior_point, depth=_DEPTH, forbids=True, entrywise=False),
-    Budget(120, 60, aim=_ON_FACE, near=1e-7),
-    when=_has_barrier,
-)
-
-
-def _entrywise_interior_point(depth: float, forbids: bool = True, **columns: Any) -> Stage:
-    """The face of a tail that decays is found a digit at a time."""
-    start = partial(starts.infeasible_interior_point, depth=depth, forbids=forbids, entrywise=True)
-    return Stage(start, Budget(200, 200, 200), when=_has_barrier, diagnoses=False, **columns)
-
-
-def _multipliers(sigma: float, aim: float) -> Stage:
-    """It is slower, but it takes groups too, and its subproblems always have a solution."""
-    start, budget = partial(starts.multipliers, sigma=sigma), Budget(300, 100, 30, aim=aim)
-    return Stage(start, budget, above=_unacceptable, from_best=True, diagnoses=False)
-
-
-_LEAST_VIOLATION = (_entrywise_interior_point(_DEPTH), _POLISH)
-_INTERIOR_KERNEL = Stage(kernel=kernel.sparse_constrained, diagnoses=False)
-_ZOOM = Stage(
-    examine=partial(
-        zoom.solve_zoomed, stages=(_INTERIOR_KERNEL, _INTERIOR_POINT), polish=_POLISH.budget
-    ),
-    when=zoom.applies,
-    above=_unacceptable,
-    below=_near,
-    diagnoses=False,
-)
+_POLISH = Stage(_ON_OWN_FACE, Budget(16, 3, 6), follows=True, from_best=True)
 CONSTRAINED = (
-    _INTERIOR_KERNEL,
-    _FIRST_POLISH,
-    _INTERIOR_POINT,
-    _FIRST_POLISH,
-    _ZOOM,
-    _entrywise_interior_point(_DEPTH, above=_unacceptable, below=_right_in_norm),
-    _POLISH,
-    Stage(
-        examine=partial(feasibility.fail_if_infeasible, stages=_LEAST_VIOLATION),
-        when=_has_barrier,
-        above=_unacceptable,
-        diagnoses=False,
-    ),
-    # A start that is too near the boundary crawls.
-    _entrywise_interior_point(_GREAT_DEPTH, forbids=False, above=_unacceptable, from_best=True),
-    replace(_POLISH, diagnoses=True, follows=False),
-    _multipliers(1.0, _ON_FACE),
-    _POLISH,
-    _multipliers(1e4, _ON_FACE),
-    _POLISH,
-    _multipliers(1e6, 0.0),
+    # It needs no feasible start, and few steps however degenerate the problem is.
+    Stage(starts.embedded_interior_point, Budget(120, 40, 6, aim=_ON_FACE, near=1e-4)),
+    replace(_POLISH, start=partial(_ON_OWN_FACE, thorough=True)),
+    # The face of a tail that decays is found a digit at a time.
+    Stage(starts.deep_interior_point, Budget(200, 40, 200), above=_unacceptable, from_best=True),
     _POLISH,
 )
 # With a definite `Q`, the dual is a Lasso with bounds. Its answer is exact unless that is singular.
@@ -229,7 +166,7 @@ def choose_stages(problem: Problem, loop: Loop, warm: bool) -> tuple[Stage, ...]
     if isinstance(problem, FitProblem):
         return REFINEMENT
     if isinstance(problem, Constrained):
-        resumes = warm or not (problem.polyhedral and loop.max_iter)
+        resumes = warm or not loop.max_iter
         return (*[RESUME] * resumes, _FROM_DUAL, *CONSTRAINED)
     if warm:
         return WARM

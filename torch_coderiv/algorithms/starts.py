@@ -1,18 +1,27 @@
 """How each algorithm is started, in the one form that the table in `stages.py` takes."""
 
-from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from ..batch import select
 from ..linalg import step_time
 from ..methods.composite import SemismoothNewton
 from ..methods.loop import Loop, State
 from ..problems import Constrained, Point, Problem
+from ..tolerances import precision
 from .active_set import ActiveSet
-from .centring import forbidding, start_from_scratch, start_near
-from .multipliers import Multipliers
+from .centring import (
+    centred,
+    confined,
+    forbidding,
+    least_squares_point,
+    spacing_near,
+    without_forbidden,
+)
+from .embedding import Embedded
+from .interior import Interior
+from .interior_point import InteriorPoint, WithinCones
 from .projected_newton import ProjectedNewton
 from .proximal_point import ProximalPoint
 from .warm_up import warm_up
@@ -20,6 +29,9 @@ from .warm_up import warm_up
 # Greedy steps pay if one with every coordinate free costs this many times an empty one, and if no
 # more than this share is free at the start.
 _DEAR, _SPARSE_START = 10, 1 / 8
+# The share of its size that an interior point starts from the boundary: near a point that is almost
+# right, on the embedding, and without it, where a start that is too near would crawl.
+_NEAR_DEPTH, _DEPTH, _GREAT_DEPTH = 0.1, 1.0, 10.0
 
 
 def newton(
@@ -72,29 +84,45 @@ def active_set(
     return ActiveSet.start(problem, point, keeps_face, shift).replace(thorough=thorough)
 
 
-def interior_point(
-    problem: Problem, loop: Loop, point: Point, depth: float = 1.0, forbids: bool = True
-) -> State:
-    """From near the point. See `forbidding` for a start that `forbids`."""
-    start = partial(start_near, near=point, depth=depth)
-    return forbidding(problem, start, point.x) if forbids else start(problem)
+def interior_point(problem: Problem, loop: Loop, point: Point) -> State:
+    """From near the point. A prohibitive cost may be paid if its variable is off its bound."""
+    pinned, forbidden = without_forbidden(problem, point.x)
+    spacing = forbidding(
+        problem, forbidden, spacing_near(pinned, point, _NEAR_DEPTH, problem.norm(point))
+    )
+    interior = centred(problem, point, spacing, precision(point.x.dtype).half)
+    return _following(problem, interior, 0.0)
 
 
-def infeasible_interior_point(
-    problem: Constrained, loop: Loop, point: Point, depth: float, forbids: bool, entrywise: bool
-) -> State:
-    """From a start of its own. Unless it `forbids` every prohibitive cost, some may be paid:
-    those whose variables are off their bounds at the point."""
-    start = partial(start_from_scratch, depth=depth, entrywise=entrywise)
-    return forbidding(problem, start, None if forbids else point.x)
+def embedded_interior_point(problem: Constrained, loop: Loop, point: Point) -> State:
+    """From a start of its own, where no prohibitive cost is paid."""
+    interior = _from_scratch(problem, None, _DEPTH, precision(point.x.dtype).half ** 0.75)
+    return _following(problem, Embedded.around(interior), precision(point.x.dtype).eps ** 2)
+
+
+def deep_interior_point(problem: Constrained, loop: Loop, point: Point) -> State:
+    """Again, and on until even the smallest equations hold. The embedding would take the least
+    conflict for a sign that there is no solution."""
+    levels = precision(point.x.dtype)
+    interior = _from_scratch(problem, point.x, _GREAT_DEPTH, levels.eps)
+    return _following(problem, interior, levels.eps * levels.negligible)
+
+
+def _from_scratch(problem: Constrained, x: Tensor | None, depth: float, tol: float) -> Interior:
+    pinned, forbidden = without_forbidden(problem, x)
+    near = least_squares_point(pinned)
+    spacing = forbidding(problem, forbidden, spacing_near(pinned, near, depth, problem.norm(near)))
+    if x is not None:
+        near, spacing = confined(problem, near, spacing)
+    return centred(problem, near, spacing, tol)
+
+
+def _following(problem: Problem, interior: Interior, least: float) -> State:
+    least_weight = least * problem.scaling.typical.square()
+    method = InteriorPoint if problem.polyhedral else WithinCones
+    return method(problem, interior, least_weight, interior.point).replace(needs_step=True)
 
 
 def proximal_point(problem: Problem, loop: Loop, point: Point) -> State:
     """With its first centre at the point."""
     return ProximalPoint.start(problem, point)
-
-
-def multipliers(problem: Constrained, loop: Loop, point: Point, sigma: float) -> State:
-    """With this first penalty parameter. The multipliers of a point that is far off mislead."""
-    far = select(loop.results.residual, problem.index) > 10 * loop.tolerances.far
-    return Multipliers.start(problem, point.replace(y=point.y.masked_fill(far, 0)), sigma)

@@ -136,9 +136,9 @@ def _find_freed(given: Statement[Loss], batch: Shape, with_basis: Any, *own: Any
 
 def _subgradients(g: Any, x: Tensor, dual: Tensor, step: Tensor) -> Subgradients:
     """A group counts as fixed if it is zero, and else as free. So does all of a failed problem."""
-    least, most = (g.by_coordinates() if isinstance(g, BoundedGroups) else g).subdifferential(x)
+    least, most = g.flat().subdifferential(x)
     if isinstance(g, BoundedGroups):
-        grouped, zero = g.shape_of_face(x)
+        grouped, zero = g.curved(), g.vanishing(x)
         least = torch.where(grouped, dual.masked_fill(zero, -torch.inf), least)
         most = torch.where(grouped, dual.masked_fill(zero, torch.inf), most)
     failed = dual.isnan()

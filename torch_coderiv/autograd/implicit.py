@@ -21,7 +21,7 @@ from .. import kernels
 from ..operators.base import vjp
 from ..penalties import Polyhedral, ProxJacobian
 from ..penalties.base import parameters_of, with_parameters
-from ..penalties.sensitivity import barrier_jacobian, sensitivities, without_bounds
+from ..penalties.sensitivity import barrier_jacobian, sensitivities, widened
 from ..problems import Point
 from ..solution import has_answer
 from ..tolerances import SOLVER_ERROR
@@ -120,7 +120,7 @@ def _faces(at: Solved, snaps: bool) -> list[Face]:
         if not isinstance(g, Polyhedral):
             faces.append(curved_face(at, place, g, value, step, u))
         elif spec.barrier:
-            g = without_bounds(g, u > 0)
+            g = widened(g, u)
             P = barrier_jacobian(g, value, step, spec.options.smoothing)
             faces.append(Face(g, value, step, ProxJacobian(P)))
         else:

@@ -14,7 +14,7 @@ class Outcome(NamedTuple):
         untied: Whether a force is known to hold each active coordinate.
         x_step: With `z_step`, the steps of the proxes at which the derivative is taken.
         x_u: With `z_u`, the arguments of those proxes, unless the face can be read from the
-            solution, as under `L1` and `Box`. For a barrier problem, the bounds that were dropped.
+            solution, as under `L1` and `Box`. For a barrier problem, how far each bound moved.
     """
 
     x: Tensor

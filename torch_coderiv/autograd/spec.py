@@ -19,7 +19,7 @@ from ..batch import Shape, broadcast, cast_all, flatten
 from ..losses import LogisticLoss, Loss, PoissonLoss
 from ..methods import GDNM, GRNM, Options
 from ..operators import Convolution, Dense, MatrixFree, Operator, Sparse
-from ..penalties import Penalty
+from ..penalties import Penalty, Polyhedral
 from ..penalties.base import REGISTRY
 from ..penalties.intercept import all_but_last
 from ..problems import Statement
@@ -109,8 +109,10 @@ class Spec:
     @functools.cached_property
     def job(self) -> Job:
         """The route through the solver."""
-        _, _, A, _, C = self.parts
-        kind: Any = "terms" if C else "fit" if A and not self.has_cost else "quadratic"
+        _, h, A, _, _ = self.parts
+        kind: Any = "fit" if A and not self.has_cost else "quadratic"
+        if h is not None:
+            kind = "terms" if issubclass(h.kind, Polyhedral) else "cones"
         data_eps = max(self.data_eps * (A is None), torch.finfo(self.work).eps)
         return Job.of(self.options, self.work, self.dtype, kind, data_eps)
 

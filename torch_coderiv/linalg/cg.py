@@ -5,17 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .. import kernels
 from ..batch import inf_norm
-from ..operators import Compressed, Hessian, Operator
+from ..operators import Hessian, Operator
 from ..tolerances import precision
 from .reduced import Reduced
 
 # Iterations between two looks at the residuals, each of which waits for the device.
 _BETWEEN_CHECKS = 8
-# A sparse product that takes more microseconds than this gains more from torch's threads than it
-# loses to its calls.
-_KERNEL_TIME = 500
 
 
 class ConjugateGradients:
@@ -47,23 +43,10 @@ class ConjugateGradients:
         weights = 1 / self.diagonal
         if self.penalty_term is None:  # The preconditioner can do the masking, and save a pass.
             product, weights = self.hessian, self.root(weights)
-        z, pivot, solved = self._in_kernel(rhs, weights) or conjugate_gradients(
+        z, pivot, solved = conjugate_gradients(
             product, self.root(rhs), weights, self.tol, self.limit
         )
         return self.root(z), pivot.masked_fill(~solved & (pivot > 0), torch.inf)
-
-    def _in_kernel(self, rhs: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
-        matrix, ridge = self.hessian.matrix, self.hessian.ridge
-        if not isinstance(matrix, Compressed) or matrix.product_time(1) >= _KERNEL_TIME:
-            return None
-        if self.penalty_term or not (module := kernels.load("cg", rhs)):
-            return None
-        size = inf_norm(rhs := self.root(rhs)).clamp_(min=precision(rhs.dtype).tiny)
-        shift, tol = 0 * size if ridge is None else ridge, self.tol + 0 * size
-        z, pivot, solved = module.solve(
-            matrix.compressed(), shift, weights, rhs / size, tol, self.limit
-        )
-        return z * size, pivot, solved
 
 
 def conjugate_gradients(

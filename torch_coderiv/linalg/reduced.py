@@ -1,5 +1,6 @@
 """The Newton matrix `Q + H`, with `H` the penalty's generalized Hessian, on the free set."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from ..batch import Batched, gather
 from ..penalties.jacobian import ProxJacobian, compact_labels
+from ..penalties.spectral import Spectral
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +33,17 @@ class Reduced(Batched):
     free: Tensor
     diagonal_shift: Tensor
     scale: Tensor
-    coupling: ProxJacobian | None = None
+    coupling: Any = None
     step: Any = None
 
     @staticmethod
-    def of(P: ProxJacobian, step: Tensor, scale: Tensor) -> "Reduced":
+    def of(P: ProxJacobian | Spectral, step: Tensor, scale: Tensor) -> "Reduced":
         """The system for the prox Jacobian `P`."""
         diagonal_shift, diagonal = scale.new_zeros(1, 1), P.diagonal
+        if isinstance(P, Spectral):
+            return Reduced(
+                torch.ones_like(diagonal, dtype=torch.bool), diagonal_shift, scale, P, step
+            )
         if P.direction is not None and P.along is not None:
             free = (diagonal > 0) | ((P.direction != 0) & (P.along > 0))
             return Reduced(free, diagonal_shift, scale, P, step)
@@ -88,7 +94,6 @@ class Reduced(Batched):
         return self if ridge is None else self.replace(diagonal_shift=self.diagonal_shift + ridge)
 
 
-def by_rows(P: ProxJacobian, matrices: Tensor) -> Tensor:
+def by_rows(P: Callable[[Tensor], Tensor], matrices: Tensor) -> Tensor:
     """`M P` for each problem's matrix `M`."""
-    fields = (None if v is None else v.unsqueeze(-2) for v in P.fields())
-    return ProxJacobian(*fields)(matrices)  # type: ignore[arg-type]
+    return P(matrices[:, None] if matrices.dim() == 2 else matrices.transpose(0, 1)).transpose(0, 1)

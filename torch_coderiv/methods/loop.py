@@ -60,6 +60,11 @@ class State(Batched, ABC):
     def advance(self: S) -> S:
         """Take one step."""
 
+    def judged(self, tolerances: Tolerances) -> Verdict:
+        """The certificate's verdict on the proposal."""
+        problem = self.problem if self.closes_gaps else self.problem.strict()
+        return judge(problem, self.proposal, tolerances)
+
 
 def mark(mask: Tensor, status: Status, known: Tensor | None = None) -> Tensor:
     """A state's status: `status` where `mask` holds, and elsewhere `known` or `OPEN`."""
@@ -115,11 +120,6 @@ class BestPoint(Batched):
         )
 
 
-def _by_certificate(state: State, tolerances: Tolerances) -> Verdict:
-    problem = state.problem if state.closes_gaps else state.problem.strict()
-    return judge(problem, state.proposal, tolerances)
-
-
 @dataclass(eq=False)
 class Loop:
     """Runs algorithms until their problems meet the tolerances, and writes down the `results`.
@@ -131,7 +131,6 @@ class Loop:
     tolerances: Tolerances
     step_limit: int
     callback: Callable[[Results], Any] | None = None
-    judge: Callable[[Any, Tolerances], Verdict] = _by_certificate
 
     @property
     def max_iter(self) -> int:
@@ -153,7 +152,7 @@ class Loop:
                     self._record(state, best)
                     state, best = state.take(keep), best.take(keep)
             state = state.advance()
-            verdict = self.judge(state, self.tolerances)
+            verdict = state.judged(self.tolerances)
             state, passed = state.replace(residual=verdict.residual), verdict.passed
             best = best.after(verdict, state.moved if budget.counted else 0)
             if self.callback and budget.counted and torch.as_tensor(state.moved).any():
@@ -226,7 +225,7 @@ class Loop:
             return state.replace(residual=known), best, False
         best = best.replace(benchmark=known + math.inf, idle=torch.full_like(taken, -1))
         unjudged = Verdict(state.proposal, best.benchmark)
-        verdict = unjudged if state.needs_step else self.judge(state, self.tolerances)
+        verdict = unjudged if state.needs_step else state.judged(self.tolerances)
         state = state.replace(residual=verdict.residual)
         if budget.reach < math.inf and not verdict.passed:
             beyond = verdict.residual > budget.reach

@@ -96,8 +96,8 @@ class Results:
         """The same for a further attempt, where that has converged or else with `failures_too`.
         Any answer of its is the latest point."""
         latest = found.best.where(has_answer(found.status), self.latest.take(problems))
-        self.update(problems, latest=latest)
         found.iterations = found.iterations + self.iterations[problems]
+        self.update(problems, latest=latest, iterations=found.iterations)
         found.untied = torch.zeros_like(found.status, dtype=torch.bool)
         if len(chosen := indices_where((found.status == Status.CONVERGED) | failures_too)):
             self.merge(problems[chosen], found.select(chosen))

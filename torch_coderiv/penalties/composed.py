@@ -71,21 +71,25 @@ class BoundedGroups(GroupL1):
         )
 
     def faults(self) -> dict[Status, Tensor]:
-        return self.by_coordinates().faults()
+        return L1(self.mu, self.lower, self.upper).faults()
 
-    def least_subgradient(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Tensor:
-        alone = self.by_coordinates().least_subgradient(x, gradient, diagonal)
-        return torch.where(
-            self._sizes(x) == 1, alone, super().least_subgradient(x, gradient, diagonal)
+    def least_subgradient(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> None:
+        return None
+
+    def curved(self) -> Tensor:
+        """Which coordinates share a group with others."""
+        return self._sizes(self.mu) > 1
+
+    def flat(self) -> L1:
+        """The bounds and kinks. They leave the `curved` coordinates alone, unless a weight of
+        infinity holds those at zero."""
+        return L1(
+            self.mu.masked_fill(self.curved() & self.mu.isfinite(), 0), self.lower, self.upper
         )
 
-    def shape_of_face(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Which coordinates share a group with others, and whose groups are zero."""
-        return self._sizes(x) > 1, self._norms(x) == 0
-
-    def by_coordinates(self) -> L1:
-        """The penalty with every group taken apart. It has the same domain."""
-        return L1(self.mu, self.lower, self.upper)
+    def vanishing(self, x: Tensor) -> Tensor:
+        """Which coordinates are in groups that are zero."""
+        return self._norms(x) == 0
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         """Both bounds."""

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -90,6 +91,10 @@ class Polyhedral(Penalty):
         """Whether the penalty is anything but zero."""
         return not (self.mu is None and self.lower is None and self.upper is None)
 
+    def flat(self) -> "Polyhedral":
+        """The bounds and kinks of a penalty on `z`. Here that is all of it."""
+        return self
+
     def project(self, x: Tensor) -> Tensor:
         """The nearest point at which the penalty is finite."""
         return self.clip(x if self.mu is None else x.masked_fill(self.mu.isinf(), 0))
@@ -166,3 +171,13 @@ class Box(Polyhedral):
 
     def __init__(self, lower: Values | None = None, upper: Values | None = None) -> None:
         self.mu, self.lower, self.upper = None, lower, upper
+
+
+def on_joined(penalties: Sequence[Any], sizes: Sequence[int], like: Tensor) -> L1:
+    """For a flat batch: the penalty of variables of these `sizes`, one after the other, with all
+    three of its parameters."""
+    given, columns = [(0.0 if g.mu is None else g.mu, *g.bounds()) for g in penalties], []
+    for values in zip(*given, strict=True):
+        parts = [like.new_zeros(1, size) + v for v, size in zip(values, sizes, strict=True)]
+        columns.append(torch.cat([v.expand(max(map(len, parts)), -1) for v in parts], 1))
+    return L1(*columns)

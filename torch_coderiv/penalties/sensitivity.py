@@ -44,12 +44,11 @@ def sensitivities(
     return moves
 
 
-def without_bounds(penalty: Polyhedral, mask: Tensor) -> Polyhedral:
-    """The same penalty, with no bounds on these coordinates."""
+def widened(penalty: Polyhedral, room: Tensor) -> Polyhedral:
+    """The same penalty, with its bounds further out by so much."""
     lower, upper = penalty.lower, penalty.upper
     return penalty.replace(
-        lower=None if lower is None else torch.where(mask, -torch.inf, lower),
-        upper=None if upper is None else torch.where(mask, torch.inf, upper),
+        lower=None if lower is None else lower - room, upper=None if upper is None else upper + room
     )
 
 

@@ -19,8 +19,9 @@ from .scaling import Scaling, Sizes
 
 P = TypeVar("P", bound="Problem")
 
-# `solve(rhs, moves)` takes a right-hand side for each block, and optionally the motion of its
-# active coordinates. It returns Newton's direction, and each problem's least relative pivot.
+# `solve(rhs, moves)` takes a right-hand side for each block and for any constraints, and optionally
+# the motion of each block's active coordinates. It returns Newton's direction, and each problem's
+# least relative pivot.
 NewtonSolve = Callable[..., tuple[Point, Tensor]]
 
 # Up to this order two matrix products cost a device less than ten products with a vector.
@@ -109,7 +110,13 @@ class Problem(Batched):
 
     def rounding(self, point: Point) -> list[Tensor]:
         """For each block, the part of its gradient that is only rounding."""
+        if not self.entrywise:  # Its terms cannot be told apart.
+            return [torch.zeros_like(point.x)]
         return [precision(point.x.dtype).noise * self.terms(point)]
+
+    def gaps(self, point: Point, beyond_rounding: bool) -> list[Tensor]:
+        """With constraints, their `gap`. `beyond_rounding` it is zero where it is only that."""
+        return []
 
     def change(self, dx: Tensor) -> Point:
         """The direction `dx`, with the change of the gradient along it."""

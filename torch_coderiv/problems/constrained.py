@@ -22,13 +22,6 @@ _REGULARIZATION_SHARE = 1e-4
 _GIVE = 1e-8
 
 
-def nearest_subgradient(h: Any, z: Tensor, y: Tensor, scale: Tensor) -> Tensor:
-    """That of the penalty `h` at `z`."""
-    if isinstance(h, Polyhedral):  # Without the rounding of a difference.
-        return y.clamp(*h.subdifferential(z))
-    return y + h.least_subgradient(z, -y, scale)
-
-
 @dataclass(frozen=True, eq=False)
 class Constrained(Problem):
     """`g` is polyhedral, and `h` is polyhedral or has groups.
@@ -37,7 +30,6 @@ class Constrained(Problem):
         z_scale: What `scaling.scale` is for `x`. That of `y` is its inverse.
         q_terms: The magnitudes from which `q` was summed.
         d: As in `Statement`, and so are `constraint_eps` and `by_qr`.
-        softness: If positive, `C x - z` is this times `y` in the scaled units, and not zero.
     """
 
     C: Operator
@@ -47,7 +39,6 @@ class Constrained(Problem):
     d: Any = None
     constraint_eps: float = 0.0
     by_qr: bool = False
-    softness: float = 0.0
 
     @property
     def polyhedral(self) -> bool:
@@ -82,8 +73,13 @@ class Constrained(Problem):
 
     def gap(self, point: Point) -> Tensor:
         """`C x + d - z`, which a solution closes."""
-        gap = self.image(point.x) - point.z
-        return gap - self.softness * point.y / self.z_scale if self.softness else gap
+        return self.image(point.x) - point.z
+
+    def gaps(self, point: Point, beyond_rounding: bool) -> list[Tensor]:
+        gap, noise = self.gap(point), precision(point.x.dtype).noise
+        return [
+            gap * (gap.abs() > noise * self.constraint_terms(point)) if beyond_rounding else gap
+        ]
 
     def terms(self, point: Point) -> Tensor:
         of_constraints = self.C.magnitudes.rmv(point.y.abs())
@@ -112,13 +108,15 @@ class Constrained(Problem):
 
     def tidied(self, point: Point) -> Point:
         """`y` becomes the subgradient of `h` at `z` that is nearest to it. Where that does not hold
-        `z` to a bound or a kink, `z` follows `C x`."""
-        h, z = self.h, point.z
-        y = nearest_subgradient(h, z, point.y, self.z_scale)
-        if self.polyhedral and not self.softness:
-            image = h.project(self.image(point.x))
-            follows = h.free_at(z) & (nearest_subgradient(h, image, y, self.z_scale) == y)
-            z = torch.where(follows, image, z)
+        `z` to a bound or a kink, `z` follows `C x`. In a cone or a group, both come from one prox."""
+        h = self.h.flat()
+        y, image = point.y.clamp(*h.subdifferential(point.z)), h.project(self.image(point.x))
+        follows = h.free_at(point.z) & (y.clamp(*h.subdifferential(image)) == y)
+        z = torch.where(follows, image, point.z)
+        if not self.polyhedral:
+            iterate, curved = self.blocks(point)[1].iterate(), self.h.curved()
+            z = torch.where(curved, iterate.v, z)
+            y = torch.where(curved, (iterate.u - iterate.v) * self.z_scale, y)
         return self.at(Point(point.x, z, y))
 
     def least_regularization(self) -> float:
@@ -135,30 +133,21 @@ class Constrained(Problem):
     def newton_system(
         self, point: Point, reduced: Sequence[Reduced], shift: Tensor | float, **settings: Any
     ) -> NewtonSolve:
-        """A full step also closes the gap between `C x` and `z`. Without a `tol` among the
-        settings, the direction is the one of least norm. With `beyond_rounding`, a gap that is only
-        rounding is left alone."""
-        gap, dual_shift = -self.gap(point), shift
-        if settings.get("beyond_rounding"):
-            terms = self.constraint_terms(point)
-            gap = gap * (gap.abs() > precision(gap.dtype).noise * terms)
-            sizes = terms * self.z_scale.sqrt()
-            dual_shift = shift * (sizes / self.scaling.typical).clamp(max=1)
-        if settings.get("weighted"):  # A conflict goes to the constraints with the largest terms.
-            sizes = (sizes * ~reduced[1].free).square()
-            dual_shift = dual_shift + _GIVE * (sizes / inf_norm(sizes)).nan_to_num(0)
-        dual_shift = dual_shift + self.softness
-        rough = "tol" in settings and not settings.get("beyond_rounding")
+        """Without a `tol` among the settings, the direction is the one of least norm. If it is
+        `weighted`, a conflict goes to the constraints with the largest terms."""
+        dual_shift, tol = shift, settings.get("tol")
+        if settings.get("weighted"):
+            sizes = (self.constraint_terms(point) * ~reduced[1].free).square() * self.z_scale
+            dual_shift = shift + _GIVE * (sizes / inf_norm(sizes)).nan_to_num(0)
+        rough = tol is not None and tol >= precision(point.x.dtype).half
         system = self.saddle_system([part.shifted(shift) for part in reduced], dual_shift, rough)
 
         def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> tuple[Point, Tensor]:
-            (for_x, for_z), for_y = rhs, gap
+            for_x, for_z, for_y = rhs
             if moves:
                 for_x = for_x - self.f.hessian(moves[0])
-                for_y = gap + moves[1] - self.C.mv(moves[0])
-            (dx, dz, dy), error = system.solve(
-                (for_x, for_z, for_y), settings.get("tol"), self.constraint_eps
-            )
+                for_y = for_y + moves[1] - self.C.mv(moves[0])
+            (dx, dz, dy), error = system.solve((for_x, for_z, for_y), tol, self.constraint_eps)
             d = Point(dx + moves[0], dz + moves[1], dy) if moves else Point(dx, dz, dy)
             return d, torch.ones_like(error).masked_fill_(~error.isfinite(), -1)
 

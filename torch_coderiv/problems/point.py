@@ -92,10 +92,9 @@ class Block(NamedTuple):
         return self.penalty.distance_to_kinks(u, self.step)
 
     def without(self, rounding: Tensor) -> "Block":
-        """For a polyhedral penalty: with no violation wherever that is within this `rounding`."""
-        exact = -(-self.gradient).clamp(
-            *self.penalty.subdifferential(self.penalty.project(self.value))
-        )
+        """Under bounds and kinks: with no violation wherever that is within this `rounding`."""
+        g = self.penalty.flat()
+        exact = -(-self.gradient).clamp(*g.subdifferential(g.project(self.value)))
         within = (self.gradient - exact).abs() <= rounding
         return self._replace(gradient=torch.where(within, exact, self.gradient))
 

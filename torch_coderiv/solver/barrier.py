@@ -1,18 +1,20 @@
 """The barrier problem at which `smoothing` differentiates."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..algorithms.centring import start_near
+from ..algorithms.centring import centred, joined_block, spacing_near, under_pressure
+from ..algorithms.interior import Direction, apart
 from ..algorithms.interior_point import InteriorPoint
 from ..batch import indices_where, inf_norm, select
 from ..methods import Options
 from ..methods.loop import Budget, Loop
 from ..methods.results import Results
 from ..penalties import Box
-from ..penalties.sensitivity import barrier_derivatives, without_bounds
+from ..penalties.sensitivity import barrier_derivatives, widened
 from ..problems import Constrained, Point, Problem, Statement, set_up
 from ..solution import Status, has_answer
 from ..termination.norms import normwise_residual
@@ -28,45 +30,76 @@ from .ties import leaving_at_no_cost
 _CENTRING_SLACK = 100
 # The steps that nearly all problems need at most, and those without progress that end a run.
 _USUAL_STEPS, _PATIENCE = 40, 30
+# The start keeps this share of the solution's size from each bound.
+_DEPTH = 0.1
+# A slack under the first share of the root of the weight has been squeezed to nothing. For the
+# derivative it gets the second, which is stiff, but lets the constraints move it.
+_SQUEEZED, _ROOM = 1e-5, 1e-4
 # Each equation is taken to have this share of the typical terms. A barrier pins whatever is
 # smaller, so the derivative does not depend on its last digits.
 _FLOOR = 1e-4
 
 
-class Attempt(NamedTuple):
-    """A run of so many `steps`, with the `depth` and `room` of `start_near`."""
+@dataclass(frozen=True, eq=False)
+class Centring(InteriorPoint):
+    """The interior-point method, stopped on the central path at this `weight`."""
 
-    steps: int
-    depth: float = 1.0
-    room: float = 0.0
+    weight: float
+
+    def aims(self, affine: Direction, length: Tensor, centring: Tensor) -> list[Tensor]:
+        weight = centring * self.interior.weight()
+        trust = length * (weight > self.weight)
+        return self.interior.corrected(affine, weight.clamp(min=self.weight), trust)
+
+    def proposed(self, point: Point, affine: Direction) -> Point:
+        return point
+
+    def judged(self, tolerances: Tolerances) -> Verdict:
+        return _judge(self, tolerances)
 
 
 def solve_barrier_problem(given: Statement, solution: Point, weight: float) -> Results:
     """Replace each bound and kink by a barrier of this weight, and solve from the exact solution.
 
-    If the solutions go on without end, a barrier pushes `x` out along them for ever. In the limit
-    it has no effect there, so those bounds are dropped. The results' `u` is 1 where one was.
+    Two kinds of problem have no solution under a barrier, and get the limit of those that have. If
+    the solutions go on without end, it pushes `x` out along them for ever, so those bounds are
+    dropped. If the constraints leave no interior, what they squeeze is pinned. The results' `u` is
+    how far the derivative must take each bound to have moved out.
     """
     given = in_working_form(given.replace(f=given.f.formed()))
     given = _consistent(given, solution.x) if given.C else given
-    results = _solve(given, solution, weight, [Attempt(_USUAL_STEPS)])
+    results = _solve(given, solution, weight, _USUAL_STEPS)
     results.u = results.best.combined(results.best, lambda v, _: torch.zeros_like(v))
     unsolved = has_answer(results.status) & (results.status != Status.CONVERGED)
     if not len(failed := indices_where(unsolved)):
         return results
     part, start = given.select(failed), solution.take(failed)
-    dropped = _receding(part, start, results.step.take(failed))
-    part = part.replace(g=without_bounds(part.g, dropped[0]))
-    attempts = [Attempt(Options().step_limit)]
-    if given.C:  # Constraints may leave no interior, and then get a sliver of one.
-        part = part.replace(h=without_bounds(part.h, dropped[1]))
-        slivers = precision(start.x.dtype).half, 16 * WIDENING
-        attempts = [Attempt(_USUAL_STEPS)] * any(mask.any() for mask in dropped)
-        attempts += [Attempt(200, 100.0, room) for room in slivers]
-    found = _solve(part, start, weight, attempts)
-    found.u = Point(*[mask.to(start.x.dtype) for mask in dropped])
+    latest, step = results.latest.take(failed), results.step.take(failed)
+    rooms = [
+        torch.zeros_like(v, dtype=start.x.dtype).masked_fill_(v, torch.inf)
+        for v in _receding(part, start, step)
+    ]
+    part = part.replace(g=widened(part.g, rooms[0]))
+    if given.C:
+        g, of_x = _pinned(part.g, latest.x, start.x, (weight * step.x).sqrt())
+        h, of_z = _pinned(
+            widened(part.h, rooms[1]), latest.z, part.image(start.x), (weight * step.z).sqrt()
+        )
+        part, rooms = part.replace(g=g, h=h), [rooms[0] + of_x, rooms[1] + of_z]
+    found = _solve(part, start, weight, Options().step_limit)
+    found.u = Point(*rooms)
     results.merge(failed, found)
     return results
+
+
+def _pinned(g: Any, reached: Tensor, feasible: Tensor, unit: Tensor) -> tuple[Any, Tensor]:
+    """The penalty with each squeezed coordinate held at its `feasible` value, and their room."""
+    lower, upper = (torch.zeros_like(reached) + bound for bound in g.bounds())
+    squeezed = (torch.minimum(reached - lower, upper - reached) < _SQUEEZED * unit) & (
+        lower < upper
+    )
+    lower, upper = (torch.where(squeezed, feasible, bound) for bound in (lower, upper))
+    return g.replace(lower=lower, upper=upper), _ROOM * unit * squeezed
 
 
 def _consistent(given: Statement, x: Tensor) -> Statement:
@@ -97,44 +130,57 @@ def _receding(given: Statement, solution: Point, step: Point) -> list[Tensor]:
     return leaving_at_no_cost(given, blocks)
 
 
-def _solve(given: Statement, solution: Point, weight: float, attempts: list[Attempt]) -> Results:
+def _solve(given: Statement, solution: Point, weight: float, steps: int) -> Results:
     tolerances = Tolerances.of(None, solution.x.dtype, solution.x.dtype)
     tolerances = tolerances.for_constraints if given.C else tolerances
     problem, origin, status = set_up(given.replace(x0=solution.x), tolerances, pin=False)
     results = Results.starting_at(origin, status)
-    loop = Loop(results, tolerances, Options().step_limit, judge=_judge)
+    loop = Loop(results, tolerances, Options().step_limit)
     problem = problem if isinstance(problem, Constrained) else problem.calibrated()
     problem, levels = checked_for_convexity(problem, results, tolerances), precision(origin.x.dtype)
     # The barrier moves `x`, as `q` does.
     bound = problem.scaling.divergence_bound + levels.growth * weight**0.5
     problem = problem.replace(scaling=problem.scaling.replace(divergence_bound=bound))
     for chunk in problem.index.split(chunk_length(problem)):
-        for attempt in attempts:
-            if part := loop.pending(problem.select(chunk), above=tolerances.acceptable_tol):
-                near = select(solution, part.index)
-                state = start_near(part, near, attempt.depth, weight, attempt.room)
-                loop.run(state, Budget(attempt.steps, _PATIENCE))
+        if part := loop.pending(problem.select(chunk)):
+            loop.run(_start(part, select(solution, part.index), weight), Budget(steps, _PATIENCE))
     loop.conclude(problem.index)
     results.step = _steps(problem, results.best.x, weight)
     return results
 
 
-def _judge(state: InteriorPoint, tolerances: Tolerances) -> Verdict:
+def _start(problem: Problem, solution: Point, weight: float) -> Centring:
+    """The multipliers of an exact solution can be huge, and do not count for its size."""
+    size = problem.norm(solution) + weight**0.5
+    if isinstance(problem, Constrained):
+        size = (
+            problem.norm(solution.replace(y=0 * solution.y)) + problem.scaling.typical + weight**0.5
+        )
+    spacing = spacing_near(problem, solution, _DEPTH, size)
+    spacing = spacing._replace(level=spacing.level.clamp(min=weight))
+    force = joined_block(problem, problem.at(solution)).gradient
+    interior = centred(
+        problem, solution, under_pressure(spacing, force), precision(size.dtype).half
+    )
+    return Centring(problem, interior, torch.zeros_like(size), interior.point, weight)
+
+
+def _judge(state: Centring, tolerances: Tolerances) -> Verdict:
     """Stationarity, with the barriers' gradients for the penalties', and the distance off
     centre."""
-    problem, point = state.problem, state.interior
-    slopes = state.by_block([barrier.subgradient() for barrier in state.barriers])
-    pinned = Box(*(point.x.masked_fill(state.movable[0], side) for side in (-torch.inf, torch.inf)))
+    problem, interior, point = state.problem, state.interior, state.interior.point
+    slopes, movable = apart(interior.subgradient(), point), apart(interior.movable, point)
+    pinned = Box(*(point.x.masked_fill(movable[0], side) for side in (-torch.inf, torch.inf)))
     smooth = problem.replace(f=problem.f.replace(q=problem.f.q + slopes[0]), g=pinned)
     if isinstance(smooth, Constrained):
         smooth = smooth.replace(h=Box(point.z, point.z), q_terms=smooth.q_terms + slopes[0].abs())
-        judged = Point(point.x, point.z, torch.where(state.movable[1], slopes[1], point.y))
+        judged = Point(point.x, point.z, torch.where(movable[1], slopes[1], point.y))
         found = _backward_error(smooth, smooth.tidied(judged), state.weight)
     else:
         found = normwise_residual(smooth, Point(point.x), tolerances.tol)
-    for barrier in state.barriers:
-        off_centre = inf_norm((barrier.products() / state.weight - barrier.exists).flatten(1))
-        found = found.maximum(off_centre / _CENTRING_SLACK)
+    for barrier in interior.barriers:
+        off_centre = barrier.multiplier / (state.weight * barrier.centre()) - 1
+        found = found.maximum(inf_norm(off_centre.nan_to_num(0).flatten(1)) / _CENTRING_SLACK)
     return Verdict(point, found)
 
 

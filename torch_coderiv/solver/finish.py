@@ -82,9 +82,7 @@ def _fix_face(problem: Problem, loop: Loop) -> None:
     results, index, best = loop.results, problem.index, loop.best(problem)
     point = problem.at(best)
     if isinstance(problem, Constrained):
-        blocks = problem.blocks(point)
-        arguments = [b.value - b.step * (b.gradient - b.least_subgradient()) for b in blocks]
-        results.update(index, u=Point(*arguments))
+        results.update(index, u=Point(best.x, best.z + best.y / problem.z_scale))
         return
     converged = select(results.status, index) == Status.CONVERGED
     if best.misfit is not None:
@@ -154,7 +152,7 @@ def _round(problem: Problem, loop: Loop, result: torch.dtype) -> None:
     if eps <= precision(f.q.dtype).eps:
         return
     leaves_room = not (convexified or loop.tolerances.chosen)
-    if problem.polyhedral and leaves_room and _fits(problem, loop, result):
+    if (problem.polyhedral or problem.entrywise) and leaves_room and _fits(problem, loop, result):
         # Each entry changes by at most this share of itself, and so does the backward error.
         known = select(results.residual, problem.index)
         results.residual = put(results.residual, problem.index, known + precision(result).eps / 2)
@@ -179,7 +177,8 @@ def _measure_rounded(problem: Problem, loop: Loop, result: torch.dtype, eps: flo
         # What the dtype cannot tell from zero keeps its value, as no ratio would forgive its loss.
         x = torch.where(x.abs() < precision(result).tiny, best.x, x)
         parts = equations(problem, problem.at(best.replace(x=x)))
-        found = largest_error(problem, parts, precision(x.dtype).negligible)
+        floor = precision(x.dtype).negligible if problem.polyhedral else 1.0
+        found = largest_error(problem, parts, floor)
     else:  # Rounding takes x off a curved boundary, which only the prox's residual forgives.
         pooled = problem.replace(scaling=problem.scaling.replace(diagonal=None))
         found = normwise_residual(pooled, Point(x), max(tol, 8 * eps), eps)

@@ -15,12 +15,13 @@ from ..linalg.saddle import factor_bytes
 from ..methods import Options
 from ..methods.results import Results
 from ..operators import Weighted
+from ..penalties import Polyhedral
 from ..problems import Constrained, Point, Problem, Statement
 from ..tolerances import Tolerances, precision
 from .path import Path
 
 # Each has tolerances of its own. A "fit" is least squares with no terms and no linear cost.
-Kind = Literal["terms", "fit", "quadratic"]
+Kind = Literal["cones", "terms", "fit", "quadratic"]
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,11 @@ class Job:
     ) -> "Job":
         """For a problem that is solved in `work`. `data_eps` is that of `QuadraticForm`."""
         tolerances = Tolerances.of(options.tol, work, result)
-        if kind != "fit":
-            tolerances = tolerances.for_constraints if kind == "terms" else tolerances.for_quadratic
+        tolerances = {
+            "cones": tolerances.for_cones,
+            "terms": tolerances.for_constraints,
+            "quadratic": tolerances.for_quadratic,
+        }.get(kind, tolerances)
         eps = max(precision(result).eps, data_eps)
         rule = Rule(
             tol=tolerances.tol,
@@ -78,10 +82,8 @@ class Job:
         return replace(job, path=self.path, show=self.show)
 
     def again(self, given: Statement, earlier: Results) -> "Job":
-        """For a further attempt, which no callback sees. The steps that a user has allowed are not
-        spent twice."""
-        left = self.options.max_iter
-        left = left and max(0, left - int(earlier.iterations.max()))
+        """For a further attempt, which no callback sees, with the steps that are left."""
+        left = max(0, self.options.step_limit - int(earlier.iterations.max()))
         options = replace(self.options, max_iter=left, callback=None)
         return replace(self, options=options, show=None).of_kind(given)
 
@@ -93,8 +95,9 @@ class Job:
 
 
 def _kind(given: Statement) -> Kind:
-    alone = given.f.fit is not None and given.f.cost is None
-    return "terms" if given.C else "fit" if alone else "quadratic"
+    if given.C:
+        return "terms" if isinstance(given.h, Polyhedral) else "cones"
+    return "fit" if given.f.fit is not None and given.f.cost is None else "quadratic"
 
 
 def chunk_length(problem: Problem, more_bytes: int = 0) -> int:

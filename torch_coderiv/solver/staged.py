@@ -100,7 +100,9 @@ def _confirm_rays(problem: Constrained, loop: Loop) -> None:
     level = Statement(f, part.g, part.C, part.h, part.d, constraint_eps=part.constraint_eps)
     feasibility, origin, _ = set_up(level, loop.tolerances)
     inner = Loop(found := Results.starting_at(origin), loop.tolerances, loop.max_iter)
+    found.iterations = results.iterations[part.index]
     run_stages(feasibility, inner, (RESUME, *CONSTRAINED))
     inner.conclude(feasibility.index)
     feasible = found.status == Status.CONVERGED
-    results.update(part.index, status=found.status.masked_fill(feasible, Status.UNBOUNDED))
+    status = found.status.masked_fill(feasible, Status.UNBOUNDED)
+    results.update(part.index, status=status, iterations=found.iterations)

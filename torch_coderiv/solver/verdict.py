@@ -15,6 +15,7 @@ from ..problems.equilibration import constraint_scale
 from ..problems.setup import set_up_constrained
 from ..solution import Status
 from ..termination.farkas import Domain
+from ..termination.gap import interior_error, within_cones
 from ..termination.least_squares import fit_error, is_well_conditioned
 from ..termination.optimality import backward_error, cancellation, equations, largest_error
 from ..tolerances import DEFINITE_SLACK, WIDENING, Tolerances, precision
@@ -63,8 +64,7 @@ def _under_constraints(
     if results.u is not None:
         results.u = results.u.combined(best, lambda u, v: u[:, : v.shape[1]])
 
-    point = problem.tidied(results.best)
-    found = equations(problem, point)
+    found = equations(problem, point := problem.tidied(results.best))
     if leeway is not None:
         # What is forgiven shows in the residual, as at most the rounding that it stands for.
         whole = largest_error(problem, found, precision(x.dtype).negligible)
@@ -72,6 +72,10 @@ def _under_constraints(
         found = [v.less(forgiven) for v, forgiven in zip(found, leeway(point), strict=True)]
     # A fit's gradient has a rule of its own, and so has that of a `Q` that had to be made convex.
     if given.f.fit is not None or results.uncertainty is not None:
-        return largest_error(problem, found[1:], precision(x.dtype).negligible)
-    lost_slopes = cancellation(problem, point, found[0])
-    return backward_error(problem, point, found, lost_slopes, tolerances.tol)
+        error = largest_error(problem, found[1:], precision(x.dtype).negligible)
+    else:
+        lost_slopes = cancellation(problem, point, found[0])
+        error = backward_error(problem, point, found, lost_slopes, tolerances.tol)
+    if problem.polyhedral or (error <= tolerances.acceptable_tol).all():
+        return error
+    return error.minimum(interior_error(problem, within_cones(problem, results.best))[1])

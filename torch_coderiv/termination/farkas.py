@@ -5,22 +5,23 @@ Newton matrix on the face where that happens, so a projection turns the drift in
 that holds to rounding.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..batch import any_entry, dot, indices_where, inf_norm
 from ..linalg import Reduced
-from ..penalties import BoundedGroups, Penalty, Polyhedral
 from ..problems import Constrained, Point
 from ..solution import OPEN, Status
 from ..tolerances import FAR_OUT, RAY_MARGIN, precision
 
 # A projection may turn a coordinate towards its bound. The next one keeps it there.
-_MOST_PROJECTIONS = 4
+_MOST_PROJECTIONS = 5
 # It spreads this share of the rounding of the largest entry to the others.
 _SPREAD = 1e-2
+# An entry of a point that has run away is no part of the direction under this share.
+_LEFT_BEHIND = 1e-5
 
 
 class Domain(NamedTuple):
@@ -30,10 +31,9 @@ class Domain(NamedTuple):
     upper: Tensor
 
     @staticmethod
-    def of(g: Penalty, like: Tensor) -> "Domain":
+    def of(g: Any, like: Tensor) -> "Domain":
         """For a polyhedral penalty, or one with groups."""
-        g = g.by_coordinates() if isinstance(g, BoundedGroups) else g
-        assert isinstance(g, Polyhedral)
+        g = g.flat()
         bounds = [torch.zeros_like(like) + bound for bound in g.bounds()]
         return Domain(*[v if g.mu is None else v.masked_fill(g.mu.isinf(), 0) for v in bounds])
 
@@ -50,24 +50,45 @@ class Domain(NamedTuple):
         return (d != 0) & self.ahead(d).isfinite()
 
 
-def diagnosis(problem: Constrained, point: Point, drift: Point) -> Tensor:
-    """`INFEASIBLE` or `UNBOUNDED` where the `drift` towards a feasible point proves it.
+def diagnosis(problem: Constrained, latest: Point, best: Point) -> Tensor:
+    """`INFEASIBLE` or `UNBOUNDED` where the `latest` point has run away in a direction that proves
+    it. A conflict that is too slight for that shows in what the `best` point leaves of the gap.
 
-    The latter is a ray, which counts only once the constraints have been shown to be feasible.
+    `UNBOUNDED` is a ray, which counts only once the constraints have been shown to be feasible.
     """
-    status = torch.full_like(point.x[:, :1], OPEN, dtype=torch.int64)
+    status = torch.full_like(best.x[:, :1], OPEN, dtype=torch.int64)
     if not problem.has_minimum:
-        status.masked_fill_(_shows_ray(problem, point, drift), Status.UNBOUNDED)
-    return status.masked_fill_(separates(problem, point, drift), Status.INFEASIBLE)
+        status.masked_fill_(_shows_ray(problem, latest, latest), Status.UNBOUNDED)
+    of_x, of_z = Domain.of(problem.g, best.x), Domain.of(problem.h, best.z)
+    found = _separates(problem, latest.y, *_face_of(problem, latest.y))
+    if not found.all():
+        face = of_x.inside(best.x), of_z.inside(best.z)
+        found |= _separates(problem, problem.gap(best) * problem.z_scale, *face)
+    return status.masked_fill_(found, Status.INFEASIBLE)
 
 
-def separates(problem: Constrained, point: Point, drift: Point) -> Tensor:
-    """Whether the drift's `y`, projected for the point's face, proves a conflict."""
-    of_x, of_z = Domain.of(problem.g, point.x), Domain.of(problem.h, point.z)
-    y = _null_part(problem, of_x.inside(point.x), of_z.inside(point.z), drift)[1]
-    return _is_farkas_vector(problem, y, of_x, of_z) | _is_farkas_vector(
-        problem, drift.y, of_x, of_z
-    )
+def _face_of(problem: Constrained, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The entries of `C'y` and of `y` that have not run away with the rest."""
+    sizes = y.abs() * problem.z_scale.rsqrt()
+    z_free = sizes < _LEFT_BEHIND * inf_norm(sizes)
+    y = y.masked_fill(z_free, 0)
+    return problem.C.rmv(y).abs() < _LEFT_BEHIND * problem.C.magnitudes.rmv(y.abs()), z_free
+
+
+def _separates(problem: Constrained, y: Tensor, x_free: Tensor, z_free: Tensor) -> Tensor:
+    """Whether `y` proves a conflict, once it is projected for this face. Coordinates that it would
+    take ever further are freed too."""
+    of_x, of_z = Domain.of(problem.g, problem.f.q), Domain.of(problem.h, y)
+    found, drift = _is_farkas_vector(problem, y, of_x, of_z), y
+    for _ in range(_MOST_PROJECTIONS):
+        y = _null_part(problem, x_free, z_free, None, drift)
+        found |= _is_farkas_vector(problem, y, of_x, of_z)
+        x_open = of_x.ahead(-problem.C.rmv(y)).isinf() & ~x_free
+        z_open = of_z.ahead(y).isinf() & ~z_free
+        if not ((any_entry(x_open) | any_entry(z_open)) & ~found).any():
+            break
+        x_free, z_free = x_free | x_open, z_free | z_open
+    return found
 
 
 def far_out_on_ray(problem: Constrained, point: Point) -> Tensor | None:
@@ -84,12 +105,16 @@ def far_out_on_ray(problem: Constrained, point: Point) -> Tensor | None:
 
 
 def _null_part(
-    problem: Constrained, x_free: Tensor, z_free: Tensor, drift: Point
-) -> tuple[Tensor, Tensor]:
-    zero = drift.x.new_zeros(1, 1)
-    faces = ((x_free, problem.scaling.scale), (z_free, problem.z_scale))
-    system = problem.saddle_system([Reduced(free, zero, scale) for free, scale in faces])
-    return system.null_part(drift.x, drift.y)
+    problem: Constrained, x_free: Tensor, z_free: Tensor, x: Tensor | None, y: Tensor | None
+) -> Tensor:
+    """Projects the one of `x` and `y` that is given. The other is held by a unit curvature, as a
+    matrix that is singular in both has no stable factor."""
+    scale, zero = problem.scaling.scale, problem.z_scale.new_zeros(1, 1)
+    on_x = Reduced(x_free, scale if x is None else zero, scale)
+    system = problem.saddle_system([on_x, Reduced(z_free, zero, problem.z_scale)], float(y is None))
+    if x is None:
+        return system.null_part(torch.zeros_like(problem.f.q), y)[1]
+    return system.null_part(x, torch.zeros_like(z_free, dtype=x.dtype))[0]
 
 
 def _shows_ray(problem: Constrained, point: Point, drift: Point) -> Tensor:
@@ -98,7 +123,7 @@ def _shows_ray(problem: Constrained, point: Point, drift: Point) -> Tensor:
     z_free = of_z.inside(point.z) & of_z.ahead(drift.z).isinf()
     found = torch.zeros_like(x_free[:, :1])
     for _ in range(_MOST_PROJECTIONS):
-        dx = _null_part(problem, x_free, z_free, drift)[0]
+        dx = _null_part(problem, x_free, z_free, drift.x, None)
         found |= _is_ray(problem, dx, of_x, of_z)
         x_blocked, z_blocked = x_free & of_x.blocks(dx), z_free & of_z.blocks(problem.C.mv(dx))
         if not ((any_entry(x_blocked) | any_entry(z_blocked)) & ~found).any():

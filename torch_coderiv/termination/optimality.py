@@ -130,7 +130,9 @@ def judge(problem: Problem, point: Point, tolerances: Tolerances) -> Verdict:
         in_norm = torch.where(error > 1, in_norm.maximum(lost_slopes), in_norm)
     rank = in_norm.clamp(min=tolerances.unresolved)
     rank = rank if constrained else rank + (error > 1)
-    return Verdict(point, torch.where(error <= tolerances.acceptable_tol, error, rank))
+    return Verdict(
+        point, torch.where(error <= tolerances.acceptable_tol, error.minimum(rank), rank)
+    )
 
 
 def _bound_on_error(problem: Problem, point: Point, stationarity: Equations, tol: float) -> Tensor:

@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 import qdldl
 import scipy.sparse
+import scipy.sparse.linalg
+
+# A pivot stays on the diagonal, where it costs the least fill, unless it is under this share.
+_THRESHOLD = 1e-4
 
 
 class QuasiDefinite:
@@ -37,6 +41,18 @@ class QuasiDefinite:
             return _failed
         self.pivots[slot] = pivots, order
         return self.solvers[slot].solve
+
+    def factor_with_pivoting(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The same by `L U`, which takes several times as long, and is stable in any ordering."""
+        self.matrix.data = np.bincount(self.places, values)
+        whole = self.matrix + scipy.sparse.triu(self.matrix, 1).T
+        root = abs(whole).max(0).toarray()[0] ** -0.5
+        scaled = whole.multiply(root).multiply(root[:, None]).tocsc()
+        try:
+            solve = scipy.sparse.linalg.splu(scaled, "MMD_AT_PLUS_A", _THRESHOLD).solve
+        except RuntimeError:
+            return _failed
+        return lambda rhs: root * solve(root * rhs)
 
     def least_pivot(self, diagonal: np.ndarray, slot: Hashable) -> float:
         """That of the last factor in this `slot`, relative to its `diagonal`; -1 if it failed."""

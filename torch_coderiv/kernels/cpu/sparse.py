@@ -1,9 +1,8 @@
-"""Two methods for one sparse `L1` or `Box` problem: GDNM's full steps, and interior points.
+"""GDNM's full steps for one sparse `L1` or `Box` problem.
 
 On a narrow band a factorisation costs no more than a few of the hundred torch calls of a step.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,19 +10,14 @@ import torch
 from torch import Tensor
 
 from ..contract import Answer, Batch, Rule
-from . import arrays, interior_point
+from . import arrays
 from .compiler import EPS, Array, kernel
-from .interior_point import Penalty, Solve
 from .sparse_cholesky import SparseCholesky
 
 # After so many full steps, each must change the free set by at most this share of the last change.
 _FIRST_STEPS, _SETTLING = 5, 0.9
 # They run along the null space if a relative pivot is below this.
 _WEAK = 1e-4
-# Those that end within this factor of the tolerance need no interior steps.
-_NEARLY = 100
-# A definite matrix needs only this share of a saddle's regularization.
-_REGULARIZATION_SHARE = 1e-3
 
 
 class Data(NamedTuple):
@@ -66,22 +60,12 @@ def solve(
     data += arrays.vectors(batch.upper, absent=np.inf)
     *vectors, norms = (np.broadcast_to(v, start.shape) for v in data + arrays.vectors(*units))
     x = start.numpy(force=True).copy()
-    left = steps.numpy(force=True).copy()
-    errors = np.empty((len(start), 1))
-
-    def problem(i: int) -> Given:
-        return Given(
-            batch.matrices, Data(*np.stack([v[i] for v in vectors])), norms[i, 0], rule.tol
-        )
-
+    taken, errors = steps.numpy(force=True).copy(), np.empty((len(start), 1))
     for i in range(len(x)):
-        x[i], taken, errors[i] = _full_steps(given := problem(i), x[i], left[i, 0])
-        left[i] -= taken
-        if not errors[i] <= _NEARLY * rule.tol and left[i]:
-            g, root = Penalty(given.data.mu, given.data.lower, given.data.upper), given.data.root
-            x[i], _, taken = interior_point.solve(Definite(given), g, root, left[i, 0])
-            left[i] -= taken
-    return Answer(torch.from_numpy(x), steps - torch.from_numpy(left), torch.from_numpy(errors))
+        data_of_one = Data(*np.stack([v[i] for v in vectors]))
+        given = Given(batch.matrices, data_of_one, norms[i, 0], rule.tol)
+        x[i], taken[i], errors[i] = _full_steps(given, x[i], taken[i, 0])
+    return Answer(*map(torch.from_numpy, (x, taken, errors)))
 
 
 @kernel("f8(UniTuple(f8[::1], 8), f8[::1], f8[::1], f8, f8[::1], f8[::1])")
@@ -121,23 +105,3 @@ def _full_steps(given: Given, start: Array, most: int) -> tuple[Array, int, floa
         x = v - solve(gradient + np.copysign(np.where(free, data.mu, 0), v))
         before, steps = free, steps + 1
     return v, steps, found
-
-
-@dataclass(frozen=True)
-class Definite:
-    """A problem for the interior-point method, in the units of a unit diagonal."""
-
-    given: Given
-    m: int = 0
-
-    def residuals(self, value: Array, y: Array) -> tuple[Array, Array]:
-        data, x = self.given.data, value / self.given.data.root
-        return (self.given.analysis.matrix @ x + data.ridge * x + data.q) / data.root, y
-
-    def factor(self, movable: Array, curvature: Array, regularization: float) -> Solve:
-        root, shift = self.given.data.root, curvature + _REGULARIZATION_SHARE * regularization
-        solve, pivot = self.given.analysis.factor(
-            movable, self.given.data.ridge + shift * root**2, 0
-        )
-        scale = root if pivot > 0 else np.nan
-        return lambda rhs, gap: (solve(rhs * root) * scale, gap)

@@ -7,7 +7,8 @@ on a curved face. So that all three are finite, the equation is multiplied by
 
     [[Q + diag(diagonal_shift), (S C)'], [S C, -D]] (dx, t) = rhs,        D = S c S.
 
-`unit` estimates the diagonal of the Schur complement `C inverse(Q) C'`, and `S t` is `dy`.
+`unit` estimates the diagonal of the Schur complement `C inverse(Q) C'`, and `S t` is `dy`. Where
+`h` has cones or groups, `z` and `y` are in the coordinates of a frame that makes `c` diagonal.
 """
 
 from dataclasses import dataclass
@@ -17,9 +18,11 @@ import torch
 from torch import Tensor
 
 from ...batch import Batched
-from ...operators import Hessian, Operator
-from ...penalties.jacobian import ProxJacobian, group_sums
-from ..reduced import Reduced
+from ...operators import Dense, Hessian, Operator
+from ...operators.constraints import as_dense
+from ...penalties import ProxJacobian
+from ...penalties.spectral import Frame, Spectral
+from ..reduced import Reduced, by_rows
 
 # A vector in the three parts `x`, `z` and `y`.
 Parts = tuple[Tensor, Tensor, Tensor]
@@ -48,7 +51,8 @@ class Condensed(Batched):
     Attributes:
         free: 1 where `x` is free, and else 0.
         scale: The size of the diagonal of the first block, never zero.
-        on_z: What `h` adds to the whole Newton matrix.
+        frame: That into which the rows of `C` are still to be turned.
+        on_z: What `h` adds to the whole Newton matrix, in those coordinates.
         dual_regularization: What is added to `c`.
         by_qr: Whether to factorise by QR.
     """
@@ -58,7 +62,8 @@ class Condensed(Batched):
     free: Tensor
     diagonal_shift: Tensor
     scale: Tensor
-    S: ProxJacobian
+    frame: Frame
+    S: Tensor
     D: Tensor
     unit: Tensor
     on_z: Reduced
@@ -70,25 +75,36 @@ class Condensed(Batched):
         Q: Hessian, C: Operator, on_x: Reduced, on_z: Reduced, regularization: Tensor, by_qr: bool
     ) -> "Condensed":
         """From what `g` and `h` add to the Newton matrix, and the dual regularization."""
+        frame = Frame((), [])
+        if on_z.coupling is not None:
+            P = Spectral.of(on_z.coupling)
+            own, frame = Reduced.of(ProxJacobian(P.diagonal), on_z.step, on_z.scale), P.frame
+            on_z = own.with_ridge(on_z.diagonal_shift)
         free, z_free = (part.free.to(on_x.scale.dtype) for part in (on_x, on_z))
-        scale, curvature, P = on_x.scale + on_x.diagonal_shift, on_z.diagonal_shift, on_z.coupling
-        unit = C.squares.mv(free / scale)
+        scale, shift = on_x.scale + on_x.diagonal_shift, on_x.diagonal_shift
+        unit = frame.pooled(C.squares.mv(free / scale))
         unit = torch.where(unit > 0, unit, on_z.scale.reciprocal())
         # The curvature `1 / c` is a quotient, whose denominator is zero where `z` is active.
-        if P is None:
-            numerator, denominator = curvature * z_free + (1 - z_free), z_free
-        else:
-            unit = group_sums(unit, P.groups) / group_sums(torch.ones_like(unit), P.groups)
-            denominator = P.diagonal * on_z.step
-            numerator = 1 - P.diagonal + denominator * curvature
-        denominator = denominator + regularization * numerator
+        numerator = on_z.diagonal_shift * z_free + (1 - z_free)
+        denominator = z_free + regularization * numerator
         share = unit / (denominator + unit * numerator)
-        S, D = ProxJacobian((numerator * share).sqrt()), denominator * share
-        if P is not None:  # A group's norm has no curvature along the group itself.
-            along = (D * curvature / (1 + regularization * curvature)).sqrt()
-            S = ProxJacobian(S.diagonal, P.direction, along, P.groups)
-        shift = on_x.diagonal_shift
-        return Condensed(Q, C, free, shift, scale, S, D, unit, on_z, regularization, by_qr)
+        S, D = (numerator * share).sqrt(), denominator * share
+        return Condensed(Q, C, free, shift, scale, frame, S, D, unit, on_z, regularization, by_qr)
+
+    def densified(self) -> "Condensed":
+        """With dense matrices, and the rows of `C` turned."""
+        Q, C = Hessian(as_dense(self.Q.matrix), self.Q.ridge), as_dense(self.C)
+        if self.frame.rows:
+            C = Dense(by_rows(self.frame.into, C.block(None, None).mT).mT)
+        return self.replace(Q=Q, C=C, frame=Frame((), []))
+
+    def image(self, dx: Tensor) -> Tensor:
+        """`C dx`."""
+        return self.frame.into(self.C.mv(dx))
+
+    def force(self, dy: Tensor) -> Tensor:
+        """`C' dy`."""
+        return self.C.rmv(self.frame.out_of(dy))
 
     def parts(self, v: Tensor) -> tuple[Tensor, ...]:
         """`dx` and `t`."""
@@ -97,8 +113,8 @@ class Condensed(Batched):
     def product(self, v: Tensor) -> Tensor:
         """The matrix times `v`, whose `dx` is zero where it is active."""
         dx, t = self.parts(v)
-        top = self.Q(dx, self.C.rmv(self.S(t))).addcmul_(self.diagonal_shift, dx).mul_(self.free)
-        return torch.cat([top, self.S(self.C.mv(dx)).addcmul_(self.D, t, value=-1)], 1)
+        top = self.Q(dx, self.force(self.S * t)).addcmul_(self.diagonal_shift, dx).mul_(self.free)
+        return torch.cat([top, (self.S * self.image(dx)).addcmul_(self.D, t, value=-1)], 1)
 
     def visible_unit(self, diagonal: Tensor) -> Tensor:
         """A `unit` whose regularization is not lost in the rounding of this `diagonal`."""
@@ -114,16 +130,16 @@ class Condensed(Batched):
         of `x`, and otherwise to the constraint's. Shared out in that way, neither is ever large."""
         for_x, for_z, for_y = rhs
         for_z = self.on_z.free * for_z
-        top = (for_x + self.C.rmv(for_z - self.S(self.S(for_z)))) * self.free
-        return torch.cat([top, self.S(for_y + (self.D - self.dual_regularization) * for_z)], 1)
+        top = (for_x + self.force(for_z - self.S * self.S * for_z)) * self.free
+        return torch.cat([top, self.S * (for_y + (self.D - self.dual_regularization) * for_z)], 1)
 
     def expand(self, v: Tensor, rhs: Parts) -> Parts:
         """The solution `dx`, `dz` and `dy`."""
         (dx, t), (_, for_z, for_y) = self.parts(v), rhs
         for_z, curvature = self.on_z.free * for_z, self.on_z.diagonal_shift
-        subgradient_change = self.S(t + self.S(for_z))
+        subgradient_change = self.S * (t + self.S * for_z)
         dy = subgradient_change - for_z
-        dz = self.C.mv(dx) - for_y - self.dual_regularization * dy
-        if self.on_z.coupling is None:  # Near its bound, `z` moves by less than that can resolve.
-            dz = torch.where(curvature * self.unit > 1, subgradient_change / curvature, dz)
+        dz = self.image(dx) - for_y - self.dual_regularization * dy
+        # Near its bound, `z` moves by less than that can resolve.
+        dz = torch.where(curvature * self.unit > 1, subgradient_change / curvature, dz)
         return dx, dz * self.on_z.free, dy

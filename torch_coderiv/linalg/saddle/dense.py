@@ -11,7 +11,7 @@ from ...tolerances import precision
 from ..blocks import Packing
 from ..cholesky import Cholesky
 from ..qr import Triangular
-from ..reduced import Reduced, by_rows
+from ..reduced import Reduced
 from .condensed import Condensed
 
 # A constraint with up to this many times the curvature of `x` is added to `Q`, at the cost of those
@@ -50,7 +50,7 @@ class SchurComplement:
 
         assert isinstance(system.C, Dense)
         index, valid = self.columns.index, self.columns.valid
-        self.rows = by_rows(system.S, system.C.columns(index, None)) * valid[:, :, None]
+        self.rows = system.S[:, None] * system.C.columns(index, None) * valid[:, :, None]
         shift = system.parts(self.shift)[0]
         if system.by_qr:  # It resolves the square of what Cholesky's factor does.
             shift.mul_(precision(shift.dtype).regularization ** 2 / 10 / regularization)
@@ -127,8 +127,8 @@ class NormalEquations:
             rows = torch.cat([rows.expand(count, -1, -1), design.expand(count, -1, -1)], 1)
         self.inverse, self.rows = system.free / diagonal, Dense(rows)
         schur = _weighted_square(rows, self.inverse)
-        schur[:, :, :m] = by_rows(S, schur[:, :, :m])
-        schur[:, :m] = by_rows(S, schur[:, :m].mT).mT
+        schur[:, :, :m] *= S[:, None]
+        schur[:, :m] *= S[:, :, None]
         pivots = schur.diagonal(dim1=1, dim2=2)
         unit, padding = system.visible_unit(pivots[:, :m]), (0, rows.shape[1] - m)
         pivots += pad(system.D + regularization * unit, padding, value=1)
@@ -146,8 +146,8 @@ class NormalEquations:
     def solve(self, rhs: Tensor) -> Tensor:
         (top, bottom), S, m = self.system.parts(rhs), self.system.S, self.system.D.shape[1]
         image = self.rows.mv(top * self.inverse)
-        t = self.factor.solve(torch.cat([S(image[:, :m]) - bottom, image[:, m:]], 1))
-        dx = (top - self.rows.rmv(torch.cat([S(t[:, :m]), t[:, m:]], 1))).mul_(self.inverse)
+        t = self.factor.solve(torch.cat([S * image[:, :m] - bottom, image[:, m:]], 1))
+        dx = (top - self.rows.rmv(torch.cat([S * t[:, :m], t[:, m:]], 1))).mul_(self.inverse)
         return torch.cat([dx, t[:, :m]], 1).masked_fill_(self.pivot < 0, torch.nan)
 
 

@@ -7,14 +7,10 @@ every problem, as equalities are, and their multipliers are eliminated once for 
 import torch
 from torch import Tensor
 
-from ...batch import joined
 from ...operators import Dense, Diagonal, Hessian, Operator
 from ...operators.dense import outer_square
 from ...tolerances import precision
-from ..blocks import FreeBlock
 from ..cholesky import Cholesky
-from ..reduced import Reduced
-from .condensed import Condensed
 
 
 def inverse_factor(Q: Hessian, like: Tensor) -> tuple[Operator, Tensor]:
@@ -71,54 +67,6 @@ class Dual:
         """`x` and the multipliers of the fixed entries, given those of the rest."""
         on_fixed = self.root.rmv(half - self.border.mv(y))
         return self.R.rmv(u - self.B.rmv(torch.cat([on_fixed, y], 1))), on_fixed
-
-
-class OnActiveSet:
-    """For matrices that the batch shares, and no barrier. One factor of `Q` and the common
-    constraints serves all, and each problem factorises the dual's matrix on the rest of its active
-    set."""
-
-    def __init__(self, system: Condensed, regularization: float, R: Operator) -> None:
-        self.system, n, active = system, system.free.shape[1], self.active(system)
-        always, ever = active.all(0), active.any(0)
-        fixed, rest = (v.nonzero()[:, 0] for v in (always, ever & ~always))
-        self.dual = dual = Dual(system.C, R, fixed, rest, regularization)
-        scale = torch.where(dual.diagonal > 0, dual.diagonal, 1)[:, len(fixed) :]
-        own, ridge, self.pivot = active[:, rest], scale * (regularization * (rest >= n)), dual.pivot
-        self.block = None
-        if len(rest):
-            order = int(own.sum(1).max())
-            self.block = FreeBlock(Hessian(dual.matrix), Reduced(own, ridge, scale), None, order)
-            # Elimination may have left only rounding and regularization on the diagonal.
-            left = torch.where(own, dual.matrix.diagonal(scale) / scale, 1).amin(1, keepdim=True)
-            self.pivot = torch.minimum(
-                self.pivot, self.block.pivot * left.clamp_(min=regularization)
-            )
-        shift = regularization * joined(precision(scale.dtype).eps * system.scale, system.unit)
-        added = shift.new_zeros(1, shift.shape[1]).index_copy_(
-            1, torch.cat([fixed, rest]), torch.cat([dual.ridge, ridge], 1)
-        )
-        self.shift = torch.where(active & (added > 0), added, shift)
-        self.shift[:, n:].neg_()
-
-    @staticmethod
-    def active(system: Condensed) -> Tensor:
-        """The entries of `(x, C x)` that cannot move."""
-        return torch.cat([system.free == 0, system.S.diagonal > 0], 1)
-
-    def solve(self, rhs: Tensor) -> Tensor:
-        (top, bottom), system, dual = self.system.parts(rhs), self.system, self.dual
-        wanted = torch.cat([torch.zeros_like(top), bottom], 1)
-        image, u, half = dual.image(top, wanted[:, dual.fixed])
-        y = image if self.block is None else self.block.solve(image - wanted[:, dual.rest])
-        dx, on_fixed = dual.solution(u, half, y)
-        multipliers = system.parts(
-            wanted.index_copy_(1, dual.rest, y).index_copy_(1, dual.fixed, on_fixed)
-        )
-        t = torch.where(
-            system.S.diagonal > 0, multipliers[1], bottom / (system.parts(self.shift)[1] - system.D)
-        )
-        return torch.cat([dx.mul_(system.free), t], 1).masked_fill_(self.pivot < 0, torch.nan)
 
 
 def _identity(n: int, like: Tensor) -> Tensor:

@@ -1,24 +1,20 @@
 """The condensed matrix for sparse data: by a kernel, by its band, or by iteration."""
 
-import weakref
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ... import kernels, memory
-from ...operators import Compressed, Diagonal, Operator
 from ..banded import CyclicReduction, block_places, block_shape
 from ..cg import conjugate_gradients
 from .condensed import Condensed
+from .pattern import Pattern
 
 # Conjugate gradients need this much regularization, which refinement then takes out.
 _ITERATIVE_REGULARIZATION, _ITERATIVE_TOL, _MOST_PRODUCTS = 1e-6, 1e-9, 5000
-
-# What has been found out about the pattern of each `C`, together with that of its `Q`.
-_ANALYSES: weakref.WeakKeyDictionary[Operator, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
 def _matches(keys: Tensor, sorted_keys: Tensor) -> tuple[Tensor, Tensor]:
@@ -28,49 +24,6 @@ def _matches(keys: Tensor, sorted_keys: Tensor) -> tuple[Tensor, Tensor]:
     left = torch.repeat_interleave(counts)
     offsets = first + counts - counts.cumsum(0)
     return left, torch.arange(len(left), device=keys.device) + offsets[left]
-
-
-@dataclass(frozen=True, eq=False)
-class Pattern:
-    """The entries of `Q` off its diagonal, and those of `S C` by rows, which are those of `C` if
-    no group mixes rows. Else the entries with one `key` share a group and a column."""
-
-    Q: tuple[Tensor, Tensor, Tensor]
-    C: tuple[Tensor, Tensor, Tensor]
-    key: Tensor | None
-
-    @staticmethod
-    def of(system: Condensed) -> "Pattern":
-        """It is found once for each `C`."""
-        analyses, groups = _ANALYSES.setdefault(system.C, {}), system.S.groups
-        if (name := ("pattern", groups is None)) in analyses:
-            return analyses[name]
-        assert isinstance(system.C, Compressed)
-        (values, rows, columns), n, key = system.C.entries(), system.C.shape[1], None
-        Q = values[:0], rows[:0], rows[:0]
-        if not isinstance(system.Q.matrix, Diagonal):
-            assert isinstance(system.Q.matrix, Compressed)
-            entries = system.Q.matrix.entries()
-            Q = tuple(v[entries[1] != entries[2]] for v in entries)  # type: ignore[assignment]
-        if groups is not None:
-            keys = torch.unique(groups[0, rows] * n + columns)
-            mixed_rows, key = _matches(groups[0], keys // n)
-            mixed_columns = keys[key] % n
-            places = torch.searchsorted(mixed_rows * n + mixed_columns, rows * n + columns)
-            values = values.new_zeros(len(key)).index_add_(0, places, values)
-            rows, columns = mixed_rows, mixed_columns
-        analyses[name] = Pattern(Q, (values, rows, columns), key)
-        return analyses[name]
-
-    def values(self, system: Condensed) -> tuple[Tensor, Tensor]:
-        """Each problem's entries of `Q` and of `S C`, which are zero where `x` is active."""
-        (values, rows, columns), S, free = self.C, system.S, system.free
-        mixed = S.diagonal[:, rows] * values
-        if self.key is not None and S.direction is not None and S.along is not None:
-            direction = S.direction[:, rows]
-            sums = torch.zeros_like(mixed).index_add_(1, self.key, direction * values)
-            mixed.addcmul_((S.along - S.diagonal)[:, rows] * direction, sums[:, self.key])
-        return self.Q[0] * free[:, self.Q[1]] * free[:, self.Q[2]], mixed.mul_(free[:, columns])
 
 
 def _diagonals(system: Condensed, regularization: float) -> tuple[Tensor, Tensor]:
@@ -83,25 +36,39 @@ class SparseLDL:
     """The whole matrix by the sparse `L D L'` of the extra `fast`, with one ordering for all."""
 
     def __init__(self, system: Condensed, regularization: float) -> None:
-        pattern, analyses, n = Pattern.of(system), _ANALYSES[system.C], system.free.shape[1]
-        upper = pattern.Q[1] < pattern.Q[2]
-        if (name := ("elimination", pattern.key is None)) not in analyses:
-            rows = torch.cat([pattern.Q[1][upper], pattern.C[2]])
-            columns = torch.cat([pattern.Q[2][upper], pattern.C[1] + n])
-            analyses[name] = kernels.load("quasi_definite", system.D).QuasiDefinite(
-                rows.numpy(force=True), columns.numpy(force=True), n + system.D.shape[1]
-            )
+        pattern, n = Pattern.of(system), system.free.shape[1]
         (Q, C), (own, D) = pattern.values(system), _diagonals(system, regularization)
-        entries = torch.cat([Q[:, upper], C, own.expand_as(system.free), -D], 1).numpy(force=True)
+        upper = pattern.Q[1] < pattern.Q[2]
+        places, border, corner = pattern.border(system, regularization)
+        if "elimination" not in pattern.analyses:
+            rows = torch.cat([pattern.Q[1][upper], pattern.columns, places[0]])
+            columns = torch.cat([pattern.Q[2][upper], pattern.rows + n, places[1]])
+            pattern.analyses["elimination"] = kernels.load("quasi_definite", D).QuasiDefinite(
+                rows.numpy(force=True), columns.numpy(force=True), n + D.shape[1] + corner.shape[1]
+            )
+        entries = torch.cat([Q[:, upper], C, border, own.expand_as(system.free), -D, corner], 1)
         self.solvers = [
-            analyses[name].factor(values, (regularization, slot))
-            for slot, values in enumerate(entries)
+            self._factor(pattern.analyses["elimination"], values, slot)
+            for slot, values in enumerate(entries.numpy(force=True))
         ]
-        self.shift, self.pivot = system.shift(regularization), system.D.new_zeros(1, 1)
+        self.shift, self.pivot = system.shift(regularization), D.new_zeros(1, 1)
+        self.padding = 0, corner.shape[1]
 
     def solve(self, rhs: Tensor) -> Tensor:
-        pairs = zip(self.solvers, rhs.numpy(force=True), strict=True)
-        return torch.stack([torch.from_numpy(solve(given)) for solve, given in pairs])
+        pairs = zip(self.solvers, pad(rhs, self.padding).numpy(force=True), strict=True)
+        found = torch.stack([torch.from_numpy(solve(given)) for solve, given in pairs])
+        return found[:, : rhs.shape[1]]
+
+    def _factor(self, pattern: Any, values: Any, slot: int) -> Any:
+        return pattern.factor(values, slot)
+
+
+class SparseLU(SparseLDL):
+    """The same with pivoting. Without it, a constraint that is eliminated before its variables
+    drowns their curvature in the inverse of its regularization."""
+
+    def _factor(self, pattern: Any, values: Any, slot: int) -> Any:
+        return pattern.factor_with_pivoting(values)
 
 
 class _Normal(ABC):
@@ -114,10 +81,12 @@ class _Normal(ABC):
         self.own, self.D = _diagonals(system, regularization)
 
     def solve(self, rhs: Tensor) -> Tensor:
-        system, C = self.system, self.system.C
+        system = self.system
         top, bottom = system.parts(rhs)
-        dx = self._inverse(torch.addcmul(top, system.free, C.rmv(system.S(bottom / self.D))))
-        return torch.cat([dx, (system.S(C.mv(dx)) - bottom) / self.D], 1)
+        dx = self._inverse(
+            torch.addcmul(top, system.free, system.force(system.S * bottom / self.D))
+        )
+        return torch.cat([dx, (system.S * system.image(dx) - bottom) / self.D], 1)
 
     @abstractmethod
     def _inverse(self, rhs: Tensor) -> Tensor:
@@ -129,15 +98,16 @@ class ByBand(_Normal):
 
     def __init__(self, system: Condensed, regularization: float) -> None:
         super().__init__(system, regularization)
-        pattern, analyses = Pattern.of(system), _ANALYSES[system.C]
-        (_, rows, columns), shape = pattern.C, self.shape(system)
-        if (name := ("band", pattern.key is None)) not in analyses:
-            left, right = _matches(rows, rows)
+        pattern, shape = Pattern.of(system), self.shape(system)
+        rows, columns, analyses = pattern.rows, pattern.columns, pattern.analyses
+        if "band" not in analyses:
+            ordered, order = rows.sort(stable=True)
+            left, right = (order[v] for v in _matches(ordered, ordered))
             every = torch.arange(system.free.shape[1], device=rows.device)
             i = torch.cat([pattern.Q[1], columns[left], every])
             j = torch.cat([pattern.Q[2], columns[right], every])
-            analyses[name] = left, right, block_places(i, j, *shape)
-        (left, right, places), (Q, C) = analyses[name], pattern.values(system)
+            analyses["band"] = left, right, block_places(i, j, *shape)
+        (left, right, places), (Q, C) = analyses["band"], pattern.values(system)
         products = (C / self.D[:, rows])[:, left] * C[:, right]
         entries = torch.cat([Q, products, self.own.expand_as(system.free)], 1)
         blocks = entries.new_zeros(len(entries), 3, shape[0], shape[1], shape[1])
@@ -150,7 +120,11 @@ class ByBand(_Normal):
     def shape(system: Condensed) -> tuple[int, int]:
         """The number of blocks, and their order."""
         pattern = Pattern.of(system)
-        (_, rows, columns), ends = pattern.C, system.D.new_zeros(system.D.shape[1]).long()
+        rows, columns, ends = (
+            pattern.rows,
+            pattern.columns,
+            system.D.new_zeros(system.D.shape[1]).long(),
+        )
         last = ends.scatter_reduce(0, rows, columns, "amax")
         spans = torch.cat([last[rows] - columns, pattern.Q[1] - pattern.Q[2], ends[:1]])
         return block_shape(system.free.shape[1], int(spans.max()))
@@ -159,7 +133,8 @@ class ByBand(_Normal):
     def fits(system: Condensed) -> bool:
         """Whether the band is narrow, and one problem's factor within the budget."""
         length, width = ByBand.shape(system)
-        return length >= 4 and 8 * length * width**2 * system.D.itemsize <= memory.BUDGET_BYTES
+        small = 8 * length * width**2 * system.D.itemsize <= memory.BUDGET_BYTES
+        return length >= 4 and small and not Pattern.of(system).bordered
 
     def _inverse(self, rhs: Tensor) -> Tensor:
         dx, pivot = self.factor.solve(rhs)
@@ -171,16 +146,14 @@ class Iterated(_Normal):
 
     def __init__(self, system: Condensed, regularization: float) -> None:
         super().__init__(system, max(regularization, _ITERATIVE_REGULARIZATION))
-        stiffness = system.C.squares.rmv(system.S.diagonal.square() / self.D)
+        stiffness = system.C.squares.rmv(system.frame.pooled(system.S.square() / self.D))
         self.weights = system.free / (self.own + stiffness)
         self.added = system.diagonal_shift + system.parts(self.shift)[0]
 
     def _inverse(self, rhs: Tensor) -> Tensor:
-        system, S = self.system, self.system.S
+        system, stiffness = self.system, self.system.S.square() / self.D
 
         def product(dx: Tensor) -> Tensor:
-            return system.Q(dx, system.C.rmv(S(S(system.C.mv(dx)) / self.D))).addcmul_(
-                self.added, dx
-            )
+            return system.Q(dx, system.force(stiffness * system.image(dx))).addcmul_(self.added, dx)
 
         return conjugate_gradients(product, rhs, self.weights, _ITERATIVE_TOL, _MOST_PRODUCTS)[0]

@@ -1,7 +1,7 @@
 """Chooses a factorisation for the Newton system of a problem with constraints."""
 
-import functools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,14 +9,12 @@ from torch import Tensor
 from ... import kernels, memory
 from ...batch import indices_where, inf_norm, probe, put, take
 from ...operators import Hessian, Operator
-from ...operators.constraints import as_dense
 from ...tolerances import MOST_CONDITION, precision
 from ..reduced import Reduced
 from ..refinement import Regularized
 from .condensed import Condensed, Parts, RegularizedFactor
 from .dense import NormalEquations, SchurComplement
-from .dual import OnActiveSet, inverse_factor
-from .sparse import ByBand, Iterated, SparseLDL
+from .sparse import ByBand, Iterated, Pattern, SparseLDL, SparseLU
 
 # Enough for a stable factor of a singular matrix, and little enough for refinement to take out.
 # The second is for a matrix that is only ill-conditioned, whose smoothest modes the first hides.
@@ -62,11 +60,13 @@ class SaddleSystem:
         rough: bool = False,
     ) -> None:
         condensed = Condensed.of(Q, C, on_x, on_z, dual_regularization, by_qr)
-        self.system, quick, accurate = _forms(condensed, rough)
+        self.frame, (self.system, quick, accurate) = condensed.frame, _forms(condensed, rough)
         usual, *others = _REGULARIZATIONS[condensed.D.dtype]
         self.first, self.pivot = _factorised(self.system, quick, usual)
         self.fallbacks = [] if accurate is quick else [(accurate, usual)]
         self.fallbacks += [] if accurate is Iterated else [(accurate, v) for v in others]
+        # Each is factorised once, for the problems that first need it.
+        self.seconds: dict[Any, tuple[Tensor, tuple[Regularized, Tensor]]] = {}
 
     @property
     def is_regular(self) -> bool:
@@ -78,6 +78,7 @@ class SaddleSystem:
 
         A matrix that is singular but for a rounding to `data_eps` counts as singular.
         """
+        rhs = rhs[0], self.frame.into(rhs[1]), self.frame.into(rhs[2])
         right, levels = self.system.condense(rhs), precision(self.pivot.dtype)
         v, error = _solve(self.first, self.pivot, right, tol)
         # A direction with half the digits that were asked for is worth no other factorisation.
@@ -85,25 +86,29 @@ class SaddleSystem:
         for form, regularization in self.fallbacks:
             if not len(problems := indices_where(error > goal)):
                 break
-            second = _factorised(self.system.take(problems), form, regularization)
+            if (form, regularization) not in self.seconds:
+                own = _factorised(self.system.take(problems), form, regularization)
+                self.seconds[form, regularization] = problems, own
+            problems, second = self.seconds[form, regularization]
             other, its_error = _solve(*second, take(right, problems), tol)
             better = its_error < error[problems]
             v = put(v, problems, torch.where(better, other, v[problems]))
             error = put(error, problems, torch.where(better, its_error, error[problems]))
-        return self.system.expand(v, rhs), error
+        dx, dz, dy = self.system.expand(v, rhs)
+        return (dx, self.frame.out_of(dz), self.frame.out_of(dy)), error
 
     def null_part(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The projection of `(x, y)` on the null space."""
         system = self.system
         v = self.first.null_part(torch.cat([x * system.free, y * ~system.on_z.free], 1))
         dx, t = system.parts(v)
-        return dx, system.S(t)
+        return dx, system.S * t
 
     def needs_qr(self, design: Operator) -> bool:
         """Whether `x` has a direction in which the design is small, and yet more than rounding."""
         system, first = self.system, self.first
         test = probe(1, system.free.shape[1], system.D) * system.free * system.scale.sqrt()
-        v = first.inverse(torch.cat([test, torch.zeros_like(system.S(system.D))], 1))
+        v = first.inverse(torch.cat([test, torch.zeros_like(system.D)], 1))
         flat = ~(inf_norm(system.parts(v * first.weight)[0]) <= MOST_CONDITION[v.dtype])
         if not flat.any():
             return False
@@ -133,15 +138,14 @@ def _solve(
 
 def _forms(system: Condensed, rough: bool) -> tuple[Condensed, Form, Form]:
     """The system, made dense if need be; its quickest form; and its most accurate."""
-    if not system.C.dense:
+    if not (system.C.dense or Pattern.of(system).fills_in):
         if kernels.load("quasi_definite", system.D):
-            return system, SparseLDL, SparseLDL
+            return system, SparseLDL, SparseLU
         if ByBand.fits(system):
             return system, ByBand, ByBand
         if sum(system.C.shape) > _DENSE_ORDER:
             return system, Iterated, Iterated
-        Q = Hessian(as_dense(system.Q.matrix), system.Q.ridge)
-        system = system.replace(Q=Q, C=as_dense(system.C))
+    system = system.densified()
     if system.by_qr:
         return system, SchurComplement, SchurComplement
     return system, *_dense_forms(system, rough)
@@ -150,20 +154,11 @@ def _forms(system: Condensed, rough: bool) -> tuple[Condensed, Form, Form]:
 def _dense_forms(system: Condensed, rough: bool) -> tuple[Form, Form]:
     """By a count of the operations of each."""
     Q, C, count, (m, n) = system.Q, system.C, len(system.free), system.C.shape
-    curvature = system.diagonal_shift.amax() + system.on_z.diagonal_shift.amax()
-    sizes = system.free.sum(1).amax(), system.S.diagonal.sum(1).amax(), curvature
-    free, active, barrier = torch.stack(sizes).tolist()
+    free, active = torch.stack([system.free.sum(1), system.S.sum(1)]).amax(1).tolist()
     cost = count * ((free + active) ** 3 / 3 + free * m * (2 * free + _GATHER))
     costs: list[tuple[float, Form]] = [(cost, SchurComplement)]
     if order := NormalEquations.order(Q, C):
         costs.append((count * order**2 * (order / 3 + n + _GATHER / 2), NormalEquations))
-    if Q.shared and C.shared and not barrier and system.on_z.coupling is None:
-        mask = OnActiveSet.active(system)
-        order = int((mask & ~mask.all(0)).sum(1).max())
-        cost = count * (order**2 * (order / 3 + _GATHER) + 20 * n * (m + n)) + 6 * n * (m + n) ** 2
-        if cost < min(cost for cost, _ in costs):
-            R, definite = inverse_factor(Q, system.free)
-            costs += [(cost, functools.partial(OnActiveSet, R=R))] * bool(definite)
     least, quick = min(costs, key=lambda pair: pair[0])
     dear = 8 * count * free**2 > memory.BUDGET_BYTES or (rough and costs[0][0] > _DEAR * least)
     return quick, quick if dear else SchurComplement

@@ -1,0 +1,126 @@
+"""The barriers whose inequalities are curved: one for each part of blocks of one size."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..batch import dot, two_norm
+from ..penalties.cones import lorentz
+from ..penalties.spectral import Basis, Reflections, Spectral, groups_by_size, overlaid
+from ..problems import Point
+from .barriers import Barrier, Motion, total
+
+# A step that ends nearer to a curved boundary leaves the next ones short.
+_CAUTION = 0.97
+
+
+@dataclass(frozen=True, eq=False)
+class Curved(Barrier):
+    """The tensors are `(problems, blocks, entries)`.
+
+    Attributes:
+        place: The rows of `z` that the blocks are; and the numbers of entries in `x` and in `z`.
+        basis: That in which the curvature has these `eigenvalues`.
+    """
+
+    place: tuple[Tensor, int, int]
+    basis: Basis
+    eigenvalues: Tensor
+
+    def curved(self, curvature: Spectral) -> Spectral:
+        """The `curvature` in `z`, with that of these blocks."""
+        return curvature.with_part(self.place[0], self.basis, self.eigenvalues)
+
+    def curvature(self) -> Tensor:
+        """It has no part that is diagonal."""
+        return self._spread(torch.zeros_like(self.eigenvalues))
+
+    def rounded(self, values: Tensor, affine: Motion) -> Tensor:
+        """They stay inside: the certificate counts their gap."""
+        return self.anchored(values)
+
+    def _times_curvature(self, d: Tensor) -> Tensor:
+        return self.basis.out_of(self.eigenvalues * self.basis.into(d))
+
+    def _own(self, values: Tensor) -> Tensor:
+        return values[:, self.place[0] + self.place[1]]
+
+    def _spread(self, own: Tensor, values: Tensor | None = None) -> Tensor:
+        rows, n, m = self.place
+        return overlaid(own.new_zeros(1, n + m) if values is None else values, [rows + n], [own])
+
+
+@dataclass(frozen=True, eq=False)
+class Norms(Curved):
+    """`mu |v|` is the least `mu t` with the slack `(t, v)` in a second-order cone. The multiplier is
+    `mu` and minus the subgradient. `t` is eliminated, with the first column `border` of the scaling.
+    """
+
+    border: Tensor
+
+    @staticmethod
+    def centred(place: tuple[Tensor, int, int], mu: Tensor, v: Tensor, level: Tensor) -> "Norms":
+        """For the weight `level`, at any `v`. A weight `mu` of zero or infinity has no barrier."""
+        exists = ((mu > 0) & mu.isfinite()).expand(len(v), -1, 1).to(v.dtype)
+        half = level[:, None] / torch.where(exists > 0, mu, 1) / 2
+        t = half + torch.hypot(half, two_norm(v))
+        multiplier = torch.cat([torch.ones_like(t), -v / t], -1) * torch.where(exists > 0, mu, 0)
+        slack = torch.cat([t, v], -1)
+        return Norms(slack, multiplier, exists, total(exists), place, *_scaling(slack, multiplier))
+
+    def moved(self, t: Tensor, motion: Motion) -> "Norms":
+        moved = super().moved(t, motion)
+        basis, eigenvalues, border = _scaling(moved.slack, moved.multiplier)
+        return moved.replace(basis=basis, eigenvalues=eigenvalues, border=border)
+
+    def centre(self) -> Tensor:
+        return self.share * lorentz.inverse(self.slack)
+
+    def correction(self, affine: Motion) -> Tensor:
+        return lorentz.correction(self.slack, self.multiplier, *affine).nan_to_num(0, 0, 0)
+
+    def approach(self, motion: Motion) -> Tensor:
+        rates = map(lorentz.approach, (self.slack, self.multiplier), motion)
+        return torch.fmax(*rates).flatten(1).amax(1, keepdim=True) / _CAUTION
+
+    def subgradient(self) -> Tensor:
+        return self._spread(-self.multiplier[..., 1:])
+
+    def offset(self, aim: Tensor) -> Tensor:
+        return self._spread(self._offset(aim))
+
+    def motion(self, d: Tensor, aim: Tensor) -> Motion:
+        dv, (corner, column) = self._own(d) * self.share, lorentz.split(self.border)
+        dt = (aim[..., :1] - dot(column, dv)) / corner
+        d_slope = self._offset(aim) + self._times_curvature(dv)
+        return Motion(torch.cat([dt, dv], -1), torch.cat([torch.zeros_like(dt), -d_slope], -1))
+
+    def anchored(self, values: Tensor) -> Tensor:
+        own = torch.where(self.share > 0, self.slack[..., 1:], self._own(values))
+        return self._spread(own, values)
+
+    def _offset(self, aim: Tensor) -> Tensor:
+        corner, column = lorentz.split(self.border)
+        return column * (aim[..., :1] / corner) - aim[..., 1:]
+
+
+def centred_blocks(h: Any, point: Point, level: Tensor) -> list[Barrier]:
+    """The barriers of the groups of `h`, for the weight `level`."""
+    z, sizes = point.z, (point.x.shape[1], point.z.shape[1])
+    return [
+        Norms.centred((rows, *sizes), h.mu[:, rows[:, :1]], z[:, rows], level)
+        for rows in groups_by_size(h.groups)
+    ]
+
+
+def _scaling(slack: Tensor, multiplier: Tensor) -> tuple[Basis, Tensor, Tensor]:
+    """The fields of `Norms`. Where there is no barrier, there is no curvature."""
+    w, rho = (v.nan_to_num(0, 0, 0) for v in lorentz.scaling_point(slack, multiplier))
+    (w0, w1), size = lorentz.split(w), slack.shape[-1] - 1
+    corner = 1 + 2 * dot(w1, w1)
+    basis = Reflections.beginning_with((w1 / two_norm(w1)).nan_to_num(0, 0, 0))
+    eigenvalues = torch.cat([rho / corner, rho.expand(-1, -1, size - 1)], -1)
+    border = torch.cat([corner, 2 * w0 * w1], -1) * torch.where(rho > 0, rho, 1)
+    return basis, eigenvalues, border
