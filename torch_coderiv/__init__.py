@@ -6,6 +6,7 @@ from .losses import LeastSquares, Logistic, Poisson, Quadratic, Smooth
 from .methods import GDNM, GRNM
 from .operators import LinearOperator
 from .penalties import L1, Ball, Box, Composed, GroupL1, Max, Penalty, ProxJacobian, Simplex
+from .penalties.cones import ExponentialCone, PowerCone, SecondOrderCone, SemidefiniteCone
 from .solution import ConstrainedSolution, ConvergenceWarning, Solution, SolveError, Status
 
 __version__ = "0.1.0"
@@ -19,6 +20,7 @@ __all__ = [
     "Composed",
     "ConstrainedSolution",
     "ConvergenceWarning",
+    "ExponentialCone",
     "GroupL1",
     "LeastSquares",
     "LinearOperator",
@@ -26,8 +28,11 @@ __all__ = [
     "Max",
     "Penalty",
     "Poisson",
+    "PowerCone",
     "ProxJacobian",
     "Quadratic",
+    "SecondOrderCone",
+    "SemidefiniteCone",
     "Simplex",
     "Smooth",
     "Solution",

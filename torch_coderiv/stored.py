@@ -68,7 +68,7 @@ def _unpacked(text: str, leaves: Sequence[Any]) -> tuple[Spec, Statement[Loss]]:
         (method, tol, max_iter, on_failure, smoothing),
         [str(v).removeprefix("torch.") for v in (dtype, work)],
         (data_eps, autocast_eps, eps if C and eps > torch.finfo(work).eps else 0.0),
-        (tuple(terms), intercept, barrier, not is_fit),
+        (tuple(terms), intercept, barrier, not is_fit, ()),
         None if axis is None else (axis, progress),
     ))  # fmt: skip
     given = Statement(spec.loss(*vars(f.replace(data_eps=data_eps)).values()), g, C, h, x0=x0)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..batch import inf_norm
 from ..linalg import Reduced
+from ..penalties import Conic
 from ..penalties.polyhedral import on_joined
 from ..problems import Block, Constrained, Point, Problem
 from ..tolerances import precision
@@ -145,5 +146,6 @@ def _inside(problem: Problem, near: Point, margin: Tensor) -> Point:
     for block, own in zip(blocks, apart(margin, near), strict=True):
         g = block.penalty.flat()
         lower, upper = g.bounds()
-        values.append(g.project(block.value).clamp(lower + own, upper - own))
+        value = g.project(block.value).clamp(lower + own, upper - own)
+        values.append(block.penalty.inside(value, own) if isinstance(block.penalty, Conic) else value)
     return problem.at(problem.with_values(near, values))

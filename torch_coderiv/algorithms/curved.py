@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..batch import dot, two_norm
-from ..penalties.cones import lorentz
+from ..penalties import Cone, Conic, SecondOrderCone
+from ..penalties.cones.second_order import scaling_point, split
 from ..penalties.spectral import Basis, Reflections, Spectral, groups_by_size, overlaid
 from ..problems import Point
 from .barriers import Barrier, Motion, total
@@ -25,6 +26,7 @@ class Curved(Barrier):
         basis: That in which the curvature has these `eigenvalues`.
     """
 
+    cone: Cone
     place: tuple[Tensor, int, int]
     basis: Basis
     eigenvalues: Tensor
@@ -36,6 +38,15 @@ class Curved(Barrier):
     def curvature(self) -> Tensor:
         """It has no part that is diagonal."""
         return self._spread(torch.zeros_like(self.eigenvalues))
+
+    def centre(self) -> Tensor:
+        return self.share * self.cone.centre(self.slack)
+
+    def correction(self, affine: Motion) -> Tensor:
+        return self.cone.correction(self.slack, self.multiplier, *affine).nan_to_num(0, 0, 0)
+
+    def approach(self, motion: Motion) -> Tensor:
+        return self.cone.approach(self.slack, self.multiplier, *motion) / _CAUTION
 
     def rounded(self, values: Tensor, affine: Motion) -> Tensor:
         """They stay inside: the certificate counts their gap."""
@@ -52,6 +63,34 @@ class Curved(Barrier):
         return overlaid(own.new_zeros(1, n + m) if values is None else values, [rows + n], [own])
 
 
+class Cones(Curved):
+    """The slack is `z` itself, and the multiplier is minus the subgradient."""
+
+    @staticmethod
+    def centred(place: tuple[Tensor, int, int], cone: Cone, z: Tensor, level: Tensor) -> "Cones":
+        """For the weight `level`, at a `z` inside the cone."""
+        centre = cone.centre(z)
+        pairs = z, level[:, None] * centre, torch.ones_like(z[..., :1]), total(z * centre)
+        return Cones(*pairs, cone, place, *cone.scaling(*pairs[:2]))
+
+    def moved(self, t: Tensor, motion: Motion) -> "Cones":
+        moved = super().moved(t, motion)
+        basis, eigenvalues = self.cone.scaling(moved.slack, moved.multiplier)
+        return moved.replace(basis=basis, eigenvalues=eigenvalues)
+
+    def subgradient(self) -> Tensor:
+        return self._spread(-self.multiplier)
+
+    def offset(self, aim: Tensor) -> Tensor:
+        return self._spread(-aim)
+
+    def motion(self, d: Tensor, aim: Tensor) -> Motion:
+        return Motion(dz := self._own(d), aim - self._times_curvature(dz))
+
+    def anchored(self, values: Tensor) -> Tensor:
+        return self._spread(self.slack, values)
+
+
 @dataclass(frozen=True, eq=False)
 class Norms(Curved):
     """`mu |v|` is the least `mu t` with the slack `(t, v)` in a second-order cone. The multiplier is
@@ -64,26 +103,17 @@ class Norms(Curved):
     def centred(place: tuple[Tensor, int, int], mu: Tensor, v: Tensor, level: Tensor) -> "Norms":
         """For the weight `level`, at any `v`. A weight `mu` of zero or infinity has no barrier."""
         exists = ((mu > 0) & mu.isfinite()).expand(len(v), -1, 1).to(v.dtype)
-        half = level[:, None] / torch.where(exists > 0, mu, 1) / 2
-        t = half + torch.hypot(half, two_norm(v))
+        width = level[:, None] / torch.where(exists > 0, mu, 1)
+        t = width + torch.hypot(width, two_norm(v))
         multiplier = torch.cat([torch.ones_like(t), -v / t], -1) * torch.where(exists > 0, mu, 0)
         slack = torch.cat([t, v], -1)
-        return Norms(slack, multiplier, exists, total(exists), place, *_scaling(slack, multiplier))
+        pairs = slack, multiplier, exists, 2 * total(exists)
+        return Norms(*pairs, SecondOrderCone(), place, *_scaling(slack, multiplier))
 
     def moved(self, t: Tensor, motion: Motion) -> "Norms":
         moved = super().moved(t, motion)
         basis, eigenvalues, border = _scaling(moved.slack, moved.multiplier)
         return moved.replace(basis=basis, eigenvalues=eigenvalues, border=border)
-
-    def centre(self) -> Tensor:
-        return self.share * lorentz.inverse(self.slack)
-
-    def correction(self, affine: Motion) -> Tensor:
-        return lorentz.correction(self.slack, self.multiplier, *affine).nan_to_num(0, 0, 0)
-
-    def approach(self, motion: Motion) -> Tensor:
-        rates = map(lorentz.approach, (self.slack, self.multiplier), motion)
-        return torch.fmax(*rates).flatten(1).amax(1, keepdim=True) / _CAUTION
 
     def subgradient(self) -> Tensor:
         return self._spread(-self.multiplier[..., 1:])
@@ -92,7 +122,7 @@ class Norms(Curved):
         return self._spread(self._offset(aim))
 
     def motion(self, d: Tensor, aim: Tensor) -> Motion:
-        dv, (corner, column) = self._own(d) * self.share, lorentz.split(self.border)
+        dv, (corner, column) = self._own(d) * self.share, split(self.border)
         dt = (aim[..., :1] - dot(column, dv)) / corner
         d_slope = self._offset(aim) + self._times_curvature(dv)
         return Motion(torch.cat([dt, dv], -1), torch.cat([torch.zeros_like(dt), -d_slope], -1))
@@ -102,23 +132,26 @@ class Norms(Curved):
         return self._spread(own, values)
 
     def _offset(self, aim: Tensor) -> Tensor:
-        corner, column = lorentz.split(self.border)
+        corner, column = split(self.border)
         return column * (aim[..., :1] / corner) - aim[..., 1:]
 
 
 def centred_blocks(h: Any, point: Point, level: Tensor) -> list[Barrier]:
-    """The barriers of the groups of `h`, for the weight `level`."""
+    """The barriers of the groups and the cones of `h`, for the weight `level`."""
     z, sizes = point.z, (point.x.shape[1], point.z.shape[1])
-    return [
+    barriers: list[Barrier] = [
         Norms.centred((rows, *sizes), h.mu[:, rows[:, :1]], z[:, rows], level)
         for rows in groups_by_size(h.groups)
     ]
+    for rows, cone in h.cones() if isinstance(h, Conic) else ():
+        barriers.append(Cones.centred((rows, *sizes), cone, z[:, rows], level))
+    return barriers
 
 
 def _scaling(slack: Tensor, multiplier: Tensor) -> tuple[Basis, Tensor, Tensor]:
     """The fields of `Norms`. Where there is no barrier, there is no curvature."""
-    w, rho = (v.nan_to_num(0, 0, 0) for v in lorentz.scaling_point(slack, multiplier))
-    (w0, w1), size = lorentz.split(w), slack.shape[-1] - 1
+    w, rho = (v.nan_to_num(0, 0, 0) for v in scaling_point(slack, multiplier))
+    (w0, w1), size = split(w), slack.shape[-1] - 1
     corner = 1 + 2 * dot(w1, w1)
     basis = Reflections.beginning_with((w1 / two_norm(w1)).nan_to_num(0, 0, 0))
     eigenvalues = torch.cat([rho / corner, rho.expand(-1, -1, size - 1)], -1)

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..batch import any_entry, dot, inf_norm, safe_norm
 from ..methods.loop import State, mark
 from ..methods.search import exact_search
+from ..penalties import ProxJacobian
 from ..problems import FitProblem, Iterate, Point, Problem
 from ..solution import Status
 from ..termination.least_squares import is_fit_ray
@@ -110,7 +111,7 @@ class ProximalPoint(State):
 
         start, full, one = along(0.0), along(1.0), torch.ones_like(noise)
         P, accepted = sub.jacobian(start), inf_norm(full.r * root) <= noise
-        if P.direction is not None:
+        if not isinstance(P, ProxJacobian) or P.direction is not None:
             # On a curved face a search would crawl, where short full steps converge.
             same = ~any_entry((sub.jacobian(full).diagonal > 0) != (P.diagonal > 0))
             short = safe_norm(d.x * root) <= _TRAVEL * safe_norm(point.x * root)

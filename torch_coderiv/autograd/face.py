@@ -11,7 +11,7 @@ from torch import Tensor
 from ..batch import Batched, Shape, flatten
 from ..losses import Loss
 from ..messages import report
-from ..penalties import BoundedGroups, Polyhedral, ProxJacobian
+from ..penalties import BoundedGroups, Conic, Polyhedral, ProxJacobian
 from ..penalties.jacobian import as_jacobian
 from ..problems import Point, Statement
 from ..solver import (
@@ -83,7 +83,8 @@ def curved_face(at: Solved, place: int, g: Any, value: Tensor, step: Tensor, u: 
     if is_recording():  # The same `u`, with the derivative of `value + step * dual`.
         live = value + step * dual_of(at, place)
         u = u + (live - live.detach())
-    return Face(g, value, step, as_jacobian(g.jacobian(u, step)), u)
+    P = g.differentiable_jacobian(u, step) if isinstance(g, Conic) else g.jacobian(u, step)
+    return Face(g, value, step, as_jacobian(P), u)
 
 
 def with_ties_freed(
@@ -92,7 +93,7 @@ def with_ties_freed(
     """Under bounds and kinks, frees the active coordinates that can leave at no cost, and
     `with_basis` those outside a basis. Only the `doubtful` problems are examined, if those are
     known."""
-    if at.spec.barrier or not isinstance(faces[-1].penalty, Polyhedral | BoundedGroups):
+    if at.spec.barrier or not (at.given.C or isinstance(at.given.g, Polyhedral)):
         return faces
     if not with_basis and at.untied:
         return faces

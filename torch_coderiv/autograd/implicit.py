@@ -19,7 +19,7 @@ from torch import Tensor
 
 from .. import kernels
 from ..operators.base import vjp
-from ..penalties import Polyhedral, ProxJacobian
+from ..penalties import ConeJacobian, Conic, Polyhedral, ProxJacobian
 from ..penalties.base import parameters_of, with_parameters
 from ..penalties.sensitivity import barrier_jacobian, sensitivities, widened
 from ..problems import Point
@@ -103,7 +103,7 @@ def _solved(spec: Spec, flat: Sequence[Any], found: Outcome) -> Solved:
 
 def _needs_basis(at: Solved, wanted: Leaves) -> bool:
     """Which of some dependent constraints stay active matters only to their own data."""
-    bounds = *wanted.g[-2:], *wanted.h[-2:]
+    bounds = *wanted.g[1:], *wanted.h[1:]
     return at.given.C is not None and (wanted.d or any(wanted.C) or any(bounds))
 
 
@@ -117,16 +117,25 @@ def _faces(at: Solved, snaps: bool) -> list[Face]:
     variables = [(at.given.g, found.x, found.x_step, found.x_u)]
     variables += [(at.given.h, found.z, found.z_step, found.z_u)] if at.given.C else []
     for place, (g, value, step, u) in enumerate(variables):
-        if not isinstance(g, Polyhedral):
+        if spec.barrier:
+            faces.append(_smoothed_face(at, widened(g, u), value, step))
+        elif not isinstance(g, Polyhedral):
             faces.append(curved_face(at, place, g, value, step, u))
-        elif spec.barrier:
-            g = widened(g, u)
-            P = barrier_jacobian(g, value, step, spec.options.smoothing)
-            faces.append(Face(g, value, step, ProxJacobian(P)))
         else:
             value = _snapped(value, spec.dtype) if snaps else value
             faces.append(Face(g, value, step, ProxJacobian(g.free_at(value))))
     return faces
+
+
+def _smoothed_face(at: Solved, g: Any, value: Tensor, step: Tensor) -> Face:
+    weight = at.spec.options.smoothing
+    diagonal = barrier_jacobian(g, value, step, weight)
+    if not isinstance(g, Conic):
+        return Face(g, value, step, ProxJacobian(diagonal))
+    if (valid := at.given.f.valid) is not None:  # A problem with no answer needs a point inside.
+        value = torch.where(valid, value, g.inside(torch.zeros_like(step), step).detach())
+    P = ConeJacobian(diagonal, None, None, None, value, g.alpha, weight * step, g.layout)
+    return Face(g, value, step, P)
 
 
 def _snapped(value: Tensor, dtype: torch.dtype) -> Tensor:
@@ -159,9 +168,13 @@ def _penalty_pullback(
             of_prox = torch.where(P.diagonal, of_prox, pushed)
         else:
             of_prox = of_prox + (pushed + of_prox - P(pushed + of_prox))
-    if polyhedral:
+    if polyhedral or smoothing:
         dual = dual_of(at, place) if bounds or face.freed is not None else None
         moves = sensitivities(g, face.value, dual, step, P.diagonal, smoothing)
-        return [None if move is None else move * of_prox for move in moves]
+        of_mu, *of_bounds = (None if move is None else move * of_prox for move in moves)
+        if not isinstance(P, ConeJacobian):
+            return [of_mu, *of_bounds]
+        u = P.argument()
+        return [of_mu, None, *of_bounds, *vjp(lambda v: P.replace(alpha=v).prox(u), [P.alpha], of_prox)]
     of_prox = of_prox if face.freed is None else of_prox * ~face.freed
     return vjp(lambda *v: with_parameters(g, v).prox(face.u, step), parameters_of(g), of_prox)

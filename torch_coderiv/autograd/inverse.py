@@ -17,7 +17,7 @@ from ..batch import Shape, flatten
 from ..losses import Loss
 from ..messages import report
 from ..operators.base import vjp
-from ..penalties import Box, Polyhedral, ProxJacobian
+from ..penalties import Box, ConeJacobian, Polyhedral, ProxJacobian
 from ..problems import Point, Statement
 from ..solver import NewtonSystem, solve_exactly, solve_system_in_kernel
 from .face import Face
@@ -28,9 +28,10 @@ from .spec import Gradients, Leaves, Spec, flat_constraints, fold, leaves_of
 from .transposition import transpose
 
 # The `Function` takes the three parts of the right-hand side, the valid problems, the step and the
-# four fields of `P` for `x` and then for `z`, and the problem's leaves. Its operator has a fixed
+# fields of `P` for `x` and then for `z`, and the problem's leaves. Its operator has a fixed
 # number of arguments, as the batching in gradcheck cannot take a list.
-_OWN, _SLOTS = 14, 33
+_FACE = 8
+_OWN, _SLOTS = 4 + 2 * _FACE, 39
 
 
 def solve_newton(spec: Spec, model: Statement[Loss], faces: list[Face], rhs: Point) -> Point:
@@ -39,7 +40,8 @@ def solve_newton(spec: Spec, model: Statement[Loss], faces: list[Face], rhs: Poi
     g = Box() if isinstance(faces[0].penalty, Polyhedral) else None
     model = Statement(model.f, g, model.C)
     own = [rhs.x, rhs.z, rhs.y, model.f.valid]
-    own += [v for face in faces for v in (face.step, *face.P.fields())]
+    for face in faces:
+        own += [face.step, *face.P.fields(), *[None] * _FACE][:_FACE]
     own += [None] * (_OWN - len(own))
     return Point(*_apply(spec.describing(model), *own, *leaves_of(model)))
 
@@ -92,11 +94,17 @@ class _Arguments(NamedTuple):
     def of(spec: Spec, tensors: Sequence[Any], dtype: torch.dtype | None = None) -> "_Arguments":
         model = spec.build(tensors[_OWN:], dtype, valid=tensors[3])
         faces = [
-            Face(model.g, None, step, ProxJacobian(*fields))
-            for step, *fields in (tensors[4:9], tensors[9:_OWN])
+            Face(model.g, None, step, _jacobian(spec, *fields))
+            for step, *fields in (tensors[4 : 4 + _FACE], tensors[4 + _FACE : _OWN])
             if step is not None
         ]
         return _Arguments(Point(*tensors[:3]), model, faces)
+
+
+def _jacobian(spec: Spec, *fields: Any) -> ProxJacobian:
+    if fields[4] is None:
+        return ProxJacobian(*fields[:4])
+    return ConeJacobian(*fields, layout=spec.cones)  # type: ignore[misc]
 
 
 def _flat(
@@ -105,8 +113,9 @@ def _flat(
     f, C, jacobians, steps = model.f, model.C, [], []
     for face in faces:
         P = face.P
-        if len(batch) != 1 or P.diagonal.dim() != 2 or P.direction is not None:
-            P = P.replace(**{k: flatten(v, batch) for k, v in vars(P).items() if v is not None})
+        if len(batch) != 1 or P.diagonal.dim() != 2 or P.direction is not None or spec.cones:
+            tensors = [(name, v) for name, v in vars(P).items() if isinstance(v, Tensor)]
+            P = P.replace(**{name: flatten(v, batch) for name, v in tensors})
         jacobians.append(P)
         steps.append(flatten(face.step, batch))
     if rhs.x.shape[:-1] != (count := math.prod(batch),):
@@ -151,7 +160,7 @@ def _forward(spec: Spec, *tensors: Any) -> Sequence[Tensor | None]:
 
 
 def _fake(spec: Spec, *tensors: Any) -> Sequence[Tensor | None]:
-    x_step, z_step = tensors[4], tensors[9]
+    x_step, z_step = tensors[4], tensors[4 + _FACE]
     batch = spec.batch(tensors[_OWN:], *tensors[:_OWN])
     z = None if z_step is None else z_step.new_zeros(*batch, z_step.shape[-1])
     return x_step.new_zeros(*batch, tensors[0].shape[-1]), z, None if z is None else z.clone()
@@ -214,12 +223,13 @@ def _pullback(
     rhs, model, faces = _Arguments.of(spec, tensors, spec.work)
     own: Gradients = [solved.x, solved.z, solved.y, None]
     for place, face in enumerate(faces):
-        fields: Gradients = [None] * 4
-        if any(needs[len(own) + 1 : len(own) + 5]):
+        fields: Gradients = [None] * (_FACE - 1)
+        if any(needs[len(own) + 1 : len(own) + _FACE]):
             left, right = (
                 _argument(model, face, place, *v) for v in ((cotangent, solved), (rhs, w))
             )
-            fields = vjp(lambda *P, v=right: ProxJacobian(*P)(v), face.P.fields(), face.step * left)
+            P = tensors[len(own) + 1 : len(own) + _FACE]
+            fields = vjp(lambda *P, v=right: _jacobian(spec, *P)(v), P, face.step * left)
         own += None, *fields
     own += [None] * (_OWN - len(own))
     own = [

@@ -36,7 +36,8 @@ def complete_solution(
     with full_precision(x.device, dtype, convolutions=by_function):
         objective, dual = _objective_and_dual(masked_penalties(given), point)
     sizes = [rows for rows, *_ in spec.terms]
-    multipliers = point.y[..., : sum(sizes)].split_with_sizes(sizes, -1) if sizes else ()
+    parts = point.y[..., : sum(sizes)].split_with_sizes(sizes, -1) if sizes else ()
+    multipliers = [y for y, (_, *names) in zip(parts, spec.terms, strict=True) if names]
     # Results must not be views of each other, nor under constraints of what backward reads.
     x, *multipliers = (v if point.y is None else v.clone() for v in (point.x, *multipliers))
     x, dual, objective, *others = (

@@ -19,7 +19,7 @@ from ..batch import Shape, broadcast, cast_all, flatten
 from ..losses import LogisticLoss, Loss, PoissonLoss
 from ..methods import GDNM, GRNM, Options
 from ..operators import Convolution, Dense, MatrixFree, Operator, Sparse
-from ..penalties import Penalty, Polyhedral
+from ..penalties import Conic, Penalty, Polyhedral
 from ..penalties.base import REGISTRY
 from ..penalties.intercept import all_but_last
 from ..problems import Statement
@@ -77,10 +77,11 @@ class Spec:
         data_eps: As in `Loss`, and so is `autocast_eps`.
         constraint_eps: As in `Statement`.
         terms: For each of the caller's terms, its number of rows, and then what errors call its
-            `C`, `mu`, `lower`, `upper` and offset.
+            `C`, offset, `mu`, `lower` and `upper`. A row that the caller did not write has no names.
         intercept: Whether `g` must leave the last variable alone.
         barrier: Whether this is the barrier problem of `smoothing`, and not the problem itself.
         has_cost: Whether the loss has a `q`.
+        cones: The layout of the one penalty that may be a `Conic`.
     """
 
     loss: type[Loss]
@@ -95,6 +96,7 @@ class Spec:
     intercept: bool = False
     barrier: bool = False
     has_cost: bool = False
+    cones: tuple[Any, ...] = ()
     path: Path | None = None
 
     def describing(self, given: Statement[Loss]) -> "Spec":
@@ -151,7 +153,7 @@ class Spec:
             else:
                 kind = all_but_last(part.kind) if self.intercept and not built else part.kind
                 built.append(penalty := object.__new__(kind))
-                vars(penalty).update(part.rest, **dict(zip(kind.parameters, own, strict=True)))
+                vars(penalty).update({"layout": self.cones} if kind is Conic else part.rest, **dict(zip(kind.parameters, own, strict=True)))
         (g, h, A, Q, C), (x0, b, weights, l2, q, d, side_terms) = built, leaves[:VECTORS]
         f = self.loss(A, b, weights, l2, Q, q, valid, self.data_eps, self.autocast_eps)
         return Statement(f, g, C, h, d, x0, self.constraint_eps, side_terms)
@@ -195,7 +197,7 @@ class Spec:
             (method, o.tol, o.max_iter, o.on_failure, o.smoothing),
             (str(self.dtype).removeprefix("torch."), str(self.work).removeprefix("torch.")),
             (self.data_eps, self.autocast_eps, self.constraint_eps),
-            (self.terms, self.intercept, self.barrier, self.has_cost),
+            (self.terms, self.intercept, self.barrier, self.has_cost, self.cones),
             self.path and (self.path.axis, self.path.progress),
         )
 

@@ -17,7 +17,7 @@ from ..autograd.guards import autocast_eps
 from ..autograd.spec import leaves_of, other_attributes
 from ..losses import GeneralizedLinear, LeastSquares, Loss, Quadratic, Smooth, SmoothLoss
 from ..messages import warn
-from ..penalties import Box, CappedSimplex, Penalty, Simplex
+from ..penalties import Box, CappedSimplex, Cone, Penalty, Simplex
 from ..problems import Statement
 from ..solution import as_solution
 from .call import OF_LOSS, OF_TERM, A, Call, Draft, Plan, Q, Term
@@ -128,10 +128,11 @@ def _read_values(call: Call) -> tuple[Any, ...]:
     for place in borrowed if tracked and torch.is_grad_enabled() else ():
         values[place] = values[place].owned()
     for term in call.terms:
-        kinds.append((type(term.penalty), term.names, term.eps))
+        kinds.append((type(term.penalty), term.names, term.eps, getattr(term.penalty, "size", None)))
     of_g = type(call.g), type(call.g) is not Box and bool(other_attributes(call.g))
+    size = call.g.size if isinstance(call.g, Cone) else None
     settings = call.options, *map(type, call.options), call.progress, torch.get_default_dtype()
-    return call.loss, call.intercept, call.data_eps, *of_g, *settings, *kinds
+    return call.loss, call.intercept, call.data_eps, *of_g, size, *settings, *kinds
 
 
 def _remember(signature: tuple[Any, ...], plan: Plan) -> None:

@@ -14,7 +14,18 @@ from ..autograd.spec import Spec, is_opaque, leaves_of, other_attributes, parts_
 from ..losses import Loss, SmoothLoss
 from ..methods import GDNM, GRNM, Options
 from ..operators import Convolution, Dense, MatrixFree
-from ..penalties import Ball, CappedSimplex, Composed, GroupL1, Max, Polyhedral, Simplex
+from ..penalties import (
+    Ball,
+    CappedSimplex,
+    Composed,
+    Cone,
+    Conic,
+    GroupL1,
+    Max,
+    Polyhedral,
+    PowerCone,
+    Simplex,
+)
 from ..penalties.base import parameters_of
 from ..problems import Statement
 from ..solver import Path
@@ -24,7 +35,7 @@ from .call import COST, OF_LOSS, OF_TERM, X0, A, B, Call, Draft, Plan, Q
 from .matrices import GivenMatrix, build_matrix, read_matrix
 from .options import check_options
 from .shapes import check_shapes
-from .terms import joined_terms
+from .terms import cone_alone, joined_terms, with_radii
 from .values import Given, as_start, as_vector, common_type, read
 
 Step = Callable[[Draft], Draft]
@@ -88,7 +99,7 @@ def _check_kinds(call: Call) -> None:
     is_fit = values[A] is not None or values[B] is not None or call.names[B] != "b"
     required = [A, B] if is_fit else [COST]
     required += call.matrices[2:]
-    if type(g) in (Ball, CappedSimplex, GroupL1, Max, Simplex):
+    if type(g) in (Ball, CappedSimplex, GroupL1, Max, PowerCone, Simplex):
         required += range(OF_LOSS, OF_LOSS + len(g.parameters))
     for place in required:
         if values[place] is None:
@@ -205,23 +216,30 @@ def _later_steps(call: Call, draft: Draft, options: Options) -> list[Step]:
         steps.append(restating.with_caps)
     # As a constraint, a simplex lets each coordinate have its own scale, which an entropy needs.
     as_constraint = options.smoothing or (call.loss is SmoothLoss and options.method is None)
-    if terms or (on_simplex and as_constraint):
+    conic = isinstance(g, Cone | Ball)
+    if terms or (on_simplex and as_constraint) or (conic and options.smoothing):
         _check_combination(draft, options)
         steps += [restating.with_simplex_as_term] * on_simplex
+        steps += [restating.with_g_as_term] * (conic or type(g) is GroupL1)
         alone = len(terms) == 1 and isinstance(terms[0].penalty, Polyhedral) and terms[0].C.shape[0]
-        steps += [] if alone and not on_simplex else [joined_terms]
-    elif options.smoothing and not isinstance(g, Polyhedral):
-        raise ValueError(f"smoothing applies to L1, Box and Simplex only, got {type(g).__name__}")
+        steps += [] if alone and isinstance(g, Polyhedral) else [joined_terms]
+    elif isinstance(g, Cone):
+        steps.append(cone_alone)
+    for penalty in (g, *[term.penalty for term in terms]) if options.smoothing else ():
+        if not isinstance(penalty, Polyhedral | Simplex | Ball | Cone):
+            name = type(penalty).__name__
+            raise ValueError(f"smoothing applies to L1, Box, Simplex, Ball and cones, got {name}")
     return steps + [restating.with_intercept] * call.intercept
 
 
 def _check_combination(draft: Draft, options: Options) -> None:
     """Raise for what a problem with terms cannot have."""
-    g, what = draft.g, "terms" if draft.terms else "smoothing on a Simplex"
-    if not (isinstance(g, Polyhedral) or type(g) in (Simplex, CappedSimplex)):
-        hint = " Pass it as the term Composed(g, identity)." if isinstance(g, GroupL1) else ""
+    g = draft.g
+    what = "terms" if draft.terms else f"smoothing on a {type(g).__name__.removeprefix('Capped')}"
+    if not (isinstance(g, Polyhedral | Cone) or type(g) in (Simplex, CappedSimplex, Ball, GroupL1)):
         raise TypeError(
-            f"With terms, g must be None, a Box, an L1 or a Simplex, got {type(g).__name__}.{hint}"
+            "With terms, g must be None, a Box, an L1, a Simplex, a GroupL1, a Ball or a cone, got "
+            f"{type(g).__name__}"
         )
     if isinstance(draft.f.A or draft.f.Q, MatrixFree | Convolution):
         raise TypeError(
@@ -231,8 +249,6 @@ def _check_combination(draft: Draft, options: Options) -> None:
         raise ValueError(
             f'With {what}, method must be "auto": the paper\'s methods take no constraints'
         )
-    if options.smoothing and any(isinstance(term.penalty, GroupL1) for term in draft.terms):
-        raise ValueError("smoothing applies to L1, Box and Simplex only, got a term with GroupL1")
 
 
 def _spec(
@@ -256,9 +272,10 @@ def _spec(
         constraint_eps=constraint_eps
         if bounded and constraint_eps > torch.finfo(work).eps
         else 0.0,
-        terms=tuple([(term.C.shape[0], *term.names) for term in draft.terms]),
+        terms=tuple([(term.C.shape[0], *term.names) for term in with_radii(draft.terms, f.size)]),
         intercept=call.intercept,
         has_cost=f.q is not None,
+        cones=penalties[-1].layout if isinstance(penalties[-1], Conic) else (),
         path=None if call.progress is None else Path(1 - draft.g.mu.dim(), call.progress),
     )
 

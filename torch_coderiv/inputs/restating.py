@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from ..batch import broadcast, padded
 from ..operators import Dense, MatrixFree, Operator, Sparse
-from ..penalties import Box, CappedSimplex, GroupL1, Penalty, Polyhedral
+from ..penalties import Box, CappedSimplex, Conic, GroupL1, Penalty, Polyhedral
 from ..penalties.base import parameters_of, with_parameters
 from .call import Draft, Term
 
@@ -74,14 +74,23 @@ def with_simplex_as_term(draft: Draft) -> Draft:
     return draft._replace(g=Box(total.new_zeros(1), upper), terms=[*draft.terms, budget])
 
 
+def with_g_as_term(draft: Draft) -> Draft:
+    """Beside terms, a `g` that couples coordinates becomes one, whose multipliers are not shown."""
+    n, like = draft.f.size, draft.f.q if draft.f.b is None else draft.f.b
+    every = torch.arange(n, device=like.device)
+    identity = Sparse(like.new_ones(n), every, every, (n, n))
+    return draft._replace(g=Box(), terms=[*draft.terms, Term(draft.g, identity)])
+
+
 def with_intercept(draft: Draft) -> Draft:
     """With a last column of ones. A penalty that cannot leave that alone is wrapped by `Spec`."""
     f, g, n = draft.f, draft.g, draft.f.size
     f = f.replace(A=_with_column(f.A, 1), l2=None if f.l2 is None else padded(f.l2, n, 0))
     if type(g) is GroupL1:
         g = g.replace(mu=padded(g.mu, n, 0), groups=padded(g.groups, n, n))
-    elif isinstance(g, Polyhedral):
-        given = [(name, getattr(g, name), last) for name, last in ABSENT.items()]
+    elif isinstance(g, Polyhedral | Conic):
+        lasts = ABSENT | ({"groups": n, "alpha": 0.5} if isinstance(g, Conic) else {})
+        given = [(name, getattr(g, name), last) for name, last in lasts.items()]
         g = g.replace(**{name: padded(v, n, last) for name, v, last in given if v is not None})
     return Draft(f, g, [v._replace(C=_with_column(v.C, 0)) for v in draft.terms], draft.x0)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..batch import Shape, broadcast
 from ..operators import Diagonal, Operator
-from ..penalties import GroupL1
+from ..penalties import Polyhedral
 from ..penalties.base import parameters_of
 from .call import OF_LOSS, B, Call, Draft, Term
 
@@ -47,9 +47,10 @@ def _check_term(term: Term, n: int, batch: Shape, warnings: list[str]) -> Shape:
     batch = joined(batch, C.batch, label, shape, "f")
     for name, v in zip(names, [term.d, *parameters_of(term.penalty)], strict=True):
         if v is not None:
-            check_length(name, v, C.shape[0], label, C)
+            scalar = name.split()[0] in term.penalty.scalar_parameters
+            check_length(name, v, 1 if scalar else C.shape[0], label, C)
             if not torch.compiler.is_compiling() and batch[-1:] in ((), (1,)) and v.shape[-1] == 1:
-                grouped = isinstance(term.penalty, GroupL1) and v is not term.d
+                grouped = not isinstance(term.penalty, Polyhedral) and v is not term.d
                 warnings += [] if grouped else _if_ambiguous(name, v, C.shape[0])
             batch = joined(batch, v.shape[:-1], name, v.shape, "f")
     return batch

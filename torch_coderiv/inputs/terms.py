@@ -8,7 +8,19 @@ from torch import Tensor
 
 from ..batch import broadcast
 from ..operators import Dense, Operator, Sparse
-from ..penalties import L1, BoundedGroups, Box, Composed, GroupL1, Penalty
+from ..penalties import (
+    L1,
+    Ball,
+    BoundedGroups,
+    Box,
+    Composed,
+    Cone,
+    Conic,
+    GroupL1,
+    Penalty,
+    SecondOrderCone,
+)
+from ..penalties.conic import Layout
 from .call import Draft, Term
 from .restating import ABSENT
 
@@ -22,9 +34,9 @@ def read_terms(terms: Sequence[Any]) -> list[Term]:
                 f"Each term after g must be a Composed(penalty, C), got {type(term).__name__}. "
                 "Options are given by keyword."
             )
-        if type(term.penalty) not in (Box, L1, GroupL1):
+        if not (type(term.penalty) in (Box, L1, GroupL1, Ball) or isinstance(term.penalty, Cone)):
             raise TypeError(
-                f"Composed takes a Box, an L1 or a GroupL1, and then the matrix, got "
+                f"Composed takes a Box, an L1, a GroupL1, a Ball or a cone, and then the matrix, got "
                 f"{type(term.penalty).__name__}"
             )
         suffix = f" of term {place}" if len(terms) > 1 else ""
@@ -35,7 +47,7 @@ def read_terms(terms: Sequence[Any]) -> list[Term]:
 
 def joined_terms(draft: Draft) -> Draft:
     """One term with the rows of all. The solver needs a row, so if there is none it gets one."""
-    terms, like = draft.terms, draft.f.q if draft.f.b is None else draft.f.b
+    terms, like = with_radii(draft.terms, draft.f.size), draft.f.q if draft.f.b is None else draft.f.b
     if not sum([term.C.shape[0] for term in terms]):
         terms = [*terms, Term(Box(), Dense(like.new_zeros(1, draft.f.size)))]
     sizes = [term.C.shape[0] for term in terms]
@@ -46,6 +58,24 @@ def joined_terms(draft: Draft) -> Draft:
         side_terms=_side_by_side([term.side_terms for term in terms], sizes, like, 0.0),
     )
     return draft._replace(terms=[joined])
+
+
+def cone_alone(draft: Draft) -> Draft:
+    """With a cone as `g` in the one form that the solver knows."""
+    like = draft.f.q if draft.f.b is None else draft.f.b
+    return draft._replace(g=_sum_of([draft.g], [draft.f.size], like))
+
+
+def with_radii(terms: Sequence[Term], n: int) -> list[Term]:
+    """With a row before each `Ball` that holds its radius. Both together are a second-order cone."""
+    found = []
+    for term in terms:
+        if isinstance(term.penalty, Ball):
+            radius, none = term.penalty.radius, term.C.leaves[0].new_zeros(0)
+            row = Sparse(none, none.long(), none.long(), (1, n))
+            found.append(Term(None, row.to_dense() if isinstance(term.C, Dense) else row, radius))
+        found.append(term)
+    return found
 
 
 def _one_above_another(blocks: list[Any]) -> Operator:
@@ -74,7 +104,7 @@ def _sum_of(penalties: list[Penalty], sizes: list[int], like: Tensor) -> Penalty
         name: _side_by_side([getattr(g, name, None) for g in penalties], sizes, like, absent)
         for name, absent in ABSENT.items()
     }
-    if not any(isinstance(g, GroupL1) for g in penalties):
+    if not any(isinstance(g, GroupL1 | Ball | Cone) for g in penalties):
         return Box(joined["lower"], joined["upper"]) if joined["mu"] is None else L1(**joined)
     labels, first = [], 0
     for g, size in zip(penalties, sizes, strict=True):
@@ -82,7 +112,27 @@ def _sum_of(penalties: list[Penalty], sizes: list[int], like: Tensor) -> Penalty
         labels.append(own + first)
         first += size
     joined = {k: like.new_full((first,), ABSENT[k]) if v is None else v for k, v in joined.items()}
-    return BoundedGroups(groups=torch.cat(labels), **joined)
+    others = BoundedGroups(groups=torch.cat(labels), **joined)
+    alpha = _side_by_side([getattr(g, "alpha", None) for g in penalties], sizes, like, 0.5)
+    return Conic(others, alpha, layout) if (layout := _layout(penalties, sizes)) else others
+
+
+def _layout(penalties: list[Penalty], sizes: list[int]) -> Layout:
+    """That of the cones. Neighbours of one kind and size make one run."""
+    runs: list[tuple[str, int, int, int]] = []
+    stop = 0
+    for g, rows in zip(penalties, sizes, strict=True):
+        first, stop = stop, stop + rows
+        if isinstance(g, Ball):
+            name, first, size = SecondOrderCone.__name__, first - 1, rows + 1
+        elif isinstance(g, Cone) and rows:
+            name, size = type(g).__name__, g.size or rows
+        else:
+            continue
+        if runs and runs[-1][0] == name and runs[-1][2:] == (first, size):
+            first = runs.pop()[1]
+        runs.append((name, first, stop, size))
+    return tuple(runs)
 
 
 def _side_by_side(

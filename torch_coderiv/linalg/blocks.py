@@ -51,6 +51,8 @@ class Packing:
         reduced = reduced if self.index is None else reduced.gathered(self.index)
         if (P := reduced.coupling) is None:
             return reduced
+        if not isinstance(P, ProxJacobian):  # With cones every coordinate is free.
+            return reduced
         assert P.direction is not None
         P = P.replace(diagonal=P.diagonal * self.valid, direction=P.direction * self.valid)
         return reduced.replace(coupling=P)

@@ -3,6 +3,8 @@
 from .ball import Ball
 from .base import Penalty
 from .composed import BoundedGroups, Composed
+from .cones import Cone, ExponentialCone, PowerCone, SecondOrderCone, SemidefiniteCone
+from .conic import ConeJacobian, Conic
 from .group import GroupL1
 from .jacobian import ProxJacobian
 from .maximum import Max
@@ -16,10 +18,17 @@ __all__ = [
     "Box",
     "CappedSimplex",
     "Composed",
+    "Cone",
+    "ConeJacobian",
+    "Conic",
+    "ExponentialCone",
     "GroupL1",
     "Max",
     "Penalty",
     "Polyhedral",
+    "PowerCone",
     "ProxJacobian",
+    "SecondOrderCone",
+    "SemidefiniteCone",
     "Simplex",
 ]

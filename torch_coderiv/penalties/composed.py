@@ -5,6 +5,8 @@ from torch import Tensor
 
 from ..hints import Matrix, Values
 from ..solution import Status
+from .ball import Ball
+from .cones import Cone
 from .group import GroupL1
 from .jacobian import ProxJacobian
 from .polyhedral import L1, Box
@@ -17,7 +19,8 @@ class Composed:
     it is total variation, and with `GroupL1` isotropic total variation or convex clustering.
 
     Args:
-        penalty: A `Box`, an `L1` or a `GroupL1`. Its parameters broadcast against `(..., rows)`.
+        penalty: A `Box`, an `L1`, a `GroupL1`, a `Ball` or a cone. Its parameters broadcast
+            against `(..., rows)`.
         C: `(..., rows, n)`, dense or sparse.
         offset: Broadcasts against `(..., rows)`. `L1(1)` with the offset `-b` is the sum of the
             absolute deviations from `b`.
@@ -38,7 +41,7 @@ class Composed:
     offset: Values | None = None  # An instance that an earlier release pickled has none.
 
     def __init__(
-        self, penalty: Box | L1 | GroupL1, C: Matrix, *, offset: Values | None = None
+        self, penalty: Box | L1 | GroupL1 | Ball | Cone, C: Matrix, *, offset: Values | None = None
     ) -> None:
         self.penalty, self.C, self.offset = penalty, C, offset
 
@@ -88,8 +91,8 @@ class BoundedGroups(GroupL1):
         )
 
     def vanishing(self, x: Tensor) -> Tensor:
-        """Which coordinates are in groups that are zero."""
-        return self._norms(x) == 0
+        """Which coordinates are in blocks that are zero."""
+        return self.pooled_diagonal(x.abs()) == 0
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         """Both bounds."""

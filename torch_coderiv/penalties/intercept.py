@@ -10,6 +10,7 @@ from ..batch import padded
 from ..solution import Status
 from .base import Penalty
 from .composed import BoundedGroups
+from .conic import Conic
 from .group import GroupL1
 from .jacobian import ProxJacobian, as_jacobian
 from .polyhedral import Polyhedral
@@ -53,7 +54,7 @@ class _AllButLast(Penalty):
 @functools.cache
 def all_but_last(kind: type[Penalty]) -> type[Penalty]:
     """The class for `kind`. Those whose parameters can leave a coordinate alone need no other."""
-    if issubclass(kind, Polyhedral) or kind in (GroupL1, BoundedGroups):
+    if issubclass(kind, Polyhedral) or kind in (GroupL1, BoundedGroups, Conic):
         return kind
     names = "parameters", "separable", "never_negative", "fixed_faces"
     members: dict[str, Any] = {name: getattr(kind, name) for name in names}

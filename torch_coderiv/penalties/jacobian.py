@@ -55,7 +55,7 @@ def as_jacobian(value: Tensor | ProxJacobian) -> ProxJacobian:
     """Accept a bare diagonal where a `ProxJacobian` is wanted."""
     if isinstance(value, Tensor):
         return ProxJacobian(value)
-    if value.direction is not None and value.along is None:
+    if isinstance(value, ProxJacobian) and value.direction is not None and value.along is None:
         return value.replace(along=torch.zeros_like(value.direction[..., :1]))
     return value
 

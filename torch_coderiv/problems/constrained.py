@@ -82,7 +82,7 @@ class Constrained(Problem):
         ]
 
     def terms(self, point: Point) -> Tensor:
-        of_constraints = self.C.magnitudes.rmv(point.y.abs())
+        of_constraints = self.C.magnitudes.rmv(self.h.pooled_diagonal(point.y.abs()))
         return self.f.hessian.terms(point.x, self.q_terms + of_constraints)
 
     def constraint_terms(self, point: Point) -> Tensor:

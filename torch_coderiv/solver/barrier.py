@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from ..algorithms.centring import centred, joined_block, spacing_near, under_pressure
+from ..algorithms.curved import Curved
 from ..algorithms.interior import Direction, apart
 from ..algorithms.interior_point import InteriorPoint
 from ..batch import indices_where, inf_norm, select
 from ..methods import Options
 from ..methods.loop import Budget, Loop
 from ..methods.results import Results
-from ..penalties import Box
+from ..penalties import Box, Conic
 from ..penalties.sensitivity import barrier_derivatives, widened
 from ..problems import Constrained, Point, Problem, Statement, set_up
 from ..solution import Status, has_answer
@@ -124,6 +125,7 @@ def _receding(given: Statement, solution: Point, step: Point) -> list[Tensor]:
     for g, value, multiplier, own in parts[: 2 if given.C else 1]:
         zero = torch.zeros_like(value)
         held = zero != (0 if g.mu is None else g.mu)
+        held = held | g.in_cones() if isinstance(g, Conic) else held
         below, above = ((zero + bound).isfinite() | held for bound in g.bounds())
         least, most = zero.masked_fill(below, -torch.inf), zero.masked_fill(above, torch.inf)
         blocks.append(Subgradients(value, multiplier, least, most, own.sqrt().expand_as(value)))
@@ -179,8 +181,10 @@ def _judge(state: Centring, tolerances: Tolerances) -> Verdict:
     else:
         found = normwise_residual(smooth, Point(point.x), tolerances.tol)
     for barrier in interior.barriers:
-        off_centre = barrier.multiplier / (state.weight * barrier.centre()) - 1
-        found = found.maximum(inf_norm(off_centre.nan_to_num(0).flatten(1)) / _CENTRING_SLACK)
+        centre = state.weight * barrier.centre()
+        size = inf_norm(centre) if isinstance(barrier, Curved) else centre
+        off_centre = ((barrier.multiplier - centre) / size).nan_to_num(0)
+        found = found.maximum(inf_norm(off_centre.flatten(1)) / _CENTRING_SLACK)
     return Verdict(point, found)
 
 

@@ -11,8 +11,9 @@ from ..losses import QuadraticForm
 from ..operators import Dense, Hessian, gram_of
 from ..operators.constraints import matched
 from ..operators.pattern import may_be_rounded
-from ..penalties import ProxJacobian
+from ..penalties import ConeJacobian, ProxJacobian
 from ..penalties.jacobian import group_sums
+from ..penalties.spectral import Spectral
 from ..problems import Point
 from ..tolerances import precision
 from .convexity import convex_hessian
@@ -50,6 +51,10 @@ class NewtonSystem(NamedTuple):
         """What is asked of the solve."""
         return Accuracy.of(self.data_eps, self.result, self.tol, self.rhs.x.dtype)
 
+    def for_solver(self) -> list[Any]:
+        """The Jacobians, with those of cones by their spectra."""
+        return [P.spectral() if isinstance(P, ConeJacobian) else P for P in self.jacobians]
+
     def formed(self) -> Hessian:
         """`Q`, multiplied out if it is a fit's and many problems share it. For a few, their free
         blocks cost less."""
@@ -68,11 +73,12 @@ def solve_exactly(system: NewtonSystem) -> tuple[Point, int]:
     """The solutions, and for how many of the valid problems none was found."""
     if system.C is not None:
         return _with_constraints(system)
-    (P,), rhs, Q = system.jacobians, system.rhs.x, system.symmetrised(system.formed())
+    (P,), rhs, Q = system.for_solver(), system.rhs.x, system.symmetrised(system.formed())
     step = system.steps[0].expand(-1, rhs.shape[1])
     scale = step.reciprocal() if system.polyhedral else _pooled(Q.diagonal(rhs), P)
     reduced = Reduced.of(P, step, scale)
-    free = reduced.free if system.valid is None else reduced.free & system.valid
+    whole = system.valid is None or isinstance(P, Spectral)
+    free = reduced.free if whole else reduced.free & system.valid
     reduced = reduced.replace(free=free.expand_as(rhs))
     w, failures = ExactSolver(system.accuracy()).solve(Q, system.Q.design, reduced, rhs)
     return Point(w), failures
@@ -83,7 +89,7 @@ def _with_constraints(system: NewtonSystem) -> tuple[Point, int]:
     Q, zero = system.symmetrised(Q), rhs.x.new_zeros(len(rhs.x), C.shape[0])
     faces = [
         Reduced.of(P, step, step.reciprocal())
-        for P, step in zip(system.jacobians, system.steps, strict=True)
+        for P, step in zip(system.for_solver(), system.steps, strict=True)
     ]
     faces = [v.replace(free=v.free.expand(len(zero), -1)) for v in faces]
     parts = [zero if v is None else v for v in (rhs.x, rhs.z, rhs.y)]
@@ -98,9 +104,11 @@ def _with_constraints(system: NewtonSystem) -> tuple[Point, int]:
     return Point(*w), failures
 
 
-def _pooled(diagonal: Tensor, P: ProxJacobian) -> Tensor:
+def _pooled(diagonal: Tensor, P: ProxJacobian | Spectral) -> Tensor:
     """The diagonal, made positive, and constant wherever `P` couples coordinates."""
-    if P.direction is not None:
+    if isinstance(P, Spectral):
+        diagonal = P.frame.pooled(diagonal)
+    elif P.direction is not None:
         means = group_sums(diagonal, P.groups) / group_sums(torch.ones_like(diagonal), P.groups)
         diagonal = means.expand(-1, diagonal.shape[1])
     largest = diagonal.amax(1, keepdim=True)

@@ -16,7 +16,7 @@ from ..losses import Fit
 from ..methods.results import Results
 from ..operators import Compressed, Dense, Diagonal, Hessian, Operator
 from ..operators.constraints import as_dense, as_sparse
-from ..penalties import BoundedGroups, Box, Penalty
+from ..penalties import BoundedGroups, Box, Conic, Penalty
 from ..problems import Point, Statement
 from ..solution import has_answer
 from .rewriting import Rewriting
@@ -76,7 +76,9 @@ def _extended(g: Any, size: int, lower: Tensor, upper: Tensor) -> Penalty:
     g = g.replace(mu=None if g.mu is None else pad(zero + g.mu, (0, k)), lower=lower, upper=upper)
     if isinstance(g, BoundedGroups):
         labels = torch.arange(size, size + k, device=zero.device)[None]
-        return g.replace(groups=joined(g.groups, labels))
+        g = g.replace(groups=joined(g.groups, labels))
+    if isinstance(g, Conic) and g.alpha is not None:
+        g = g.replace(alpha=pad(g.alpha, (0, k), value=0.5))
     return g
 
 

@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import torch
+
 from ..algorithms.runner import Stage, run_stages
 from ..algorithms.stages import CONSTRAINED, RESOLVE, RESUME, choose_stages
 from ..batch import indices_where, select
@@ -29,6 +31,7 @@ def with_gram_if_it_pays(given: Statement, job: Job) -> Statement:
     return given if _is_wide(given, job) else given.replace(f=given.f.formed())
 
 
+@torch.no_grad()
 def solve_by_stages(given: Statement, job: Job, earlier: Results | None) -> Results:
     """From the point that a kernel reached `earlier`, or else from `x0`."""
     if given.C is None and given.f.cost is not None:  # The verdict on its fit comes later.

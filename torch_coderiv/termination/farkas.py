@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..batch import any_entry, dot, indices_where, inf_norm
 from ..linalg import Reduced
+from ..penalties import Conic
 from ..problems import Constrained, Point
 from ..solution import OPEN, Status
 from ..tolerances import FAR_OUT, RAY_MARGIN, precision
@@ -62,14 +63,14 @@ def diagnosis(problem: Constrained, latest: Point, best: Point) -> Tensor:
     of_x, of_z = Domain.of(problem.g, best.x), Domain.of(problem.h, best.z)
     found = _separates(problem, latest.y, *_face_of(problem, latest.y))
     if not found.all():
-        face = of_x.inside(best.x), of_z.inside(best.z)
+        face = of_x.inside(best.x), of_z.inside(best.z) & (best.y == 0)
         found |= _separates(problem, problem.gap(best) * problem.z_scale, *face)
     return status.masked_fill_(found, Status.INFEASIBLE)
 
 
 def _face_of(problem: Constrained, y: Tensor) -> tuple[Tensor, Tensor]:
     """The entries of `C'y` and of `y` that have not run away with the rest."""
-    sizes = y.abs() * problem.z_scale.rsqrt()
+    sizes = problem.h.pooled_diagonal(y.abs()) * problem.z_scale.rsqrt()
     z_free = sizes < _LEFT_BEHIND * inf_norm(sizes)
     y = y.masked_fill(z_free, 0)
     return problem.C.rmv(y).abs() < _LEFT_BEHIND * problem.C.magnitudes.rmv(y.abs()), z_free
@@ -79,6 +80,9 @@ def _separates(problem: Constrained, y: Tensor, x_free: Tensor, z_free: Tensor) 
     """Whether `y` proves a conflict, once it is projected for this face. Coordinates that it would
     take ever further are freed too."""
     of_x, of_z = Domain.of(problem.g, problem.f.q), Domain.of(problem.h, y)
+    if isinstance(problem.h, Conic):  # Their part of the proof is zero.
+        cones = problem.h.in_cones()
+        of_z, z_free = Domain(*[v.masked_fill(cones, 0) for v in of_z]), z_free
     found, drift = _is_farkas_vector(problem, y, of_x, of_z), y
     for _ in range(_MOST_PROJECTIONS):
         y = _null_part(problem, x_free, z_free, None, drift)
@@ -125,7 +129,7 @@ def _shows_ray(problem: Constrained, point: Point, drift: Point) -> Tensor:
     for _ in range(_MOST_PROJECTIONS):
         dx = _null_part(problem, x_free, z_free, drift.x, None)
         found |= _is_ray(problem, dx, of_x, of_z)
-        x_blocked, z_blocked = x_free & of_x.blocks(dx), z_free & of_z.blocks(problem.C.mv(dx))
+        x_blocked, z_blocked = x_free & of_x.blocks(dx), z_free & _leaves(problem, dx, of_z)
         if not ((any_entry(x_blocked) | any_entry(z_blocked)) & ~found).any():
             break
         x_free, z_free = x_free & ~x_blocked, z_free & ~z_blocked
@@ -136,6 +140,8 @@ def _is_farkas_vector(problem: Constrained, y: Tensor, of_x: Domain, of_z: Domai
     """Farkas: `y'(C x + d - z)` is zero under the constraints, but positive within the bounds."""
     root, noise = problem.scaling.root, precision(y.dtype).noise
     y = _without_noise(y * of_z.ahead(y).isfinite(), problem.z_scale.rsqrt())
+    if isinstance(problem.h, Conic):
+        y = torch.where(problem.h.in_cones(), y - problem.h.onto_cones(y), y)
     slope, terms = problem.C.rmv(y), problem.C.magnitudes.rmv(y.abs())
     x = of_x.ahead(-slope).masked_fill(_vanishes(slope / root, terms / root, noise), 0)
     z = of_z.ahead(y).masked_fill(y == 0, 0)
@@ -146,16 +152,22 @@ def _is_farkas_vector(problem: Constrained, y: Tensor, of_x: Domain, of_z: Domai
 
 def _is_ray(problem: Constrained, dx: Tensor, of_x: Domain, of_z: Domain) -> Tensor:
     """Whether `x` can go on along `dx`, without curvature, while the objective falls."""
-    f, C, root, z_root = problem.f, problem.C, problem.scaling.root, problem.z_scale.sqrt()
-    noise = precision(dx.dtype).noise
+    f, root, noise = problem.f, problem.scaling.root, precision(dx.dtype).noise
     dx = _without_noise(dx * of_x.ahead(dx).isinf(), root)
-    dz, terms = C.mv(dx), C.magnitudes.mv(dx.abs())
-    dz = dz.masked_fill(_vanishes(dz * z_root, terms * z_root, noise), 0)
     flat = _vanishes(f.hessian(dx) / root, f.hessian.terms(dx) / root, noise + f.uncertainty)
-    penalty = (problem.g.value(dx) + problem.h.value(dz))[:, None]
+    penalty = (problem.g.value(dx) + problem.h.value(problem.C.mv(dx)))[:, None]
     rounding = RAY_MARGIN * (noise + f.uncertainty) * (dot(dx.abs(), f.q.abs()) + penalty)
     falls = dot(dx, f.q) + penalty < -rounding
-    return flat.all(1, keepdim=True) & ~any_entry(of_z.blocks(dz)) & falls
+    return flat.all(1, keepdim=True) & ~any_entry(_leaves(problem, dx, of_z)) & falls
+
+
+def _leaves(problem: Constrained, dx: Tensor, of_z: Domain) -> Tensor:
+    """Which constraints a direction would break, by more than rounding."""
+    dz, terms, h, root = problem.C.mv(dx), problem.C.magnitudes.mv(dx.abs()), problem.h, problem.z_scale.sqrt()
+    excess = dz * of_z.blocks(dz)
+    if isinstance(h, Conic):
+        excess, terms = (h.pooled_diagonal(v.abs()) for v in (excess + dz - h.onto_cones(dz), terms))
+    return ~_vanishes(excess * root, terms * root, precision(dx.dtype).noise)
 
 
 def _without_noise(v: Tensor, root: Tensor) -> Tensor:

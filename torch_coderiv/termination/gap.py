@@ -8,10 +8,9 @@ the objective that its duality gap is.
 import torch
 from torch import Tensor
 
-from ..batch import ratio
 from ..problems import Constrained, Point
 from ..tolerances import CANCELLATION
-from .optimality import cancellation, equations, largest_error
+from .optimality import cancellation, duality_gap, equations, largest_error
 
 
 def interior_error(problem: Constrained, point: Point) -> tuple[Point, Tensor]:
@@ -20,9 +19,7 @@ def interior_error(problem: Constrained, point: Point) -> tuple[Point, Tensor]:
     flat = problem.replace(h=h.flat()).tidied(point)
     z, y = torch.where(curved, point.z, flat.z), torch.where(curved, point.y, flat.y)
     found = equations(problem, point := problem.at(Point(point.x, z, y)))
-    gap = h.value(z * curved)[:, None] - (y * z * curved).sum(1, keepdim=True)
-    terms = problem.objective_terms(point) + problem.scaling.typical.square()
-    error = largest_error(problem, found, 1.0).maximum(ratio(gap.abs(), terms))
+    error = largest_error(problem, found, 1.0).maximum(duality_gap(problem, point, found))
     lost_slopes = cancellation(problem, point, found[0])
     return point, torch.where(lost_slopes > CANCELLATION, error.maximum(lost_slopes), error)
 

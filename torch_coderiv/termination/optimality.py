@@ -72,7 +72,18 @@ def backward_error(
         # Under ill-conditioned constraints, a near miss can be far from the least objective.
         lost = ratio(dot(point.y.abs(), found[1].violation), problem.objective_terms(point))
         error = torch.where(error > tol, error.maximum(OBJECTIVE_WEIGHT * lost), error)
+        if not problem.polyhedral:
+            error = error.maximum(duality_gap(problem, point, found))
     return error + (lost_slopes > max(CANCELLATION, tol))
+
+
+def duality_gap(problem: Constrained, point: Point, found: list[Equations]) -> Tensor:
+    """With cones or groups: the share of the objective that the point may be off by. Far out on a
+    cone that flattens, as under `log(x)`, the equations alone would hold to any tolerance."""
+    x, z, y, curved = point.x, point.z, point.y, problem.h.curved()
+    inside = problem.h.value(z * curved)[:, None] - dot(y, z * curved)
+    gap = inside.abs() + dot(x.abs(), found[0].violation) + dot(y.abs(), found[1].violation)
+    return ratio(gap, problem.objective_terms(point) + problem.scaling.typical.square())
 
 
 def cancellation(problem: Any, point: Point, stationarity: Equations) -> Tensor:
@@ -128,6 +139,8 @@ def judge(problem: Problem, point: Point, tolerances: Tolerances) -> Verdict:
     in_norm = largest_error(problem, found, 1.0)
     if constrained:  # Its multipliers may be huge on the way, and still improve.
         in_norm = torch.where(error > 1, in_norm.maximum(lost_slopes), in_norm)
+    if isinstance(problem, Constrained) and not problem.polyhedral:
+        in_norm = in_norm.maximum(duality_gap(problem, point, found))
     rank = in_norm.clamp(min=tolerances.unresolved)
     rank = rank if constrained else rank + (error > 1)
     return Verdict(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...operators import Diagonal, Operator
-from ...penalties.spectral import Reflections
+from ...penalties.spectral import Basis, Reflections
 from .condensed import Condensed
 
 # Turning a block gives each of its rows the columns of all. A larger one than this is bordered.
@@ -16,6 +16,21 @@ _LARGEST_TURNED = 32
 _FULL = 0.1
 
 _PATTERNS: weakref.WeakKeyDictionary[Operator, dict[Any, "Pattern"]] = weakref.WeakKeyDictionary()
+
+
+def fills_in(system: Condensed) -> bool:
+    """Whether one block, once turned, would fill so much of `C` that it is better made dense."""
+    (m, n), C = system.C.shape, system.C
+    for rows, basis in system.frame.parts():
+        if rows.shape[1] > _FULL * m and not _is_bordered(rows, basis):
+            touched = C.magnitudes.rmv(system.D.new_zeros(1, m).index_fill_(1, rows.flatten(), 1))
+            if rows.shape[1] * int(touched.count_nonzero()) > _FULL * m * n:
+                return True
+    return False
+
+
+def _is_bordered(rows: Tensor, basis: Basis) -> bool:
+    return rows.shape[1] > _LARGEST_TURNED and isinstance(basis, Reflections)
 
 
 class Pattern:
@@ -41,7 +56,7 @@ class Pattern:
             place = rows.new_full((m,), -1).index_copy_(0, own.flatten(), every)[rows]
             inside = place >= 0
             value, column, place = values[inside], columns[inside], place[inside]
-            if size > _LARGEST_TURNED and isinstance(basis, Reflections):
+            if _is_bordered(own, basis):
                 self.bordered[part] = value, column, place // size, place % size
                 continue
             keys, key = (place // size * n + column).unique(return_inverse=True)
@@ -50,7 +65,6 @@ class Pattern:
             places.append((own[keys // n].flatten(), (keys % n).repeat_interleave(size)))
         self.plain, places = values[stays], [(rows[stays], columns[stays]), *places]
         self.rows, self.columns = (torch.cat(v) for v in zip(*places, strict=True))
-        self.fills_in = bool(self.turned) and len(self.rows) > _FULL * m * n
 
     @staticmethod
     def of(system: Condensed) -> "Pattern":

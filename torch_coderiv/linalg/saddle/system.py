@@ -14,7 +14,8 @@ from ..reduced import Reduced
 from ..refinement import Regularized
 from .condensed import Condensed, Parts, RegularizedFactor
 from .dense import NormalEquations, SchurComplement
-from .sparse import ByBand, Iterated, Pattern, SparseLDL, SparseLU
+from .pattern import fills_in
+from .sparse import ByBand, Iterated, SparseLDL, SparseLU
 
 # Enough for a stable factor of a singular matrix, and little enough for refinement to take out.
 # The second is for a matrix that is only ill-conditioned, whose smoothest modes the first hides.
@@ -138,7 +139,7 @@ def _solve(
 
 def _forms(system: Condensed, rough: bool) -> tuple[Condensed, Form, Form]:
     """The system, made dense if need be; its quickest form; and its most accurate."""
-    if not (system.C.dense or Pattern.of(system).fills_in):
+    if not (system.C.dense or fills_in(system)):
         if kernels.load("quasi_definite", system.D):
             return system, SparseLDL, SparseLU
         if ByBand.fits(system):

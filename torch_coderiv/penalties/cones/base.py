@@ -1,0 +1,94 @@
+"""The protocol of a cone."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from ..base import Penalty, converting
+from ..spectral import Basis
+
+# An orthonormal basis of eigenvectors for each block, and the eigenvalues.
+Spectrum = tuple[Basis, Tensor]
+
+
+class Cone(Penalty):
+    """The constraint that each consecutive block of `size` entries lies in a convex cone.
+
+    The methods below the first three take the blocks apart, as `(..., blocks, size)`. `s` is a
+    point inside the cone, and `m` one inside its dual.
+    """
+
+    never_negative = True
+    size: Any
+
+    @converting
+    def value(self, x: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[:-1])
+
+    @converting
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        return self.project(self.apart(u)).flatten(-2)
+
+    @converting
+    def jacobian(self, u: Tensor, step: Tensor) -> Callable[[Tensor], Tensor]:  # type: ignore[override]
+        """The product with a Jacobian of the projection."""
+        basis, values = self.spectrum(self.apart(u))
+        return lambda w: basis.out_of(values * basis.into(self.apart(w))).flatten(-2)
+
+    def conform_parameters(self, values: list[Any], n: int) -> list[Any]:
+        if n % (self.size or 1):
+            raise ValueError(
+                f"{type(self).__name__} takes blocks of {self.size} entries, which {n} do not fill"
+            )
+        return values
+
+    def apart(self, u: Tensor) -> Tensor:
+        """The blocks of a vector."""
+        return u.reshape(*u.shape[:-1], -1, self.size or u.shape[-1])
+
+    @abstractmethod
+    def project(self, u: Tensor) -> Tensor:
+        """The nearest point of the cone. Autograd can differentiate it three times."""
+
+    @abstractmethod
+    def spectrum(self, u: Tensor) -> Spectrum:
+        """That of the projection's Jacobian. A tie counts as held on the boundary."""
+
+    @abstractmethod
+    def axis(self, like: Tensor) -> Tensor:
+        """A block far inside the cone, with entries of about 1."""
+
+    @abstractmethod
+    def centre(self, s: Tensor) -> Tensor:
+        """Minus the gradient of the cone's logarithmic barrier."""
+
+    @abstractmethod
+    def scaling(self, s: Tensor, m: Tensor) -> Spectrum:
+        """That of a matrix that maps `s` to `m`. On the central path it is the barrier's Hessian,
+        times the weight."""
+
+    @abstractmethod
+    def correction(self, s: Tensor, m: Tensor, ds: Tensor, dm: Tensor) -> Tensor:
+        """Mehrotra's second-order term."""
+
+    @abstractmethod
+    def approach(self, s: Tensor, m: Tensor, ds: Tensor, dm: Tensor) -> Tensor:
+        """For each problem, the inverse of the longest step that keeps both inside."""
+
+
+def is_differentiated(u: Tensor) -> bool:
+    """Whether a derivative may be taken, for which a projection needs more work than its value."""
+    return torch.is_grad_enabled() or forward_ad.unpack_dual(u).tangent is not None
+
+
+def whole_number(name: str, value: Any) -> int:
+    """Refuse anything but a positive integer."""
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, got {type(value).__name__}")
+    if value < 1:
+        raise ValueError(f"{name} must be positive, got {value}")
+    return int(value)

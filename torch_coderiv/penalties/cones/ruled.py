@@ -1,0 +1,164 @@
+"""What the cones of three entries share. They are not their own duals, and have no closed forms.
+
+Their boundary is a family of rays `p(rho)`, with the outward normals `n(rho)`. The projection of a
+point `u = a p + b n` with positive `a` and `b` is `a p`. So `rho` is a root of `u . w`, where
+`w = p x n`.
+
+Their barrier is `-sum(log(psi)) - sum(c log(s))`, where each `psi` is concave and has the one
+Hessian `-bend bend'`.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...batch import dot, inf_norm
+from ...tolerances import precision
+from ..spectral import Reflections
+from .base import Cone, Spectrum, is_differentiated
+
+# Halvings of the bracket of a root, Newton's steps after those, and halvings for a step's length.
+_BISECTIONS, _NEWTON_STEPS, _STEP_BISECTIONS = 16, 4, 8
+# A difference over this share of the way to the boundary stands for a third derivative.
+_DIFFERENCE = 1e-3
+
+
+class Ruling(NamedTuple):
+    """The unit vectors at some `rho`, and how fast `p` and `n` turn towards `w`."""
+
+    p: Tensor
+    n: Tensor
+    w: Tensor
+    p_turn: Tensor
+    n_turn: Tensor
+
+    @staticmethod
+    def of(p: Tensor, dp: Tensor, n: Tensor, dn: Tensor) -> "Ruling":
+        """From a ray and a normal of any length, and their derivatives."""
+        p_norm, n_norm = dot(p, p).sqrt(), dot(n, n).sqrt()
+        p, n = p / p_norm, n / n_norm
+        w = p.roll(-1, -1) * n.roll(1, -1) - p.roll(1, -1) * n.roll(-1, -1)
+        return Ruling(p, n, w, dot(dp, w) / p_norm, dot(dn, w) / n_norm)
+
+
+class RuledCone(Cone):
+    """A cone of three entries."""
+
+    size = 3
+
+    @abstractmethod
+    def margins(self, s: Tensor) -> Tensor:
+        """The values `psi`, which are all positive inside the cone, and else not."""
+
+    @abstractmethod
+    def dual_margin(self, m: Tensor) -> Tensor:
+        """A number that is positive inside the dual cone, and else not."""
+
+    @abstractmethod
+    def derivatives(self, s: Tensor) -> tuple[list[Tensor], Tensor, Tensor]:
+        """The gradient of each `psi`, `bend` and `c`."""
+
+    @abstractmethod
+    def ruling(self, rho: Tensor) -> Ruling:
+        """That of the boundary."""
+
+    @abstractmethod
+    def estimate(self, u: Tensor) -> Tensor:
+        """A `rho` from which Newton's method finds the root."""
+
+    def on_axes(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Where the projection only sets some entries to zero, and which entries it keeps."""
+        inside = (self.margins(u) > 0).all(-1, keepdim=True)
+        return inside | (self.dual_margin(-u) >= 0) | (inf_norm(u) == 0), inside.expand_as(u)
+
+    def project(self, u: Tensor) -> Tensor:
+        plain, kept, point, size, rho = self._root(u)
+        for _ in range(2 * is_differentiated(u)):  # Each step doubles the orders that are right.
+            rho = self._newton_step(point, rho)
+        p = self.ruling(rho).p
+        return torch.where(plain, u * kept, size * dot(point, p).clamp(min=0) * p)
+
+    def spectrum(self, u: Tensor) -> Spectrum:
+        plain, kept, point, _, rho = self._root(u)
+        p, n, _, p_turn, n_turn = self.ruling(rho)
+        of_ray, of_normal = ((dot(point, v) * turn).abs() for v, turn in ((p, p_turn), (n, n_turn)))
+        across = (of_ray / (of_ray + of_normal)).nan_to_num(0)
+        values = torch.cat([torch.ones_like(across), torch.zeros_like(across), across], -1)
+        directions = [v.masked_fill(plain, 0) for v in (p, n)]
+        return Reflections.beginning_with(*directions), torch.where(plain, kept, values)
+
+    def centre(self, s: Tensor) -> Tensor:
+        gradients, _, c = self.derivatives(s)
+        pairs = zip(gradients, self.margins(s).split(1, -1), strict=True)
+        return sum((gradient / psi for gradient, psi in pairs), _over(c, s))
+
+    def scaling(self, s: Tensor, m: Tensor) -> Spectrum:
+        """The weighted Hessian, with one update that makes it map `s` to `m`."""
+        gap, centre = dot(s, m), self.centre(s)
+        hessian = self._hessian(s) - _square(centre) / 3
+        matrix = _square(m) / gap[..., None] + gap[..., None] / 3 * hessian
+        values, V = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
+        least = precision(s.dtype).eps * values[..., 2:] + 0 * matrix.sum(-1)
+        return Reflections.beginning_with(V[..., 0], V[..., 1]), values.maximum(least)
+
+    def correction(self, s: Tensor, m: Tensor, ds: Tensor, dm: Tensor) -> Tensor:
+        """That of Dahl and Andersen: minus half the barrier's third derivative, along `ds` and along
+        the change of `s` that `dm` stands for."""
+        hessian = self._hessian(s)
+        v = torch.linalg.solve_ex(hessian, dm[..., None]).result
+        width = _DIFFERENCE * dot(ds, (hessian @ ds[..., None])[..., 0]).abs().rsqrt()
+        behind, ahead = self._hessian(torch.stack([s - width * ds, s + width * ds]))
+        return ((behind - ahead) @ v)[..., 0] / (4 * width)
+
+    def approach(self, s: Tensor, m: Tensor, ds: Tensor, dm: Tensor) -> Tensor:
+        def is_beyond(log_rate: Tensor) -> Tensor:
+            t = (-log_rate.square()).exp()[:, None]
+            margins = torch.cat([self.margins(s + t * ds), self.dual_margin(m + t * dm)], -1)
+            return (margins > 0).flatten(1).all(1, keepdim=True)
+
+        zero = s.new_zeros(len(s), 1)
+        return bisected(is_beyond, zero, zero + 3, _STEP_BISECTIONS).square().exp()
+
+    def _hessian(self, s: Tensor) -> Tensor:
+        (gradients, bend, c), margins = self.derivatives(s), self.margins(s)
+        matrix = _square(bend) * margins.reciprocal().sum(-1)[..., None, None]
+        for gradient, psi in zip(gradients, margins.split(1, -1), strict=True):
+            matrix = matrix + _square(gradient / psi)
+        return matrix + torch.diag_embed(_over(c, s * s))
+
+    def _root(self, u: Tensor) -> tuple[Tensor, ...]:
+        """What `on_axes` gives, `u` at unit size or else a harmless point, that size, and `rho`."""
+        plain, kept = self.on_axes(u.detach())
+        size = inf_norm(u.detach()).masked_fill(plain, 1)
+        point = torch.where(plain, 1 + torch.arange(3, device=u.device) // 2, u / size)
+        with torch.no_grad():
+            rho = self.estimate(point.detach())
+            for _ in range(_NEWTON_STEPS):
+                rho = self._newton_step(point.detach(), rho)
+        return plain, kept, point, size, rho.detach()
+
+    def _newton_step(self, u: Tensor, rho: Tensor) -> Tensor:
+        p, n, w, p_turn, n_turn = self.ruling(rho)
+        slope = dot(u, p).abs() * p_turn + dot(u, n).abs() * n_turn
+        settled = dot(u, w).abs() >= slope.abs() * (1 + rho.abs())  # Its step would be rounding.
+        return rho + torch.where(settled, 0, dot(u, w)) / slope.masked_fill(settled, 1)
+
+
+def bisected(is_beyond: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, rounds: int = _BISECTIONS) -> Tensor:
+    """The upper end of a small bracket of the place from which `is_beyond` holds."""
+    for _ in range(rounds):
+        beyond = is_beyond(middle := (low + high) / 2)
+        low, high = torch.where(beyond, low, middle), torch.where(beyond, middle, high)
+    return high
+
+
+def _square(v: Tensor) -> Tensor:
+    return v[..., None] * v[..., None, :]
+
+
+def _over(c: Tensor, s: Tensor) -> Tensor:
+    """`c / s`, where the entries that have no barrier of their own may be zero."""
+    return c / s.masked_fill(c == 0, 1)
