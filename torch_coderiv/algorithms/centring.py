@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..batch import inf_norm
 from ..linalg import Reduced
-from ..penalties import Conic
+from ..penalties import L1, Conic
 from ..penalties.polyhedral import on_joined
 from ..problems import Block, Constrained, Point, Problem
 from ..tolerances import precision
@@ -73,27 +73,26 @@ def joined_block(problem: Problem, point: Point) -> Block:
 
 
 def without_forbidden(problem: P, near: Tensor | None) -> tuple[P, Tensor]:
-    """The problem in which each variable of prohibitive cost is pinned to its bound, and a mask of
-    those. Any point `near` the answer must be on that bound."""
-    q, limit = problem.f.q, _PROHIBITIVE * problem.scaling.typical * problem.scaling.root
-    lower, upper = (torch.zeros_like(q) + bound for bound in problem.g.bounds())
-    bound = torch.where(q > 0, lower, upper)
-    reachable = bound.isfinite() if near is None else near == bound
-    if not (forbidden := (q.abs() > limit) & reachable & (lower < upper)).any():
-        return problem, forbidden
-    g = problem.g.replace(
-        lower=torch.where(forbidden, bound, lower), upper=torch.where(forbidden, bound, upper)
-    )
-    return problem.replace(g=g, f=problem.f.replace(q=q.masked_fill(forbidden, 0))), forbidden
+    """The problem in which each variable of prohibitive cost or weight is pinned where that drives
+    it, and those costs, or else zero. Any point `near` the answer must be there too."""
+    g, q = on_joined([problem.g], [problem.f.q.shape[1]], problem.f.q), problem.f.q
+    target = torch.where(q.abs() > g.mu, torch.where(q > 0, g.lower, g.upper), g.clip(0 * q))
+    costs = (q.abs() - g.mu).abs()
+    forbidden = (costs > _PROHIBITIVE * problem.scaling.typical * problem.scaling.root) & (g.lower < g.upper)
+    forbidden &= costs.isfinite() & (target.isfinite() if near is None else near == target)
+    if not forbidden.any():
+        return problem, torch.zeros_like(q)
+    g = L1(g.mu.masked_fill(forbidden, 0), *[torch.where(forbidden, target, v) for v in g.bounds()])
+    pinned = problem.replace(g=g, f=problem.f.replace(q=q.masked_fill(forbidden, 0)))
+    return pinned, costs.masked_fill(~forbidden, 0)
 
 
-def forbidding(problem: Problem, forbidden: Tensor, spacing: Spacing) -> Spacing:
-    """From the spacing without the `forbidden` variables. A prohibitive cost has no say, but for
-    keeping its own variable so near to its bound that the multiplier is right."""
-    (lower, upper), q = problem.g.bounds(), problem.f.q
-    of_x, of_z = spacing.margin.tensor_split([q.shape[1]], 1)
-    matching = (spacing.level / q.abs()).clamp(max=(upper - lower) / 4)
-    return spacing._replace(margin=torch.cat([torch.where(forbidden, matching, of_x), of_z], 1))
+def forbidding(problem: Problem, costs: Tensor, spacing: Spacing) -> Spacing:
+    """From the spacing without the variables that have these `costs`. Those have no say, but for
+    keeping their own variables so near to a bound that the multipliers are right."""
+    (lower, upper), (of_x, of_z) = problem.g.bounds(), spacing.margin.tensor_split([costs.shape[1]], 1)
+    matching = (spacing.level / costs).clamp(max=(upper - lower) / 4)
+    return spacing._replace(margin=torch.cat([torch.where(costs > 0, matching, of_x), of_z], 1))
 
 
 def under_pressure(spacing: Spacing, force: Tensor) -> Spacing:

@@ -86,12 +86,12 @@ def active_set(
 
 def interior_point(problem: Problem, loop: Loop, point: Point) -> State:
     """From near the point. A prohibitive cost may be paid if its variable is off its bound."""
-    pinned, forbidden = without_forbidden(problem, point.x)
+    pinned, costs = without_forbidden(problem, point.x)
     spacing = forbidding(
-        problem, forbidden, spacing_near(pinned, point, _NEAR_DEPTH, problem.norm(point))
+        problem, costs, spacing_near(pinned, point, _NEAR_DEPTH, problem.norm(point))
     )
     interior = centred(problem, point, spacing, precision(point.x.dtype).half)
-    return _following(problem, interior, 0.0)
+    return _following(problem, Embedded.around(interior), 0.0)
 
 
 def embedded_interior_point(problem: Constrained, loop: Loop, point: Point) -> State:
@@ -109,9 +109,9 @@ def deep_interior_point(problem: Constrained, loop: Loop, point: Point) -> State
 
 
 def _from_scratch(problem: Constrained, x: Tensor | None, depth: float, tol: float) -> Interior:
-    pinned, forbidden = without_forbidden(problem, x)
+    pinned, costs = without_forbidden(problem, x)
     near = least_squares_point(pinned)
-    spacing = forbidding(problem, forbidden, spacing_near(pinned, near, depth, problem.norm(near)))
+    spacing = forbidding(problem, costs, spacing_near(pinned, near, depth, problem.norm(near)))
     if x is not None:
         near, spacing = confined(problem, near, spacing)
     return centred(problem, near, spacing, tol)

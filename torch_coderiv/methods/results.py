@@ -93,11 +93,9 @@ class Results:
         self.update(problems, untied=part.untied)
 
     def adopt(self, problems: Tensor, found: "Results", failures_too: bool) -> None:
-        """The same for a further attempt, where that has converged or else with `failures_too`.
-        Any answer of its is the latest point."""
-        latest = found.best.where(has_answer(found.status), self.latest.take(problems))
+        """The same for a further attempt, where that has converged or else with `failures_too`."""
         found.iterations = found.iterations + self.iterations[problems]
-        self.update(problems, latest=latest, iterations=found.iterations)
+        self.update(problems, iterations=found.iterations)
         found.untied = torch.zeros_like(found.status, dtype=torch.bool)
         if len(chosen := indices_where((found.status == Status.CONVERGED) | failures_too)):
             self.merge(problems[chosen], found.select(chosen))

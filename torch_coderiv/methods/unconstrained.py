@@ -56,6 +56,10 @@ class UnconstrainedNewton(State):
         names = ("problem", "proposal", "residual", "status")
         return self.replace(**{name: take(getattr(self, name), problems) for name in names})
 
+    def judged(self, tolerances: Tolerances) -> Verdict:
+        """Only the state knows the scales."""
+        return Verdict(self.proposal, self.residual)
+
     def advance(self) -> "UnconstrainedNewton":
         start, method = self.point, self.method
         residual = put(torch.zeros_like(self.q_norm), self.problem.index, self.residual)
@@ -167,8 +171,6 @@ def minimize_batch(
     if isinstance(given, GRNM):
         c = _default_c(state.point, state.phi.weight) if given.c is None else zero + given.c
         state = state.replace(method=method.replace(c=c))
-    # Only the state knows the scales.
-    loop.judge = lambda state, _: Verdict(state.proposal, state.residual)
     loop.run(state, Budget(loop.max_iter))
     state = state.at(jet(loop.results.best.x), status)
     if direction is None:  # A stationary point must not be a saddle.

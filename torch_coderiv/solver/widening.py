@@ -22,7 +22,7 @@ def widened(given: Statement, failed: Results, least: float = 0.0) -> Rewriting 
     chosen = (_fits_float32(given) & (failed.status == Status.INFEASIBLE)) | known
     if not chosen.any():
         return None
-    x = failed.latest.x.nan_to_num(0, 0, 0)
+    x = failed.best.x.nan_to_num(0, 0, 0)
     # On its bound, the terms of a constraint are that bound twice, and those that cancel.
     cancelled = (_terms(given, x) - given.image(x).abs()).clamp(min=0)
     lower, upper = (torch.zeros_like(cancelled) + v for v in given.h.bounds())
