@@ -78,7 +78,9 @@ def without_forbidden(problem: P, near: Tensor | None) -> tuple[P, Tensor]:
     g, q = on_joined([problem.g], [problem.f.q.shape[1]], problem.f.q), problem.f.q
     target = torch.where(q.abs() > g.mu, torch.where(q > 0, g.lower, g.upper), g.clip(0 * q))
     costs = (q.abs() - g.mu).abs()
-    forbidden = (costs > _PROHIBITIVE * problem.scaling.typical * problem.scaling.root) & (g.lower < g.upper)
+    forbidden = (costs > _PROHIBITIVE * problem.scaling.typical * problem.scaling.root) & (
+        g.lower < g.upper
+    )
     forbidden &= costs.isfinite() & (target.isfinite() if near is None else near == target)
     if not forbidden.any():
         return problem, torch.zeros_like(q)
@@ -90,7 +92,10 @@ def without_forbidden(problem: P, near: Tensor | None) -> tuple[P, Tensor]:
 def forbidding(problem: Problem, costs: Tensor, spacing: Spacing) -> Spacing:
     """From the spacing without the variables that have these `costs`. Those have no say, but for
     keeping their own variables so near to a bound that the multipliers are right."""
-    (lower, upper), (of_x, of_z) = problem.g.bounds(), spacing.margin.tensor_split([costs.shape[1]], 1)
+    (lower, upper), (of_x, of_z) = (
+        problem.g.bounds(),
+        spacing.margin.tensor_split([costs.shape[1]], 1),
+    )
     matching = (spacing.level / costs).clamp(max=(upper - lower) / 4)
     return spacing._replace(margin=torch.cat([torch.where(costs > 0, matching, of_x), of_z], 1))
 
@@ -146,5 +151,7 @@ def _inside(problem: Problem, near: Point, margin: Tensor) -> Point:
         g = block.penalty.flat()
         lower, upper = g.bounds()
         value = g.project(block.value).clamp(lower + own, upper - own)
-        values.append(block.penalty.inside(value, own) if isinstance(block.penalty, Conic) else value)
+        values.append(
+            block.penalty.inside(value, own) if isinstance(block.penalty, Conic) else value
+        )
     return problem.at(problem.with_values(near, values))

@@ -104,12 +104,8 @@ class Interior(Batched):
     def longest_step(self, d: Direction) -> Tensor:
         """That which reaches the boundary, and zero for a problem that has no direction."""
         rates = (v.approach(motion) for v, motion in zip(self.pairs(), self.paired(d), strict=True))
-        return (
-            functools.reduce(torch.maximum, rates)
-            .clamp(min=0)
-            .reciprocal()
-            .masked_fill(d.failed, 0)
-        )
+        rate = functools.reduce(torch.maximum, rates)
+        return torch.where(rate > 0, rate.reciprocal(), torch.inf).masked_fill(d.failed, 0)
 
     def moved(self, problem: Problem, t: Tensor, d: Direction) -> "Interior":
         """After a step of length `t`."""

@@ -175,6 +175,11 @@ def _penalty_pullback(
         if not isinstance(P, ConeJacobian):
             return [of_mu, *of_bounds]
         u = P.argument()
-        return [of_mu, None, *of_bounds, *vjp(lambda v: P.replace(alpha=v).prox(u), [P.alpha], of_prox)]
+        return [
+            of_mu,
+            None,
+            *of_bounds,
+            *vjp(lambda v: P.replace(alpha=v).prox(u), [P.alpha], of_prox),
+        ]
     of_prox = of_prox if face.freed is None else of_prox * ~face.freed
     return vjp(lambda *v: with_parameters(g, v).prox(face.u, step), parameters_of(g), of_prox)

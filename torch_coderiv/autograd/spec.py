@@ -153,7 +153,10 @@ class Spec:
             else:
                 kind = all_but_last(part.kind) if self.intercept and not built else part.kind
                 built.append(penalty := object.__new__(kind))
-                vars(penalty).update({"layout": self.cones} if kind is Conic else part.rest, **dict(zip(kind.parameters, own, strict=True)))
+                vars(penalty).update(
+                    {"layout": self.cones} if kind is Conic else part.rest,
+                    **dict(zip(kind.parameters, own, strict=True)),
+                )
         (g, h, A, Q, C), (x0, b, weights, l2, q, d, side_terms) = built, leaves[:VECTORS]
         f = self.loss(A, b, weights, l2, Q, q, valid, self.data_eps, self.autocast_eps)
         return Statement(f, g, C, h, d, x0, self.constraint_eps, side_terms)

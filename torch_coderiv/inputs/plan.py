@@ -128,7 +128,9 @@ def _read_values(call: Call) -> tuple[Any, ...]:
     for place in borrowed if tracked and torch.is_grad_enabled() else ():
         values[place] = values[place].owned()
     for term in call.terms:
-        kinds.append((type(term.penalty), term.names, term.eps, getattr(term.penalty, "size", None)))
+        kinds.append(
+            (type(term.penalty), term.names, term.eps, getattr(term.penalty, "size", None))
+        )
     of_g = type(call.g), type(call.g) is not Box and bool(other_attributes(call.g))
     size = call.g.size if isinstance(call.g, Cone) else None
     settings = call.options, *map(type, call.options), call.progress, torch.get_default_dtype()

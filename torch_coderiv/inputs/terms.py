@@ -47,7 +47,10 @@ def read_terms(terms: Sequence[Any]) -> list[Term]:
 
 def joined_terms(draft: Draft) -> Draft:
     """One term with the rows of all. The solver needs a row, so if there is none it gets one."""
-    terms, like = with_radii(draft.terms, draft.f.size), draft.f.q if draft.f.b is None else draft.f.b
+    terms, like = (
+        with_radii(draft.terms, draft.f.size),
+        draft.f.q if draft.f.b is None else draft.f.b,
+    )
     if not sum([term.C.shape[0] for term in terms]):
         terms = [*terms, Term(Box(), Dense(like.new_zeros(1, draft.f.size)))]
     sizes = [term.C.shape[0] for term in terms]

@@ -122,7 +122,9 @@ class ConeJacobian(ProxJacobian):
             if self.softness is None:
                 P = P.with_part(rows, *cone.spectrum(self.point[:, rows]))
             else:
-                P = P.with_part(rows, *_of_barrier(cone, self.point[:, rows], self.softness[:, rows]))
+                P = P.with_part(
+                    rows, *_of_barrier(cone, self.point[:, rows], self.softness[:, rows])
+                )
         return P
 
 
@@ -134,7 +136,9 @@ def runs(layout: Layout, alpha: Tensor | None) -> Iterator[tuple[slice, Cone]]:
         yield slice(first, stop), cone
 
 
-def by_cones(layout: Layout, alpha: Any, function: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
+def by_cones(
+    layout: Layout, alpha: Any, function: Callable[..., Tensor], *vectors: Tensor
+) -> Tensor:
     """The first of the `vectors`, with `function(cone, *blocks of each)` on the entries of cones."""
     parts, end = [], 0
     for part, cone in runs(layout, alpha):

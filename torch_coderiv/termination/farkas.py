@@ -163,10 +163,17 @@ def _is_ray(problem: Constrained, dx: Tensor, of_x: Domain, of_z: Domain) -> Ten
 
 def _leaves(problem: Constrained, dx: Tensor, of_z: Domain) -> Tensor:
     """Which constraints a direction would break, by more than rounding."""
-    dz, terms, h, root = problem.C.mv(dx), problem.C.magnitudes.mv(dx.abs()), problem.h, problem.z_scale.sqrt()
+    dz, terms, h, root = (
+        problem.C.mv(dx),
+        problem.C.magnitudes.mv(dx.abs()),
+        problem.h,
+        problem.z_scale.sqrt(),
+    )
     excess = dz * of_z.blocks(dz)
     if isinstance(h, Conic):
-        excess, terms = (h.pooled_diagonal(v.abs()) for v in (excess + dz - h.onto_cones(dz), terms))
+        excess, terms = (
+            h.pooled_diagonal(v.abs()) for v in (excess + dz - h.onto_cones(dz), terms)
+        )
     return ~_vanishes(excess * root, terms * root, precision(dx.dtype).noise)
 
 

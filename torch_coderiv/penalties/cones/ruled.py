@@ -147,7 +147,9 @@ class RuledCone(Cone):
         return rho + torch.where(settled, 0, dot(u, w)) / slope.masked_fill(settled, 1)
 
 
-def bisected(is_beyond: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, rounds: int = _BISECTIONS) -> Tensor:
+def bisected(
+    is_beyond: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, rounds: int = _BISECTIONS
+) -> Tensor:
     """The upper end of a small bracket of the place from which `is_beyond` holds."""
     for _ in range(rounds):
         beyond = is_beyond(middle := (low + high) / 2)

@@ -25,7 +25,9 @@ class SemidefiniteCone(Cone):
     def __init__(self, order: int) -> None:
         self.size = whole_number("order", order) ** 2
         if order > LARGEST_ORDER:
-            raise ValueError(f"The order of a SemidefiniteCone is at most {LARGEST_ORDER}, got {order}")
+            raise ValueError(
+                f"The order of a SemidefiniteCone is at most {LARGEST_ORDER}, got {order}"
+            )
 
     def __repr__(self) -> str:
         return f"SemidefiniteCone(order={math.isqrt(self.size)})"
