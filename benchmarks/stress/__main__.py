@@ -4,7 +4,7 @@ The run fails on any false status, wrong or non-finite gradient, or crash. With 
 and form, it also fails unless 99.99% of the solvable problems are solved, every problem beside one
 without an answer is solved, and only the ill-conditioned kinds and those with constraints take over
 120 Newton steps. The allowances are in accuracy.py, derivative.py, certificate.py, constrained.py,
-referee.py, losses.py and written.py.
+referee.py, losses.py, written.py and cones.py.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks import report
-from benchmarks.stress import cases, constrained, losses, referee
+from benchmarks.stress import cases, cones, constrained, losses, referee
 from benchmarks.stress.catalog import (
     DTYPES,
     ILL_CONDITIONED,
@@ -31,11 +31,12 @@ from benchmarks.stress.judge import Setting, Tally, judge
 from benchmarks.stress.smooth import EPS, Extended
 from benchmarks.stress.written import default_dtype
 
-ALL_SOLVABLE = SOLVABLE | constrained.SOLVABLE | referee.SOLVABLE | losses.SOLVABLE | cases.SOLVABLE
-ALL_INVALID = INVALID | constrained.INVALID | referee.INVALID | losses.INVALID | cases.INVALID
-KINDS = ALL_SOLVABLE | ALL_INVALID
 # The modules that build and judge the kinds with constraints, and those with other losses.
-JUDGES = {kind: module for module in (constrained, referee, losses, cases) for kind in module.KINDS}
+MODULES = constrained, referee, losses, cases, cones
+JUDGES = {kind: module for module in MODULES for kind in module.KINDS}
+ALL_SOLVABLE = SOLVABLE | {k: v for module in MODULES for k, v in module.SOLVABLE.items()}
+ALL_INVALID = INVALID | {k: v for module in MODULES for k, v in module.INVALID.items()}
+KINDS = ALL_SOLVABLE | ALL_INVALID
 # Each batch of these is solved twice, with each dtype as torch's default.
 UNDER_BOTH_DEFAULTS = [*losses.KINDS, *cases.KINDS]
 LEAST_SOLVED_SHARE = 0.9999
