@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from ..base import Penalty, converting
 from ..spectral import Basis
@@ -78,11 +77,6 @@ class Cone(Penalty):
     @abstractmethod
     def approach(self, s: Tensor, m: Tensor, ds: Tensor, dm: Tensor) -> Tensor:
         """For each problem, the inverse of the longest step that keeps both inside."""
-
-
-def is_differentiated(u: Tensor) -> bool:
-    """Whether a derivative may be taken, for which a projection needs more work than its value."""
-    return torch.is_grad_enabled() or forward_ad.unpack_dual(u).tangent is not None
 
 
 def whole_number(name: str, value: Any) -> int:

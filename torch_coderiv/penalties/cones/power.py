@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from ...batch import dot, inf_norm
 from ...hints import Values
 from ...solution import Status
 from ...tolerances import precision
@@ -61,6 +62,16 @@ class PowerCone(RuledCone):
         gradients = [torch.cat([slopes, zero + sign], -1) for sign in (-1, 1)]
         return gradients, bend, torch.cat([1 - weights + zero, zero], -1)
 
+    def on_axes(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Where `z` is zero, the share that it keeps is the limit of its slope."""
+        (plain, kept), sides, weights = super().on_axes(u), u[..., :2], self._weights()
+        flat = ~plain & (u[..., 2:].abs() <= precision(u.dtype).eps ** 2 * inf_norm(u))
+        positive, negative = (v.relu().sum(-1, True) for v in (sides, -sides))
+        weight, even = dot(weights, sides > 0), positive / (positive + 2 * negative + ~flat)
+        slope = torch.where(weight == 0.5, even, weight > 0.5)
+        shares = torch.cat([(sides > 0).expand(*slope.shape[:-1], 2), slope], -1)
+        return plain | flat, torch.where(flat, shares, kept)
+
     def project(self, u: Tensor) -> Tensor:
         return super().project(u * _side(u)) * _side(u)
 
@@ -79,7 +90,7 @@ class PowerCone(RuledCone):
     def estimate(self, u: Tensor) -> Tensor:
         """By Hien's function of the shares `a + b = z`, in logarithms, which cannot underflow."""
         weights, given = self._weights(), u[..., :2]
-        log_z = u[..., 2:].clamp(min=precision(u.dtype).eps ** 2).log()
+        log_z = u[..., 2:].log()
 
         def logs_at(place: Tensor) -> tuple[Tensor, Tensor]:
             """Those of `a`, and of the `x` and `y` that solve `x (x - given) = weight a b`."""

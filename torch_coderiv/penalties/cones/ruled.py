@@ -18,7 +18,7 @@ from torch import Tensor
 from ...batch import dot, inf_norm
 from ...tolerances import precision
 from ..spectral import Reflections
-from .base import Cone, Spectrum, is_differentiated
+from .base import Cone, Spectrum
 
 # Halvings of the bracket of a root, Newton's steps after those, and halvings for a step's length.
 _BISECTIONS, _NEWTON_STEPS, _STEP_BISECTIONS = 16, 4, 8
@@ -70,14 +70,12 @@ class RuledCone(Cone):
         """A `rho` from which Newton's method finds the root."""
 
     def on_axes(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """Where the projection only sets some entries to zero, and which entries it keeps."""
+        """Where the projection only scales each entry, and the shares that it keeps."""
         inside = (self.margins(u) > 0).all(-1, keepdim=True)
-        return inside | (self.dual_margin(-u) >= 0) | (inf_norm(u) == 0), inside.expand_as(u)
+        return inside | (self.dual_margin(-u) >= 0) | (inf_norm(u) == 0), inside.to(u.dtype)
 
     def project(self, u: Tensor) -> Tensor:
         plain, kept, point, size, rho = self._root(u)
-        for _ in range(2 * is_differentiated(u)):  # Each step doubles the orders that are right.
-            rho = self._newton_step(point, rho)
         p = self.ruling(rho).p
         return torch.where(plain, u * kept, size * dot(point, p).clamp(min=0) * p)
 
@@ -131,14 +129,14 @@ class RuledCone(Cone):
 
     def _root(self, u: Tensor) -> tuple[Tensor, ...]:
         """What `on_axes` gives, `u` at unit size or else a harmless point, that size, and `rho`."""
-        plain, kept = self.on_axes(u.detach())
+        plain, kept = self.on_axes(u)
         size = inf_norm(u.detach()).masked_fill(plain, 1)
         point = torch.where(plain, 1 + torch.arange(3, device=u.device) // 2, u / size)
         with torch.no_grad():
-            rho = self.estimate(point.detach())
-            for _ in range(_NEWTON_STEPS):
-                rho = self._newton_step(point.detach(), rho)
-        return plain, kept, point, size, rho.detach()
+            rho = self.estimate(point)
+        for step in range(_NEWTON_STEPS):  # Each of the last two doubles the orders that are right.
+            rho = self._newton_step(point, rho if step == _NEWTON_STEPS - 1 else rho.detach())
+        return plain, kept, point, size, rho
 
     def _newton_step(self, u: Tensor, rho: Tensor) -> Tensor:
         p, n, w, p_turn, n_turn = self.ruling(rho)

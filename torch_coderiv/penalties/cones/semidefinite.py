@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...tolerances import precision
 from ..spectral import Basis
-from .base import Cone, Spectrum, is_differentiated, whole_number
+from .base import Cone, Spectrum, whole_number
 
 # A step costs up to the sixth power of the order, which is minutes beyond this.
 LARGEST_ORDER = 100
@@ -37,14 +37,12 @@ class SemidefiniteCone(Cone):
         repeat, so `|X|` is expanded from `|X|^2 = X^2`, one order in each round."""
         X = _symmetric(u)
         values, V = _eigenvectors(X.detach())
-        rest = _matrices(u) - X + V * values.relu()[..., None, :] @ V.mT
-        if is_differentiated(u):
-            E = V.mT @ (X - X.detach()) @ V
-            forcing, sizes = _sums(values) * E + E @ E, _sums(values.abs())
-            change = forcing / sizes
-            for _ in range(2):
-                change = (forcing - change @ change) / sizes
-            rest = rest + V @ (E + change) @ V.mT / 2
+        E = V.mT @ (X - X.detach()) @ V
+        forcing, sizes = _sums(values) * E + E @ E, _sums(values.abs())
+        change = forcing / sizes
+        for _ in range(2):
+            change = (forcing - change @ change) / sizes
+        rest = _matrices(u) - X + V @ (values.relu().diag_embed() + (E + change) / 2) @ V.mT
         return torch.where(values[..., :1] > 0, u, rest.flatten(-2))
 
     def spectrum(self, u: Tensor) -> Spectrum:
