@@ -206,8 +206,8 @@ def test_a_tiny_side_is_dropped_early_only_if_it_is_left_of_a_cancellation(
     rest, either_path, monkeypatch
 ):
     b, q = tensor([0.3, 0.7, rest, 0.5, 0.25, 0.25 + rest]), uniform(9)
-    if rest < 0:  # No stage but the first few may run.
-        monkeypatch.setattr("torch_coderiv.algorithms.feasibility.separates", None)
+    if rest < 0:
+        monkeypatch.setattr(driver, "SECOND_ATTEMPTS", ())
     x = tc.qp(None, q, A=marginals(3), b=b, lower=0)
     assert torch.allclose(marginals(3) @ x, b.clamp(min=0), rtol=1e-9, atol=0)
 

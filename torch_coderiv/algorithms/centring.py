@@ -23,8 +23,6 @@ _GIVE = 1e-4
 _PROHIBITIVE = 1e4
 # Multipliers start at no less than this share of the typical slope, as the start's own may be zero.
 _LEAST_SLOPE = 0.1
-# A mass under this share of the typical size gets a barrier's weight in proportion.
-_TINY_MASS = 1e-4
 
 
 class Spacing(NamedTuple):
@@ -101,13 +99,13 @@ def forbidding(problem: Problem, costs: Tensor, spacing: Spacing) -> Spacing:
 
 
 def under_pressure(spacing: Spacing, force: Tensor) -> Spacing:
-    """Where the `force` that holds a value is prohibitive, the margin whose multiplier matches it."""
+    """Where the `force` that holds a value is prohibitive, the margin that matches it."""
     margin, matching = spacing.margin, spacing.level / force.abs()
     return spacing._replace(margin=torch.where(margin > _PROHIBITIVE * matching, matching, margin))
 
 
 def confined(problem: Constrained, near: Point, spacing: Spacing) -> tuple[Point, Spacing]:
-    """The point and the margins, drawn towards zero where a constraint has only a tiny mass to
+    """The point and the margins, drawn towards zero where a constraint has only a small mass to
     share out among variables that cannot be negative.
 
     With the barrier's weights in the same proportion, such a tail is solved along with the rest.
@@ -118,8 +116,6 @@ def confined(problem: Constrained, near: Point, spacing: Spacing) -> tuple[Point
     sums, magnitudes = C.mv(floored), C.magnitudes.mv(ones)
     mass = torch.where(sums > 0, torch.zeros_like(sums) + upper, -lower)
     mass = mass.masked_fill((sums.abs() < magnitudes) | (mass <= 0), torch.inf)
-    tiny = mass * problem.z_scale.sqrt() < _TINY_MASS * problem.scaling.typical
-    mass = mass.masked_fill(~tiny, torch.inf)
     of_x = (C.magnitudes.rmv(mass.reciprocal()) * point.x).reciprocal().abs().clamp(max=1)
     of_z = (mass * problem.z_scale.sqrt() / problem.scaling.typical).clamp(max=1)
     z = torch.where((of_z < 1) & (upper - lower == torch.inf), 0, point.z)

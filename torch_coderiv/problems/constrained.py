@@ -135,10 +135,12 @@ class Constrained(Problem):
     ) -> NewtonSolve:
         """Without a `tol` among the settings, the direction is the one of least norm. If it is
         `weighted`, a conflict goes to the constraints with the largest terms."""
-        dual_shift, tol = shift, settings.get("tol")
+        sizes, tol = self.constraint_terms(point) * self.z_scale.sqrt(), settings.get("tol")
+        # A constraint with tiny terms would not hold at all under the regularization of the rest.
+        dual_shift = shift * (sizes / self.scaling.typical).clamp(max=1)
         if settings.get("weighted"):
-            sizes = (self.constraint_terms(point) * ~reduced[1].free).square() * self.z_scale
-            dual_shift = shift + _GIVE * (sizes / inf_norm(sizes)).nan_to_num(0)
+            sizes = (sizes * ~reduced[1].free).square()
+            dual_shift = dual_shift + _GIVE * (sizes / inf_norm(sizes)).nan_to_num(0)
         rough = tol is not None and tol >= precision(point.x.dtype).half
         system = self.saddle_system([part.shifted(shift) for part in reduced], dual_shift, rough)
 
