@@ -15,8 +15,11 @@ from torch import Tensor
 
 from ..problems import Problem
 from ..tolerances import precision
-from .barriers import Motion, Pairs
-from .interior import Direction, Interior, Solve
+from .barriers import Motion, Pairs, total
+from .interior import Direction, Interior, Solve, summed
+
+# Without strict complementarity, a full predictor leaves this share of the gap.
+_MOST_LAG = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +46,11 @@ class Embedded(Interior):
         """Also where the point has run so far that only half of its digits are the direction's."""
         return super().has_ended(least_weight) | (self.tau < precision(self.tau.dtype).half)
 
-    def closing(self, centring: Tensor) -> Tensor:
-        """The residuals must fall in step with the gap."""
-        return 1 - centring
+    def closing(self, affine: Direction, length: Tensor, centring: Tensor) -> Tensor:
+        """The residuals must not fall faster than the gap, which curvature holds back. Where the
+        constraints leave no interior, the multipliers grow as the ratio of the two."""
+        lag = summed(total(v.slack * v.multiplier) for v in self.paired(affine)) / self.gap()
+        return 1 - centring.fmax((lag * length**2).clamp(max=_MOST_LAG))
 
     def factor(self, problem: Problem) -> Solve:
         solve, gap, kappa = super().factor(problem), self.gap(), self.own.multiplier[:, 0]

@@ -86,8 +86,8 @@ class Interior(Batched):
         """That of the penalties at the values."""
         return summed(b.subgradient() for b in self.barriers)
 
-    def closing(self, centring: Tensor) -> Tensor | float:
-        """The share of the residuals that a corrector takes away."""
+    def closing(self, affine: Direction, length: Tensor, centring: Tensor) -> Tensor | float:
+        """The share of the residuals that the corrector takes away, after this predictor."""
         return 1.0
 
     def to_boundary(self) -> list[Tensor]:

@@ -49,7 +49,8 @@ class InteriorPoint(State):
         affine = solve(1.0, interior.to_boundary())
         length = interior.longest_step(affine).clamp(max=1)
         centring = (1 - length).pow(3).clamp(min=_LEAST_CENTRING)
-        d = solve(interior.closing(centring), self.aims(affine, length, centring))
+        predicted = affine, length, centring
+        d = solve(interior.closing(*predicted), self.aims(*predicted))
         length = (_CAUTION * interior.longest_step(d)).clamp(max=1)
         moved = interior.moved(self.problem, length, d)
         return self.replace(interior=moved, proposal=self.proposed(moved.point, affine))
