@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ..batch import inf_norm
+from ..batch import any_entry, inf_norm
 from ..linalg import Reduced
 from ..penalties import L1, Conic
 from ..penalties.polyhedral import on_joined
@@ -23,6 +23,8 @@ _GIVE = 1e-4
 _PROHIBITIVE = 1e4
 # Multipliers start at no less than this share of the typical slope, as the start's own may be zero.
 _LEAST_SLOPE = 0.1
+# A problem has a tail if one of its masses is under this share of the typical size.
+_TAIL = 1e-8
 
 
 class Spacing(NamedTuple):
@@ -116,6 +118,8 @@ def confined(problem: Constrained, near: Point, spacing: Spacing) -> tuple[Point
     sums, magnitudes = C.mv(floored), C.magnitudes.mv(ones)
     mass = torch.where(sums > 0, torch.zeros_like(sums) + upper, -lower)
     mass = mass.masked_fill((sums.abs() < magnitudes) | (mass <= 0), torch.inf)
+    has_tail = any_entry(mass * problem.z_scale.sqrt() < _TAIL * problem.scaling.typical)
+    mass = mass.masked_fill(~has_tail, torch.inf)
     of_x = (C.magnitudes.rmv(mass.reciprocal()) * point.x).reciprocal().abs().clamp(max=1)
     of_z = (mass * problem.z_scale.sqrt() / problem.scaling.typical).clamp(max=1)
     z = torch.where((of_z < 1) & (upper - lower == torch.inf), 0, point.z)

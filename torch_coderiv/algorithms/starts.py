@@ -96,7 +96,7 @@ def interior_point(problem: Problem, loop: Loop, point: Point) -> State:
 
 def embedded_interior_point(problem: Constrained, loop: Loop, point: Point) -> State:
     """From a start of its own, where no prohibitive cost is paid."""
-    interior = _from_scratch(problem, None, _DEPTH, precision(point.x.dtype).half ** 0.75)
+    interior = _from_scratch(problem, None, _DEPTH, precision(point.x.dtype).half)
     return _following(problem, Embedded.around(interior), precision(point.x.dtype).eps ** 2)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import inf_norm, two_norm
+from ..batch import dot, inf_norm, two_norm
 from ..tolerances import precision
 
 # Two steps that leave more than this share of the error have met rounding, or the null space. One
@@ -18,6 +18,9 @@ from ..tolerances import precision
 _CONTRACTION = 0.5
 # A factor that is of any use gains a digit or more in a step.
 _MOST_STEPS = 10
+# A Krylov method takes about a step for each direction that the factor has wrong, and may gain
+# little until it has them all. So it gets this many steps, and this many to show progress.
+_KRYLOV_STEPS, _KRYLOV_PATIENCE = 20, 6
 # A right-hand side is outside the range if this share of its solution lies in the null space.
 # Each round takes out all of that part but its rounding.
 _OUTSIDE, _MOST_ROUNDS = 1e-2, 5
@@ -31,6 +34,7 @@ def refined(
     residual: Callable[[Any], tuple[Tensor, Tensor]],
     tol: Tensor | float,
     most_steps: int = _MOST_STEPS,
+    patience: int = 2,
 ) -> tuple[Any, Tensor]:
     """Correct a solution, a tensor or a `Point`, until its error is `tol` or falls no more.
 
@@ -39,14 +43,14 @@ def refined(
     """
     left, error = residual(solution)
     best, least = solution, error.nan_to_num(torch.inf, torch.inf)
-    going, before = least > tol, least + torch.inf
+    going, errors = least > tol, [least + torch.inf] * (patience - 1) + [error]
     for _ in range(most_steps):
         if not going.any():
             break
-        solution, older, before = corrected(solution, left), before, error
-        left, error = residual(solution)
+        left, error = residual(solution := corrected(solution, left))
+        errors.append(error)
         best, least = solution.where(error < least, best), torch.fmin(error, least)
-        going = (error < _CONTRACTION * older) & (least > tol)
+        going = (error < _CONTRACTION * errors.pop(0)) & (least > tol)
     return best, least
 
 
@@ -67,6 +71,27 @@ class Regularized:
 
     def solve(self, rhs: Tensor, tol: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
         """A solution of `M v = rhs`, and its relative error beyond rounding."""
+        first, residual = self.inverse(rhs), self._residual(rhs)
+        return refined(first, lambda v, left: v + self.inverse(left), residual, tol)
+
+    def least_residual(self, rhs: Tensor, tol: float) -> tuple[Tensor, Tensor]:
+        """The same by generalized conjugate residuals. They also reach the directions that the
+        shift hides, and mend a factor that is unstable, but may stray into a null space."""
+        earlier: list[tuple[Tensor, Tensor]] = []
+
+        def corrected(v: Tensor, left: Tensor) -> Tensor:
+            image = self.product(step := self.inverse(left)) / self.weight
+            for other, its_image in earlier:
+                overlap = dot(image, its_image)
+                step, image = step - overlap * other, image - overlap * its_image
+            length = two_norm(image)
+            earlier.append((step := step / length, image := image / length))
+            return v.addcmul(dot(image, left / self.weight), step)
+
+        first, residual = self.inverse(rhs), self._residual(rhs)
+        return refined(first, corrected, residual, tol, _KRYLOV_STEPS, _KRYLOV_PATIENCE)
+
+    def _residual(self, rhs: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
         levels = precision(rhs.dtype)
         size = inf_norm(rhs / self.weight) + levels.tiny
 
@@ -77,7 +102,7 @@ class Regularized:
             beyond = (left / self.weight).abs().sub_(terms, alpha=4 * levels.eps)
             return left, beyond.amax(1, keepdim=True).clamp_(min=0) / size
 
-        return refined(self.inverse(rhs), lambda v, left: v + self.inverse(left), residual, tol)
+        return residual
 
     def least_norm(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         """The pseudo-inverse's solution, and its backward error."""

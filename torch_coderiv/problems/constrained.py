@@ -141,8 +141,8 @@ class Constrained(Problem):
         if settings.get("weighted"):
             sizes = (sizes * ~reduced[1].free).square()
             dual_shift = dual_shift + _GIVE * (sizes / inf_norm(sizes)).nan_to_num(0)
-        rough = tol is not None and tol >= precision(point.x.dtype).half
-        system = self.saddle_system([part.shifted(shift) for part in reduced], dual_shift, rough)
+        shifted = [part.shifted(shift) for part in reduced]
+        system = self.saddle_system(shifted, dual_shift, rough=tol is not None)
 
         def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> tuple[Point, Tensor]:
             for_x, for_z, for_y = rhs

@@ -21,6 +21,8 @@ from .sparse import ByBand, Iterated, SparseLDL, SparseLU
 # The second is for a matrix that is only ill-conditioned, whose smoothest modes the first hides.
 # The third is for a factor that rounding has spoilt.
 _REGULARIZATIONS = {torch.float64: (1e-10, 1e-14, 1e-7), torch.float32: (1e-4, 1e-6, 1e-2)}
+# Those of a rough system. A barrier's curvatures span so many digits that little may be added.
+_ROUGH_REGULARIZATIONS = _REGULARIZATIONS | {torch.float64: (1e-13, 1e-10, 1e-7)}
 # A direction with a larger relative error is of no use.
 _USABLE = 1e-4
 # Without a sparse factor, data with up to this many variables and constraints are made dense.
@@ -47,7 +49,7 @@ class SaddleSystem:
     """A singular matrix is no failure here: dependent constraints and linear objectives are common.
 
     The quickest form is factorised first, and the most accurate for the problems that it fails.
-    A `rough` system does without that where it costs far more.
+    A `rough` system, which is solved to a tolerance, does without that where it costs far more.
     """
 
     def __init__(
@@ -62,7 +64,7 @@ class SaddleSystem:
     ) -> None:
         condensed = Condensed.of(Q, C, on_x, on_z, dual_regularization, by_qr)
         self.frame, (self.system, quick, accurate) = condensed.frame, _forms(condensed, rough)
-        usual, *others = _REGULARIZATIONS[condensed.D.dtype]
+        usual, *others = (_ROUGH_REGULARIZATIONS if rough else _REGULARIZATIONS)[condensed.D.dtype]
         self.first, self.pivot = _factorised(self.system, quick, usual)
         self.fallbacks = [] if accurate is quick else [(accurate, usual)]
         self.fallbacks += [] if accurate is Iterated else [(accurate, v) for v in others]
@@ -132,9 +134,9 @@ def _is_regular(pivot: Tensor) -> bool:
 def _solve(
     matrix: Regularized, pivot: Tensor, rhs: Tensor, tol: float | None
 ) -> tuple[Tensor, Tensor]:
-    if tol is None and not _is_regular(pivot):
-        return matrix.least_norm(rhs)
-    return matrix.solve(rhs, tol or 0.0)
+    if tol is not None:
+        return matrix.least_residual(rhs, tol)
+    return matrix.solve(rhs) if _is_regular(pivot) else matrix.least_norm(rhs)
 
 
 def _forms(system: Condensed, rough: bool) -> tuple[Condensed, Form, Form]:
