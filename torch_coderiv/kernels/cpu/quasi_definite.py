@@ -8,8 +8,8 @@ import qdldl
 import scipy.sparse
 import scipy.sparse.linalg
 
-# A pivot stays on the diagonal, where it costs the least fill, unless it is under this share.
-_THRESHOLD = 1e-4
+# A pivot may be this share of its column's largest entry.
+_THRESHOLD = 0.1
 
 
 class QuasiDefinite:
@@ -48,8 +48,8 @@ class QuasiDefinite:
         whole = self.matrix + scipy.sparse.triu(self.matrix, 1).T
         root = abs(whole).max(0).toarray()[0] ** -0.5
         scaled = whole.multiply(root).multiply(root[:, None]).tocsc()
-        try:
-            solve = scipy.sparse.linalg.splu(scaled, "MMD_AT_PLUS_A", _THRESHOLD).solve
+        try:  # Only this ordering bounds the fill, whichever rows become the pivots.
+            solve = scipy.sparse.linalg.splu(scaled, "COLAMD", _THRESHOLD).solve
         except RuntimeError:
             return _failed
         return lambda rhs: root * solve(root * rhs)
