@@ -43,8 +43,9 @@ class Embedded(Interior):
         return [*self.barriers, self.own]
 
     def has_ended(self, least_weight: Tensor) -> Tensor:
-        """Also where the point has run so far that only half of its digits are the direction's."""
-        return super().has_ended(least_weight) | (self.tau < precision(self.tau.dtype).half)
+        """Also where the point has run so far that most of its digits are the direction's."""
+        run_away = self.tau < precision(self.tau.dtype).flat
+        return super().has_ended(least_weight) | run_away
 
     def closing(self, affine: Direction, length: Tensor, centring: Tensor) -> Tensor:
         """The residuals must not fall faster than the gap, which curvature holds back. Where the

@@ -22,7 +22,7 @@ _MOST_PROJECTIONS = 5
 # It spreads this share of the rounding of the largest entry to the others.
 _SPREAD = 1e-2
 # An entry of a point that has run away is no part of the direction under this share.
-_LEFT_BEHIND = 1e-5
+_LEFT_BEHIND = 1e-8
 
 
 class Domain(NamedTuple):
