@@ -79,6 +79,12 @@ class Cone(Penalty):
         """For each problem, the inverse of the longest step that keeps both inside."""
 
 
+def singular_vectors(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The thin decomposition. torch would raise for a matrix that is not finite."""
+    U, values, Vt = torch.linalg.svd(X.nan_to_num(0, 0, 0), full_matrices=False)
+    return U, values + 0 * X.sum(-1), Vt
+
+
 def whole_number(name: str, value: Any) -> int:
     """Refuse anything but a positive integer."""
     if isinstance(value, bool) or not hasattr(value, "__index__"):

@@ -16,9 +16,8 @@ import torch
 from torch import Tensor
 
 from ...batch import dot, inf_norm
-from ...tolerances import precision
 from ..spectral import Reflections
-from .base import Cone, Spectrum
+from .base import Cone, Spectrum, singular_vectors
 
 # Halvings of the bracket of a root, Newton's steps after those, and halvings for a step's length.
 _BISECTIONS, _NEWTON_STEPS, _STEP_BISECTIONS = 16, 4, 8
@@ -89,18 +88,17 @@ class RuledCone(Cone):
         return Reflections.beginning_with(*directions), torch.where(plain, kept, values)
 
     def centre(self, s: Tensor) -> Tensor:
-        gradients, _, c = self.derivatives(s)
-        pairs = zip(gradients, self.margins(s).split(1, -1), strict=True)
-        return sum((gradient / psi for gradient, psi in pairs), _over(c, s))
+        root, weights = self._root_of_hessian(s)
+        return dot(root, weights[..., None, :])[..., 0]
 
     def scaling(self, s: Tensor, m: Tensor) -> Spectrum:
-        """The weighted Hessian, with one update that makes it map `s` to `m`."""
-        gap, centre = dot(s, m), self.centre(s)
-        hessian = self._hessian(s) - _square(centre) / 3
-        matrix = _square(m) / gap[..., None] + gap[..., None] / 3 * hessian
-        values, V = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
-        least = precision(s.dtype).eps * values[..., 2:] + 0 * matrix.sum(-1)
-        return Reflections.beginning_with(V[..., 0], V[..., 1]), values.maximum(least)
+        """The weighted Hessian, with one update that makes it map `s` to `m`. Its eigenvalues can
+        span more digits than the arithmetic has, so they come from a root of it."""
+        gap, (root, weights) = dot(s, m)[..., None], self._root_of_hessian(s)
+        root = root - dot(root, weights[..., None, :]) * weights[..., None, :] / 3
+        root = torch.cat([m[..., None] * gap.rsqrt(), (gap / 3).sqrt() * root], -1)
+        V, values, _ = singular_vectors(root)
+        return Reflections.beginning_with(V[..., 0], V[..., 1]), values.square()
 
     def correction(self, s: Tensor, m: Tensor, ds: Tensor, dm: Tensor) -> Tensor:
         """That of Dahl and Andersen: minus half the barrier's third derivative, along `ds` and along
@@ -121,11 +119,16 @@ class RuledCone(Cone):
         return bisected(is_beyond, zero, zero + 3, _STEP_BISECTIONS).square().exp()
 
     def _hessian(self, s: Tensor) -> Tensor:
-        (gradients, bend, c), margins = self.derivatives(s), self.margins(s)
-        matrix = _square(bend) * margins.reciprocal().sum(-1)[..., None, None]
-        for gradient, psi in zip(gradients, margins.split(1, -1), strict=True):
-            matrix = matrix + _square(gradient / psi)
-        return matrix + torch.diag_embed(_over(c, s * s))
+        root = self._root_of_hessian(s)[0]
+        return root @ root.mT
+
+    def _root_of_hessian(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        """`G`, for which `G G'` is the barrier's Hessian; and `G's`, which `G` maps to the centre."""
+        (gradients, bend, c), psi = self.derivatives(s), self.margins(s)
+        own = torch.diag_embed(c.sqrt() / s.masked_fill(c == 0, 1))
+        bend = bend * psi.reciprocal().sum(-1, keepdim=True).sqrt()
+        root = torch.cat([torch.stack(gradients, -1) / psi[..., None, :], own, bend[..., None]], -1)
+        return root, torch.cat([torch.ones_like(psi), c.sqrt(), torch.zeros_like(c[..., :1])], -1)
 
     def _root(self, u: Tensor) -> tuple[Tensor, ...]:
         """What `on_axes` gives, `u` at unit size or else a harmless point, that size, and `rho`."""
@@ -153,12 +156,3 @@ def bisected(
         beyond = is_beyond(middle := (low + high) / 2)
         low, high = torch.where(beyond, low, middle), torch.where(beyond, middle, high)
     return high
-
-
-def _square(v: Tensor) -> Tensor:
-    return v[..., None] * v[..., None, :]
-
-
-def _over(c: Tensor, s: Tensor) -> Tensor:
-    """`c / s`, where the entries that have no barrier of their own may be zero."""
-    return c / s.masked_fill(c == 0, 1)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...tolerances import precision
 from ..spectral import Basis
-from .base import Cone, Spectrum, whole_number
+from .base import Cone, Spectrum, singular_vectors, whole_number
 
 # A step costs up to the sixth power of the order, which is minutes beyond this.
 LARGEST_ORDER = 100
@@ -57,7 +57,7 @@ class SemidefiniteCone(Cone):
 
     def scaling(self, s: Tensor, m: Tensor) -> Spectrum:
         """Nesterov and Todd's, which is `X -> G X G` for `G = R R'`."""
-        V, roots, _ = _singular_vectors(_nesterov_todd(s, m)[0])
+        V, roots, _ = singular_vectors(_nesterov_todd(s, m)[0])
         return _spectrum(V, (roots[..., None] * roots[..., None, :]).square(), skew=0.0)
 
     def correction(self, s: Tensor, m: Tensor, ds: Tensor, dm: Tensor) -> Tensor:
@@ -101,7 +101,7 @@ def _spectrum(V: Tensor, symmetric: Tensor, skew: float) -> Spectrum:
 def _nesterov_todd(s: Tensor, m: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`R`, its inverse, and the diagonal that `R' S R` and `inverse(R) M inverse(R)'` both are."""
     of_s, of_m = _factor(torch.stack([s, m]))
-    U, values, Vt = _singular_vectors(of_m.mT @ of_s)
+    U, values, Vt = singular_vectors(of_m.mT @ of_s)
     scale = values.rsqrt()
     return of_m @ U * scale[..., None, :], scale[..., None] * Vt @ of_s.mT, values
 
@@ -129,8 +129,3 @@ def _eigenvectors(X: Tensor) -> tuple[Tensor, Tensor]:
     values, V = torch.linalg.eigh(X.nan_to_num(0, 0, 0))
     values = values.masked_fill(values == 0, -(precision(X.dtype).tiny ** 0.25))
     return values + 0 * X.sum(-1), V
-
-
-def _singular_vectors(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    U, values, Vt = torch.linalg.svd(X.nan_to_num(0, 0, 0))
-    return U, values + 0 * X.sum(-1), Vt
