@@ -50,7 +50,7 @@ class Curved(Barrier):
 
     def rounded(self, values: Tensor, affine: Motion) -> Tensor:
         """They stay inside: the certificate counts their gap."""
-        return self.anchored(values)
+        return values
 
     def _times_curvature(self, d: Tensor) -> Tensor:
         return self.basis.out_of(self.eigenvalues * self.basis.into(d))

@@ -63,7 +63,10 @@ class InteriorPoint(State):
         """The point, with whatever the predictor takes to zero or to a boundary put there."""
         before = self.interior.point.replace(misfit=None, gradient=None)
         vanishing = before.combined(affine.point, lambda v, d: (v + d).abs() < _VANISHING * v.abs())
-        point = point.combined(vanishing, lambda v, mask: v.masked_fill(mask, 0))
+        return self.rounded(point.combined(vanishing, lambda v, at: v.masked_fill(at, 0)), affine)
+
+    def rounded(self, point: Point, affine: Direction) -> Point:
+        """The same, for the boundaries alone."""
         values = values_of(point)
         for barrier, motion in zip(self.interior.barriers, affine.motions, strict=False):
             values = barrier.rounded(values, motion)
@@ -77,6 +80,10 @@ class WithinCones(InteriorPoint):
     """For a problem with cones or groups. Its proposal stays inside those, and is never exact."""
 
     problem: Constrained
+
+    def proposed(self, point: Point, affine: Direction) -> Point:
+        """It is judged in norm, so zeros gain nothing, and an entry may only be passing one."""
+        return self.rounded(point, affine)
 
     def judged(self, tolerances: Tolerances) -> Verdict:
         slopes, y = apart(self.interior.subgradient(), self.proposal)[1], self.proposal.y

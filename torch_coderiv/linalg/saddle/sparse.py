@@ -48,7 +48,7 @@ class SparseLDL:
             )
         entries = torch.cat([Q[:, upper], C, border, own.expand_as(system.free), -D, corner], 1)
         self.solvers = [
-            self._factor(pattern.analyses["elimination"], values, slot)
+            self._factor(pattern.analyses["elimination"], values, (regularization, slot))
             for slot, values in enumerate(entries.numpy(force=True))
         ]
         self.shift, self.pivot = system.shift(regularization), D.new_zeros(1, 1)
@@ -59,7 +59,7 @@ class SparseLDL:
         found = torch.stack([torch.from_numpy(solve(given)) for solve, given in pairs])
         return found[:, : rhs.shape[1]]
 
-    def _factor(self, pattern: Any, values: Any, slot: int) -> Any:
+    def _factor(self, pattern: Any, values: Any, slot: Any) -> Any:
         return pattern.factor(values, slot)
 
 
@@ -67,7 +67,7 @@ class SparseLU(SparseLDL):
     """The same with pivoting. Without it, a constraint that is eliminated before its variables
     drowns their curvature in the inverse of its regularization."""
 
-    def _factor(self, pattern: Any, values: Any, slot: int) -> Any:
+    def _factor(self, pattern: Any, values: Any, slot: Any) -> Any:
         return pattern.factor_with_pivoting(values)
 
 

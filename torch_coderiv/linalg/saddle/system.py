@@ -66,7 +66,9 @@ class SaddleSystem:
         self.frame, (self.system, quick, accurate) = condensed.frame, _forms(condensed, rough)
         usual, *others = (_ROUGH_REGULARIZATIONS if rough else _REGULARIZATIONS)[condensed.D.dtype]
         self.first, self.pivot = _factorised(self.system, quick, usual)
-        self.fallbacks = [] if accurate is quick else [(accurate, usual)]
+        # Pivoting can fill a sparse factor, and more regularization often serves as well.
+        self.fallbacks = [(quick, others[-1])] if quick is SparseLDL else []
+        self.fallbacks += [] if accurate is quick else [(accurate, usual)]
         self.fallbacks += [] if accurate is Iterated else [(accurate, v) for v in others]
         # Each is factorised once, for the problems that first need it.
         self.seconds: dict[Any, tuple[Tensor, tuple[Regularized, Tensor]]] = {}
