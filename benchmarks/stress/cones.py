@@ -169,6 +169,7 @@ class Case:
         units: Those in which the library sees the objective, `x`, and each term's rows.
         status: That of the first half of the problems.
         method: If there is one, the only term has the identity, and is given as `g`.
+        judged: The entries of `x` that are unique.
     """
 
     t: Tensor
@@ -180,6 +181,7 @@ class Case:
     units: tuple[float, Tensor | float, list[float]]
     status: str = "CONVERGED"
     method: str | None = None
+    judged: Tensor | bool = True
 
     def solve(self, dtype: torch.dtype, device: str = "cpu", **options: Any) -> tc.Solution:
         """The library's answer, in units of one. The units are powers of two, so that is exact."""
@@ -195,7 +197,7 @@ class Case:
         f = tc.Quadratic(cast(cost * self.Q / unit / unit[:, None]), cast(cost * self.q / unit))
         given = [terms[0].penalty] if self.method else [None, *terms]
         found = tc.solve(f, *given, method=self.method or "auto", on_failure="ignore", **options)
-        return found._replace(x=found.x.to(unit) / unit)
+        return found._replace(x=found.x.to(unit) / unit * self.judged)
 
 
 def _parts(path: Path, others: list[Any]) -> list[Planted]:
@@ -264,6 +266,16 @@ def cone_linear(path: Path) -> Case:
     return _around(path, parts, int(sum(part.held for part in parts).min()), 0, ROOT)
 
 
+def cone_idle(path: Path) -> Case:
+    """The variable that leads to the interior has no cost, so its solutions go on without end, and
+    no multiplier is left. It is not judged."""
+    path.states = [INSIDE, (1, 0, 0, 0)]
+    case = _of_cones_alone(path, [half_spaces])
+    rest = torch.arange(case.x.shape[1]) > 0
+    Q, x = case.Q * rest * rest[:, None], case.x * rest * path.choice([0, 1])
+    return replace(case, x=x, Q=Q, q=-times(Q, x), judged=rest)
+
+
 def cone_as_g(path: Path) -> Case:
     path.states = path.choice([STRICT, TIED])
     part = path.choice(CONES)(path, path.n)
@@ -278,15 +290,15 @@ def _in_first_half(new: Tensor, old: Tensor) -> Tensor:
     return torch.cat([new[: BATCH_SIZE // 2], old.expand_as(new)[BATCH_SIZE // 2 :]])
 
 
-def _of_cones_alone(path: Path) -> Case:
-    parts = _parts(path, [half_spaces, equalities])
+def _of_cones_alone(path: Path, others: list[Any]) -> Case:
+    parts = _parts(path, others)
     n = 2 + sum(part.z.shape[1] for part in parts) * 5 // 4
     return _around(path, parts, n, 2 * n, EXACT)
 
 
 def cone_infeasible(path: Path) -> Case:
     """A polar `y` has `C'y = 0` and `y'd > 0`."""
-    case, terms = _of_cones_alone(path), []
+    case, terms = _of_cones_alone(path, [half_spaces, equalities]), []
     y = [part.polar + part.y.detach() for part, _, _ in case.terms]
     size = sum(v.square().sum(1, True) for v in y)
     slope = sum(times(C.mT, v) for v, (_, C, _) in zip(y, case.terms, strict=True))
@@ -300,7 +312,7 @@ def cone_infeasible(path: Path) -> Case:
 
 def cone_unbounded(path: Path) -> Case:
     """The variable that leads to the interior has no curvature, and a negative cost."""
-    case = _of_cones_alone(path)
+    case = _of_cones_alone(path, [half_spaces, equalities])
     rest = torch.arange(case.x.shape[1]) > 0
     Q = _in_first_half(case.Q.expand(BATCH_SIZE, -1, -1) * rest * rest[:, None], case.Q)
     q = _in_first_half(torch.where(rest, case.q, -path.decades(-2, 0, BATCH_SIZE, 1)), case.q)
@@ -308,7 +320,7 @@ def cone_unbounded(path: Path) -> Case:
 
 
 _SOLVABLE = cone_boundary, cone_apex, cone_ties, cone_lopsided, cone_units, cone_crowded
-SOLVABLE = {kind.__name__: kind for kind in (*_SOLVABLE, cone_linear, cone_as_g)}
+SOLVABLE = {kind.__name__: kind for kind in (*_SOLVABLE, cone_linear, cone_idle, cone_as_g)}
 INVALID = {kind.__name__: kind for kind in (cone_infeasible, cone_unbounded)}
 KINDS = SOLVABLE | INVALID
 

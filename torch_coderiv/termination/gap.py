@@ -8,6 +8,7 @@ the objective that its duality gap is.
 import torch
 from torch import Tensor
 
+from ..batch import any_entry
 from ..problems import Constrained, Point
 from ..tolerances import CANCELLATION
 from .optimality import cancellation, duality_gap, equations, largest_error
@@ -20,7 +21,10 @@ def interior_error(problem: Constrained, point: Point) -> tuple[Point, Tensor]:
     z, y = torch.where(curved, point.z, flat.z), torch.where(curved, point.y, flat.y)
     found = equations(problem, point := problem.at(Point(point.x, z, y)))
     error = largest_error(problem, found, 1.0).maximum(duality_gap(problem, point, found))
-    lost_slopes = cancellation(problem, point, found[0])
+    # Without a linear term, all slopes may vanish together, and leave none to measure by.
+    q, scaling = problem.f.q, problem.scaling
+    f = problem.f.replace(q=torch.where(any_entry(q != 0), q, scaling.typical * scaling.root))
+    lost_slopes = cancellation(problem.replace(f=f), point, found[0])
     return point, torch.where(lost_slopes > CANCELLATION, error.maximum(lost_slopes), error)
 
 
