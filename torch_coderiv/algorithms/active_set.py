@@ -166,7 +166,8 @@ def _of_blocks(block: Block, keeps_face: bool) -> tuple[Reduced, Tensor, Tensor,
     P = Spectral.of(block.jacobian(iterate.u))
     P = P.replace(diagonal=torch.where(curved, P.diagonal, flat.free))
     move = torch.where(curved, iterate.r - P(iterate.r), move)
-    descent = torch.where(curved, (iterate.r + move) / block.step, descent)
+    excess = -block.gradient - h.subgradient(iterate.u, iterate.v, block.step)
+    descent = torch.where(curved, excess + move / block.step, descent)
     return block.reduced(P), descent, move, target.masked_fill(curved, torch.nan)
 
 

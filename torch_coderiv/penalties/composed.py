@@ -79,6 +79,10 @@ class BoundedGroups(GroupL1):
     def least_subgradient(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> None:
         return None
 
+    def subgradient(self, u: Tensor, v: Tensor, step: Tensor) -> Tensor:
+        """The one at `v` that shows it to be the prox of `u`."""
+        return (u - v) / step
+
     def curved(self) -> Tensor:
         """Which coordinates share a group with others."""
         return self._sizes(self.mu) > 1

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import broadcast
+from ..batch import broadcast, dot
 from ..solution import Status
 from .composed import BoundedGroups
 from .cones import Cone, ExponentialCone, PowerCone, SecondOrderCone, SemidefiniteCone
@@ -59,6 +59,14 @@ class Conic(BoundedGroups):
 
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
         return self.onto_cones(super().prox(u, step))
+
+    def subgradient(self, u: Tensor, v: Tensor, step: Tensor) -> Tensor:
+        """On a cone it is normal to `v`, which takes out the rounding of the largest entries."""
+
+        def normal(_: Cone, y: Tensor, z: Tensor) -> Tensor:
+            return y - z * (dot(y, z) / dot(z, z)).nan_to_num(0, 0, 0)
+
+        return by_cones(self.layout, None, normal, super().subgradient(u, v, step), v)
 
     def jacobian(self, u: Tensor, step: Tensor) -> Spectral:  # type: ignore[override]
         return self.differentiable_jacobian(u, step).spectral()

@@ -116,7 +116,7 @@ class Constrained(Problem):
         if not self.polyhedral:
             iterate, curved = self.blocks(point)[1].iterate(), self.h.curved()
             z = torch.where(curved, iterate.v, z)
-            y = torch.where(curved, (iterate.u - iterate.v) * self.z_scale, y)
+            y = torch.where(curved, self.h.subgradient(iterate.u, iterate.v, 1 / self.z_scale), y)
         return self.at(Point(point.x, z, y))
 
     def least_regularization(self) -> float:
