@@ -130,11 +130,11 @@ class ByBand(_Normal):
         return block_shape(system.free.shape[1], int(spans.max()))
 
     @staticmethod
-    def fits(system: Condensed) -> bool:
-        """Whether the band is narrow, and one problem's factor within the budget."""
+    def fits(system: Condensed, blocks: int) -> bool:
+        """Whether the band has so many `blocks`, and one problem's factor within the budget."""
         length, width = ByBand.shape(system)
         small = 8 * length * width**2 * system.D.itemsize <= memory.BUDGET_BYTES
-        return length >= 4 and small and not Pattern.of(system).bordered
+        return length >= blocks and small and not Pattern.of(system).bordered
 
     def _inverse(self, rhs: Tensor) -> Tensor:
         dx, pivot = self.factor.solve(rhs)

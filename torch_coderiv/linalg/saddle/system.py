@@ -27,6 +27,8 @@ _ROUGH_REGULARIZATIONS = _REGULARIZATIONS | {torch.float64: (1e-13, 1e-10, 1e-7)
 _USABLE = 1e-4
 # Without a sparse factor, data with up to this many variables and constraints are made dense.
 _DENSE_ORDER = 6000
+# A band must have so many blocks to be worth the digits that it loses, or to be of any use.
+_NARROW, _WIDE = 16, 4
 # A sparse factor has about this many entries for each variable and each constraint.
 _SPARSE_FILL = 200
 # To gather an entry of a matrix costs as much as this many operations of a factorisation.
@@ -40,9 +42,14 @@ Form = Callable[[Condensed, float], RegularizedFactor]
 def factor_bytes(Q: Hessian, C: Operator, like: Tensor) -> int:
     """About what one problem's factor takes."""
     m, n = C.shape
-    if C.dense or not (kernels.load("quasi_definite", like) or m + n > _DENSE_ORDER):
+    if C.dense or not (kernels.load("quasi_definite", like) or not _fits_dense(Q, C)):
         return 4 * n * (m + min(n, 2 * (NormalEquations.order(Q, C) or n))) * like.itemsize
     return _SPARSE_FILL * (m + n) * like.itemsize
+
+
+def _fits_dense(Q: Hessian, C: Operator) -> bool:
+    (m, n), order = C.shape, NormalEquations.order(Q, C)
+    return m + n <= _DENSE_ORDER or (order is not None and 32 * order * n <= _DENSE_ORDER**2)
 
 
 class SaddleSystem:
@@ -146,9 +153,10 @@ def _forms(system: Condensed, rough: bool) -> tuple[Condensed, Form, Form]:
     if not (system.C.dense or fills_in(system)):
         if kernels.load("quasi_definite", system.D):
             return system, SparseLDL, SparseLU
-        if ByBand.fits(system):
+        fits_dense = _fits_dense(system.Q, system.C)
+        if ByBand.fits(system, _NARROW if fits_dense else _WIDE):
             return system, ByBand, ByBand
-        if sum(system.C.shape) > _DENSE_ORDER:
+        if not fits_dense:
             return system, Iterated, Iterated
     system = system.densified()
     if system.by_qr:
