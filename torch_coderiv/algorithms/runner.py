@@ -58,7 +58,7 @@ def run_stages(problem: Problem, loop: Loop, stages: Sequence[Stage]) -> Problem
         last = last if last and _run(stage, last, loop) else None
         if last:
             unsolved = loop.pending(problem, counted=stage.budget.counted)
-            if unsolved and stage.diagnoses and _diagnose(unsolved, loop):
+            if unsolved and stage.diagnoses and _diagnose(unsolved, loop, stage.budget):
                 unsolved = loop.pending(unsolved)
             if unsolved is None:
                 break
@@ -99,7 +99,7 @@ def _in_precision(budget: Budget, tolerances: Tolerances) -> Budget:
     return budget._replace(reach=tolerances.level(budget.reach), aim=aim)
 
 
-def _diagnose(problem: Problem, loop: Loop) -> bool:
+def _diagnose(problem: Problem, loop: Loop, budget: Budget) -> bool:
     """Fail the problems whose latest points prove a failure. Returns whether any was examined."""
     if isinstance(problem, FitProblem):
         return False
@@ -107,7 +107,8 @@ def _diagnose(problem: Problem, loop: Loop) -> bool:
         on_ray = lies_on_ray(problem, loop.latest(problem).x)
         loop.results.fail(problem.index, on_ray, Status.UNBOUNDED)
         return on_ray is not None
-    if (far := loop.pending(problem, above=loop.tolerances.acceptable_tol)) is None:
+    near = max(loop.tolerances.acceptable_tol, _in_precision(budget, loop.tolerances).aim)
+    if (far := loop.pending(problem, above=near)) is None:
         return False
     found = diagnosis(far, loop.latest(far), loop.best(far))
     for status in (Status.INFEASIBLE, Status.UNBOUNDED):

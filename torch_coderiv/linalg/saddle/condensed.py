@@ -22,6 +22,7 @@ from ...operators import Dense, Hessian, Operator
 from ...operators.constraints import as_dense
 from ...penalties import ProxJacobian
 from ...penalties.spectral import Frame, Spectral
+from ...tolerances import precision
 from ..reduced import Reduced, by_rows
 
 # A vector in the three parts `x`, `z` and `y`.
@@ -55,6 +56,7 @@ class Condensed(Batched):
         on_z: What `h` adds to the whole Newton matrix, in those coordinates.
         dual_regularization: What is added to `c`.
         by_qr: Whether to factorise by QR.
+        sparse_C: The same as `C`, if that has been made dense.
     """
 
     Q: Hessian
@@ -69,6 +71,7 @@ class Condensed(Batched):
     on_z: Reduced
     dual_regularization: Tensor
     by_qr: bool
+    sparse_C: Operator | None = None
 
     @staticmethod
     def of(
@@ -94,8 +97,9 @@ class Condensed(Batched):
     def densified(self) -> "Condensed":
         """With dense matrices, and the rows of `C` turned."""
         Q, C = Hessian(as_dense(self.Q.matrix), self.Q.ridge), as_dense(self.C)
-        if self.frame.rows:
-            C = Dense(by_rows(self.frame.into, C.block(None, None).mT).mT)
+        if not self.frame.rows:
+            return self.replace(Q=Q, C=C, sparse_C=None if self.C.dense else self.C)
+        C = Dense(by_rows(self.frame.into, C.block(None, None).mT).mT)
         return self.replace(Q=Q, C=C, frame=Frame((), []))
 
     def image(self, dx: Tensor) -> Tensor:
@@ -116,9 +120,10 @@ class Condensed(Batched):
         top = self.Q(dx, self.force(self.S * t)).addcmul_(self.diagonal_shift, dx).mul_(self.free)
         return torch.cat([top, (self.S * self.image(dx)).addcmul_(self.D, t, value=-1)], 1)
 
-    def visible_unit(self, diagonal: Tensor) -> Tensor:
-        """A `unit` whose regularization is not lost in the rounding of this `diagonal`."""
-        return torch.maximum(self.unit, _VISIBLE * diagonal)
+    def visible_unit(self, diagonal: Tensor, regularization: float) -> Tensor:
+        """A `unit` whose `regularization` is not lost in the rounding of this `diagonal`."""
+        share = max(_VISIBLE, precision(diagonal.dtype).noise / regularization)
+        return torch.maximum(self.unit, share * diagonal)
 
     def shift(self, regularization: float, unit: Tensor | None = None) -> Tensor:
         """A regularization in proportion to the size of each row of the matrix."""

@@ -126,11 +126,16 @@ class NormalEquations:
             count = max(len(rows), len(design))
             rows = torch.cat([rows.expand(count, -1, -1), design.expand(count, -1, -1)], 1)
         self.inverse, self.rows = system.free / diagonal, Dense(rows)
-        schur = _weighted_square(rows, self.inverse)
+        if system.sparse_C and rows.shape[1] == m:
+            weighted = (rows * self.inverse[:, None]).flatten(0, 1)
+            schur = system.sparse_C.mv(weighted).view(-1, m, m)
+        else:
+            schur = _weighted_square(rows, self.inverse)
         schur[:, :, :m] *= S[:, None]
         schur[:, :m] *= S[:, :, None]
         pivots = schur.diagonal(dim1=1, dim2=2)
-        unit, padding = system.visible_unit(pivots[:, :m]), (0, rows.shape[1] - m)
+        unit = system.visible_unit(pivots[:, :m], regularization)
+        padding = 0, rows.shape[1] - m
         pivots += pad(system.D + regularization * unit, padding, value=1)
         self.factor, self.shift = Cholesky(schur), system.shift(regularization, unit)
         flattest = (diagonal / system.scale + (1 - system.free)).amin(1, keepdim=True)
