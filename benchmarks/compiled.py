@@ -50,7 +50,7 @@ def compile_as_launched(name: str, variant: Variant, **changes: object) -> dict[
 
     Q = torch.eye(variant.width, dtype=torch.float64)[None]
     q = Q[:, 0]
-    vectors, flags = ([q] * 6, (20, 0, 0, 0)) if name == "forward" else ([q, q > 0, q], ())
+    vectors, flags = ([q] * 6, (20, 0, 0)) if name == "forward" else ([q, q > 0, q], ())
     with mock.patch.object(program, "run", only_compile):
         launch._launch(name, Q, vectors, Constants(), *flags)
     return found[0].asm

@@ -1,11 +1,9 @@
-"""Starts from the dual problem, which is again a Lasso with bounds.
+"""A start from the dual problem, which is again a Lasso with bounds.
 
 Let `Q` have the inverse `K`, and let the penalty act on `B x`. With `z = -K q` the minimiser
 without it, `x = z - K B'y`. The multipliers `y` minimise `y'B K B'y / 2 - y'B z` plus the
 penalty's conjugate: `centre'y + radius'|y|` for bounds, and the bound `|y| <= mu` for kinks.
-
-That pays for constraints, which it turns into bounds, and for box QPs that share their matrix and
-meet few of their bounds, whose dual has a sparse solution.
+So the constraints turn into bounds.
 """
 
 from collections.abc import Sequence
@@ -17,7 +15,6 @@ from torch import Tensor
 from .. import memory
 from ..batch import indices_where, select
 from ..kernels import Rule
-from ..linalg import inverse_if_mostly_free
 from ..linalg.saddle import Dual, inverse_factor
 from ..losses import QuadraticForm
 from ..methods.loop import Loop, State
@@ -34,17 +31,6 @@ from .runner import Stage, run_stages
 
 # With many more constraints than variables, a step in `x` costs less than the dual's matrix.
 _CONSTRAINTS_PER_VARIABLE, _FEW_CONSTRAINTS = 4, 256
-
-
-def start_box(problem: Problem, loop: Loop, stages: Sequence[Stage]) -> Problem:
-    """Make the dual's answer, which the `stages` find, the latest point of mostly free box QPs."""
-    g = problem.g
-    K: Any = inverse_if_mostly_free(problem.f.hessian, problem.f.q, g)
-    z = -(problem.f.q @ K)
-    y = _by_stages(*_dual_problem(Dense(K[None]), z, g), problem, loop, stages)
-    x = _on_face(g, torch.addmm(z, y, K, alpha=-1), y)
-    loop.results.update(problem.index, latest=Point(x))
-    return problem
 
 
 def start_constrained(

@@ -10,12 +10,10 @@ from .. import kernels
 from ..batch import select
 from ..kernels import Answer, Batch, Rule
 from ..linalg.kernel import dense_entries
-from ..linalg.sparse import AnalysedGram, AnalysedMatrix
 from ..losses import QuadraticForm
 from ..methods.loop import Loop, State
 from ..operators import Dense
 from ..problems import Point, Problem
-from .centring import without_forbidden
 
 # A problem that has had this many steps is degenerate, and left to the interior-point method.
 _MOST_STEPS = 50
@@ -64,7 +62,9 @@ def solve_dense(
     has_rival = (stack.shared and count >= _MANY) or stack.shape[0] < LARGEST_ORDER < n
     most_free = most_free or (SHARED_ORDER if has_rival else LARGEST_ORDER)
     wide = (f.hessian.rank if rank is None else rank) < n
-    return module.solve(_batch(stack.for_kernel(), f, g), start, steps, rule, most_free, wide)
+    b_norm = None if f.fit is None else f.b_norm
+    batch = Batch(stack.for_kernel(), f.hessian.ridge, f.q, g.mu, g.lower, g.upper, b_norm)
+    return module.solve(batch, start, steps, rule, most_free, wide)
 
 
 def wide_design(f: QuadraticForm, g: Any) -> Dense | None:
@@ -103,25 +103,3 @@ def rough_solution(problem: Problem, loop: Loop, x: Tensor) -> Tensor | None:
     else:
         solved = found.definite.any(1, keepdim=True) | (found.steps == 0)
     return found.x if 2 * solved.sum() > len(solved) else None
-
-
-def sparse(problem: Problem, loop: Loop, point: Point) -> State | None:
-    """Active-set steps. With a sparse factor, they cost less than the torch calls of a warm-up."""
-    g, matrix, scaling = problem.g, problem.f.hessian.matrix, problem.scaling
-    if not (problem.polyhedral and isinstance(matrix, AnalysedMatrix | AnalysedGram)):
-        return None
-    module = kernels.load("sparse", problem.f.q)
-    if not (module and g.has_kinks_or_bounds and loop.max_iter) or loop.callback:
-        return None
-
-    steps = (loop.max_iter - select(loop.results.iterations, problem.index)).clamp_(0, _MOST_STEPS)
-    units = scaling.step, scaling.root, scaling.q_size, scaling.lipschitz
-    pinned, _ = without_forbidden(problem, point.x)
-    batch, rule = _batch(matrix.analysis, pinned.f, pinned.g), Rule(loop.tolerances.tol)
-    found = module.solve(batch, point.x, steps, rule, units)
-    return Proposal(problem, Point(found.x), found.steps, None)
-
-
-def _batch(matrices: Any, f: QuadraticForm, g: Any) -> Batch:
-    b_norm = None if f.fit is None else f.b_norm
-    return Batch(matrices, f.hessian.ridge, f.q, g.mu, g.lower, g.upper, b_norm)

@@ -23,7 +23,6 @@ class Stage:
         start: Starts the algorithm. A stage without one only prepares.
         budget: When it is stopped. Its `reach` and `aim` are for float64: see `Tolerances.level`.
         kernel: A compiled algorithm, which takes its place where it applies.
-        examine: In place of an algorithm, solves a related problem or seeks a proof of failure.
         when: Whether the stage is for these problems at all.
         prepare: Brings them to the form that this stage and the later ones need.
         above: Gives the residual under which a problem skips the stage.
@@ -36,7 +35,6 @@ class Stage:
     start: Start | None = None
     budget: Budget = Budget()  # noqa: RUF009
     kernel: Start | None = None
-    examine: Callable[[Any, Loop], None] | None = None
     when: Callable[[Any, Loop], bool] | None = None
     prepare: Callable[[Any, Loop], Problem] | None = None
     above: Callable[[Loop], float] | None = None
@@ -85,8 +83,6 @@ def _run(stage: Stage, chosen: Problem, loop: Loop) -> bool:
         loop.run(state, Budget())
     elif stage.start and (state := stage.start(chosen, loop, point)):
         loop.run(state, _in_precision(stage.budget, loop.tolerances))
-    elif stage.examine:
-        stage.examine(chosen, loop)
     else:
         return False
     if not stage.budget.counted:  # Such steps only try to confirm a point, and must not move it.

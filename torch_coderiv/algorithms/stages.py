@@ -8,9 +8,9 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from ..linalg import inverse_if_mostly_free, is_direct
+from ..linalg import is_direct
 from ..methods.loop import Budget, Loop
-from ..problems import Constrained, FitProblem, Problem
+from ..problems import Constrained, Problem
 from ..tolerances import REFINABLE
 from . import dual, forms, kernel, starts
 from .runner import Stage
@@ -42,10 +42,6 @@ def _right_in_norm(loop: Loop) -> float:
     return 5 * loop.tolerances.unresolved
 
 
-def _near(loop: Loop) -> float:
-    return loop.tolerances.far
-
-
 def _is_iterated(problem: Problem, loop: Loop) -> bool:
     return not is_direct(problem.f.hessian)
 
@@ -56,7 +52,6 @@ def _has_barrier(problem: Problem, loop: Loop) -> bool:
 
 # Without constraints.
 
-_SPARSE_KERNEL = Stage(kernel=kernel.sparse)
 # First-order steps find most of the free set cheaply. Most problems then need one Newton step.
 _WARM_UP_AND_NEWTON = Stage(
     partial(starts.newton, warm_up_steps=_WARM_UP, max_products=_MANY_PRODUCTS),
@@ -83,7 +78,6 @@ _FALLBACKS = (
     Stage(
         starts.newton,
         Budget(6, 4),
-        kernel=kernel.sparse,
         when=_is_iterated,
         prepare=partial(forms.factorised, products=math.inf),
     ),
@@ -99,7 +93,6 @@ _FALLBACKS = (
 COLD: tuple[Stage, ...] = (
     # Nearly parallel columns defeat first-order steps, but their solutions are sparse.
     Stage(starts.greedy_newton, Budget(45), kernel=kernel.dense, prepare=_factor_if_cheap),
-    _SPARSE_KERNEL,
     _WARM_UP_AND_NEWTON,
     *_FALLBACKS,
 )
@@ -115,10 +108,9 @@ WARM = (
 # For a start that comes with its warm-up done.
 WARMED_UP = (
     Stage(kernel=kernel.dense, prepare=_factor_if_cheap),
-    Stage(partial(starts.newton, max_products=_MANY_PRODUCTS), Budget(30, 4), kernel=kernel.sparse),
+    Stage(partial(starts.newton, max_products=_MANY_PRODUCTS), Budget(30, 4)),
     *_FALLBACKS,
 )
-MOSTLY_FREE = (Stage(prepare=partial(dual.start_box, stages=WARMED_UP)), *WARMED_UP)
 
 # Least squares on `A` itself. Cholesky's factor serves while cond(A) squared leaves it some digits,
 # and then QR's.
@@ -163,14 +155,7 @@ _FROM_DUAL = Stage(
 
 def choose_stages(problem: Problem, loop: Loop, warm: bool) -> tuple[Stage, ...]:
     """The lines of the table for these problems, which start from the user's `x0` if `warm`."""
-    if isinstance(problem, FitProblem):
-        return REFINEMENT
     if isinstance(problem, Constrained):
         resumes = warm or not loop.max_iter
         return (*[RESUME] * resumes, _FROM_DUAL, *CONSTRAINED)
-    if warm:
-        return WARM
-    if not problem.polyhedral or loop.callback or not loop.max_iter:
-        return COLD
-    inverse = inverse_if_mostly_free(problem.f.hessian, problem.f.q, problem.g)
-    return COLD if inverse is None else MOSTLY_FREE
+    return WARM if warm else COLD

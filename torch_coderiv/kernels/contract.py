@@ -17,10 +17,9 @@ class Batch(NamedTuple):
     A vector is `(problems, n)`, where either may be 1, or `None` if it is absent.
 
     Attributes:
-        matrices: If dense, the matrices `M`, which stand for their symmetric parts, and for each
+        matrices: The matrices `M`, which stand for their symmetric parts, and for each
             problem the place of its own; `None` if they are in order, or there is only one. On the
-            CPU a wide `A` stands for `A' A`, and with constraints `None` stands for zero. If
-            sparse, the analysis of the one `M`, or with constraints its entries.
+            CPU a wide `A` stands for `A' A`, and with constraints `None` stands for zero.
         b_norm: For least squares, the norm of `b`.
     """
 

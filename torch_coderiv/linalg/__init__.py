@@ -5,7 +5,6 @@ from .least_norm import Accuracy, ExactSolver
 from .reduced import Reduced
 from .refinement import refined
 from .saddle import SaddleSystem
-from .shared import inverse_if_mostly_free
 
 __all__ = [
     "Accuracy",
@@ -15,7 +14,6 @@ __all__ = [
     "SaddleSystem",
     "factor",
     "factorisable",
-    "inverse_if_mostly_free",
     "is_direct",
     "orthogonal",
     "refined",

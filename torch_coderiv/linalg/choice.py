@@ -11,7 +11,6 @@ from .banded import Banded
 from .cg import ConjugateGradients
 from .convolution import BandedGram, ThroughImage, banded_convolution, with_band
 from .direct import Direct
-from .kernel import KernelFactor
 from .qr import Orthogonal, read_off
 from .reduced import Reduced
 from .sparse import AnalysedGram, AnalysedMatrix, SparseFactor, analysed
@@ -48,7 +47,7 @@ def factor(
     """
     reduced = reduced.with_ridge(hessian.ridge)
     if hessian.matrix.dense:
-        return _in_kernel(hessian, reduced, reuse) or Direct(hessian, reduced, reuse)
+        return Direct(hessian, reduced, reuse)
     if isinstance(hessian.matrix, Banded):
         return hessian.matrix.factor(reduced)
     if isinstance(hessian.matrix, AnalysedMatrix | AnalysedGram):
@@ -56,13 +55,6 @@ def factor(
     if isinstance(hessian.matrix, BandedGram):
         return ThroughImage(hessian.matrix, reduced, tol, reuse)
     return ConjugateGradients(hessian.matrix, reduced, tol, max_products)
-
-
-def _in_kernel(hessian: Hessian, reduced: Reduced, reuse: bool) -> KernelFactor | None:
-    if reduced.coupling or not reduced.scale.is_cpu:
-        return None
-    system = hessian.matrix, reduced.free, reduced.diagonal_shift, reduced.scale.reciprocal()
-    return KernelFactor.of(*system, len(reduced.free), reuse)
 
 
 def is_direct(hessian: Hessian) -> bool:

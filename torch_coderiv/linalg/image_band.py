@@ -6,14 +6,11 @@ In blocks of as many image rows as a filter has, less one, it is block tridiagon
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from types import ModuleType
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .. import kernels
 from .banded import CyclicReduction
 
 # The order of a block on a device where launches are the cost.
@@ -31,7 +28,6 @@ class ImageBand:
         products: Filters that map `D` to one plane for each pair of channels and each offset.
         source: The places in those planes of the entries in the lower triangle.
         target: Their places in the storage, which has this `shape` for each problem.
-        width: That of the band, if a `kernel` factorises it.
     """
 
     size: tuple[int, int]
@@ -40,8 +36,6 @@ class ImageBand:
     source: Tensor
     target: Tensor
     shape: tuple[int, ...]
-    width: int
-    kernel: ModuleType | None
 
     @staticmethod
     def of(filters: Tensor, size: tuple[int, int]) -> "ImageBand":
@@ -56,16 +50,12 @@ class ImageBand:
         i2, j2 = i + up - (rows - 1), j + across - (columns - 1)
         row, column = (i * line + j) * channels + c, (i2 * line + j2) * channels + other
         source = ((i2 >= 0) & (j2 >= 0) & (j2 < line) & (column <= row)).nonzero()[:, 0]
-        row, column, width = row[source], column[source], ((rows - 1) * line + columns) * channels
-        if kernel := kernels.load("banded", filters):
-            shape = kernel.shape(height * line * channels, width)
-            target = column * shape[1] + (kernel.LEFT + row - column)
-        else:
-            length, order = blocks_of(filters, size)
-            shape, place = (2, length, order, order), (row // order - column // order) * length
-            target = (place * order + row) * order + column % order
+        row, column = row[source], column[source]
+        length, order = blocks_of(filters, size)
+        shape, place = (2, length, order, order), (row // order - column // order) * length
+        target = (place * order + row) * order + column % order
         products = products.flip(2, 3).transpose(0, 1).contiguous()
-        return ImageBand(size, channels, products, source, target, shape, width, kernel)
+        return ImageBand(size, channels, products, source, target, shape)
 
     def factor(self, D: Tensor) -> PixelFactor:
         """The factor of `I + A D A'` for each row of `D`."""
@@ -75,8 +65,6 @@ class ImageBand:
         entries = functional.conv2d(padded, self.products).flatten(1).index_select(1, self.source)
         storage = D.new_zeros(len(D), *self.shape)
         storage.view(len(D), -1).index_copy_(1, self.target, entries)
-        if self.kernel:
-            return _Bands(self.kernel, storage, self.width).solve
         lower, left = storage.unbind(1)
         diagonal = lower + lower.tril(-1).mT
         diagonal.diagonal(dim1=2, dim2=3).add_(1)
@@ -96,21 +84,3 @@ def blocks_of(filters: Tensor, size: tuple[int, int]) -> tuple[int, int]:
         depth = max(depth, _DEVICE_ORDER // (size[1] * filters.shape[1]))
     depth = min(depth, size[0])
     return -(-size[0] // depth), depth * size[1] * filters.shape[1]
-
-
-class _Bands:
-    """The same matrices as the CPU's kernel stores them."""
-
-    def __init__(self, kernel: ModuleType, storage: Tensor, width: int) -> None:
-        self.kernel, self.bands, self.width = kernel, storage.numpy(force=True), width
-        self.bands[:, :, kernel.LEFT] += 1
-        kernel.for_each(self._factorise, len(storage))
-
-    def solve(self, pixels: Tensor) -> Tensor:
-        y = pixels.numpy(force=True).copy()
-        self.kernel.for_each(lambda i: self.kernel.solve(self.bands[i], self.width, y[i]), len(y))
-        return torch.from_numpy(y)
-
-    def _factorise(self, i: int) -> None:
-        if not self.kernel.factorise(self.bands[i], self.width) > 0:
-            self.bands[i] = np.nan

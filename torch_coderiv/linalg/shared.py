@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..batch import take
 from ..operators import Dense, Hessian, Operator
-from ..penalties import Polyhedral
 from ..tolerances import precision
 from .blocks import FreeBlock
 from .cholesky import Cholesky
@@ -20,8 +19,6 @@ from .reduced import Reduced
 
 # Under this many operations for all free blocks together, the saving is not worth looking for.
 _LEAST_FLOPS = 1e8
-# This many problems are a sample, and are enough to be worth a factor of the whole matrix.
-_SAMPLE = 8
 # The least share of free coordinates at which the active ones are few.
 _MOSTLY = 0.8
 
@@ -51,24 +48,8 @@ def shared_inverse(hessian: Hessian, reduced: Reduced) -> SharedInverse | None:
     # A Newton method comes back for more, so the inverse need not pay for itself at once.
     if is_shifted or 2 * (schur + 24 * count * n**2) + (0 if known else 2 * n**3) > direct:
         return None
-    known = known or _invert(hessian, _whole_factor(hessian))
+    known = known or _invert(hessian)
     return known if known.K else None
-
-
-def inverse_if_mostly_free(hessian: Hessian, q: Tensor, g: Polyhedral) -> Tensor | None:
-    """`K`, if the minimisers without bounds, `-K q`, are within most bounds of `g`."""
-    if g.mu is not None or len(q) < _SAMPLE or not _is_large_and_shared(hessian, len(q)):
-        return None
-    if (known := _INVERSES.get(hessian.matrix)) and known.ridge is hessian.ridge:
-        return None if known.K is None else known.K.block(None, None, q)[0]
-    cholesky = _whole_factor(hessian)
-    sample, factor = torch.arange(0, len(q), len(q) // _SAMPLE, device=q.device), cholesky.factor[0]
-    half = torch.linalg.solve_triangular(factor, -q[sample].T, upper=False)
-    z = torch.linalg.solve_triangular(factor.T, half, upper=True).T
-    if not g.take(sample).free_at(z).sum() > _MOSTLY * z.numel():
-        return None
-    K = _invert(hessian, cholesky).K
-    return None if K is None else K.block(None, None, q)[0]
 
 
 def may_share_inverse(matrix: Operator, count: int, free: int) -> bool:
@@ -81,12 +62,9 @@ def _is_large_and_shared(hessian: Hessian, count: int) -> bool:
     return large and isinstance(hessian.matrix, Dense) and hessian.shared
 
 
-def _whole_factor(hessian: Hessian) -> Cholesky:
+def _invert(hessian: Hessian) -> SharedInverse:
     data, ridge = hessian.matrix.block(None, None), hessian.ridge
-    return Cholesky(data if ridge is None else data + torch.diag_embed(ridge.expand_as(data[:, 0])))
-
-
-def _invert(hessian: Hessian, cholesky: Cholesky) -> SharedInverse:
+    cholesky = Cholesky(data if ridge is None else data + ridge.expand_as(data[0, :1]).diag_embed())
     K, pivot = None, float(cholesky.pivot)
     if pivot > precision(cholesky.factor.dtype).half:
         K = Hessian(Dense(torch.cholesky_inverse(cholesky.factor).mT.contiguous()))

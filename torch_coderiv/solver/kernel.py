@@ -10,8 +10,7 @@ from .. import kernels
 from ..algorithms.kernel import Proposal, solve_dense, step_allowance, wide_design
 from ..batch import inf_norm, select
 from ..kernels import Answer, Batch, Constraints, Rule
-from ..linalg import inverse_if_mostly_free
-from ..linalg.kernel import KernelFactor, dense_entries
+from ..linalg.kernel import dense_entries, solve_free_blocks
 from ..methods.loop import Loop, State
 from ..methods.results import Results
 from ..operators import Compressed, Dense, Diagonal, Gram, Hessian
@@ -41,7 +40,7 @@ def solve_in_kernel(given: Statement, job: Job) -> Results | None:
     f, rule, trusted = given.f, job.rule, given.f.q.is_cpu
     if not rule or job.path or not isinstance(given.g, Polyhedral):
         return None
-    if not trusted and (not kernels.is_available(f.q) or rule.eps > rule.rounded_tol):
+    if not trusted and (given.C or not kernels.is_available(f.q) or rule.eps > rule.rounded_tol):
         return None
     if f.fit is not None and (given.C or f.cost is not None):
         # The kernels' certificate of a fit takes neither, and that of `A'A` needs its digits.
@@ -52,8 +51,8 @@ def solve_in_kernel(given: Statement, job: Job) -> Results | None:
     solve = _without_constraints if given.C is None else _with_constraints
     if (found := solve(given, given.x0, job.kernel_steps, rule)) is None:
         return None
-    point, step = Point(found.x, found.z, found.y), Point(found.step, found.z_step)
-    point, error = (point, found.error) if trusted else _confirmed(given, point, found.error, rule)
+    x, error = (found.x, found.error) if trusted else _confirmed(given, found, rule)
+    point, step = Point(x, found.z, found.y), Point(found.step, found.z_step)
     if converged := error.max().item() < math.inf:
         status = torch.full_like(found.steps, Status.CONVERGED)
     else:
@@ -64,17 +63,17 @@ def solve_in_kernel(given: Statement, job: Job) -> Results | None:
     return Results(point, error, point, error, found.steps, status, **known)
 
 
-def _confirmed(given: Statement, point: Point, error: Tensor, rule: Rule) -> tuple[Point, Tensor]:
+def _confirmed(given: Statement, found: Answer, rule: Rule) -> tuple[Tensor, Tensor]:
     """The point within its bounds, and its error if torch's own arithmetic passes it too."""
-    point = Point(given.g.clip(point.x), given.h and given.h.clip(point.z), point.y)
+    x, error = given.g.clip(found.x), found.error
     if given.f.fit is not None:
-        passes = confirmation.bound_for_fit(given, point.x) <= rule.strict_tol
+        passes = confirmation.bound_for_fit(given, x) <= rule.strict_tol
         error = torch.where(passes, error, torch.inf)
     else:
-        error = confirmation.backward_error(given, point).maximum(error)
+        error = confirmation.backward_error(given, x).maximum(error)
     error.masked_fill_(error > rule.accepted, torch.inf)
     # Rounding changes each entry by at most this share of itself, and so the backward error too.
-    return point, error + rule.eps / 2 if rule.to_float32 else error
+    return x, error + rule.eps / 2 if rule.to_float32 else error
 
 
 def _without_constraints(
@@ -88,8 +87,6 @@ def _without_constraints(
         return None
     if matrix.shared and len(f.q) > 1 and f.q.is_cpu:
         f = f.symmetrised()
-        if inverse_if_mostly_free(f.hessian, f.q, g) is not None:  # The dual start is quicker.
-            return None
     rule = rule._replace(check_convexity=not f.convex and is_cheap_to_check(f))
     return solve_dense(f, g, x0, steps, rule)
 
@@ -99,7 +96,9 @@ def _with_constraints(
 ) -> Answer | None:
     """For a `Statement` or a `Constrained`."""
     f, g, h = given.f, given.g, given.h
-    forms = given.d is None and isinstance(h, Polyhedral) and _dense_forms(f.hessian, given.C)
+    if not (f.q.is_cpu and given.d is None and isinstance(h, Polyhedral)):
+        return None
+    forms = _dense_forms(f.hessian, given.C)
     if not (forms and (module := kernels.load("constrained.forward", f.q))):
         return None
     batch = Batch(forms[0], forms[1], f.q, g.mu, g.lower, g.upper)
@@ -138,48 +137,28 @@ def solve_system_in_kernel(system: NewtonSystem, with_dy: bool) -> tuple[Point, 
     Only `with_dy` must the active constraints be independent, as `dx` is unique even if not.
     """
     Q, rhs = system.formed() if isinstance(system.Q.matrix, Gram) else system.Q, system.rhs
-    Q = Q if rhs.x.is_cpu else system.symmetrised(Q)
     if system.C is None:
-        found = _plain_system(system, Q)
-    elif (forms := _dense_forms(Q, system.C)) and (
-        module := kernels.load("constrained.backward", rhs.x)
-    ):
-        free = system.jacobians[0].diagonal, system.jacobians[1].diagonal
-        sides = rhs.x, rhs.z, rhs.y
-        found = module.solve(*forms, system.constraint_eps, free, system.steps, sides, with_dy)
-    else:
+        return _plain_system(system, Q) if isinstance(Q.design or Q.matrix, Dense) else None
+    forms = rhs.x.is_cpu and _dense_forms(Q, system.C)
+    if not (forms and (module := kernels.load("constrained.backward", rhs.x))):
         return None
-    if found is None:
-        return None
-    w = Point(*found[:-1])
-    return w, found[-1] if rhs.x.is_cpu else found[-1] & _solves(system, Q, w)
+    free, sides = [P.diagonal for P in system.jacobians], (rhs.x, rhs.z, rhs.y)
+    *w, regular = module.solve(*forms, system.constraint_eps, free, system.steps, sides, with_dy)
+    return Point(*w), regular
 
 
-def _plain_system(system: NewtonSystem, Q: Hessian) -> tuple[Tensor, Tensor] | None:
-    free, step, rhs = system.jacobians[0].diagonal, system.steps[0], system.rhs.x
-    if not isinstance(Q.design or Q.matrix, Dense):
-        return None
-    accuracy = system.accuracy()
-    if not rhs.is_cpu:
-        limits = {"weak": accuracy.safe_pivot, "most_condition": accuracy.most_condition}
-        matrix, module = dense_entries(Q.matrix, rhs), kernels.load("backward", rhs)
-        if matrix is None or module is None:
+def _plain_system(system: NewtonSystem, Q: Hessian) -> tuple[Point, Tensor] | None:
+    free, rhs, accuracy = system.jacobians[0].diagonal, system.rhs.x, system.accuracy()
+    if rhs.is_cpu:
+        if not (found := solve_free_blocks(Q, free, system.steps[0], rhs)):
             return None
-        return module.solve(matrix.for_kernel(), Q.ridge, free, rhs, **limits)
-    if not (factor := KernelFactor.of(Q.matrix, free, Q.ridge, step, len(rhs), reuse=False)):
+        w, pivot, condition = found
+        return Point(w), (pivot > accuracy.safe_pivot) & (condition <= accuracy.most_condition)
+    Q, limits = system.symmetrised(Q), (accuracy.safe_pivot, accuracy.most_condition)
+    matrix, module = dense_entries(Q.matrix, rhs), kernels.load("backward", rhs)
+    found = matrix and module and module.solve(matrix.for_kernel(), Q.ridge, free, rhs, *limits)
+    if not found:
         return None
-    w, pivot, condition = factor.solve_with_condition(rhs)
-    return w, (pivot > accuracy.safe_pivot) & (condition <= accuracy.most_condition)
-
-
-def _solves(system: NewtonSystem, Q: Hessian, w: Point) -> Tensor:
-    """Whether `w` is the solution by torch's own arithmetic."""
-    rhs, C, free = system.rhs, system.C, [P.diagonal for P in system.jacobians]
-    misses = torch.where(free[0], Q(w.x, None if C is None else C.rmv(w.y)) - rhs.x, w.x)
-    if C is None:
-        return inf_norm(misses) <= _RESIDUAL * inf_norm(rhs.x)
-    of_z = torch.where(free[1], w.y if rhs.z is None else w.y + rhs.z, w.z)
-    of_y = C.mv(w.x) - (w.z if rhs.y is None else w.z + rhs.y)
-    sides = [v for v in (rhs.x, rhs.z, rhs.y) if v is not None]
-    size = inf_norm(torch.cat(sides, 1) if len(sides) > 1 else rhs.x)
-    return inf_norm(torch.cat([misses, of_z, of_y], 1)) <= _RESIDUAL * size
+    w, regular = found  # It must be the solution by torch's own arithmetic too.
+    misses = torch.where(free, Q(w) - rhs, w)
+    return Point(w), regular & (inf_norm(misses) <= _RESIDUAL * inf_norm(rhs))

@@ -10,31 +10,17 @@ import torch
 from torch import Tensor
 
 from ..batch import inf_norm, two_norm
-from ..problems import Point, Statement
+from ..problems import Statement
 from ..tolerances import DEFINITE_SLACK, DUAL_WEIGHT, precision
 
-# With constraints, terms may be this many times the objective's slopes. Larger ones cancel, and
-# would excuse any error.
-_GROWTH = 1e5
 
-
-def backward_error(given: Statement, point: Point) -> Tensor:
+def backward_error(given: Statement, x: Tensor) -> Tensor:
     """That of `optimality.py`."""
-    f, x = given.f, point.x
-    gradient, size = f.gradient(x), x.abs()
+    f = given.f
     # In a box, `q` is no larger than the other terms wherever the gradient vanishes.
-    q_size = None if given.C is None and given.g.mu is None else f.q.abs()
-    terms = f.hessian.replace(matrix=f.hessian.matrix.magnitudes)(size, q_size)
-    if given.C is None:
-        return _largest_ratio(_violation(given.g, x, gradient), terms)
-    C, z, y = given.C, point.z, point.y
-    slopes, terms = inf_norm(gradient) + inf_norm(f.q), terms + C.magnitudes.rmv(y.abs())
-    violations = _violation(given.g, x, gradient + C.rmv(y)), C.mv(x) - z
-    error = _largest_ratio(
-        torch.cat(violations, 1), torch.cat([terms, C.magnitudes.mv(size) + z.abs()], 1)
-    )
-    faulty = inf_norm(_violation(given.h, z, -y)).bool() | (inf_norm(terms) > _GROWTH * slopes)
-    return error.masked_fill_(faulty, torch.inf)
+    terms = f.hessian.terms(x, None if given.g.mu is None else f.q.abs())
+    violation = _violation(given.g, x, f.gradient(x))
+    return inf_norm(violation / terms.clamp_(min=precision(x.dtype).tiny))
 
 
 def bound_for_fit(given: Statement, x: Tensor) -> Tensor:
@@ -56,7 +42,3 @@ def _violation(g: Any, x: Tensor, gradient: Tensor) -> Tensor:
     if not g.has_kinks_or_bounds:
         return gradient
     return gradient * (x != torch.where(gradient > 0, *g.bounds()))
-
-
-def _largest_ratio(violation: Tensor, terms: Tensor) -> Tensor:
-    return inf_norm(violation / terms.clamp_(min=precision(terms.dtype).tiny))

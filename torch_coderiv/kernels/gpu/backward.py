@@ -10,13 +10,13 @@ from .settings import LARGEST_WIDTH, Constants
 
 
 def solve(
-    matrices: Any, ridge: Tensor | None, free: Tensor, rhs: Tensor, **limits: float
+    matrices: Any, ridge: Tensor | None, free: Tensor, rhs: Tensor, weak: float, most: float
 ) -> list[Tensor] | None:
-    """Solutions with the symmetric `M + diag(ridge)` on the `free` sets, and which are regular.
-
-    The `limits` are the `weak` pivot and the `most_condition`.
-    """
+    """Solutions with the symmetric `M + diag(ridge)` on the `free` sets, and which are regular:
+    no pivot is `weak`, and the condition number seems to be at `most` this."""
     if rhs.shape[1] > LARGEST_WIDTH:
         return None
     vectors = 0.0 if ridge is None else ridge, free, rhs
-    return launch("backward", each_matrix(matrices), vectors, Constants(**limits))
+    return launch(
+        "backward", each_matrix(matrices), vectors, Constants(weak=weak, most_condition=most)
+    )

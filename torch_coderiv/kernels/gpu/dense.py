@@ -17,23 +17,10 @@ def solve(
     if n > (LARGEST_WIDTH if wide or is_fit else LARGEST_ORDER):
         return None
     most, sparse = steps if isinstance(steps, int) else int(steps.min()), wide or n > LARGEST_ORDER
-    return minimise(batch, start, most, rule, sparse, convex=is_fit or wide)
-
-
-def minimise(
-    batch: Batch,
-    start: Tensor | None,
-    steps: int,
-    rule: Rule,
-    sparse: bool,
-    convex: bool,
-    conjugate: bool = False,
-) -> Answer | None:
-    """Launch the program, whose flags these are."""
     given = batch.ridge, batch.q, batch.mu, batch.lower, batch.upper, start
     absent = 0.0, 0.0, 0.0, -torch.inf, torch.inf, 0.0
     vectors = [other if v is None else v for v, other in zip(given, absent, strict=True)]
-    flags = map(int, (steps, sparse, convex, conjugate))
+    flags = map(int, (most, sparse, is_fit or wide))
     found = launch("forward", each_matrix(batch.matrices), vectors, Constants(rule.tol), *flags)
     if found is None:
         return None

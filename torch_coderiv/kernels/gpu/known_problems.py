@@ -24,7 +24,7 @@ def check(launch: Callable[..., list[Tensor]], device: torch.device, variant: Va
 
     constants, sparse = Constants(tol=1e-13), int(n > variant.order)
     vectors = 0.0, q, mu, -bound, bound, 0.0
-    found, _, error, _, _ = launch("forward", Q, vectors, constants, 20, sparse, 0, 0)
+    found, _, error, _, _ = launch("forward", Q, vectors, constants, 20, sparse, 0)
     solved, regular = launch("backward", Q, (0.0, free, rhs), constants)
     misses = found.cpu() - x, solved.cpu() - y, error.cpu(), 1.0 * ~regular.cpu()
     if not all(v.abs().max() <= 1e-12 for v in misses):

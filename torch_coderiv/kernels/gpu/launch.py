@@ -60,19 +60,19 @@ def _launch(
     name: str, matrices: Tensor, vectors: Sequence[Any], constants: Constants, *flags: int
 ) -> list[Tensor]:
     device = matrices.device
-    parts = [v if isinstance(v, Tensor) else on_device((v,), device) for v in vectors]
+    parts = [v if isinstance(v, Tensor) else _on_device((v,), device) for v in vectors]
     count = max(len(matrices), *[len(v) for v in parts])
     parts = [v.expand(count, matrices.shape[1]) for v in parts]
     if name == "forward":
         parts = [torch.stack(parts, 1).contiguous()]
     else:
         parts, flags = [parts[0], *[v.contiguous() for v in parts[1:]]], parts[0].stride()
-    inputs = [matrices.contiguous(), *parts, on_device(constants, device)]
+    inputs = [matrices.contiguous(), *parts, _on_device(constants, device)]
     return torch.ops.torch_coderiv_kernels.run(name, inputs, flags)
 
 
 @functools.lru_cache(maxsize=256)
-def on_device(numbers: tuple[float, ...], device: torch.device) -> Tensor:
+def _on_device(numbers: tuple[float, ...], device: torch.device) -> Tensor:
     """They are kept, as a copy from the host waits for the device."""
     with torch.inference_mode(False):
         return torch.tensor(numbers, dtype=torch.float64, device="cpu").to(device)

@@ -16,11 +16,11 @@ _ADDED, _MOST_ROUNDS = tl.constexpr(8), tl.constexpr(24)
 
 
 # One compiled form serves every size and alignment, so what was tested is what runs.
-@triton.jit(do_not_specialize=range(14))
+@triton.jit(do_not_specialize=range(13))
 def forward(
     matrix: Block, vectors: Block, constants: Block,
     x_out: Block, steps_out: Block, error_out: Block, step_out: Block, untied_out: Block,
-    stride: Block, n: Block, most_steps: Block, sparse: Block, convex: Block, conjugate: Block,
+    stride: Block, n: Block, most_steps: Block, sparse: Block, convex: Block,
     N: tl.constexpr, W: tl.constexpr,
 ) -> None:  # fmt: skip
     """`vectors` is `(problems, 6, n)`: the ridge, `q`, `mu`, both bounds and the start.
@@ -31,7 +31,7 @@ def forward(
     """
     problem, j = tl.program_id(0).to(tl.int64), tl.arange(0, W)
     matrix, vectors, inside = matrix + problem * stride, vectors + problem * 6 * n, j < n
-    ridge, q, mu, lower, upper = _load(vectors, n, j, inside, conjugate)
+    ridge, q, mu, lower, upper = _load(vectors, n, j, inside)
     x = tl.minimum(tl.maximum(tl.load(vectors + 5 * n + j, mask=inside, other=0.0), lower), upper)
     scale, gradient = scale_of(matrix, ridge, n, j, inside), q
     gain = entry_gain(x, q, mu, lower, upper)
@@ -45,12 +45,11 @@ def forward(
             score, most = tl.full((W,), 1.0, tl.float64), n
         index, start, size = choose(tl.where(inside, score, 0.0), x, most, N, W)
         values, taken, error = _solve_part(
-            matrix, vectors, constants, n, index, start, size, most_steps - steps, convex,
-            conjugate, N,
-        )  # fmt: skip
+            matrix, vectors, constants, n, index, start, size, most_steps - steps, convex, N
+        )
         x, image, member = spread(matrix, n, index, values, size, N, W)
         # Reading these again frees their registers for the matrix in the meantime.
-        ridge, q, mu, lower, upper = _load(vectors, n, j, inside, conjugate)
+        ridge, q, mu, lower, upper = _load(vectors, n, j, inside)
         scale = scale_of(matrix, ridge, n, j, inside)
         gradient, steps, rounds = image + ridge * x + q, steps + taken, rounds + 1
         gain = entry_gain(x, gradient, mu, lower, upper)
@@ -68,21 +67,13 @@ def forward(
 
 
 @triton.jit
-def _load(vectors: Block, n: Block, index: Block, member: Block, conjugate: Block) -> tuple:
-    """The ridge, `q`, `mu` and the bounds. With `conjugate`, the penalty is replaced by its
-    conjugate, as in `algorithms/dual.py`."""
+def _load(vectors: Block, n: Block, index: Block, member: Block) -> tuple:
+    """The ridge, `q`, `mu` and the bounds."""
     ridge = tl.load(vectors + index, mask=member, other=0.0)
     q = tl.load(vectors + n + index, mask=member, other=0.0)
     mu = tl.load(vectors + 2 * n + index, mask=member, other=0.0)
     lower = tl.load(vectors + 3 * n + index, mask=member, other=0.0)
     upper = tl.load(vectors + 4 * n + index, mask=member, other=0.0)
-    if conjugate != 0:
-        has_lower, has_upper = lower > -float("inf"), upper < float("inf")
-        low = tl.where(has_lower, lower, tl.where(has_upper, upper, 0.0))
-        high = tl.where(has_upper, upper, low)
-        lower = tl.where(has_lower, -float("inf"), -mu)
-        upper = tl.where(has_upper, float("inf"), mu)
-        q, mu = q + (low + high) / 2, (high - low) / 2
     pinned = ~member | ((mu == float("inf")) & (lower <= 0) & (upper >= 0))
     lower, upper = tl.where(pinned, 0.0, lower), tl.where(pinned, 0.0, upper)
     return ridge, q, tl.where(pinned, 0.0, mu), lower, upper
@@ -91,12 +82,12 @@ def _load(vectors: Block, n: Block, index: Block, member: Block, conjugate: Bloc
 @triton.jit
 def _solve_part(
     matrix: Block, vectors: Block, constants: Block, n: Block, index: Block, start: Block,
-    size: Block, most_steps: Block, convex: Block, conjugate: Block, N: tl.constexpr,
+    size: Block, most_steps: Block, convex: Block, N: tl.constexpr,
 ) -> tuple:  # fmt: skip
     """The members' values, the steps taken, and the residual, which is infinite if the matrix is
     singular on their face or not convex."""
     member = (tl.arange(0, N) < size) & (index < n)
-    ridge, q, mu, lower, upper = _load(vectors, n, index, member, conjugate)
+    ridge, q, mu, lower, upper = _load(vectors, n, index, member)
     scale = scale_of(matrix, ridge, n, index, member)
     Q = block(matrix, ridge, n, index, member, scale, N)
     low, high, pivot = lower / scale, upper / scale, tl.full((), 1.0, tl.float64)
