@@ -33,7 +33,7 @@ quick: kernels
 # Compiled side by side, and once, where each of the tests' processes would compile them all.
 kernels: .venv/test.done
 	$(BIN)/python -c "$(call load,constrained.forward)" & \
-	$(BIN)/python -c "$(call load,dense newton constrained.backward sparse)"; wait $$!
+	$(BIN)/python -c "$(call load,dense newton constrained.backward)"; wait $$!
 
 lint: .venv/lint.done
 	$(BIN)/ruff check .

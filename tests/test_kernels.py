@@ -124,7 +124,9 @@ def test_the_kernels_do_forward_and_backward_alone(no_torch_factors):
     assert_near((Q @ q.grad[..., None])[..., 0] * free, -1.0 * free)
 
 
-def test_a_column_that_depends_on_the_free_ones_is_exchanged(no_torch_factors):
+def test_a_column_that_depends_on_the_free_ones_is_exchanged(monkeypatch):
+    monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
+    monkeypatch.setattr("torch_coderiv.algorithms.starts.warm_up", None)
     A, b = normal(6, 80), normal(100, 6)
     x = tc.lasso(A, b, 1e-2)
     assert_lasso_optimal(A, b, 1e-2, x)
@@ -188,14 +190,12 @@ def run_script(script, *arguments, **environment):
     return subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True)
 
 
-BANDED = """
+COMPILE = """
     import sys; sys.path.insert(0, sys.argv[1])
-    import numpy as np
-    from torch_coderiv.kernels.cpu import banded
-    assert banded.__file__.startswith(sys.argv[1])
-    R = np.full(banded.shape(2, 0), 4.0)
-    assert banded.factorise(R, 0) == 1 and R[0, banded.LEFT] == 0.5
+    from torch_coderiv.kernels.cpu import doubling
+    assert doubling.__file__.startswith(sys.argv[1]) and doubling.double(2.0) == 4
 """
+DOUBLING = "from .compiler import kernel\n@kernel('f8(f8)')\ndef double(x):\n    return 2 * x\n"
 
 
 def test_ranks_compile_at_once_and_with_nowhere_to_write(tmp_path):
@@ -204,14 +204,15 @@ def test_ranks_compile_at_once_and_with_nowhere_to_write(tmp_path):
         shutil.copytree(
             Path(tc.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__")
         )
+        (copy / "kernels" / "cpu" / "doubling.py").write_text(DOUBLING)
     # A file in the way of each folder binds the superuser too.
     (copy / "kernels" / "cpu" / "__pycache__").touch()
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), f"{copy}/py.typed")
-    ranks = [run_script(BANDED, tmp_path / "shared") for _ in range(2)]
-    for process in (*ranks, run_script(BANDED, tmp_path / "locked", **nowhere)):
+    ranks = [run_script(COMPILE, tmp_path / "shared") for _ in range(2)]
+    for process in (*ranks, run_script(COMPILE, tmp_path / "locked", **nowhere)):
         errors = process.communicate()[1]
         assert process.returncode == 0, errors
-    assert list((tmp_path / "shared").rglob("banded*.nbi"))
+    assert list((tmp_path / "shared").rglob("doubling*.nbi"))
     assert not list((tmp_path / "locked").rglob("*.nbi"))
 
 
@@ -221,7 +222,7 @@ def test_a_child_that_was_forked_after_threads_ran_can_use_threads():
         from torch_coderiv.kernels.cpu import threads
         def work():
             seen = set()
-            threads.for_each(lambda i: time.sleep(1e-3) or seen.add(i), 40)
+            threads.in_pieces(lambda *ends: time.sleep(1e-3) or not seen.update(range(*ends)), 40)
             assert len(seen) == 40
         work()
         child = multiprocessing.get_context("fork").Process(target=work, daemon=True)

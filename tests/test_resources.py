@@ -24,7 +24,6 @@ from support import (
 import torch_coderiv as tc
 from torch_coderiv import memory
 from torch_coderiv.operators import Hessian
-from torch_coderiv.solver import driver
 
 
 def largest_tensor(solve):
@@ -179,20 +178,15 @@ def test_cholesky_is_given_both_triangles(rows, monkeypatch):
 
 
 @pytest.mark.parametrize("curvature", [0, 1])
-def test_only_the_constraints_that_matter_are_factorised(curvature, torch_path, monkeypatch):
+def test_many_constraints_need_no_matrix_of_their_order(curvature, torch_path):
     G, x, y = normal(3000, 6), normal(4, 6), 0.5 + uniform(4, 6)
     h = x @ G.T + torch.cat([torch.zeros(4, 6), 0.01 + uniform(4, 2994)], 1)
-    q, widths = -curvature * x - y @ G[:6], []
-    real = driver.solve_by_stages
-    monkeypatch.setattr(
-        driver, "solve_by_stages", lambda p, *rest: widths.append(p.C.shape[0]) or real(p, *rest)
-    )
+    Q, q = curvature * torch.eye(6), -curvature * x - y @ G[:6]
     h[3, 2000] = torch.nan
-    found = tc.qp(
-        curvature * torch.eye(6), q, G, h.requires_grad_(), on_failure="ignore", full_output=True
-    )
+    with Watch() as watch:
+        found = tc.qp(Q, q, G, h.requires_grad_(), on_failure="ignore", full_output=True)
     assert found.status.tolist() == [*[tc.Status.CONVERGED] * 3, tc.Status.NOT_FINITE]
-    assert max(widths) < 500
+    assert watch.largest <= 10 * 4 * G.numel()
     assert_near(found.x[:3], x[:3])
     assert_near(found.multipliers[0][:3, :6], y[:3])
     found.x[:3].sum().backward()
@@ -208,7 +202,7 @@ def test_a_conflict_among_many_constraints_is_found(either_path):
 
 def test_a_batch_is_split_to_keep_its_quickest_method(torch_path, monkeypatch):
     monkeypatch.setattr(memory, "BUDGET_BYTES", 2**17)
-    monkeypatch.setattr("torch_coderiv.algorithms.starts.start_from_scratch", None)
+    monkeypatch.setattr("torch_coderiv.algorithms.interior_point.InteriorPoint.advance", None)
     G = normal(12, 10, 8)
     assert (G @ tc.qp(torch.eye(8), normal(12, 8), G, 0.1)[..., None]).max() < 0.1 + 1e-12
 

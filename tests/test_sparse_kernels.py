@@ -1,4 +1,4 @@
-"""The compiled routines for sparse matrices."""
+"""The linear solvers for sparse matrices."""
 
 import pytest
 import scipy.sparse
@@ -27,25 +27,10 @@ def test_conjugate_gradients_solve_and_report_curvature(fast, monkeypatch):
     assert (pivot[:, 0] > 0).tolist() == [True, True, True, False]
 
 
-@pytest.mark.parametrize(("n", "width"), [(1, 0), (9, 2), (50, 11), (50, 12), (31, 30), (70, 17)])
-def test_the_banded_factor_solves(n, width):
-    banded = pytest.importorskip("torch_coderiv.kernels.cpu.banded")
-    upper = normal(n, n).triu().tril(width)
-    matrix, rhs = upper.T @ upper + torch.eye(n), normal(n)
-    R, y = torch.zeros(banded.shape(n, width), dtype=F64), rhs.clone()
-    for d in range(width + 1):
-        R[: n - d, banded.LEFT + d] = matrix.diagonal(d)
-    assert banded.factorise(R.numpy(), width) > 0
-    banded.solve(R.numpy(), width, y.numpy())
-    assert_near(matrix @ y, rhs)
-
-
 @pytest.mark.parametrize(
     ("mu", "lower", "upper"), [(0, 0, inf), (0.05, -inf, inf), (0.02, -0.3, 1)]
 )
-def test_a_stiff_band_is_solved_without_a_torch_stage(mu, lower, upper, monkeypatch):
-    monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
-    monkeypatch.setattr("torch_coderiv.algorithms.starts.warm_up", None)
+def test_a_stiff_band_is_solved_in_few_steps(mu, lower, upper, either_path):
     D = scipy.sparse.diags([1.0, -2.0, 1.0], range(3), (1498, 1500))
     Q, s = scipy.sparse.eye(1500) + 1e4 * D.T @ D, torch.arange(1500, dtype=F64) / 1500
     q = -torch.stack([(9 * s).sin(), (20 * s).cos() * s])
@@ -66,9 +51,7 @@ def test_a_smoother_of_third_differences_has_one_answer(either_path):
 
 
 @pytest.mark.parametrize("curvature", [0.0, 1.0])
-def test_sparse_constraints_are_solved_without_a_torch_stage(curvature, monkeypatch):
-    monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
-    monkeypatch.setattr("torch_coderiv.algorithms.starts.start_from_scratch", None)
+def test_sparse_constraints_have_their_planted_solution(curvature, either_path):
     band = scipy.sparse.diags([4.0, -2.0, 0.5], [0, 1, 200], (200, 400))
     dense, y = torch.from_numpy(band.toarray()), normal(2, 200)
     x = torch.cat([0.5 + uniform(2, 200), torch.zeros(2, 200)], 1)

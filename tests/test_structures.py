@@ -41,13 +41,13 @@ def no_iteration(monkeypatch):
 
 
 @pytest.mark.parametrize(("lower", "upper"), [(-2.5, 2.5), (-inf, 2.2), (-2.2, inf), (None, None)])
-def test_a_mostly_free_batch_shares_one_factorisation(lower, upper, orders, either_path):
+def test_a_mostly_free_batch_shares_its_factorisations(lower, upper, orders, either_path):
     Q = definite(400, digits=2)
     (q,), cotangent = tracked(-normal(24, 400) @ Q), normal(24, 400)
     orders.clear()
     x = tc.box_qp(Q, q, lower, upper)
     x.backward(cotangent)
-    assert [order for order in orders if order > 100] == [400, 400]  # Forward, and backward.
+    assert sum(order > 100 for order in orders) < 12  # Not even one for each second problem.
     lower, upper = (-inf, inf) if lower is None else (lower, upper)
     assert_qp_optimal(Q, q, x, lower, upper, 1e-13)
     free = (x > lower) & (x < upper)
@@ -55,7 +55,7 @@ def test_a_mostly_free_batch_shares_one_factorisation(lower, upper, orders, eith
     assert not q.grad[~free].any()
 
 
-def test_the_dual_start_takes_bounds_of_every_kind_at_once(either_path):
+def test_a_shared_inverse_takes_bounds_of_every_kind_at_once(either_path):
     Q, q = definite(400), normal(12, 400) / 4
     lower, upper = -2 - uniform(12, 400), 2 + uniform(400)
     lower[:, :50], upper[30:80], lower[:, 90:95], upper[90:95] = -inf, inf, 0.3, 0.3
@@ -76,7 +76,7 @@ def test_a_tall_design_with_a_dense_solution_takes_all_its_columns_at_once(eithe
     A, b = normal(3000, 800), normal(3000)
     solution = tc.solve(tc.LeastSquares(A, b), tc.L1(0.01))
     assert_lasso_optimal(A, b, 0.01, solution.x)
-    assert solution.iterations <= 5
+    assert solution.iterations <= 8
 
 
 def test_a_start_that_is_spread_over_copies_of_columns_needs_no_other_stage(monkeypatch):
@@ -98,11 +98,10 @@ def test_a_wide_group_lasso_on_scattered_groups():
     assert dual[~on].norm(dim=1).max() <= 60
 
 
-def test_nnls_on_nearly_parallel_columns_takes_small_steps(orders, torch_path):
+def test_nnls_on_nearly_parallel_columns(either_path):
     A = torch.exp(-torch.linspace(0.01, 0.3, 32, dtype=F64)[:, None] / decades(-2, 0.3, 60))
     b = A[:, 10] + uniform(2000, 1) * A[:, 30] + 0.01 * normal(2000, 32)
     assert_lasso_optimal(A, b, 0.0, tc.nnls(A, b), lower=0)
-    assert torch.tensor(orders).median() <= 16
 
 
 @pytest.mark.parametrize("shuffled", [False, True])

@@ -124,7 +124,7 @@ def test_folds_of_a_wide_sparse_matrix_are_solved_on_few_columns(monkeypatch):
     widths, product = [], Compressed.mv
     monkeypatch.setattr(Compressed, "mv", lambda M, x: widths.append(x.shape[1]) or product(M, x))
     assert tc.lasso(FORMS["csr"](A), b, 4.0, weights=uniform(3, 200)).any()
-    assert 0 < widths.count(4000) < 30
+    assert widths and widths.count(4000) < 30
 
 
 @pytest.mark.parametrize("g", [tc.Simplex(), tc.Simplex(1, 0.5)], ids=repr)

@@ -104,11 +104,6 @@ class Tolerances(NamedTuple):
             acceptable_tol=accepted, stall_tol=max(accepted, own.stall_tol), conic=True
         )
 
-    @property
-    def far(self) -> float:
-        """A point with a larger residual is not near a solution, if there is one."""
-        return self.eps**0.25
-
     def level(self, residual: float) -> float:
         """The residual that has the same share of the digits here as this one has in float64."""
         return residual ** (math.log(self.eps) / math.log(precision(torch.float64).eps))

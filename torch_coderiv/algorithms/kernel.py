@@ -13,6 +13,7 @@ from ..linalg.kernel import dense_entries
 from ..losses import QuadraticForm
 from ..methods.loop import Loop, State
 from ..operators import Dense
+from ..penalties import Polyhedral
 from ..problems import Point, Problem
 
 # A problem that has had this many steps is degenerate, and left to the interior-point method.
@@ -92,10 +93,9 @@ def large_dense(problem: Problem, loop: Loop, point: Point) -> State | None:
     return dense(problem, loop, point, LARGEST_ORDER) if point.x.shape[1] > SHARED_ORDER else None
 
 
-def rough_solution(problem: Problem, loop: Loop, x: Tensor) -> Tensor | None:
+def rough_solution(f: QuadraticForm, g: Any, x: Tensor, tol: float) -> Tensor | None:
     """The kernel's point in place of a warm-up's, if it soon solves most of the problems."""
-    rule = Rule(loop.tolerances.tol)
-    found = solve_dense(problem.f, problem.g, x, _ROUGH_STEPS, rule) if problem.polyhedral else None
+    found = solve_dense(f, g, x, _ROUGH_STEPS, Rule(tol)) if isinstance(g, Polyhedral) else None
     if found is None:
         return None
     if found.definite is None:

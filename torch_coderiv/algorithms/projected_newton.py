@@ -27,8 +27,6 @@ _BUDGET, _UNPRICED_STEPS = 12, 3
 _LAUNCH_SHARE = 0.5
 # A cut step drops one coordinate. One that leaves more than this many to drop counts four times.
 _MOST_DROPS = 12
-# A greedy step frees one coordinate, one more for each so many that are free, and at most so many.
-_FREE_PER_ENTRY, _MOST_ENTRIES = 6, 8
 # How far conjugate gradients go with a direction while the free set is still changing. Once it has
 # settled they aim at this share of the tolerance.
 _ROUGH, _AIM = 0.1, 0.3
@@ -44,7 +42,6 @@ class ProjectedNewton(State):
         shift: The regularization, on a unit diagonal. It is zero until a factorisation fails.
         released: The direction of the active coordinates that the next step may free.
         spent: The cost so far, in steps with every coordinate free.
-        greedy: Whether only the worst violators are freed, which keeps the free set small.
         max_products: What conjugate gradients may spend on a step before the method gives up.
         settled: Whether the last iterated step left the free set as it was.
     """
@@ -57,7 +54,6 @@ class ProjectedNewton(State):
     released: Tensor | None = None
     steps: int = 0
     spent: Tensor | float = 0.0
-    greedy: bool = False
     max_products: int = 2000
     settled: Tensor | None = None
     descends: bool = True
@@ -97,8 +93,6 @@ class ProjectedNewton(State):
             drops = drops.masked_fill(singular, 0)
         point = problem.arrived(point, d, t, x)
         released, settled = self._violations(point), None
-        if self.greedy:
-            released = _worst(released * problem.scaling.root, face)
         if not is_direct(problem.f.hessian) and not isinstance(problem, FitProblem):
             settled = ~(short | any_entry(released.bool() & ~face.free))
             state = state.replace(status=mark(pivot.isinf(), Status.STALLED, state.status))
@@ -167,14 +161,6 @@ class ProjectedNewton(State):
             tol = _ROUGH if self.settled is None else torch.where(self.settled, enough, _ROUGH)
             return {"tol": tol, "max_products": self.max_products}
         return {}
-
-
-def _worst(steps: Tensor, face: Face) -> Tensor:
-    """The steps of the few active coordinates where they are longest."""
-    size = steps.abs().masked_fill_(face.free, 0)
-    longest = size.topk(min(size.shape[1], _MOST_ENTRIES)).values
-    more = (face.free.sum(1, keepdim=True) // _FREE_PER_ENTRY).clamp_(max=longest.shape[1] - 1)
-    return steps * (size >= longest.gather(1, more))
 
 
 def _shortened(

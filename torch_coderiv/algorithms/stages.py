@@ -91,8 +91,7 @@ _FALLBACKS = (
     Stage(starts.proximal_point, Budget(400, 50, 25), above=_beyond_refinement),
 )
 COLD: tuple[Stage, ...] = (
-    # Nearly parallel columns defeat first-order steps, but their solutions are sparse.
-    Stage(starts.greedy_newton, Budget(45), kernel=kernel.dense, prepare=_factor_if_cheap),
+    Stage(kernel=kernel.dense, prepare=_factor_if_cheap),
     _WARM_UP_AND_NEWTON,
     *_FALLBACKS,
 )
@@ -104,12 +103,6 @@ WARM = (
         prepare=_factor_if_cheap,
     ),
     *COLD[1:],
-)
-# For a start that comes with its warm-up done.
-WARMED_UP = (
-    Stage(kernel=kernel.dense, prepare=_factor_if_cheap),
-    Stage(partial(starts.newton, max_products=_MANY_PRODUCTS), Budget(30, 4)),
-    *_FALLBACKS,
 )
 
 # Least squares on `A` itself. Cholesky's factor serves while cond(A) squared leaves it some digits,

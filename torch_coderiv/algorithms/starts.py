@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..linalg import step_time
 from ..methods.composite import SemismoothNewton
 from ..methods.loop import Loop, State
 from ..problems import Constrained, Point, Problem
@@ -26,9 +24,6 @@ from .projected_newton import ProjectedNewton
 from .proximal_point import ProximalPoint
 from .warm_up import warm_up
 
-# Greedy steps pay if one with every coordinate free costs this many times an empty one, and if no
-# more than this share is free at the start.
-_DEAR, _SPARSE_START = 10, 1 / 8
 # The share of its size that an interior point starts from the boundary: near a point that is almost
 # right, on the embedding, and without it, where a start that is too near would crawl.
 _NEAR_DEPTH, _DEPTH, _GREAT_DEPTH = 0.1, 1.0, 10.0
@@ -49,20 +44,6 @@ def resumed_newton(problem: Problem, loop: Loop, point: Point) -> State:
     if problem.polyhedral:
         return ProjectedNewton.resume(problem, loop, point.x)
     return SemismoothNewton.start(problem, point.x)
-
-
-def greedy_newton(problem: Problem, loop: Loop, point: Point) -> State | None:
-    """GDNM from zero, freeing a few coordinates at a time, if the columns are nearly parallel."""
-    hessian, (count, n), g = problem.f.hessian, point.x.shape, problem.g
-    if not (problem.polyhedral and hessian.matrix.dense and point.x.is_cpu and loop.max_iter):
-        return None
-    dear = step_time(hessian, n, count) > _DEAR * step_time(hessian, 0, 1)
-    if not (dear and (problem.scaling.lipschitz > n / 2).all()):
-        return None
-    x = g.project(torch.zeros_like(point.x))
-    if g.free_at(x).sum(1).max() > _SPARSE_START * n:
-        return None
-    return ProjectedNewton.start(problem, loop, x, greedy=True)
 
 
 def newton_on_design(

@@ -14,9 +14,10 @@ from ..methods.results import Results
 from ..problems import Statement
 from ..solver import Job, solve, solve_barrier_problem
 from ..solver.proximal_newton import MOST_STEPS, Stopping, proximal_newton
-from ..solver.working_set import suits_working_sets
+from ..solver.wide_fit import suits_working_sets
+from ..solver.working_set import solve_by_working_sets
 from ..tolerances import Tolerances
-from .few_columns import solve_on_few_columns, suits_few_columns
+from .few_columns import WideModel
 from .spec import flat_statement
 
 # The residual that counts where rounding stops progress.
@@ -65,14 +66,13 @@ def solve_nonlinear(given: Statement, batch: Shape, job: Job, smoothing: float =
         stopping = stopping if steps is None else stopping._replace(steps=steps)
         return proximal_newton(_Flat(problem, batch), flat, warm, solve_model, stopping, job.show)
 
-    def solve_part(part: Any, penalty: Any, start: Tensor, steps: int | None) -> Results:
-        return solved(Statement(part, penalty), start, steps is None, steps)
+    def solve_part(part: Statement, start: Tensor, rough: bool) -> Results:
+        return solved(part, start, not rough and bool(start.any()), 1 if rough else None)
 
     plain = not (smoothing or job.show or given.C or options.max_iter is not None)
-    if plain and suits_few_columns(f, given.g):
-        x, found = solve_on_few_columns(f, given.g, x, solve_part)
-        if found:
-            return found
+    if plain and WideModel.suits(f, given.g, x):
+        start = given.g.project(x).reshape(-1, f.size)
+        return solve_by_working_sets(WideModel(f, given.g, batch, solve_part), start, rough=True)
     return solved(given, x, x0 is not None and f.traceable)
 
 

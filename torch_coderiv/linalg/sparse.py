@@ -66,8 +66,6 @@ def gram_entries(design: Operator, like: Tensor) -> Dense | None:
     plain = design.matrix if isinstance(design, Weighted) else design
     if not isinstance(plain, Compressed) or not (module := kernels.load("sparse_cholesky", like)):
         return None
-    if design in _ANALYSES:
-        return Dense(torch.from_numpy(_ANALYSES[design].matrix.toarray())[None])
     A = module.from_parts(*(v.numpy(force=True) for v in plain.compressed()), plain.shape)
     n = plain.shape[1]
     if not isinstance(design, Weighted):

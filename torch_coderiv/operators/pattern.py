@@ -33,7 +33,8 @@ def is_long(values: Tensor) -> Tensor:
 def may_be_rounded(matrix: Operator) -> bool:
     """Whether rounding may have raised the rank. Differences and incidences are exact."""
     if isinstance(matrix, Dense | Compressed):
-        return bool(is_long(matrix.data if matrix.dense else matrix.entries()[0]).any())
+        values = matrix.data if isinstance(matrix, Dense) else matrix.entries()[0]
+        return bool(is_long(values).any())
     return not isinstance(matrix, Diagonal)
 
 

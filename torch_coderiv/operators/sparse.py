@@ -149,16 +149,6 @@ class Compressed(Operator):
         return Compressed(matrix, matrix)
 
     @functools.cached_property
-    def span(self) -> int:
-        """The largest distance between the first and the last column of a row."""
-        starts, columns, _ = _parts(self.matrix)
-        first, last = (starts[:-1], starts[1:] - 1)
-        filled = last >= first
-        return (
-            int((columns[last[filled]] - columns[first[filled]]).abs().max()) if len(columns) else 0
-        )
-
-    @functools.cached_property
     def densified(self) -> Dense:
         """The same matrix as a dense one."""
         return Dense(Sparse(*self.entries(), self.shape).to_dense().data[None])

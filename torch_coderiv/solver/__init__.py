@@ -4,9 +4,8 @@ from .barrier import solve_barrier_problem
 from .basis import outside_basis
 from .driver import solve
 from .exact import NewtonSystem, solve_exactly
-from .job import Job
+from .job import Job, Path
 from .kernel import solve_system_in_kernel
-from .path import Path
 from .subgradients import Subgradients
 from .ties import leaving_at_no_cost, tied, towards_interior, ways_off_ties
 

@@ -7,15 +7,16 @@ from ..batch import indices_where
 from ..methods.results import Results
 from ..problems import Statement
 from ..solution import OPEN, Status
-from .constraint_generation import generate_constraints, has_many_constraints
 from .job import Job
 from .kernel import solve_in_kernel
 from .misfit import with_misfit
 from .noise import without_noise
+from .path import solve_path
 from .presolve import in_working_form, presolve
 from .rewriting import without_offset
-from .staged import solve_by_stages, with_gram_if_it_pays
+from .staged import solve_by_stages
 from .verdict import judged
+from .wide_fit import solve_wide_fit, suits_working_sets
 from .widening import widened
 
 _UNSETTLED = Status.STALLED, Status.MAX_ITER
@@ -31,6 +32,10 @@ SECOND_ATTEMPTS = (
 
 def solve(given: Statement, job: Job) -> Results:
     """Solve every problem as it was written, and then those that have failed in other forms."""
+    if job.path:
+        return solve_path(given, job, solve)
+    if job.options.method is None and suits_working_sets(given):
+        return solve_wide_fit(given, job, _solve_once)
     results = _solve_once(given, job)
     if results.converged or results.stopped or (given.C is None and given.f.cost is None):
         return results
@@ -51,7 +56,7 @@ def _solve_once(given: Statement, job: Job) -> Results:
         moved = without_offset(given)
         found = _solve_once(moved.problem, job.seen_through(moved.restore))
         return dataclasses.replace(moved.restored(found), untied=found.untied)
-    given = given if given.f.fit is None else with_gram_if_it_pays(given, job)
+    given = given.replace(f=given.f.formed())
     if not (results := solve_in_kernel(given, job)):
         return _solve_in_torch(given, job)
     if not results.converged and len(left := indices_where(results.status == OPEN)):
@@ -60,15 +65,8 @@ def _solve_once(given: Statement, job: Job) -> Results:
 
 
 def _solve_in_torch(given: Statement, job: Job, earlier: Results | None = None) -> Results:
-    """From where a kernel ended `earlier`, if one did."""
+    """Presolve, run the stages from where any kernel ended `earlier`, restore, and judge."""
     given = in_working_form(given)
-    if has_many_constraints(given, job):
-        return judged(given, generate_constraints(given, job, _solve_presolved), job.tolerances)
-    return _solve_presolved(given, job, earlier)
-
-
-def _solve_presolved(given: Statement, job: Job, earlier: Results | None = None) -> Results:
-    """Presolve, run the stages, restore, and judge."""
     if not (simpler := presolve(given)):
         return judged(given, solve_by_stages(given, job, earlier), job.tolerances)
     inner = job.seen_through(simpler.restore).of_kind(simpler.problem)

@@ -77,8 +77,8 @@ def solve_exactly(system: NewtonSystem) -> tuple[Point, int]:
     step = system.steps[0].expand(-1, rhs.shape[1])
     scale = step.reciprocal() if system.polyhedral else _pooled(Q.diagonal(rhs), P)
     reduced = Reduced.of(P, step, scale)
-    whole = system.valid is None or isinstance(P, Spectral)
-    free = reduced.free if whole else reduced.free & system.valid
+    valid = None if isinstance(P, Spectral) else system.valid
+    free = reduced.free if valid is None else reduced.free & valid
     reduced = reduced.replace(free=free.expand_as(rhs))
     w, failures = ExactSolver(system.accuracy()).solve(Q, system.Q.design, reduced, rhs)
     return Point(w), failures

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 
@@ -18,10 +18,16 @@ from ..operators import Weighted
 from ..penalties import Polyhedral
 from ..problems import Constrained, Point, Problem, Statement
 from ..tolerances import Tolerances, precision
-from .path import Path
 
 # Each has tolerances of its own. A "fit" is least squares with no terms and no linear cost.
 Kind = Literal["cones", "terms", "fit", "quadratic"]
+
+
+class Path(NamedTuple):
+    """The batch dimension, counted from the last, that holds a path; and whether to draw a bar."""
+
+    axis: int
+    progress: bool
 
 
 @dataclass(frozen=True)
@@ -83,9 +89,13 @@ class Job:
 
     def again(self, given: Statement, earlier: Results) -> "Job":
         """For a further attempt, which no callback sees, with the steps that are left."""
-        left = max(0, self.options.step_limit - int(earlier.iterations.max()))
-        options = replace(self.options, max_iter=left, callback=None)
+        options = replace(self.after(int(earlier.iterations.max())).options, callback=None)
         return replace(self, options=options, show=None).of_kind(given)
+
+    def after(self, steps: int) -> "Job":
+        """The same job, once so many `steps` are spent."""
+        options = replace(self.options, max_iter=max(0, self.options.step_limit - steps))
+        return replace(self, options=options, kernel_steps=step_allowance(options.step_limit))
 
     def seen_through(self, restore: Callable[[Point], Point]) -> "Job":
         """The job for a rewritten problem, whose points the callback must see restored."""
@@ -94,20 +104,23 @@ class Job:
         return replace(self, show=lambda found: show(replace(found, latest=restore(found.latest))))
 
 
+Solve = Callable[[Statement, Job], Results]
+
+
 def _kind(given: Statement) -> Kind:
     if given.C:
         return "terms" if isinstance(given.h, Polyhedral) else "cones"
     return "fit" if given.f.fit is not None and given.f.cost is None else "quadratic"
 
 
-def chunk_length(problem: Problem, more_bytes: int = 0) -> int:
+def chunk_length(problem: Problem) -> int:
     """How many of the problems are solved together."""
     hessian, q = problem.f.hessian, problem.f.q
     if isinstance(hessian.design, Weighted) and hessian.design.apart:
         return 1
-    entries = q.shape[1]
+    entries, more_bytes = q.shape[1], 0
     if isinstance(problem, Constrained):
         entries += 2 * problem.C.shape[0]
-        more_bytes += max(factor_bytes(hessian, problem.C, q), dual_bytes(problem))
+        more_bytes = max(factor_bytes(hessian, problem.C, q), dual_bytes(problem))
     nbytes = memory.VECTORS_PER_PROBLEM * entries * q.itemsize + more_bytes
     return memory.chunk_length(nbytes, memory.BUDGET_BYTES)

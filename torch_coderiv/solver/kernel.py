@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..algorithms.kernel import Proposal, solve_dense, step_allowance, wide_design
+from ..algorithms.kernel import Proposal, solve_dense, step_allowance
 from ..batch import inf_norm, select
 from ..kernels import Answer, Batch, Constraints, Rule
 from ..linalg.kernel import dense_entries, solve_free_blocks
@@ -22,7 +22,6 @@ from ..termination.convexity import is_cheap_to_check
 from ..termination.least_squares import is_well_conditioned
 from .exact import NewtonSystem
 from .job import Job
-from .working_set import suits_working_sets
 
 # With constraints, a kernel takes up to this many variables, and matrices that are sparse up to
 # this many entries when dense.
@@ -38,7 +37,7 @@ def solve_in_kernel(given: Statement, job: Job) -> Results | None:
     and on a GPU, where no kernel is taken on trust, torch's as well.
     """
     f, rule, trusted = given.f, job.rule, given.f.q.is_cpu
-    if not rule or job.path or not isinstance(given.g, Polyhedral):
+    if not rule or not isinstance(given.g, Polyhedral):
         return None
     if not trusted and (given.C or not kernels.is_available(f.q) or rule.eps > rule.rounded_tol):
         return None
@@ -81,8 +80,6 @@ def _without_constraints(
 ) -> Answer | None:
     f, g = given.f, given.g
     matrix = f.hessian.design or f.hessian.matrix
-    if suits_working_sets(given) and not wide_design(f, g):
-        return None
     if not (isinstance(matrix, Dense) and kernels.load("dense", f.q)):
         return None
     if matrix.shared and len(f.q) > 1 and f.q.is_cpu:
@@ -156,9 +153,9 @@ def _plain_system(system: NewtonSystem, Q: Hessian) -> tuple[Point, Tensor] | No
         return Point(w), (pivot > accuracy.safe_pivot) & (condition <= accuracy.most_condition)
     Q, limits = system.symmetrised(Q), (accuracy.safe_pivot, accuracy.most_condition)
     matrix, module = dense_entries(Q.matrix, rhs), kernels.load("backward", rhs)
-    found = matrix and module and module.solve(matrix.for_kernel(), Q.ridge, free, rhs, *limits)
-    if not found:
+    solved = matrix and module and module.solve(matrix.for_kernel(), Q.ridge, free, rhs, *limits)
+    if not solved:
         return None
-    w, regular = found  # It must be the solution by torch's own arithmetic too.
+    w, regular = solved  # It must be the solution by torch's own arithmetic too.
     misses = torch.where(free, Q(w) - rhs, w)
     return Point(w), regular & (inf_norm(misses) <= _RESIDUAL * inf_norm(rhs))

@@ -6,61 +6,66 @@ each as one batch: far quicker than a hundred small solves in a row.
 """
 
 import sys
-from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..batch import Shape
 from ..methods.results import Results
-from ..problems import Point, Problem
+from ..problems import Point, Statement
 from ..solution import has_answer
+from .job import Job, Solve
 
 # Each level takes the weights at these intervals that the earlier ones left.
 _STRIDES = (16, 4, 1)
 
 
-class Path(NamedTuple):
-    """The batch dimension, counted from the last, that holds a path; and whether to draw a bar."""
-
-    axis: int
-    progress: bool
-
-
-def levels(
-    problem: Problem, results: Results, batch: Shape, path: Path
-) -> Iterator[tuple[Tensor, bool]]:
-    """Yield the problems of each level, and whether they have been given starts."""
-    points = problem.index.view(batch).movedim(path.axis, 0).reshape(batch[path.axis], -1)
-    weights = problem.g.mu.nan_to_num(0, 0, 0).sum(1).expand(len(problem.index))
+def solve_path(given: Statement, job: Job, solve: Solve) -> Results:
+    """A callback sees the whole batch, in which the points of later levels are still zero."""
+    assert job.path is not None
+    (batch, path), zero = job.path, torch.zeros_like(given.f.q)
+    results = replace(Results.starting_at(Point(zero)), step=Point(zero + 1))
+    weights = given.g.mu.nan_to_num(0, 0, 0).sum(1).expand(len(zero))
+    points = torch.arange(len(zero), device=zero.device).view(batch).movedim(path.axis, 0)
+    points = points.reshape(len(points), -1)
     points = points.gather(0, weights[points].argsort(dim=0, descending=True, stable=True))
-    last, done, coarser = len(points) - 1, {-1}, None
+    last, done, coarser, x0 = len(points) - 1, {-1}, 0, given.x0
     for stride in _STRIDES:
-        places = sorted({*range(0, last, stride), last} - done)
-        if places:
+        if places := sorted({*range(0, last, stride), last} - done):
             chosen = torch.tensor(places, device=points.device)
             problems = points[chosen].flatten()
-            if coarser is not None:
+            if coarser:
                 before = chosen // coarser * coarser
                 ends = (points[v].flatten() for v in (before, (before + coarser).clamp(max=last)))
-                _interpolate(results, weights, problems, *ends)
-            yield problems.sort().values, coarser is not None
+                x0 = zero.index_copy(0, problems, _between(results, weights, problems, *ends))
+            _solve_level(given.replace(x0=x0), job, solve, results, problems.sort().values)
+            if path.progress:
+                _draw_progress(len(done) + len(places) - 1, len(points))
         done, coarser = done | set(places), stride
-        if path.progress and places:
-            _draw_progress(len(done) - 1, len(points))
+    return results
 
 
-def _interpolate(
-    results: Results, weights: Tensor, problems: Tensor, before: Tensor, after: Tensor
+def _solve_level(
+    given: Statement, job: Job, solve: Solve, results: Results, problems: Tensor
 ) -> None:
+    def show(found: Results) -> None:
+        names = "latest", "latest_residual", "residual", "iterations", "status"
+        results.update(problems, **{name: getattr(found, name) for name in names})
+        job.show(results)  # type: ignore[misc]
+
+    own = job.after(job.options.step_limit) if results.stopped else job
+    found = solve(given.select(problems), replace(own, path=None, show=job.show and show))
+    results.merge(problems, found)
+    results.stopped |= found.stopped
+
+
+def _between(
+    results: Results, weights: Tensor, problems: Tensor, before: Tensor, after: Tensor
+) -> Tensor:
     share = (weights[before] - weights[problems]) / (weights[before] - weights[after])
-    start = torch.lerp(
-        results.best.x[before], results.best.x[after], share.nan_to_num_(0, 0, 0)[:, None]
-    )
-    usable = has_answer(results.status[before]) & has_answer(results.status[after])
-    start = torch.where(usable, start, results.latest.x[problems])
-    results.latest = Point(results.latest.x.index_copy(0, problems, start))
+    x, usable = results.best.x, has_answer(results.status)
+    start = torch.lerp(x[before], x[after], share.nan_to_num_(0, 0, 0)[:, None])
+    return torch.where(usable[before] & usable[after], start, 0)
 
 
 def _draw_progress(done: int, total: int) -> None:

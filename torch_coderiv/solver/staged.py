@@ -19,16 +19,9 @@ from .finish import finish
 from .job import Job, chunk_length
 from .kernel import propose
 from .least_squares import certify
-from .path import levels
 from .start import starting_point
-from .working_set import solve_by_working_sets, suits_working_sets, working_set_bytes
 
 _KERNEL = Stage(kernel=propose, diagnoses=False)
-
-
-def with_gram_if_it_pays(given: Statement, job: Job) -> Statement:
-    """Working sets multiply out only the columns that they need."""
-    return given if _is_wide(given, job) else given.replace(f=given.f.formed())
 
 
 @torch.no_grad()
@@ -36,9 +29,9 @@ def solve_by_stages(given: Statement, job: Job, earlier: Results | None) -> Resu
     """From the point that a kernel reached `earlier`, or else from `x0`."""
     if given.C is None and given.f.cost is not None:  # The verdict on its fit comes later.
         given = given.replace(f=given.f.without_fit())
-    tolerances, wide = job.tolerances, _is_wide(given, job)
+    tolerances = job.tolerances
     scaled, origin, status = set_up(given, tolerances)
-    scaled = scaled if wide or given.C else scaled.calibrated()
+    scaled = scaled if given.C else scaled.calibrated()
 
     results = Results.starting_at(origin, status)
     if given.f.fit is not None and given.C is None:
@@ -51,31 +44,22 @@ def solve_by_stages(given: Statement, job: Job, earlier: Results | None) -> Resu
 
     problem = checked_for_convexity(scaled, results, tolerances)
     loop = Loop(results, tolerances, job.options.step_limit, job.show)
-    length = chunk_length(problem, working_set_bytes(problem) if wide else 0)
-    warm = given.x0 is not None or bool(earlier and given.C)
-    groups = levels(problem, results, *job.path) if job.path else [(problem.index, False)]
-    for group, interpolated in groups:
-        for chunk in group.split(length):
-            if unsolved := loop.pending(problem.select(chunk)):
-                _iterate(unsolved, loop, job, warm or interpolated, wide)
+    length, warm = chunk_length(problem), given.x0 is not None or bool(earlier and given.C)
+    for chunk in problem.index.split(length):
+        if unsolved := loop.pending(problem.select(chunk)):
+            _iterate(unsolved, loop, job, warm)
 
     finish(scaled, loop, job.result, length)
     return results
 
 
-def _is_wide(given: Statement, job: Job) -> bool:
-    return job.options.method is None and suits_working_sets(given)
-
-
-def _iterate(problem: Problem, loop: Loop, job: Job, warm: bool, wide: bool) -> None:
+def _iterate(problem: Problem, loop: Loop, job: Job, warm: bool) -> None:
     if (method := job.options.method) is not None:
         state = SemismoothNewton.as_printed(problem, loop.latest(problem).x, method)
         loop.run(state, Budget(job.options.step_limit))
         if unsolved := loop.pending(problem):
             run_stages(unsolved, loop, [RESOLVE])
         certify(problem, loop, persist=False)
-    elif wide:
-        solve_by_working_sets(problem, loop, warm)
     elif isinstance(problem, Constrained):
         stages = _KERNEL, *choose_stages(problem, loop, warm)
         run_stages(problem, _rough_for_fit(problem, loop), stages)

@@ -2,10 +2,9 @@
 
 import contextlib
 import functools
-import gc
 import hashlib
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -50,11 +49,10 @@ def kernel(signature: str) -> Callable[[Function], Function]:
     def compiled(function: Function) -> Function:
         # Numba names its files after the function, and watches only that function's own source.
         function.__qualname__ += f"_{_digest()}"
-        with _without_collector():
-            with contextlib.suppress(RuntimeError, OSError):
-                return _cached(function, signature)
-            _announce()
-            return numba.njit(signature, nogil=True, **_OPTIONS)(function)
+        with contextlib.suppress(RuntimeError, OSError):
+            return _cached(function, signature)
+        _announce()
+        return numba.njit(signature, nogil=True, **_OPTIONS)(function)
 
     return compiled
 
@@ -78,18 +76,6 @@ def _announce() -> None:
         "torch_coderiv is compiling its CPU kernels. That takes up to half a minute for each kind "
         "of problem, and they are then kept on disk. TORCH_CODERIV_FAST=0 does without them."
     )
-
-
-@contextlib.contextmanager
-def _without_collector() -> Iterator[None]:
-    """Searches for garbage among all of torch's objects would add a fifth to the wait."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 @functools.cache

@@ -53,11 +53,6 @@ def in_pieces(work: Callable[[int, int], bool], count: int, entries: int = _FEW_
     return True
 
 
-def for_each(work: Callable[[int], object], count: int) -> None:
-    """Call `work(i)` for each `i` in `range(count)`."""
-    in_pieces(lambda first, stop: bool([work(i) for i in range(first, stop)]), count)
-
-
 def _on_threads(tasks: list[Iterator[None]]) -> None:
     """Run each task on a thread, one of them the caller's.
 
