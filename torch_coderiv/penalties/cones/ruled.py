@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...batch import dot, inf_norm
+from ...batch import dot, inf_norm, two_norm
 from ..spectral import Reflections
 from .base import Cone, Spectrum, singular_vectors
 
@@ -89,7 +89,7 @@ class RuledCone(Cone):
 
     def centre(self, s: Tensor) -> Tensor:
         root, weights = self._root_of_hessian(s)
-        return dot(root, weights[..., None, :])[..., 0]
+        return _transposed_times(root.mT, weights)
 
     def scaling(self, s: Tensor, m: Tensor) -> Spectrum:
         """The weighted Hessian, with one update that makes it map `s` to `m`. Its eigenvalues can
@@ -103,11 +103,11 @@ class RuledCone(Cone):
     def correction(self, s: Tensor, m: Tensor, ds: Tensor, dm: Tensor) -> Tensor:
         """That of Dahl and Andersen: minus half the barrier's third derivative, along `ds` and along
         the change of `s` that `dm` stands for."""
-        hessian = self._hessian(s)
-        v = torch.linalg.solve_ex(hessian, dm[..., None]).result
-        width = _DIFFERENCE * dot(ds, (hessian @ ds[..., None])[..., 0]).abs().rsqrt()
-        behind, ahead = self._hessian(torch.stack([s - width * ds, s + width * ds]))
-        return ((behind - ahead) @ v)[..., 0] / (4 * width)
+        root = self._root_of_hessian(s)[0]
+        v, width = _solved(root, dm), _DIFFERENCE / two_norm(_transposed_times(root, ds))
+        root = self._root_of_hessian(torch.stack([s - width * ds, s + width * ds]))[0]
+        behind, ahead = _transposed_times(root.mT, _transposed_times(root, v))
+        return (behind - ahead) / (4 * width)
 
     def approach(self, s: Tensor, m: Tensor, ds: Tensor, dm: Tensor) -> Tensor:
         def is_beyond(log_rate: Tensor) -> Tensor:
@@ -117,10 +117,6 @@ class RuledCone(Cone):
 
         zero = s.new_zeros(len(s), 1)
         return bisected(is_beyond, zero, zero + 3, _STEP_BISECTIONS).square().exp()
-
-    def _hessian(self, s: Tensor) -> Tensor:
-        root = self._root_of_hessian(s)[0]
-        return root @ root.mT
 
     def _root_of_hessian(self, s: Tensor) -> tuple[Tensor, Tensor]:
         """`G`, for which `G G'` is the barrier's Hessian; and `G's`, which `G` maps to the centre."""
@@ -156,3 +152,17 @@ def bisected(
         beyond = is_beyond(middle := (low + high) / 2)
         low, high = torch.where(beyond, low, middle), torch.where(beyond, middle, high)
     return high
+
+
+def _transposed_times(G: Tensor, v: Tensor) -> Tensor:
+    return (G * v[..., None]).sum(-2)
+
+
+def _solved(G: Tensor, rhs: Tensor) -> Tensor:
+    """The `v` with `G G'v = rhs`, by Gram and Schmidt. That product would lose twice the digits."""
+    first, rest, head = G[..., 0, :], G[..., 1:, :], rhs[..., :1]
+    if not rest.shape[-2]:
+        return head / dot(first, first)
+    shares = _transposed_times(rest.mT, first) / dot(first, first)
+    tail = _solved(rest - shares[..., None] * first[..., None, :], rhs[..., 1:] - shares * head)
+    return torch.cat([head / dot(first, first) - dot(shares, tail), tail], -1)
