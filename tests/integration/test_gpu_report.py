@@ -47,13 +47,13 @@ def row(text, name):
 @needs_python_backends
 def test_a_report_needs_no_peer_and_is_written_as_it_goes(start_report):
     pytest.importorskip("triton")
-    with start_report("--only", "tiny qp") as run:
+    with start_report("--only", "tiny box") as run:
         first = os.read(run.stdout.fileno(), 1 << 16).decode()
         text = first + run.stdout.read()
     assert run.returncode == 0, text
     assert "# torch_coderiv" in first and "## Peers" not in first
     assert "1 passed, 0 failed" in text
-    forward, backward, ours, residual, plain, its_residual, _, verdict = row(text, "tiny qp")
+    forward, backward, ours, residual, plain, its_residual, _, verdict = row(text, "tiny box")
     assert (forward, backward, verdict) == ("kernel", "kernel", "ok")
     assert ours.endswith("s") and plain.endswith("s")
     assert max(float(residual), float(its_residual)) < 1e-12

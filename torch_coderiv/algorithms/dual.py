@@ -14,7 +14,6 @@ from torch import Tensor
 
 from .. import memory
 from ..batch import indices_where, select
-from ..kernels import Rule
 from ..linalg.saddle import Dual, inverse_factor
 from ..losses import QuadraticForm
 from ..methods.loop import Loop, State
@@ -26,11 +25,10 @@ from ..penalties.polyhedral import on_joined
 from ..problems import Constrained, Point, Problem, Statement, set_up
 from ..tolerances import precision
 from .active_set import ActiveSet
-from .kernel import LARGEST_ORDER, solve_dense, step_allowance
 from .runner import Stage, run_stages
 
 # With many more constraints than variables, a step in `x` costs less than the dual's matrix.
-_CONSTRAINTS_PER_VARIABLE, _FEW_CONSTRAINTS = 4, 256
+_CONSTRAINTS_PER_VARIABLE, _FEW_CONSTRAINTS, _MOST_CONSTRAINTS = 4, 256, 2048
 
 
 def start_constrained(
@@ -76,7 +74,7 @@ def dual_bytes(problem: Constrained) -> int:
 
 
 def _most_constraints(n: int) -> int:
-    return min(max(_CONSTRAINTS_PER_VARIABLE * n, _FEW_CONSTRAINTS), 2 * LARGEST_ORDER)
+    return min(max(_CONSTRAINTS_PER_VARIABLE * n, _FEW_CONSTRAINTS), _MOST_CONSTRAINTS)
 
 
 def _bytes(constraints: int, q: Tensor) -> int:
@@ -92,17 +90,7 @@ def _solve_dual(
         # The equalities leave these no room to move, so they need no multiplier.
         ridge = idle * torch.where(before > 0, before, 1)
         f = f.replace(hessian=f.hessian.with_ridge(ridge), q=f.q.masked_fill(idle, 0))
-    # Rounding leaves dependent constraints a slope along their null space, which must be ignored.
-    rule = Rule(max(loop.tolerances.tol, 10 * levels.flat))
-    taken = select(loop.results.iterations, problem.index)
-    steps = (step_allowance(loop.max_iter) - taken).clamp_(min=0)
-    rank = dual.B.shape[1] - len(dual.fixed)
-    found = solve_dense(f, conjugate, None, steps, rule, LARGEST_ORDER, rank)
-    # Where a GPU's kernel fails, as when its working set is full, its point is of no use.
-    if not found or not (image.is_cpu or found.error.isfinite().all()):
-        return _by_stages(f, conjugate, problem, loop, stages)
-    loop.results.update(problem.index, iterations=taken + found.steps)
-    return found.x
+    return _by_stages(f, conjugate, problem, loop, stages)
 
 
 def _dual_problem(matrix: Dense, image: Tensor, g: Polyhedral) -> tuple[QuadraticForm, L1]:

@@ -52,7 +52,6 @@ def solve_dense(
     steps: Tensor | int,
     rule: Rule,
     most_free: int | None = None,
-    rank: int | None = None,
 ) -> Answer | None:
     """The kernel's answers, unless it is absent or the first problem has too many free."""
     count, n = f.q.shape
@@ -62,10 +61,9 @@ def solve_dense(
     # First-order steps for many problems at once, or working sets, soon beat a large factor.
     has_rival = (stack.shared and count >= _MANY) or stack.shape[0] < LARGEST_ORDER < n
     most_free = most_free or (SHARED_ORDER if has_rival else LARGEST_ORDER)
-    wide = (f.hessian.rank if rank is None else rank) < n
     b_norm = None if f.fit is None else f.b_norm
     batch = Batch(stack.for_kernel(), f.hessian.ridge, f.q, g.mu, g.lower, g.upper, b_norm)
-    return module.solve(batch, start, steps, rule, most_free, wide)
+    return module.solve(batch, start, steps, rule, most_free, f.hessian.rank < n)
 
 
 def wide_design(f: QuadraticForm, g: Any) -> Dense | None:

@@ -47,7 +47,7 @@ class Banded(Compressed):
         blocks.view(-1).index_add_(0, block_places(rows, columns, length, width), values)
         return Banded(stack.matrix, stack.transposed, blocks[:2].clone())
 
-    def factor(self, reduced: Reduced) -> "CyclicReduction":
+    def factor(self, reduced: Reduced, tol: Tensor | float, reuse: bool) -> "CyclicReduction":
         """That of the Newton system, with the active coordinates masked out."""
         (diagonal, left), mask = self.blocks, reduced.free.to(self.blocks.dtype)
         free = _blocked(mask, diagonal, 0)

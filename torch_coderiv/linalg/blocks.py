@@ -1,7 +1,7 @@
 """Free blocks, gathered into a padded batch and factorised."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -49,12 +49,10 @@ class Packing:
     def restrict(self, reduced: Reduced) -> Reduced:
         """`reduced` on the packed coordinates, with the padding cut off from any coupling."""
         reduced = reduced if self.index is None else reduced.gathered(self.index)
-        if (P := reduced.coupling) is None:
-            return reduced
+        P: Any = reduced.coupling
         if not isinstance(P, ProxJacobian):  # With cones every coordinate is free.
             return reduced
-        assert P.direction is not None
-        P = P.replace(diagonal=P.diagonal * self.valid, direction=P.direction * self.valid)
+        P = P.replace(diagonal=P.diagonal * self.valid, direction=self.valid * P.direction)
         return reduced.replace(coupling=P)
 
 
@@ -93,8 +91,12 @@ class FreeBlock:
         self.packing = Packing.of(reduced, k)
         reduced = self.packing.restrict(reduced)
         self.root = None if reduced.coupling is None else reduced.root()
-        self.cholesky = Cholesky(newton_matrix(hessian, problems, self.packing, reduced))
+        self.cholesky = self.factorised(hessian, problems, self.packing, reduced)
         self.pivot = self.cholesky.pivot
+
+    def factorised(self, *system: Any) -> Cholesky:
+        """For the arguments of `newton_matrix`."""
+        return Cholesky(newton_matrix(*system))
 
     def solve(self, rhs: Tensor) -> Tensor:
         """The solution `y`, which is zero off the free set."""

@@ -9,11 +9,11 @@ from torch import Tensor
 from ..operators import Gram, Hessian, Operator
 from .banded import Banded
 from .cg import ConjugateGradients
-from .convolution import BandedGram, ThroughImage, banded_convolution, with_band
-from .direct import Direct
+from .convolution import BandedGram
+from .direct import dense_factor
 from .qr import Orthogonal, read_off
 from .reduced import Reduced
-from .sparse import AnalysedGram, AnalysedMatrix, SparseFactor, analysed
+from .sparse import Analysed, analysed
 
 # The largest Newton matrix that is ever formed from sparse or matrix-free data: one chunk.
 EXPLICIT_ORDER = 2048
@@ -24,6 +24,8 @@ _STEP, _ITERATION, _PER_ENTRY = 600.0, 40.0, 5e-3
 _FLOPS, _GATHER = 4e4, 100
 # The former on another device, where calls cost much the same. It is a guess.
 _DEVICE_FLOPS = 1e6
+# The forms that are not dense, and have a `factor` of their own.
+_STRUCTURED = Banded, BandedGram, Analysed
 
 
 class Factor(Protocol):
@@ -47,20 +49,15 @@ def factor(
     """
     reduced = reduced.with_ridge(hessian.ridge)
     if hessian.matrix.dense:
-        return Direct(hessian, reduced, reuse)
-    if isinstance(hessian.matrix, Banded):
-        return hessian.matrix.factor(reduced)
-    if isinstance(hessian.matrix, AnalysedMatrix | AnalysedGram):
-        return SparseFactor(hessian.matrix.analysis, reduced, reuse)
-    if isinstance(hessian.matrix, BandedGram):
-        return ThroughImage(hessian.matrix, reduced, tol, reuse)
+        return dense_factor(hessian, reduced, reuse)
+    if isinstance(hessian.matrix, _STRUCTURED):
+        return hessian.matrix.factor(reduced, tol, reuse)
     return ConjugateGradients(hessian.matrix, reduced, tol, max_products)
 
 
 def is_direct(hessian: Hessian) -> bool:
     """Whether `factor` factorises, and does not iterate."""
-    forms = Banded | AnalysedMatrix | AnalysedGram | BandedGram
-    return hessian.matrix.dense or isinstance(hessian.matrix, forms)
+    return hessian.matrix.dense or isinstance(hessian.matrix, _STRUCTURED)
 
 
 def factorisable(
@@ -108,8 +105,8 @@ def _forms(
         yield sparse[0], lambda: sparse[1]
     elif flops := Banded.flops(matrix, count):
         yield 3 * _STEP + count * flops / speed, lambda: Banded.around(matrix)
-    if design and (image := banded_convolution(hessian, like)):
-        yield 5 * _STEP + count * image[0] / speed, lambda: with_band(design, image[1])
+    if flops := BandedGram.flops(hessian, like):
+        yield 5 * _STEP + count * flops / speed, lambda: BandedGram.around(design)
 
 
 def orthogonal(design: Operator, ridge: Tensor | None, like: Tensor) -> Hessian | None:

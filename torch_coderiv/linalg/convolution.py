@@ -1,107 +1,152 @@
 """The Newton system of convolutional coding, through the image: `A D A'` is banded.
 
 With `D = inverse(diag(diagonal_shift))` on the free set, the inverse is
-`D - D A' inverse(I + A D A') A D`.
+`D - D A' inverse(I + A D A') A D`. Two pixels are coupled only if one filter covers both, so in
+blocks of as many image rows as a filter has, less one, `A D A'` is block tridiagonal.
 """
 
-import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from .. import memory
 from ..batch import inf_norm, take
 from ..operators import Convolution, Gram, Hessian, Operator
 from ..operators.base import Flattened
 from ..tolerances import precision
-from .direct import chunks
-from .image_band import ImageBand, PixelFactor, blocks_of
+from .banded import CyclicReduction, block_places
+from .direct import InChunks, chunks
 from .reduced import Reduced
 from .refinement import Regularized
 
 # The formula cancels digits as the shift vanishes. With this much on a unit diagonal it keeps more
 # than a direction needs, and is not refined.
 _WELL_REGULARIZED = 1e-7
+# The order of a block on a device where launches are the cost.
+_DEVICE_ORDER = 512
 
 
 @dataclass(frozen=True, eq=False)
 class BandedGram(Gram):
-    """`A' A` for a convolution, with the `band` of `A D A'`."""
+    """`A' A` for a convolution, with the places from which the entries of `A D A'` come and go.
 
-    band: ImageBand | None = None
+    Attributes:
+        products: Filters that map `D` to one plane for each pair of channels and each offset.
+        source: The places in those planes of the entries in the lower triangle.
+        target: Their places among the blocks on the diagonal and those to their left.
+    """
+
+    design: Any
+    products: Any = None
+    source: Any = None
+    target: Any = None
+
+    @staticmethod
+    def flops(hessian: Hessian, like: Tensor) -> float | None:
+        """The operations of one problem's factor, if the design is a convolution and that fits."""
+        design = hessian.design
+        if not (isinstance(design, Flattened) and isinstance(design.operator, Convolution)):
+            return None
+        filters, (length, width) = design.operator.filters, _blocks_of(design.operator)
+        if not design.shared or 3 * length * width**2 * like.itemsize > memory.BUDGET_BYTES:
+            return None
+        forming = 4.0 * math.prod(design.operator.layout) * filters.numel() * filters[0].numel()
+        return 3.3 * length * width**3 + forming
+
+    @staticmethod
+    def around(design: Any) -> Operator:
+        """For a convolution that all problems share."""
+        filters, (height, line) = design.operator.filters, design.operator.layout
+        _, channels, rows, columns = filters.shape
+        padded = functional.pad(filters, (columns - 1, columns - 1, rows - 1, 0))
+        shifted = padded.unfold(2, rows, 1).unfold(3, columns, 1)
+        products = (filters[:, :, None, None, None] * shifted[:, None]).flatten(1, 4)
+        counts = channels, channels, rows, 2 * columns - 1, height, line
+        axes = [torch.arange(count, device=filters.device) for count in counts]
+        c, other, up, across, i, j = (v.flatten() for v in torch.meshgrid(*axes, indexing="ij"))
+        i2, j2 = i + up - (rows - 1), j + across - (columns - 1)
+        row, column = (i * line + j) * channels + c, (i2 * line + j2) * channels + other
+        source = ((i2 >= 0) & (j2 >= 0) & (j2 < line) & (column <= row)).nonzero()[:, 0]
+        target = block_places(row[source], column[source], *_blocks_of(design.operator))
+        products = products.flip(2, 3).transpose(0, 1).contiguous()
+        return BandedGram(design, None, products, source, target)
+
+    def take(self, problems: Tensor) -> "BandedGram":
+        return self
+
+    def factor(self, reduced: Reduced, tol: Tensor | float, reuse: bool) -> InChunks:
+        """That of the Newton system, a chunk of problems at a time."""
+        free, (length, width) = reduced.free, _blocks_of(self.design.operator)
+        each = 4 * length * width**2 * reduced.scale.itemsize
+        parts = chunks(None, free, each, memory.CHUNK_BYTES)
+
+        def blocks() -> Any:
+            return (
+                (problems, _ThroughImage(self, take(reduced, problems), tol)) for problems in parts
+            )
+
+        return InChunks(blocks, reuse and each * len(free) <= memory.BUDGET_BYTES)
+
+    def through_image(self, D: Tensor) -> CyclicReduction:
+        """The factor of `I + A D A'` for each row of `D`, with the channels of a pixel together."""
+        convolution, (rows, columns) = self.design.operator, self.products.shape[2:]
+        margins = (columns - 1) // 2, columns // 2, (rows - 1) // 2, rows // 2
+        padded = functional.pad(D.view(len(D), -1, *convolution.layout), margins)
+        entries = functional.conv2d(padded, self.products).flatten(1).index_select(1, self.source)
+        length, width = _blocks_of(convolution)
+        blocks = D.new_zeros(len(D), 2, length, width, width)
+        blocks.view(len(D), -1).index_copy_(1, self.target, entries)
+        diagonal = blocks[:, 0] + blocks[:, 0].tril(-1).mT
+        diagonal.diagonal(dim1=2, dim2=3).add_(1)
+        return CyclicReduction(diagonal, blocks[:, 1], D.new_ones(1, 1))
 
 
-def banded_convolution(hessian: Hessian, like: Tensor) -> tuple[float, Convolution] | None:
-    """The operations of one problem's factor, and the convolution, if it is one and that fits."""
-    design = hessian.design
-    if not (isinstance(design, Flattened) and design.shared):
-        return None
-    if not isinstance(design.operator, Convolution):
-        return None
-    filters, size = design.operator.filters, design.operator.layout
-    length, width = blocks_of(filters, size)
-    if 3 * length * width**2 * like.itemsize > memory.BUDGET_BYTES:
-        return None
-    forming = 4.0 * size[0] * size[1] * filters.numel() * filters[0].numel()
-    return 3.3 * length * width**3 + forming, design.operator
+class _ThroughImage:
+    """Its `pivot` says whether the refinement of the last solve converged."""
 
-
-def with_band(design: Operator, convolution: Convolution) -> BandedGram:
-    """The form that `ThroughImage` factorises."""
-    return BandedGram(design, None, ImageBand.of(convolution.filters, convolution.layout))
-
-
-class ThroughImage:
-    """Cholesky factors of `I + A D A'`, a chunk of problems at a time."""
-
-    def __init__(
-        self, gram: BandedGram, reduced: Reduced, tol: Tensor | float, reuse: bool
-    ) -> None:
-        assert gram.band is not None
-        self.gram, self.band, self.reduced, self.tol = gram, gram.band, reduced, tol
-        each = 2 * math.prod(self.band.shape) * reduced.scale.itemsize
-        budget = memory.CHUNK_BYTES if reduced.free.is_cpu else memory.DEVICE_CHUNK_BYTES
-        self.chunks, self.kept = chunks(None, reduced.free, each, budget), None
-        if reuse and each * len(reduced.free) <= memory.BUDGET_BYTES:
-            self.kept = [self._factor(problems) for problems in self.chunks]
-
-    def solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
-        """The solutions, and a pivot that says whether refinement converged."""
-        factors = self.kept or map(self._factor, self.chunks)
-        parts = [
-            self._solve(*factor, take(rhs, problems))
-            for problems, factor in zip(self.chunks, factors, strict=True)
-        ]
-        return torch.cat([y for y, _ in parts]), torch.cat([pivot for _, pivot in parts])
-
-    def _factor(self, problems: Tensor | None) -> tuple[Reduced, Tensor, PixelFactor]:
-        reduced = take(self.reduced, problems)
-        regularization = precision(reduced.scale.dtype).regularization
-        D = reduced.free / torch.maximum(
-            reduced.diagonal_shift, 16 * regularization * reduced.scale
+    def __init__(self, gram: BandedGram, reduced: Reduced, tol: Tensor | float) -> None:
+        self.gram, self.reduced, levels = gram, reduced, precision(reduced.scale.dtype)
+        asked = levels.half if isinstance(tol, Tensor) else min(tol, levels.half)
+        least = 16 * levels.regularization * reduced.scale
+        self.D, self.tol = (
+            reduced.free / reduced.diagonal_shift.maximum(least),
+            max(asked, levels.flat),
         )
-        return reduced, D, self.band.factor(D)
+        self.factor, self.pivot = gram.through_image(self.D), self.D.new_ones(len(self.D), 1)
 
-    def _solve(
-        self, reduced: Reduced, D: Tensor, factor: PixelFactor, rhs: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        levels, inverse = precision(rhs.dtype), functools.partial(self._inverse, D, factor)
-        if (reduced.diagonal_shift > _WELL_REGULARIZED * reduced.scale).all():
-            y = inverse(rhs)
-            return y, torch.ones_like(y[:, :1]).masked_fill_(~inf_norm(y).isfinite(), -1)
+    def solve(self, rhs: Tensor) -> Tensor:
+        reduced, noise = self.reduced, precision(rhs.dtype).noise
 
         def product(y: Tensor) -> Tensor:
             return torch.addcmul(self.gram.mv(y), reduced.diagonal_shift, y) * reduced.free
 
-        asked = levels.half if isinstance(self.tol, Tensor) else min(self.tol, levels.half)
-        matrix = Regularized(product, inverse, torch.zeros_like(D), reduced.scale.sqrt())
-        y, error = matrix.solve(rhs * reduced.free, tol := max(asked, levels.flat))
+        if (reduced.diagonal_shift > _WELL_REGULARIZED * reduced.scale).all():
+            y, error = self._inverse(rhs), torch.zeros_like(self.pivot)
+        else:
+            matrix = Regularized(product, self._inverse, 0 * self.D, reduced.scale.sqrt())
+            y, error = matrix.solve(rhs * reduced.free, self.tol)
         # Refinement fails only along a null direction.
-        pivot = torch.full_like(error, 2 * levels.noise).masked_fill_(error <= 100 * tol, 1)
-        return y, pivot.masked_fill_(~inf_norm(y).isfinite() & inf_norm(rhs).isfinite(), -1)
+        self.pivot = torch.full_like(error, 2 * noise).masked_fill_(error <= 100 * self.tol, 1)
+        self.pivot.masked_fill_(~inf_norm(y).isfinite() & inf_norm(rhs).isfinite(), -1)
+        return y
 
-    def _inverse(self, D: Tensor, factor: PixelFactor, rhs: Tensor) -> Tensor:
-        design = self.gram.design
-        return D * (rhs - design.rmv(self.band.solve(factor, design.mv(D * rhs))))
+    def _inverse(self, rhs: Tensor) -> Tensor:
+        A, D = self.gram.design, self.D
+        channels = A.operator.filters.shape[1]
+        pixels = A.mv(D * rhs).view(len(rhs), channels, -1).mT.flatten(1)
+        image = self.factor.solve(pixels)[0].unflatten(1, (-1, channels)).mT.flatten(1)
+        return D * (rhs - A.rmv(image))
+
+
+def _blocks_of(convolution: Convolution) -> tuple[int, int]:
+    """The number of blocks, and their order."""
+    filters, (height, line) = convolution.filters, convolution.layout
+    depth, row = max(filters.shape[2] - 1, 1), line * filters.shape[1]
+    if not filters.is_cpu:  # Fewer and larger blocks take fewer launches.
+        depth = max(depth, _DEVICE_ORDER // row)
+    depth = min(depth, height)
+    return -(-height // depth), depth * row

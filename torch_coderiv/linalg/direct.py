@@ -24,6 +24,7 @@ _MASKED_ORDER_ELSEWHERE = 64
 _COUPLED_ORDER = 512
 
 Form = Callable[[Hessian, Reduced, Tensor | None, int], Block]
+Blocks = Iterator[tuple[Tensor | None, Block]]
 
 
 class Bucket(NamedTuple):
@@ -33,56 +34,55 @@ class Bucket(NamedTuple):
     k: int
 
 
-class Direct:
-    """Cholesky or QR factors of the free blocks, or of their Woodbury form, a chunk at a time."""
+class InChunks:
+    """`blocks` makes the factors of some problems at a time, anew for each solve unless `kept`."""
 
-    def __init__(self, hessian: Hessian, reduced: Reduced, reuse: bool) -> None:
-        self.hessian, self.reduced = hessian, reduced
-        self.plain_order, self.kept = _plain_order(hessian, reduced), None
-        self.plain: Form = FreeBlock
-        self.wide: Form = Woodbury
-        counted = reduced.free
-        if isinstance(hessian.matrix, Orthogonal):
-            self.plain, self.wide = QRBlock, WideQR
-        elif shared := shared_inverse(hessian, reduced):
-            self.plain, counted = functools.partial(SchurBlock, shared), ~reduced.free
-        self.buckets = _buckets(counted, self.plain_order)
-        if reuse and len(reduced.free) * self._bytes(self.buckets[-1].k) <= memory.BUDGET_BYTES:
-            self.kept = list(self._blocks())
+    def __init__(self, blocks: Callable[[], Blocks], kept: bool) -> None:
+        self.blocks, self.kept = blocks, list(blocks()) if kept else None
 
     def solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         """The solutions, and each problem's least relative pivot."""
         y, pivot = torch.empty_like(rhs), rhs.new_empty(len(rhs), 1)
-        for problems, block in self.kept or self._blocks():
+        for problems, block in self.kept or self.blocks():
             if problems is None:
                 return block.solve(rhs), block.pivot
             y.index_copy_(0, problems, block.solve(take(rhs, problems)))
             pivot.index_copy_(0, problems, block.pivot)
         return y, pivot
 
-    def _blocks(self) -> Iterator[tuple[Tensor | None, Block]]:
-        free = self.reduced.free
-        for bucket, k in self.buckets:
+
+def dense_factor(hessian: Hessian, reduced: Reduced, reuse: bool) -> InChunks:
+    """Cholesky or QR factors of the free blocks, or of their Woodbury form."""
+    free, plain_order = reduced.free, _plain_order(hessian, reduced)
+    forms: tuple[Form, Form] = FreeBlock, Woodbury
+    if isinstance(hessian.matrix, Orthogonal):
+        forms = QRBlock, WideQR
+    elif shared := shared_inverse(hessian, reduced):
+        forms, free = (functools.partial(SchurBlock, shared), Woodbury), ~free
+    buckets, m = _buckets(free, plain_order), hessian.design.shape[0] if hessian.design else 0
+
+    def nbytes(k: int) -> int:
+        """One problem's block, its factor, and the indices or columns that they come from."""
+        return (k * (2 * k + m) if k <= plain_order else 2 * m * (k + m)) * reduced.scale.itemsize
+
+    def blocks() -> Blocks:
+        for bucket, k in buckets:
             what = f"A dense Newton system on {k:,} free variables"
             remedy = "Pass the matrix as a sparse tensor or a LinearOperator."
-            memory.require(self._bytes(k), free.device, what, remedy)
-            for problems in chunks(bucket, free, self._bytes(k)):
-                form = self.plain if k <= self.plain_order else self.wide
-                yield problems, form(self.hessian, self.reduced, problems, k)
+            memory.require(nbytes(k), free.device, what, remedy)
+            for problems in chunks(bucket, free, nbytes(k)):
+                yield problems, forms[k > plain_order](hessian, reduced, problems, k)
 
-    def _bytes(self, k: int) -> int:
-        """One problem's block, its factor, and the indices or columns that they come from."""
-        m = 0 if self.hessian.design is None else self.hessian.design.shape[0]
-        entries = k * (2 * k + m) if k <= self.plain_order else 2 * m * (k + m)
-        return entries * self.reduced.scale.element_size()
+    return InChunks(blocks, reuse and len(free) * nbytes(buckets[-1].k) <= memory.BUDGET_BYTES)
 
 
 def chunks(
-    problems: Tensor | None, like: Tensor, bytes_each: int, budget: int = 0
+    problems: Tensor | None, like: Tensor, bytes_each: int, budget: int = memory.CACHE_BYTES
 ) -> tuple[Tensor | None, ...]:
-    """`problems` (all of `like`'s, if `None`) in runs that fit in one chunk of memory."""
+    """`problems` (all of `like`'s, if `None`) in runs that fit in one chunk of memory, which
+    on the CPU is the `budget`."""
     count = len(like if problems is None else problems)
-    budget = budget or (memory.CACHE_BYTES if like.is_cpu else memory.DEVICE_CHUNK_BYTES)
+    budget = budget if like.is_cpu else memory.DEVICE_CHUNK_BYTES
     parts = -(-count // memory.chunk_length(bytes_each, budget))
     if parts == 1:
         return (problems,)

@@ -1,5 +1,7 @@
 """Newton systems of least squares by QR, whose error grows with cond(A) and not with its square."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -7,7 +9,7 @@ from torch.nn.functional import pad
 from .. import memory
 from ..batch import take
 from ..operators import Dense, Gram, Hessian, Operator
-from .blocks import Packing, inverse_root
+from .blocks import FreeBlock, Packing, inverse_root
 from .cholesky import Cholesky
 from .reduced import Reduced, by_rows
 
@@ -102,21 +104,11 @@ class Triangular(Cholesky):
         self.pivot = pivots.square().amin(1, keepdim=True).nan_to_num_(-1)
 
 
-class QRBlock:
-    """Solves with a triangular factor of order `k`, the size of the free set."""
+class QRBlock(FreeBlock):
+    """The same factor, without forming the matrix."""
 
-    def __init__(self, hessian: Hessian, reduced: Reduced, problems: Tensor | None, k: int) -> None:
-        reduced = take(reduced, problems)
-        self.packing = Packing.of(reduced, k)
-        reduced = self.packing.restrict(reduced)
-        self.root = (lambda v: v) if reduced.coupling is None else reduced.root()
-        self.triangular = Triangular(newton_root(hessian, problems, self.packing, reduced))
-        self.pivot = self.triangular.pivot
-
-    def solve(self, rhs: Tensor) -> Tensor:
-        """The solution `y`, which is zero off the free set."""
-        z = self.triangular.solve(self.root(self.packing.pack(rhs)))
-        return self.packing.unpack(self.root(z))
+    def factorised(self, *system: Any) -> Cholesky:
+        return Triangular(newton_root(*system))
 
 
 class WideQR:

@@ -31,7 +31,7 @@ class Resolvent:
             core = outer_square(matrix * steps.sqrt())
             core.diagonal(dim1=1, dim2=2).add_(1)
             thin = _whiten(core, matrix)
-            self.thin, self.matrix = thin.mT, thin * (-2 * steps)
+            self.thin, self.matrix = Dense(thin), thin * (-2 * steps)
             if not q.is_cpu and len(thin) * n <= len(q):  # One launch for two.
                 self.thin, self.matrix = None, thin.mT @ self.matrix
                 self.matrix.diagonal(dim1=1, dim2=2).add_(1)
@@ -46,14 +46,10 @@ class Resolvent:
 
     def _affine(self, y: Tensor, offset: Tensor) -> Tensor:
         if self.thin is not None:
-            offset, y = offset + y, _times(y, self.thin)
+            offset, y = offset + y, self.thin.mv(y)
         if len(self.matrix) == 1:
             return torch.addmm(offset, y, self.matrix[0])
         return torch.baddbmm(offset.unsqueeze(1), y.unsqueeze(1), self.matrix).squeeze(1)
-
-
-def _times(y: Tensor, matrices: Tensor) -> Tensor:
-    return y @ matrices[0] if len(matrices) == 1 else (y.unsqueeze(1) @ matrices).squeeze(1)
 
 
 def _whiten(matrix: Tensor, other: Tensor) -> Tensor:

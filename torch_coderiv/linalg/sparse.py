@@ -20,17 +20,23 @@ _BYTES_PER_ENTRY = 24
 _ANALYSES: weakref.WeakKeyDictionary[Operator, Any] = weakref.WeakKeyDictionary()
 
 
-@dataclass(frozen=True, eq=False)
-class AnalysedMatrix(Compressed):
-    """A symmetric sparse matrix, with the `analysis` that factorises it."""
+class Analysed:
+    """A symmetric matrix with the `analysis` that factorises it."""
 
+    analysis: Any
+
+    def factor(self, reduced: Reduced, tol: Tensor | float, reuse: bool) -> "SparseFactor":
+        """That of the Newton system."""
+        return SparseFactor(self.analysis, reduced, reuse)
+
+
+@dataclass(frozen=True, eq=False)
+class _AnalysedMatrix(Compressed, Analysed):
     analysis: Any
 
 
 @dataclass(frozen=True, eq=False)
-class AnalysedGram(Gram):
-    """`A' A` for a sparse `A`, with the `analysis` that factorises it."""
-
+class _AnalysedGram(Gram, Analysed):
     analysis: Any = None
 
 
@@ -57,8 +63,8 @@ def analysed(hessian: Hessian, like: Tensor, budget: float) -> tuple[float, Oper
         return None
     cost = len(like) * (_PER_PROBLEM + _PER_ENTRY * analysis.entries + _PER_FLOP * analysis.flops)
     if hessian.design is None:
-        return cost, AnalysedMatrix(stack.matrix, stack.transposed, analysis)
-    return cost, AnalysedGram(stack, None, analysis)
+        return cost, _AnalysedMatrix(stack.matrix, stack.transposed, analysis)
+    return cost, _AnalysedGram(stack, None, analysis)
 
 
 def gram_entries(design: Operator, like: Tensor) -> Dense | None:

@@ -25,18 +25,6 @@ def relative_violation(
     return inf_norm(violation / (q_size + (torch.minimum(x_norm, q_norm) + rounding)))
 
 
-def step_residual(
-    problem: Problem, x: Tensor, r: Tensor, tol: float, eps: float | None = None
-) -> Tensor:
-    """The rule for the forward-backward step `r` from `x`."""
-    scaling, levels = problem.scaling, precision(x.dtype)
-    # Q x sums `lipschitz` terms of the size of x, and the step and the prox round a few more.
-    per_x = (scaling.lipschitz + 4) * ((eps or levels.eps) / max(tol, levels.finest))
-    violation, x_norm = r / (scaling.step * scaling.root), scaling.x_norm(x)
-    found = relative_violation(violation, scaling.q_size, x_norm, scaling.q_norm, per_x * x_norm)
-    return found.add_(x_norm > scaling.divergence_bound)
-
-
 def normwise_residual(
     problem: Problem, point: Point, tol: float, eps: float | None = None
 ) -> Tensor:
@@ -51,7 +39,11 @@ def normwise_residual(
         if problem.polyhedral and not eps
         else block.iterate().r
     )
-    found = step_residual(problem, point.x, r, tol, eps)
+    # Q x sums `lipschitz` terms of the size of x, and the step and the prox round a few more.
+    per_x = (scaling.lipschitz + 4) * ((eps or levels.eps) / max(tol, levels.finest))
+    violation, x_norm = r / (scaling.step * scaling.root), scaling.x_norm(point.x)
+    found = relative_violation(violation, scaling.q_size, x_norm, scaling.q_norm, per_x * x_norm)
+    found.add_(x_norm > scaling.divergence_bound)
     if (least := problem.unpooled_violation(point.x, point.gradient)) is None:
         return found
     # Pooling hides small columns from `r`, so each is also judged in its own units.
