@@ -1,5 +1,6 @@
 """Finds the arguments to blame, or the remedy that fits, once a solve has failed."""
 
+import itertools
 from collections.abc import Iterator
 
 import torch
@@ -33,7 +34,7 @@ def causes(given: Statement[Loss], spec: Spec) -> dict[Status, str]:
         if loss.quadratic or options.max_iter is not None
         else _NO_MINIMISER,
         Status.STALLED: _remedy_for_stall(given, spec),
-        Status.INFEASIBLE: _conflict(given),
+        Status.INFEASIBLE: _conflict(given, spec),
     }
 
 
@@ -47,6 +48,12 @@ def _remedy_for_stall(given: Statement[Loss], spec: Spec) -> str:
         return "Raise tol: rounding may allow no less. The default suits the dtype."
     if spec.work != torch.float64:
         return "Raise tol, or use float64 arithmetic, which a LinearOperator must accept too."
+    if given.C and spec.cones:
+        return (
+            "The optimum may not be attained, as that of log(x) is not; the cones may leave no "
+            "interior; or the entries of one block may be over six digits apart. Add bounds, "
+            "loosen the constraints, change units, or raise tol."
+        )
     if given.C:
         return (
             "The constraints may be nearly dependent, or barely feasible. Loosen them a little, "
@@ -56,7 +63,10 @@ def _remedy_for_stall(given: Statement[Loss], spec: Spec) -> str:
     return f"The data are ill-conditioned. Add a small ridge,{dense} or raise tol."
 
 
-def _conflict(given: Statement[Loss]) -> str:
+def _conflict(given: Statement[Loss], spec: Spec) -> str:
+    for name, v, _ in _arguments(given, spec):
+        if name.startswith("radius") and v is not None and (v < 0).any():
+            return f"{name} must not be negative."
     own = [g.faults().get(Status.INFEASIBLE) for g in (given.g, given.h) if g]
     if given.C and not any(mask is not None and mask.any() for mask in own):
         return (
@@ -65,7 +75,7 @@ def _conflict(given: Statement[Loss]) -> str:
         )
     if hasattr(given.g, "lower"):
         return "check that lower <= upper, and that they admit zero wherever mu is infinite."
-    return "check that a radius or a total is not negative, and that any caps can meet the total."
+    return "check that the total is not negative, and that any caps can meet it."
 
 
 def _faulty_arguments(problem: Statement[Loss], spec: Spec) -> dict[Status, str]:
@@ -78,7 +88,10 @@ def _faulty_arguments(problem: Statement[Loss], spec: Spec) -> dict[Status, str]
     }
     weights = ("mu", "l2", "weight", "weights")
     negative = [name for name, v, _ in given if name.split()[0] in weights and (v < 0).any()]
-    if negative:
+    alphas = [name for name, v, _ in given if name.startswith("alpha") and (v * v >= v).any()]
+    if alphas and not negative:
+        concave = f"{' and '.join(alphas)} must lie strictly between 0 and 1."
+    elif negative:
         concave = f"{' and '.join(negative)} must not be negative."
     elif (mask := g.faults().get(Status.NOT_CONVEX)) is not None and mask.any():
         concave = f"the parameters of {type(g).__name__} are not those of a convex penalty."
@@ -89,8 +102,9 @@ def _faulty_arguments(problem: Statement[Loss], spec: Spec) -> dict[Status, str]
     overflow = "the inputs are finite, but their products overflow. Scale them down."
     if not loss.traceable:
         overflow = "function or a derivative is NaN or inf. Start from an x0 inside its domain."
+    radius = "" if problem.C else " a radius,"
     endless = (
-        ". Only bounds, mu, a radius, and the masked entries of q on a Simplex may be infinite."
+        f". Only bounds, mu,{radius} and the masked entries of q on a Simplex may be infinite."
     )
     return {
         Status.NOT_CONVEX: concave,
@@ -110,12 +124,18 @@ def _arguments(given: Statement[Loss], spec: Spec) -> Named:
         yield name, v if is_real(v) else None, name not in ("total", "weight")
     if given.C is None:
         return
-    first, m = 0, given.C.shape[0]
-    vectors = _row_sums(given.C, like), given.d, given.h.mu, given.h.lower, given.h.upper
-    for size, *names in spec.terms:
+    h, first, m, alpha = given.h, 0, given.C.shape[0], getattr(given.h, "alpha", None)
+    for (size, *names), (_, *after) in itertools.pairwise([*spec.terms, (m,), (0,)]):
         rows, first = slice(first, first + size), first + size
-        for place, (name, v) in enumerate(zip(names, vectors, strict=False)):
-            yield name, None if v is None else v.expand(*v.shape[:-1], m)[..., rows], place > 1
+        vectors = [_row_sums(given.C, like), given.d, h.mu, h.lower, h.upper]
+        if not names:  # These rows hold the radius of the next term, or else `g`.
+            names = after[2:] or ["mu", "alpha", "radius"]
+            vectors = [given.d] if after else [h.mu, alpha, given.d]
+        elif len(names) == 3:
+            vectors[2] = alpha
+        for name, v in zip(names, vectors, strict=False):
+            own = None if v is None else v.expand(*v.shape[:-1], m)[..., rows]
+            yield name, own, any(v is endless for endless in (h.mu, h.lower, h.upper))
 
 
 def _row_sums(matrix: Operator, like: Tensor) -> Tensor:

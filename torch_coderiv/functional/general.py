@@ -7,7 +7,14 @@ from torch import Tensor
 
 from ..autograd import minimize_layer
 from ..hints import MethodName, OnFailure, Values
-from ..inputs import check_arguments, check_options, public, read_terms, solve_problem
+from ..inputs import (
+    check_arguments,
+    check_options,
+    public,
+    read_terms,
+    solve_problem,
+    unless_endless,
+)
 from ..losses import LeastSquares, Logistic, Poisson, Quadratic, Smooth
 from ..methods import GDNM, GRNM
 from ..penalties import Box, Composed, Penalty
@@ -35,8 +42,8 @@ def solve(
     Args:
         f: The smooth part.
         g: The penalty or constraint, if any.
-        *terms: Penalties on linear images of `x`, such as linear constraints. With them, `g` is a
-            `Box`, an `L1` or a `Simplex`, and matrices are dense or sparse.
+        *terms: Penalties on linear images of `x`, such as linear or conic constraints. With them,
+            `g` is a built-in penalty other than `Max`, and matrices are dense or sparse.
         method: `"auto"`, or the paper's methods as printed: `"gdnm"`, `"grnm"`, or a `GDNM` or
             `GRNM` with its parameters set.
         x0: A start that broadcasts against `(..., n)`. It need not be feasible. A problem whose
@@ -45,8 +52,8 @@ def solve(
         max_iter: The most Newton steps for a problem: by default 500, or 5,000 for the paper's
             methods. For a loss that is not quadratic it counts quadratic models, by default 100.
         on_failure: If a problem is not solved, `"raise"` a `SolveError`, `"warn"`, or `"ignore"`.
-        smoothing: If positive, the derivative is that of the problem in which each bound and kink
-            of `L1`, `Box` or `Simplex` is a log barrier of this weight. The value does not change.
+        smoothing: If positive, the derivative is that of the problem in which each bound, kink,
+            `Ball` and cone is a log barrier of this weight. The value does not change.
         callback: Called after each Newton step with the batch's current, detached `Solution`.
             It may raise `StopIteration` to end the solve as if the steps had run out.
 
@@ -62,7 +69,7 @@ def solve(
         ```
     """
     options = method, tol, max_iter, on_failure, smoothing, callback
-    g = Box() if g is None else g
+    g = Box() if g is None else unless_endless(g)
     return solve_problem(f, g, read_terms(terms), x0, options, complete=True)
 
 

@@ -5,7 +5,7 @@ from .call import Term
 from .options import check_options
 from .plan import planned, read_call, solve_problem
 from .public import public
-from .terms import read_terms
+from .terms import read_terms, unless_endless
 from .values import read
 
 __all__ = [
@@ -18,4 +18,5 @@ __all__ = [
     "read_call",
     "read_terms",
     "solve_problem",
+    "unless_endless",
 ]

@@ -27,6 +27,7 @@ from ..penalties import (
     Simplex,
 )
 from ..penalties.base import parameters_of
+from ..penalties.conic import CONES
 from ..problems import Statement
 from ..solver import Path
 from ..tolerances import widest_dtype
@@ -99,8 +100,12 @@ def _check_kinds(call: Call) -> None:
     is_fit = values[A] is not None or values[B] is not None or call.names[B] != "b"
     required = [A, B] if is_fit else [COST]
     required += call.matrices[2:]
-    if type(g) in (Ball, CappedSimplex, GroupL1, Max, PowerCone, Simplex):
-        required += range(OF_LOSS, OF_LOSS + len(g.parameters))
+    firsts = OF_LOSS, *[first + OF_TERM for first in call.matrices[2:]]
+    for first, own in zip(firsts, (g, *[term.penalty for term in call.terms]), strict=True):
+        if type(own) in (Ball, CappedSimplex, GroupL1, Max, PowerCone, Simplex):
+            required += range(first, first + len(own.parameters))
+    if isinstance(g, Cone) and type(g) not in CONES.values():
+        raise TypeError(f"A cone cannot be subclassed, got {type(g).__name__}. Subclass Penalty.")
     for place in required:
         if values[place] is None:
             raise TypeError(

@@ -20,7 +20,7 @@ from ..penalties import (
     Penalty,
     SecondOrderCone,
 )
-from ..penalties.conic import Layout
+from ..penalties.conic import CONES, Layout
 from .call import Draft, Term
 from .restating import ABSENT
 
@@ -34,15 +34,22 @@ def read_terms(terms: Sequence[Any]) -> list[Term]:
                 f"Each term after g must be a Composed(penalty, C), got {type(term).__name__}. "
                 "Options are given by keyword."
             )
-        if not (type(term.penalty) in (Box, L1, GroupL1, Ball) or isinstance(term.penalty, Cone)):
+        if type(term.penalty) not in (Box, L1, GroupL1, Ball, *CONES.values()):
             raise TypeError(
                 f"Composed takes a Box, an L1, a GroupL1, a Ball or a cone, and then the matrix, got "
                 f"{type(term.penalty).__name__}"
             )
         suffix = f" of term {place}" if len(terms) > 1 else ""
-        names = tuple([name + suffix for name in ("C", "offset", *term.penalty.parameters)])
-        found.append(Term(term.penalty, term.C, term.offset, names))
+        penalty = unless_endless(term.penalty)
+        names = tuple([name + suffix for name in ("C", "offset", *penalty.parameters)])
+        found.append(Term(penalty, term.C, term.offset, names))
     return found
+
+
+def unless_endless(g: Any) -> Any:
+    """A `Ball` whose radius is the number infinity is no constraint, and cannot be a cone."""
+    endless = isinstance(g, Ball) and isinstance(g.radius, float) and g.radius == torch.inf
+    return Box() if endless else g
 
 
 def joined_terms(draft: Draft) -> Draft:

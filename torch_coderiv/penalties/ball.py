@@ -15,7 +15,8 @@ class Ball(Penalty):
     """The constraint `|x| <= radius`, in the Euclidean norm.
 
     Args:
-        radius: A number, or one for each problem with shape `(..., 1)`.
+        radius: A number, or one for each problem with shape `(..., 1)`. In a term, beside
+            terms or with `smoothing`, a tensor of radii must be finite.
     """
 
     parameters = scalar_parameters = ("radius",)

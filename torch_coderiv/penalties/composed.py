@@ -16,7 +16,8 @@ class Composed:
     """The term `penalty(C x + offset)`, for `solve`.
 
     With `Box` it is the constraints `lower <= C x <= upper`. With `L1` and a matrix of differences
-    it is total variation, and with `GroupL1` isotropic total variation or convex clustering.
+    it is total variation, and with `GroupL1` isotropic total variation or convex clustering. With
+    a cone it is the constraint that `C x + offset` lies in it, and with `Ball` a limit on its norm.
 
     Args:
         penalty: A `Box`, an `L1`, a `GroupL1`, a `Ball` or a cone. Its parameters broadcast

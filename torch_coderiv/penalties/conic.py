@@ -18,7 +18,7 @@ from .spectral import Spectral
 # and the size of a block.
 Layout = tuple[tuple[str, int, int, int], ...]
 
-_KINDS = {v.__name__: v for v in (SecondOrderCone, ExponentialCone, PowerCone, SemidefiniteCone)}
+CONES = {v.__name__: v for v in (SecondOrderCone, ExponentialCone, PowerCone, SemidefiniteCone)}
 
 
 class Conic(BoundedGroups):
@@ -73,8 +73,8 @@ class Conic(BoundedGroups):
 
     def differentiable_jacobian(self, u: Tensor, step: Tensor) -> "ConeJacobian":
         """The same for autograd, in the caller's shapes."""
-        fields = super().jacobian(u, step).fields()
-        return ConeJacobian(*fields, point=u, alpha=self.alpha, layout=self.layout)  # type: ignore[arg-type]
+        others = vars(super().jacobian(u, step))
+        return ConeJacobian(**others, point=u, alpha=self.alpha, layout=self.layout)
 
     def faults(self) -> dict[Status, Tensor]:
         faults = super().faults()
@@ -139,7 +139,7 @@ class ConeJacobian(ProxJacobian):
 def runs(layout: Layout, alpha: Tensor | None) -> Iterator[tuple[slice, Cone]]:
     """The entries of each run of equal cones, and that cone."""
     for name, first, stop, size in layout:
-        cone = object.__new__(_KINDS[name])
+        cone = object.__new__(CONES[name])
         vars(cone).update(size=size, alpha=None if alpha is None else alpha[..., first:stop])
         yield slice(first, stop), cone
 
@@ -148,9 +148,11 @@ def by_cones(
     layout: Layout, alpha: Any, function: Callable[..., Tensor], *vectors: Tensor
 ) -> Tensor:
     """The first of the `vectors`, with `function(cone, *blocks of each)` on the entries of cones."""
-    parts, end = [], 0
-    for part, cone in runs(layout, alpha):
-        blocks = function(cone, *[cone.apart(v[..., part]) for v in vectors])
+    parts: list[Tensor] = []
+    end = 0
+    for part, cone in runs(layout, alpha):  # The batching in gradcheck cannot take a whole slice.
+        own = [cone.apart(v.narrow(-1, part.start, part.stop - part.start)) for v in vectors]
+        blocks = function(cone, *own)
         parts += vectors[0][..., end : part.start], blocks.reshape(*blocks.shape[:-2], -1)
         end = part.stop
     parts.append(vectors[0][..., end:])

@@ -135,6 +135,7 @@ def _receding(given: Statement, solution: Point, step: Point) -> list[Tensor]:
 def _solve(given: Statement, solution: Point, weight: float, steps: int) -> Results:
     tolerances = Tolerances.of(None, solution.x.dtype, solution.x.dtype)
     tolerances = tolerances.for_constraints if given.C else tolerances
+    tolerances = tolerances.for_cones if isinstance(given.h, Conic) else tolerances
     problem, origin, status = set_up(given.replace(x0=solution.x), tolerances, pin=False)
     results = Results.starting_at(origin, status)
     loop = Loop(results, tolerances, Options().step_limit)
@@ -181,8 +182,9 @@ def _judge(state: Centring, tolerances: Tolerances) -> Verdict:
     else:
         found = normwise_residual(smooth, Point(point.x), tolerances.tol)
     for barrier in interior.barriers:
-        centre = state.weight * barrier.centre()
-        size = inf_norm(centre) if isinstance(barrier, Curved) else centre
+        size = centre = state.weight * barrier.centre()
+        if isinstance(barrier, Curved):  # The distance to its boundary is a difference.
+            size = inf_norm(centre) * (1 + _FLOOR * inf_norm(barrier.slack * centre) / state.weight)
         off_centre = ((barrier.multiplier - centre) / size).nan_to_num(0)
         found = found.maximum(inf_norm(off_centre.flatten(1)) / _CENTRING_SLACK)
     return Verdict(point, found)
