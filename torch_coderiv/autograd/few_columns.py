@@ -36,7 +36,7 @@ class WideModel:
         explicit = isinstance(f.A, Dense) or (isinstance(f.A, Sparse) and not f.A.batch)
         return explicit and f.size > 4 * WideModel.least and not has_faults(g, f.l2, x0)
 
-    def shares_set(self, support: Tensor, members: Tensor) -> bool:
+    def shares_set(self, support: Tensor) -> bool:
         return True
 
     def solve(self, index: Tensor, x: Tensor, rough: bool, steps: Tensor) -> Results:

@@ -6,25 +6,25 @@ each as one batch: far quicker than a hundred small solves in a row.
 """
 
 import sys
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..methods.results import Results
-from ..problems import Point, Statement
+from ..problems import Statement
 from ..solution import has_answer
 from .job import Job, Solve
+from .parts import Parts
 
 # Each level takes the weights at these intervals that the earlier ones left.
 _STRIDES = (16, 4, 1)
 
 
 def solve_path(given: Statement, job: Job, solve: Solve) -> Results:
-    """A callback sees the whole batch, in which the points of later levels are still zero."""
+    """`solve` takes each level."""
     assert job.path is not None
-    (batch, path), zero = job.path, torch.zeros_like(given.f.q)
-    results = replace(Results.starting_at(Point(zero)), step=Point(zero + 1))
+    (batch, path), parts, zero = job.path, Parts(given, job, solve), torch.zeros_like(given.f.q)
+    results = parts.results
     weights = given.g.mu.nan_to_num(0, 0, 0).sum(1).expand(len(zero))
     points = torch.arange(len(zero), device=zero.device).view(batch).movedim(path.axis, 0)
     points = points.reshape(len(points), -1)
@@ -38,25 +38,11 @@ def solve_path(given: Statement, job: Job, solve: Solve) -> Results:
                 before = chosen // coarser * coarser
                 ends = (points[v].flatten() for v in (before, (before + coarser).clamp(max=last)))
                 x0 = zero.index_copy(0, problems, _between(results, weights, problems, *ends))
-            _solve_level(given.replace(x0=x0), job, solve, results, problems.sort().values)
+            parts.solve(problems.sort().values, x0)
             if path.progress:
                 _draw_progress(len(done) + len(places) - 1, len(points))
         done, coarser = done | set(places), stride
     return results
-
-
-def _solve_level(
-    given: Statement, job: Job, solve: Solve, results: Results, problems: Tensor
-) -> None:
-    def show(found: Results) -> None:
-        names = "latest", "latest_residual", "residual", "iterations", "status"
-        results.update(problems, **{name: getattr(found, name) for name in names})
-        job.show(results)  # type: ignore[misc]
-
-    own = job.after(job.options.step_limit) if results.stopped else job
-    found = solve(given.select(problems), replace(own, path=None, show=job.show and show))
-    results.merge(problems, found)
-    results.stopped |= found.stopped
 
 
 def _between(

@@ -1,6 +1,7 @@
 """Least squares with many columns, as `working_set.py` takes it."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from ..penalties import Polyhedral
 from ..problems import Point, Statement, set_up
 from ..tolerances import PRIMAL_WEIGHT, Tolerances, precision
 from .job import Job, Solve
+from .parts import Parts
 from .working_set import has_faults, restricted, solve_by_working_sets, spread
 
 # The fewest new columns in a round, and the fewest of all on which working sets always pay.
@@ -39,7 +41,8 @@ def suits_working_sets(given: Statement) -> bool:
     A batch that shares a dense design shares that work too, unless the design is very wide.
     """
     design, (count, n) = given.f.hessian.design, given.f.q.shape
-    if not (design and given.C is None and given.f.cost is None and given.g.sparse_solutions):
+    plain_fit = given.f.fit is not None and given.f.cost is None and given.C is None
+    if not (plain_fit and given.g.sparse_solutions):
         return False
     if wide_design(given.f, given.g) and kernels.load("dense", given.f.q):
         return False
@@ -54,15 +57,26 @@ def suits_working_sets(given: Statement) -> bool:
 
 def solve_wide_fit(given: Statement, job: Job, solve_part: Solve) -> Results:
     """`solve_part` takes a problem that has no more use for working sets."""
-    x = torch.zeros_like(given.f.q) if given.x0 is None else given.x0.expand_as(given.f.q)
+    q, design = given.f.q, given.f.whole_fit().design
+    m = design.shape[0] if design.dense else 0
+    # What each problem holds: its vectors, and two copies of its columns.
+    entries = memory.VECTORS_PER_PROBLEM * q.shape[1] + 2 * m * min(q.shape[1], 3 * max(m, _ADDED))
+    if len(q) > (length := memory.chunk_length(entries * q.itemsize, memory.BUDGET_BYTES)):
+        parts = Parts(given, job, partial(solve_wide_fit, solve_part=solve_part))
+        for problems in torch.arange(len(q), device=q.device).split(length):
+            parts.solve(problems, given.x0)
+        return parts.results
+    x = torch.zeros_like(q) if given.x0 is None else given.x0.expand_as(q)
+    wide = _WideFit(given, job, solve_part, cold=not x.any())
     x = given.g.project(x) if isinstance(given.g, Polyhedral) else x
-    return solve_by_working_sets(_WideFit(given, job, solve_part), x, rough=given.x0 is None)
+    return replace(solve_by_working_sets(wide, x, wide.cold), stopped=wide.stopped)
 
 
 class _WideFit:
-    """It keeps the `misfit` of the last round, and the `gradient` and `entry_gain` there."""
+    """It keeps the `misfit` of the last round, and the `gradient` and `entry_gain` there. It is
+    `cold` until its first exact round."""
 
-    def __init__(self, given: Statement, job: Job, solve_part: Solve) -> None:
+    def __init__(self, given: Statement, job: Job, solve_part: Solve, cold: bool) -> None:
         self.given, self.job, self.solve_part = given, job, solve_part
         self.g, self.fit, like = given.g, given.f.whole_fit(), given.f.q
         self.diagonal = given.f.hessian.diagonal(like)
@@ -72,17 +86,16 @@ class _WideFit:
         self.least = max(_ADDED, round((m * n if dense else n) ** (1 / 3)))
         # Fewer sparse columns save only in proportion, and a wrong set costs a second solve.
         self.most = n / (1.4 if dense else 4)
-        self.cold, self.misfit = given.x0 is None, None
+        self.cold, self.stopped, self.misfit = cold, False, None
 
-    def shares_set(self, support: Tensor, members: Tensor) -> bool:
+    def shares_set(self, support: Tensor) -> bool:
         """A sparse design has one set. So does a shared one, if the problems have much the same
-        support, as on a path, or if their copies of its columns would not fit."""
+        support, as on a path."""
         design = self.fit.design
         if not (design.dense and design.shared) or len(support) == 1:
             return not design.dense
         largest, union = int(support.sum(1).max()), int(support.any(0).sum())
-        copies = len(support) * design.shape[0] * 3 * max(largest, self.least) * self.scale.itemsize
-        return 0 < union <= _MOST_UNION * largest or copies > memory.BUDGET_BYTES
+        return 0 < union <= _MOST_UNION * largest
 
     def solve(self, index: Tensor, x: Tensor, rough: bool, steps: Tensor) -> Results:
         part = self._on_columns(index)
@@ -101,8 +114,10 @@ class _WideFit:
             found = replace(found, latest=Point(whole), iterations=steps + found.iterations)
             self.job.show(replace(found, residual=residual))  # type: ignore[misc]
 
-        job = replace(self.job.after(int(steps.max())), show=self.job.show and show)
+        job = self.job.after(self.job.options.step_limit if self.stopped else int(steps.max()))
+        job = replace(job, show=job.show and show)
         found = self.solve_part(part.replace(x0=x if x.any() else None), job)
+        self.stopped |= found.stopped
         self.misfit = part.f.whole_fit().misfit(found.best.x.nan_to_num(0, 0, 0))
         return found
 
@@ -140,7 +155,8 @@ class _WideFit:
             excess = (self.entry_gain / mu).nan_to_num_(0, 0, 0).amax(1, keepdim=True)
             factor = (_CONTINUATION * excess).clamp(min=1)
             part = part.replace(g=part.g.replace(mu=factor * part.g.mu))
-        if (solved := rough_solution(part.f, part.g, x, self.job.tolerances.tol)) is not None:
+        tol, show = self.job.tolerances.tol, self.job.show
+        if not show and (solved := rough_solution(part.f, part.g, x, tol)) is not None:
             return solved, solved
         problem = set_up(part, self.job.tolerances).problem.calibrated()
         guess = gather(self.gradient, index) if x.any() else None

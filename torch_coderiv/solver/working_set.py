@@ -4,7 +4,6 @@ If a solution on a working set is certified, and a force holds every other colum
 answer for all of them.
 """
 
-import itertools
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -38,7 +37,7 @@ class Wide(Protocol):
     least: int
     most: float
 
-    def shares_set(self, support: Tensor, members: Tensor) -> bool:
+    def shares_set(self, support: Tensor) -> bool:
         """Whether all problems are to have one set."""
 
     def solve(self, index: Tensor, x: Tensor, rough: bool, steps: Tensor) -> Results:
@@ -63,10 +62,10 @@ def solve_by_working_sets(wide: Wide, x: Tensor, rough: bool) -> Results:
     """
     n = x.shape[1]
     members, steps = torch.zeros_like(x, dtype=torch.bool), x.new_zeros(len(x), 1).long()
-    gain, exact_rounds, growth = wide.gain(x), 0, 1
-    for round_ in itertools.count():
+    gain, rounds, exact_rounds, growth = wide.gain(x), 0, 0, 1
+    while True:
         index, crowded = _choose(wide, gain, members, growth)
-        rough = rough and crowded and round_ < _MOST_ROUGH_ROUNDS
+        rough, rounds = rough and crowded and rounds < _MOST_ROUGH_ROUNDS, rounds + 1
         found = wide.solve(index, gather(x, index), rough, steps)
         steps, alive = steps + found.iterations, has_answer(found.status)
         if index.shape[1] == n:
@@ -80,7 +79,6 @@ def solve_by_working_sets(wide: Wide, x: Tensor, rough: bool) -> Results:
         exact_rounds += 1
         doublings = exact_rounds // _ROUNDS_TO_DOUBLE + int(steps.max()) // _STEPS_TO_DOUBLE
         growth = 2 ** min(doublings, 20)
-    raise AssertionError
 
 
 def spread(values: Tensor, index: Tensor, n: int) -> Tensor:
@@ -105,7 +103,7 @@ def _choose(wide: Wide, gain: Tensor, members: Tensor, growth: int) -> tuple[Ten
     fetch them back a round later.
     """
     support, n = gain == torch.inf, gain.shape[1]
-    if wide.shares_set(support, members):
+    if wide.shares_set(support):
         gain, support, members = gain.amax(0, True), support.any(0, True), members.any(0, True)
     members = members | support
     counts = torch.stack([support, members, (gain > 0) & ~members, gain.isnan()]).sum(2)
