@@ -1,5 +1,7 @@
 """A penalty on a linear image of `x`."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -77,7 +79,7 @@ class BoundedGroups(GroupL1):
     def faults(self) -> dict[Status, Tensor]:
         return L1(self.mu, self.lower, self.upper).faults()
 
-    def least_subgradient(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> None:
+    def least_subgradient(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Any:
         return None
 
     def subgradient(self, u: Tensor, v: Tensor, step: Tensor) -> Tensor:

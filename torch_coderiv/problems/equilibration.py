@@ -42,9 +42,11 @@ def constraint_scale(given: Statement, scale: Tensor) -> Tensor:
     """The scale of `z` that gives each row of `C` unit norm, for this scale of `x`."""
     count = len(scale) if given.C.shared else len(given.f.q)
     inverse = scale.reciprocal().expand(count, -1)
-    squares, tiny = given.C.squares.mv(inverse), torch.finfo(scale.dtype).tiny
-    squares = torch.where(squares > tiny**0.75, squares, inverse.amax(1, keepdim=True))
-    return given.h.pooled_diagonal(squares).reciprocal()
+    squares, tiny = (
+        given.h.pooled_diagonal(given.C.squares.mv(inverse)),
+        torch.finfo(scale.dtype).tiny,
+    )
+    return torch.where(squares > tiny**0.75, squares, inverse.amax(1, keepdim=True)).reciprocal()
 
 
 def _column_scales(C: Operator, diagonal: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ...batch import dot, inf_norm, two_norm
+from ...tolerances import precision
 from ..spectral import Reflections
 from .base import Cone, Spectrum, singular_vectors
 
@@ -74,13 +75,11 @@ class RuledCone(Cone):
         return inside | (self.dual_margin(-u) >= 0) | (inf_norm(u) == 0), inside.to(u.dtype)
 
     def project(self, u: Tensor) -> Tensor:
-        plain, kept, point, size, rho = self._root(u)
-        p = self.ruling(rho).p
-        return torch.where(plain, u * kept, size * dot(point, p).clamp(min=0) * p)
+        plain, kept, point, size, (p, *_) = self._root(u)
+        return torch.where(plain, u * kept, size * dot(point, p) * p)
 
     def spectrum(self, u: Tensor) -> Spectrum:
-        plain, kept, point, _, rho = self._root(u)
-        p, n, _, p_turn, n_turn = self.ruling(rho)
+        plain, kept, point, _, (p, n, _, p_turn, n_turn) = self._root(u)
         of_ray, of_normal = ((dot(point, v) * turn).abs() for v, turn in ((p, p_turn), (n, n_turn)))
         across = (of_ray / (of_ray + of_normal)).nan_to_num(0)
         values = torch.cat([torch.ones_like(across), torch.zeros_like(across), across], -1)
@@ -126,8 +125,9 @@ class RuledCone(Cone):
         root = torch.cat([torch.stack(gradients, -1) / psi[..., None, :], own, bend[..., None]], -1)
         return root, torch.cat([torch.ones_like(psi), c.sqrt(), torch.zeros_like(c[..., :1])], -1)
 
-    def _root(self, u: Tensor) -> tuple[Tensor, ...]:
-        """What `on_axes` gives, `u` at unit size or else a harmless point, that size, and `rho`."""
+    def _root(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Ruling]:
+        """What `on_axes` gives, `u` at unit size or else a harmless point, that size, and the
+        ruling at the root. A projection that is zero but for rounding keeps nothing."""
         plain, kept = self.on_axes(u)
         size = inf_norm(u.detach()).masked_fill(plain, 1)
         point = torch.where(plain, 1 + torch.arange(3, device=u.device) // 2, u / size)
@@ -135,7 +135,9 @@ class RuledCone(Cone):
             rho = self.estimate(point)
         for step in range(_NEWTON_STEPS):  # Each of the last two doubles the orders that are right.
             rho = self._newton_step(point, rho if step == _NEWTON_STEPS - 1 else rho.detach())
-        return plain, kept, point, size, rho
+        terms = point * (ruling := self.ruling(rho)).p
+        vanishes = terms.sum(-1, keepdim=True) <= precision(u.dtype).noise * inf_norm(terms)
+        return plain | vanishes, kept * plain, point, size, ruling
 
     def _newton_step(self, u: Tensor, rho: Tensor) -> Tensor:
         p, n, w, p_turn, n_turn = self.ruling(rho)

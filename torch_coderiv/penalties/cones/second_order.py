@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ...batch import dot, two_norm
+from ...tolerances import precision
 from ..base import safe_sqrt
 from ..spectral import Reflections
 from .base import Cone, Spectrum, whole_number
@@ -36,12 +37,13 @@ class SecondOrderCone(Cone):
         t, v = split(u)
         norm = safe_sqrt(dot(v, v))
         on_boundary = torch.cat([norm, v], -1) * (1 + t / torch.where(norm > 0, norm, 1)) / 2
-        return torch.where(norm <= -t, 0, torch.where(norm < t, u, on_boundary))
+        return torch.where(_is_polar(t, norm), 0, torch.where(norm < t, u, on_boundary))
 
     def spectrum(self, u: Tensor) -> Spectrum:
         t, v = split(u)
-        outer, inner = ((end > 0).to(u.dtype) for end in (t + two_norm(v), t - two_norm(v)))
-        return _spectrum(v, outer, inner, ((1 + t / two_norm(v)) / 2).nan_to_num(0).clamp(0, 1))
+        norm = two_norm(v)
+        outer, inner = (~_is_polar(t, norm)).to(u.dtype), (norm < t).to(u.dtype)
+        return _spectrum(v, outer, inner, outer * ((1 + t / norm) / 2).nan_to_num(0).clamp(0, 1))
 
     def axis(self, like: Tensor) -> Tensor:
         return torch.eye(1, like.shape[-1], dtype=like.dtype, device=like.device)
@@ -83,6 +85,11 @@ def scaling_point(s: Tensor, m: Tensor) -> tuple[Tensor, Tensor]:
     s_root, m_root = _determinant(s).sqrt(), _determinant(m).sqrt()
     s, m = s / s_root, m / m_root
     return (m + _mirrored(s)) / (2 + 2 * dot(s, m)).sqrt(), m_root / s_root
+
+
+def _is_polar(t: Tensor, norm: Tensor) -> Tensor:
+    """Whether the projection is zero but for rounding."""
+    return norm + t <= precision(t.dtype).noise * norm
 
 
 def _spectrum(v: Tensor, outer: Tensor, inner: Tensor, across: Tensor) -> Spectrum:

@@ -125,7 +125,10 @@ def _factor(s: Tensor) -> Tensor:
 
 
 def _eigenvectors(X: Tensor) -> tuple[Tensor, Tensor]:
-    """With a hair below zero for zero. torch would raise for a matrix that is not finite."""
+    """With a hair below zero for any that is lost in the rounding of the most negative. torch
+    would raise for a matrix that is not finite."""
     values, V = torch.linalg.eigh(X.nan_to_num(0, 0, 0))
-    values = values.masked_fill(values == 0, -(precision(X.dtype).tiny ** 0.25))
+    levels = precision(X.dtype)
+    rounding = levels.noise * (-values[..., :1]).relu()
+    values = values.masked_fill(values.abs() <= rounding, -(levels.tiny**0.25))
     return values + 0 * X.sum(-1), V
