@@ -94,7 +94,9 @@ class SaddleSystem:
         right, levels = self.system.condense(rhs), precision(self.pivot.dtype)
         v, error = _solve(self.first, self.pivot, right, tol)
         # A direction with half the digits that were asked for is worth no other factorisation.
-        goal = max(levels.flat, 8 * data_eps) if tol is None else min(tol**0.5, _USABLE)
+        goal = levels.flat if tol is None else min(tol**0.5, _USABLE)
+        if tol is None and 8 * data_eps > goal and not self.is_regular:
+            goal = 8 * data_eps
         for form, regularization in self.fallbacks:
             if not len(problems := indices_where(error > goal)):
                 break
