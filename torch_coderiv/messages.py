@@ -2,6 +2,8 @@
 
 import inspect
 import warnings
+from collections.abc import Callable
+from contextvars import ContextVar
 
 from torch import Tensor
 
@@ -36,10 +38,16 @@ _CAUSES = {
     Status.NOT_FINITE: "the function or its gradient is NaN or inf. Check x0 and args.",
 }
 
+# While a layer solves a problem that it has translated, this gives the causes in its user's words.
+translator: ContextVar[Callable[[Solution], dict[Status, str]] | None] = ContextVar(
+    "translator", default=None
+)
+
 
 def describe_failures(solution: Solution, tol: float, causes: dict[Status, str] = _CAUSES) -> str:
     """Say how many problems failed, why, and what to try."""
-    lines = []
+    lines, own = [], translator.get()
+    causes = causes | own(solution) if own else causes
     for status, explanation in _EXPLANATIONS.items():
         failed = solution.status == int(status)
         if count := int(failed.sum()):

@@ -1,163 +1,145 @@
-"""CVXPY's canonical form of a problem. All that rests on CVXPY's private parts is in this file."""
+"""CVXPY's canonical form of a problem, which it makes for the solver SCS."""
 
-from collections.abc import Sequence
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
-from cvxpy.utilities import scopes
 
 from .entries import CONSTANT, OFFSET, Entries
+from .written import Written, quadratic_scope
 
-_CONES = {
-    "SOC": "a second-order cone, as norm(x, 2) or a square in a constraint does",
-    "ExpCone": "an exponential cone, as exp, log and entr do (tc.Smooth may take the objective)",
-    "PSD": "a semidefinite cone",
-    "SvecPSD": "a semidefinite cone",
-}
-_ELSEWHERE = "This layer solves QPs and LPs only: use cvxpylayers."
+AT_LEAST_ZERO, ZERO, SECOND_ORDER, EXPONENTIAL, POWER, SEMIDEFINITE = range(6)
+# What is known of each constraint: the `kind` of its cone, with that one's `size` and `alpha`; its
+# place among the multipliers if it is `wanted`; and its `origin` among the user's. Else those are -1.
+_LABEL = np.dtype(
+    [("kind", int), ("size", int), ("alpha", float), ("wanted", int), ("origin", int)]
+)
+
+
+def labelled(count: int, kind: int, size: int = 1, alpha: float = 0.0) -> np.ndarray:
+    """The labels of so many constraints."""
+    return np.full(count, np.array((kind, size, alpha, -1, -1), _LABEL))
 
 
 @dataclass(frozen=True)
 class Program:
-    """Minimise `x'Px / 2 + q'x`. The `constraints` are zero if `equal`, and else at least zero.
+    """Minimise `x'Px / 2 + q'x`, with the `constraints` in the cones that their `labels` name.
 
-    Attributes:
-        wanted: For each constraint, its place among the multipliers that are returned, or -1.
-        outputs: All that is returned, from `x` and then those multipliers, in rows of C order.
+    `outputs` is all that is returned, from `x` and then the multipliers, in rows of C order.
     """
 
     P: Entries
     q: Entries
     constraints: Entries
-    equal: np.ndarray
-    wanted: np.ndarray
+    labels: np.ndarray
     outputs: Entries
 
-    def keeping(self, rows: np.ndarray) -> "Program":
-        """With only these constraints."""
-        constraints = self.constraints.take(rows)
-        return replace(
-            self, constraints=constraints, equal=self.equal[rows], wanted=self.wanted[rows]
-        )
-
     def replacing(
-        self, rows: np.ndarray, new: Entries | None = None, equal: bool = False
+        self, rows: np.ndarray, new: Entries | None = None, labels: Any = ()
     ) -> "Program":
         """Without these constraints, and with any `new` ones."""
-        rest = self.keeping(np.setdiff1d(np.arange(len(self.equal)), rows))
-        if new is None:
-            return rest
-        return replace(
-            rest,
-            constraints=rest.constraints.above(new),
-            equal=np.r_[rest.equal, np.full(new.rows, equal)],
-            wanted=np.r_[rest.wanted, np.full(new.rows, -1)],
-        )
+        kept = np.setdiff1d(np.arange(len(self.labels)), rows)
+        constraints, rest = self.constraints.take(kept), self.labels[kept]
+        if new is not None:
+            constraints, rest = constraints.above(new), np.r_[rest, labels]
+        return replace(self, constraints=constraints, labels=rest)
 
 
-def canonicalise(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> Program:
+def canonicalise(given: Written) -> Program:
     """`source` counts through the parameters' entries, in C order.
 
     Each variable and each parameter is stated as an equality of its own. Those rows show where
     CVXPY has put it, whatever its attributes, and are then dropped.
     """
-    duals = {v.id: c for c in _checked(problem, parameters, variables) for v in c.dual_variables}
-    anchor, leaves = cp.Variable(), [*parameters, *(v for v in variables if v.id not in duals)]
+    duals = {v.id: (c, k) for c in given.constraints for k, v in enumerate(c.dual_variables)}
+    anchor = cp.Variable()
+    leaves = *given.parameters, *(v for v in given.variables if v.id not in duals)
     markers = {v.id: 0 * anchor == cp.reshape(v, v.size, order="C") for v in leaves}
-    form, renamed = _form(problem, list(markers.values()))
-    ends, n = np.cumsum([c.size for c in form.constraints]), form.x.size
-    places = {
-        c.id: np.arange(end - c.size, end) for c, end in zip(form.constraints, ends, strict=True)
-    }
+    form, none = _Form(given.objective, [*given.constraints, *markers.values()]), np.zeros(0, int)
+    (m, n), labels, A = (form.spread.shape[1], form.n), form.labels, form.program.A
 
-    def rows_of(constraint: Any) -> np.ndarray:
-        return places[renamed.get(constraint.id, constraint.id)]
-
-    m, none = int(ends[-1]), np.zeros(0, int)
-    sources = _sources(
-        form.A, n * m + np.concatenate([none, *(rows_of(markers[p.id]) for p in parameters)])
-    )
-    constraints, outputs = _entries(form.A, sources, m, n), _entries(None, sources, 0, 0)
-    wanted = np.full(m, -1)
-    for v in variables:
+    of_parameters = np.concatenate([none, *(form.rows(markers[p.id]) for p in given.parameters)])
+    sources = _sources(A, n * m + of_parameters)  # Equalities come first, and so keep their rows.
+    constraints = _entries(A, sources, m, n).combined(form.spread)
+    outputs = _entries(None, sources, 0, 0)
+    for v in given.variables:
         if v.id in duals:
-            rows = rows_of(duals[v.id]).reshape(v.shape, order="F").ravel()
-            wanted[rows] = rows
-            part = Entries(
-                np.arange(v.size), n + rows, 0 * rows + CONSTANT, np.ones(v.size), v.size
-            )
+            rows, factors = form.dual(*duals[v.id])
+            labels["wanted"][rows], every = rows, np.arange(v.size)
+            part = Entries(every, n + rows, 0 * rows + CONSTANT, factors, v.size)
         else:
-            part = constraints.take(rows_of(markers[v.id]))
+            part = constraints.take(form.rows(markers[v.id]))
         outputs = outputs.above(part)
-    equal = np.concatenate([np.full(c.size, type(c).__name__ == "Zero") for c in form.constraints])
-    P, q = _entries(form.P, sources, n, n), _entries(form.q[:n], sources, n, 0)
-    program = Program(P, q, constraints, equal, wanted, outputs)
-    return program.replacing(np.concatenate([none, *map(rows_of, markers.values())]))
+    by_id = {c.id: c for c in given.constraints}
+    for place, key in enumerate(given.texts):
+        labels["origin"][form.rows(by_id[key]) if key in by_id else none] = place
+    P, q = _entries(form.program.P, sources, n, n), _entries(form.cost[:n], sources, n, 0)
+    program = Program(P, q, constraints, labels, outputs)
+    return program.replacing(np.concatenate([none, *map(form.rows, markers.values())]))
 
 
-def _form(problem: Any, markers: list[Any]) -> tuple[Any, dict[int, int]]:
-    """CVXPY's parametrised program, with the `markers`, and its names for the constraints."""
-    rules = [*problem.constraints, *markers]
-    objective = type(problem.objective)(_with_plain_forms(problem.objective.expr, rules))
-    marked = cp.Problem(objective, rules)
-    if not marked.is_dpp(quad_form_dpp="qp"):
-        rule = "DPP" if problem.is_dcp() else "DCP, and so not DPP"
-        raise ValueError(f"The problem is not {rule}. See problem.is_dpp().")
-    with scopes.quad_form_dpp_scope():  # It admits `quad_form(x, Parameter)`.
-        data, chain, _ = marked.get_problem_data(cp.CLARABEL)
-    form, renamed = data["param_prob"], chain.compose_constr_id_map()
-    for kind in {type(c).__name__ for c in form.constraints} - {"Zero", "NonNeg"}:
-        raise ValueError(f"The problem needs {_CONES.get(kind, f'the cone {kind}')}. {_ELSEWHERE}")
-    return form, renamed
+class _Form:
+    """CVXPY's parametrised `program`. `spread` takes its rows to those that have the `labels`, where
+    a semidefinite matrix has all of its entries.
+
+    To learn where a constraint has gone, CVXPY is given multipliers that are their rows' numbers.
+    """
+
+    def __init__(self, objective: Any, constraints: list[Any]) -> None:
+        try:
+            with quadratic_scope():
+                data, chain, inverse = cp.Problem(objective, constraints).get_problem_data(
+                    cp.SCS, enforce_dpp=True, solver_opts={}
+                )
+        except cp.SolverError as error:
+            raise ValueError("The problem's variables must be continuous") from error
+        self.program, self.n = data["param_prob"], data["param_prob"].x.size
+        self.cost = self.program.q if hasattr(self.program, "q") else self.program.c
+        self.labels, self.spread = _cones(data["dims"])
+        # For each of its rows, one of those that it is spread to, and the factor between them.
+        self.chosen, shares = self.spread.argmax(0), self.spread.max(0).toarray().ravel()
+        result = {"x": np.zeros(self.n), "info": defaultdict(int, status_val=1)}
+        self.probes = [
+            chain.invert(result | {"y": y / shares}, inverse).dual_vars
+            for y in (np.ones(len(shares)), np.arange(len(shares)))
+        ]
+
+    def rows(self, constraint: Any) -> np.ndarray:
+        """Those whose multipliers are the constraint's."""
+        return self._read(*[probe.get(constraint.id, []) for probe in self.probes])[0]
+
+    def dual(self, constraint: Any, place: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each entry of that dual variable, a row and the factor of its multiplier."""
+        if constraint.id not in self.probes[0]:
+            raise ValueError(f"CVXPY gives no dual value for {constraint}")
+        copies = constraint.copy(), constraint.copy()
+        for copy, probe in zip(copies, self.probes, strict=True):
+            copy.save_dual_value(probe[constraint.id])
+        return self._read(*[copy.dual_variables[place].value for copy in copies])
+
+    def _read(self, ones: Any, numbers: Any) -> tuple[np.ndarray, np.ndarray]:
+        factors = np.ravel(ones).astype(float)
+        rows = np.ravel(numbers) / np.where(factors == 0, 1, factors)
+        return self.chosen[rows.round().astype(int)], factors
 
 
-def _checked(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> list[Any]:
-    """Refuse what cannot be translated. Returns the constraints."""
-    if not isinstance(problem, cp.Problem):
-        raise TypeError(f"problem must be a cvxpy.Problem, got {type(problem).__name__}")
-    if others := [type(p).__name__ for p in parameters if not isinstance(p, cp.Parameter)]:
-        raise TypeError(
-            f"parameters must be a flat list of cvxpy.Parameter, got a {others[0]} in it. Their "
-            "values are given when the layer is called."
-        )
-    needed, listed = ({p.id: p for p in group} for group in (problem.parameters(), parameters))
-    if needed.keys() != listed.keys() or len(listed) < len(parameters):
-        missing, other = (
-            [p.name() for k, p in a.items() if k not in b]
-            for a, b in ((needed, listed), (listed, needed))
-        )
-        raise ValueError(
-            "parameters must list each of the problem's parameters once. "
-            f"Missing: {missing}. Not in the problem: {other}."
-        )
-    known = {v.id for v in problem.variables()}
-    known |= {v.id for c in problem.constraints for v in c.dual_variables}
-    if unknown := [str(v) for v in variables if getattr(v, "id", None) not in known]:
-        raise ValueError(f"{unknown} are neither variables of the problem nor its dual variables")
-    is_complex = any(v.is_complex() for v in (*problem.variables(), *parameters))
-    if is_complex or problem.is_mixed_integer():
-        raise ValueError(
-            "The problem's variables must be real and continuous, and its parameters real"
-        )
-    return problem.constraints
-
-
-def _with_plain_forms(expression: Any, rules: list[Any]) -> Any:
-    """A QP's `quad_form` may have no parameter in its first argument. Each that has gets a variable
-    in its place, whose definition joins the `rules`. So do the constraints of an indicator."""
-    if isinstance(expression, cp.transforms.indicator):
-        rules += expression.args
-        return cp.Constant(0.0)
-    if not (expression.args and expression.parameters()):
-        return expression
-    args = [_with_plain_forms(v, rules) for v in expression.args]
-    if isinstance(expression, cp.QuadForm) and args[0].parameters() and args[0].is_affine():
-        rules.append((variable := cp.Variable(args[0].shape)) == args[0])
-        args[0] = variable
-    return expression.copy(args)
+def _cones(dims: Any) -> tuple[np.ndarray, Any]:
+    """The labels and the matrix `spread`. SCS lists a triangle, times the root of 2 off the diagonal."""
+    first = [labelled(dims.zero, ZERO), labelled(dims.nonneg, AT_LEAST_ZERO)]
+    first += [labelled(size, SECOND_ORDER, size) for size in dims.soc]
+    matrices = [labelled(order**2, SEMIDEFINITE, order**2) for order in dims.psd]
+    last = [labelled(3 * dims.exp, EXPONENTIAL, 3), *[labelled(3, POWER, 3, v) for v in dims.p3d]]
+    blocks = [scipy.sparse.eye(sum(map(len, part))) for part in (first, last)]
+    for order in dims.psd:
+        (i, j), places = np.triu_indices(order), np.zeros((order, order), int)
+        places[i, j] = places[j, i] = np.arange(len(i))
+        values = np.where(np.eye(order), 1, 0.5**0.5).ravel()
+        blocks.insert(-1, scipy.sparse.coo_array((values, (np.arange(order**2), places.ravel()))))
+    spread = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
+    return np.concatenate([*first, *matrices, *last]), spread
 
 
 def _sources(tensor: Any, rows: np.ndarray) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,24 +14,35 @@ from ...inputs.shapes import joined
 from ...inputs.values import common_type
 from ...tolerances import widest_dtype
 from ..arguments import chosen, describe_options
+from .explanations import Legend, explaining
 from .model import Model
 from .zero_weights import has_zero_weight, solve_at_zero_weights
 
 
+class CvxpySolution(NamedTuple):
+    """The layer's `variables`, and for each problem the rest, as in a `Solution`."""
+
+    variables: tuple[Tensor, ...]
+    status: Tensor
+    converged: Tensor
+    iterations: Tensor
+    residual: Tensor
+
+
 class CvxpyLayer(nn.Module):
-    """A QP or an LP that is written in CVXPY, called as the layer of cvxpylayers is.
+    """A convex problem that is written in CVXPY, called as the layer of cvxpylayers is.
 
     It maps a tensor for each of the `parameters` to a tuple with a tensor for each of the
     `variables`. A tensor with more dimensions than its parameter is a batch, and batches broadcast.
     Making the layer needs the extra `cvxpy`; calling or loading it does not.
 
     Args:
-        problem: A `cvxpy.Problem` that is DPP, and needs no cone.
+        problem: A `cvxpy.Problem` that is DPP.
         parameters: All of its parameters, in the order in which the layer takes them.
-        variables: Variables of the problem, or a constraint's `dual_variables[0]`.
+        variables: Variables of the problem, or of its constraints' `dual_variables`.
         solver: Has no effect, nor have `verbose`, `canon_backend` and `solver_args`.
-        gp: Must be false.
-        on_failure: As in `solve`, and so is `smoothing`.
+        gp: Whether it is a geometric program: DGP, where it would else be DCP.
+        on_failure: As in `solve`, and so are `smoothing`, `tol` and `max_iter`.
 
     Example:
         ```python
@@ -48,6 +59,10 @@ class CvxpyLayer(nn.Module):
 
     # The sign of each parameter that may weight a cost with variables of its own, by its place.
     signs: dict[int, int] = {}  # noqa: RUF012
+    # Those of `Written`.
+    logged: tuple[int, ...] = ()
+    exponents: tuple[bool, ...] = ()
+    legend: Legend | None = None
 
     @public
     def __init__(
@@ -63,41 +78,64 @@ class CvxpyLayer(nn.Module):
         *,
         on_failure: OnFailure = "raise",
         smoothing: float = 0,
+        tol: float | None = None,
+        max_iter: int | None = None,
     ) -> None:
         super().__init__()
-        self.options = chosen(on_failure=on_failure, smoothing=smoothing)
-        if gp:
-            raise ValueError("A geometric program needs exponential cones: use cvxpylayers.")
+        self.options = chosen(
+            on_failure=on_failure, smoothing=smoothing, tol=tol, max_iter=max_iter
+        )
         for name, given in (("parameters", parameters), ("variables", variables)):
             if not isinstance(given, list | tuple):
                 raise TypeError(f"{name} must be a list or a tuple, got {type(given).__name__}")
         try:
             from .translation import translate
+            from .written import read_problem
         except ImportError as error:
             raise ImportError("CvxpyLayer needs: pip install 'torch_coderiv[cvxpy]'") from error
+        written = read_problem(problem, parameters, variables, gp)
         with torch.inference_mode(False):  # Or its constants could not be used in training.
-            self.maps, self.signs = translate(problem, parameters, variables)
+            self.maps, self.signs, origins = translate(written)
+        self.logged, self.exponents = written.logged, written.exponents
+        self.legend = Legend.of(parameters, list(written.texts.values()), origins)
         self.inputs = [(p.name(), tuple(map(int, p.shape))) for p in parameters]
         self.shapes = [tuple(map(int, v.shape)) for v in variables]
 
     def forward(
-        self, *values: Any, solver_args: dict[str, Any] | None = None, warm_start: bool = False
-    ) -> tuple[Tensor, ...]:
-        """The solution for these values of the parameters. The keywords have no effect."""
+        self,
+        *values: Any,
+        full_output: bool = False,
+        solver_args: dict[str, Any] | None = None,
+        warm_start: bool = False,
+    ) -> Any:
+        """The variables for these values of the parameters. With `full_output`, a named tuple of
+        `variables`, `status`, `converged`, `iterations` and `residual`. The other keywords have no
+        effect."""
         inputs, batch, dtype, device = self._flattened(values)
         like = torch.empty(0, dtype=widest_dtype(device), device=device)
         narrow = [v.is_floating_point() and v.dtype.itemsize < like.dtype.itemsize for v in inputs]
-        model = Model(self.maps, [v.to(like) for v in inputs], narrow, like, batch, self.options)
-        outputs: Any = self.maps["outputs"]
-        if has_zero_weight(model, self.signs):
-            point = solve_at_zero_weights(model, self.signs)
-        else:
-            point = model.solve(model.data(), any(terms.place for terms in outputs.terms))
-        found = outputs(point, like).to(dtype)
-        parts = found.split([math.prod(shape) for shape in self.shapes], -1)
-        return tuple(
-            v.reshape(batch + shape).clone() for v, shape in zip(parts, self.shapes, strict=True)
+        inputs = [v.to(like) for v in inputs]
+        inputs += [inputs[place].log() for place in self.logged]
+        narrow += [narrow[place] for place in self.logged]
+        model, outputs = (
+            Model(self.maps, inputs, narrow, like, batch, self.options),
+            self.maps["outputs"],
         )
+        with explaining(model, self.legend):
+            if has_zero_weight(model, self.signs):
+                point, solution = solve_at_zero_weights(model, self.signs)
+            else:
+                with_duals = any(terms.place for terms in outputs.terms)  # type: ignore[union-attr]
+                point, solution = model.solve(model.data(), full_output or with_duals)
+        parts = outputs(point, like).split([math.prod(shape) for shape in self.shapes], -1)
+        if self.exponents:
+            parts = [v.exp() if log else v for v, log in zip(parts, self.exponents, strict=True)]
+        each = zip(parts, self.shapes, strict=True)
+        variables = tuple(v.reshape(batch + shape).to(dtype, copy=True) for v, shape in each)
+        if not full_output:
+            return variables
+        counts = solution.status, solution.converged, solution.iterations
+        return CvxpySolution(variables, *counts, solution.residual.to(dtype))
 
     def _flattened(
         self, values: Sequence[Any]

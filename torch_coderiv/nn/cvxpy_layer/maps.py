@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ...batch import broadcast
 from ...operators import Sparse
+from ...penalties import Cone, PowerCone
 
 
 class Numbers(nn.Module):
@@ -90,6 +91,19 @@ class SparseMap(nn.Module):
         values = self.values(inputs, like)
         rows, columns = (v.expand_as(values) for v in self.index.to(like.device))
         return Sparse(values, rows, columns, self.shape)
+
+
+class ConeMap(nn.Module):
+    """The constraint that `matrix @ x + offset` is in a `cone`. A power cone's `alpha` is apart."""
+
+    def __init__(self, cone: Cone, alpha: np.ndarray, matrix: nn.Module, offset: AffineMap) -> None:
+        super().__init__()
+        self.cone, self.alpha, self.matrix, self.offset = cone, Numbers(alpha), matrix, offset
+
+    def forward(self, inputs: Sequence[Tensor], like: Tensor) -> tuple[Cone, Any, Tensor]:
+        """As in `AffineMap`."""
+        cone = PowerCone(self.alpha.like(like)) if self.cone.parameters else self.cone
+        return cone, self.matrix(inputs, like), self.offset(inputs, like)
 
 
 def places_in(map_: nn.Module) -> list[int]:

@@ -1,6 +1,5 @@
 """A translated problem at some values of its parameters."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -8,12 +7,21 @@ from torch import Tensor
 
 from ...inputs import Term, solve_problem
 from ...losses import Loss
+from ...operators import Dense, Sparse
 from ...penalties import L1, Box
 from ...tolerances import WIDENING
 from .maps import places_in
 
-_DATA = "A", "b", "weights", "l2", "Q", "q", "mu", "lower", "upper", "G", "h", "E", "e", "D", "nu"
+_OF_LOSS = "A", "b", "weights", "l2", "Q", "q"
+_DATA = *_OF_LOSS, "mu", "lower", "upper", "G", "h", "E", "e", "D", "d", "T", "nu"
 _COSTS = "weights", "l2", "Q", "q", "mu", "nu"
+_OPTIONS = (
+    ("method", "auto"),
+    ("tol", None),
+    ("max_iter", None),
+    ("on_failure", "raise"),
+    ("smoothing", 0),
+)
 _NAMES = "a constraint's factor", *["a constraint's side"] * 4
 
 
@@ -48,27 +56,37 @@ class Model(NamedTuple):
             crossed = (gap > 0) & (gap <= rounding)
             met = data["upper"].detach() + (data["lower"] - data["lower"].detach())
             data["lower"] = torch.where(crossed, met, data["lower"])  # Each keeps its derivative.
+        if "T" in data:
+            T = data["T"] if isinstance(data["T"], Sparse) else Dense(data["T"])
+            data["q"] = data["q"] + T.rmv(data["nu"])
         return data
 
-    def solve(self, data: dict[str, Any], with_duals: bool, *more: Term) -> Sequence[Tensor]:
-        """`x`, and `with_duals` the multipliers of `G`, `E`, `D` and then of any `more` terms."""
-        first = "b" if "b" in data else "q"
-        data = data | {first: data[first].expand(*self.batch, -1)}
-        f = Loss(**{name: data.get(name) for name in _DATA[:6]}, data_eps=self._eps("Q"))
-        bounds = data.get("lower"), data.get("upper")
-        g = L1(data["mu"], *bounds) if "mu" in data else Box(*bounds)
+    def constraints(self, data: dict[str, Any]) -> list[Term]:
+        """Those of `G`, of `E`, and of the cones."""
         terms = []
         for name, side in (("G", "h"), ("E", "e")):
             if name in data:
                 box = Box(data[side] if name == "E" else None, data[side])
                 sizes = self._sizes(side) if any(self.narrow) else None
                 terms.append(Term(box, data[name], None, _NAMES, sizes, self._eps(name)))
+        for map_ in self.maps["cones"] if "cones" in self.maps else ():  # noqa: SIM401
+            cone, C, offset = map_(self.inputs, self.like)
+            terms.append(Term(cone, C, offset, _NAMES[: 2 + len(cone.parameters)]))
+        return terms
+
+    def solve(self, data: dict[str, Any], complete: bool, *more: Term) -> tuple[list[Tensor], Any]:
+        """`x`, and if it is to be `complete` the multipliers of the constraints, of `D` and then of
+        any `more` terms; and also the `Solution` in that case."""
+        first = "b" if "b" in data else "q"
+        data = data | {first: data[first].expand(*self.batch, -1)}
+        f = Loss(**{name: data.get(name) for name in _OF_LOSS}, data_eps=self._eps("Q"))
+        bounds, terms = (data.get("lower"), data.get("upper")), self.constraints(data)
+        g = L1(data["mu"], *bounds) if "mu" in data else Box(*bounds)
         if "D" in data:
-            terms.append(Term(L1(data["nu"]), data["D"], names=_NAMES))
-        failure = self.options.get("on_failure", "raise")
-        options = "auto", None, None, failure, self.options.get("smoothing", 0)
-        found = solve_problem(f, g, [*terms, *more], None, options, with_duals)
-        return [found.x, *getattr(found, "multipliers", ())] if with_duals else [found]
+            terms.append(Term(L1(data["nu"]), data["D"], data.get("d"), _NAMES))
+        options = tuple([self.options.get(name, default) for name, default in _OPTIONS])
+        found = solve_problem(f, g, [*terms, *more], None, options, complete)
+        return [found.x, *getattr(found, "multipliers", ())] if complete else [found], found
 
     def _eps(self, name: str) -> float:
         """The rounding unit of the inputs on which this part depends, if that is not its own."""

@@ -1,19 +1,37 @@
 """From a CVXPY problem to the named maps that the layer holds."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import nn
 
-from .canonical import canonicalise
+from ...penalties import Cone, ExponentialCone, PowerCone, SecondOrderCone, SemidefiniteCone
+from .canonical import AT_LEAST_ZERO, EXPONENTIAL, POWER, SECOND_ORDER, ZERO, canonicalise
 from .entries import CONSTANT, OFFSET, Entries
-from .maps import AffineMap, SparseMap, Terms, places_in
+from .maps import AffineMap, ConeMap, SparseMap, Terms
 from .reduction import Reduced, reduce
+from .written import Written
 
 # A matrix is sparse if it has more entries than this, and under this share of them are used.
 _DENSE_ENTRIES, _SPARSE_SHARE = 2**16, 1 / 16
+
+
+class Translation(NamedTuple):
+    """What the layer holds. A map has the name of its part of the problem, and an absent one is left
+    out. `outputs` takes `x`, and then the multipliers of the constraints if any are wanted.
+
+    Attributes:
+        signs: As in `CvxpyLayer`.
+        origins: For each constraint, each lower bound and each upper one, its place among the user's
+            constraints, or -1.
+    """
+
+    maps: nn.ModuleDict
+    signs: dict[int, int]
+    origins: np.ndarray
 
 
 class _Builder:
@@ -25,12 +43,17 @@ class _Builder:
     def vector(self, entries: Entries, absent: Any = 0.0) -> AffineMap:
         return self.affine(entries, entries.row, np.zeros(entries.rows) + absent)
 
-    def matrix(self, entries: Entries, dense: bool = False) -> nn.Module:
+    def is_sparse(self, entries: Entries) -> bool:
+        entries, size = entries.linear, entries.rows * len(self.live)
+        used = np.unique(entries.row.astype(np.int64) * (self.live[-1:] + 1) + entries.column)
+        return size > _DENSE_ENTRIES and len(used) <= _SPARSE_SHARE * size
+
+    def matrix(self, entries: Entries, sparse: bool | None = None) -> nn.Module:
         entries, shape = entries.linear, (entries.rows, len(self.live))
         flat = entries.row.astype(np.int64) * shape[1] + np.searchsorted(self.live, entries.column)
-        (places, target), size = np.unique(flat, return_inverse=True), shape[0] * shape[1]
-        if dense or size <= _DENSE_ENTRIES or len(places) > _SPARSE_SHARE * size:
+        if not (self.is_sparse(entries) if sparse is None else sparse):
             return self.affine(entries, flat, np.zeros(shape))
+        places, target = np.unique(flat, return_inverse=True)
         return SparseMap(self.affine(entries, target, np.zeros(len(places))), places, shape)
 
     def owners(self, entries: Entries) -> np.ndarray:
@@ -48,17 +71,11 @@ class _Builder:
         return AffineMap(constant, terms)
 
 
-def translate(
-    problem: Any, parameters: Sequence[Any], variables: Sequence[Any]
-) -> tuple[nn.ModuleDict, dict[int, int]]:
-    """The maps, and `CvxpyLayer.signs`. A map has the name of its part of the problem, and an
-    absent one is left out.
-
-    `outputs` takes `x`, and then the multipliers of `G` and of `E` if any are wanted.
-    """
-    reduced = reduce(canonicalise(problem, parameters, variables))
-    build, program = _Builder([p.size for p in parameters], reduced.live), reduced.program
-    maps, live = _objective(reduced, build), reduced.live
+def translate(given: Written) -> Translation:
+    """CVXPY's multipliers are those of `-row <= 0` and `-row == 0`, and minus those of a cone."""
+    reduced = reduce(canonicalise(given))
+    build, program = _Builder([p.size for p in given.parameters], reduced.live), reduced.program
+    maps, live, labels = _objective(reduced, build), reduced.live, program.labels
     if len(reduced.mu.row):
         maps["mu"] = build.vector(reduced.mu.take(live))
     for name, bounded, absent in zip(
@@ -68,21 +85,48 @@ def translate(
             maps[name] = build.vector(
                 getattr(reduced, name).take(live), np.where(bounded[live], 0, absent)
             )
-    # CVXPY's multipliers are those of `-row <= 0` and of `-row == 0`.
-    blocks = np.flatnonzero(~program.equal), np.flatnonzero(program.equal)
-    for rows, (matrix, side) in zip(blocks, (("G", "h"), ("E", "e")), strict=True):
-        if len(rows):
-            maps[matrix] = build.matrix(program.constraints.take(rows, -1.0))
-            maps[side] = build.vector(program.constraints.offset.take(rows))
-    if reduced.kinks.rows:
-        maps["D"], maps["nu"] = build.matrix(reduced.kinks), build.vector(reduced.kink_weights)
-    _link_idle_parameters(maps, len(parameters))
-    wanted = [
-        program.wanted[rows] + program.q.rows * (program.wanted[rows] >= 0) for rows in blocks
-    ]
-    maps["outputs"] = _outputs(program.outputs, [live, *[v for v in wanted if len(v)]])
-    signs, of_weights = _weights(reduced, build, parameters)
-    return nn.ModuleDict(maps | of_weights), signs
+    # The solver stacks these matrices, so the zeros of a small one would fill a sparse stack.
+    sparse, cones = build.is_sparse(program.constraints.above(reduced.kinks)) or None, []
+    kinds = np.unique(labels[["kind", "size"]])
+    blocks = [np.flatnonzero(labels[["kind", "size"]] == kind) for kind in kinds]
+    for (kind, size), rows in zip(kinds.tolist(), blocks, strict=True):
+        matrix = build.matrix(program.constraints.take(rows, 1.0 if kind > ZERO else -1.0), sparse)
+        offset = build.vector(program.constraints.offset.take(rows))
+        if kind > ZERO:
+            cones.append(ConeMap(_cone(kind, size), labels["alpha"][rows[::size]], matrix, offset))
+        else:
+            maps |= (
+                {"G": matrix, "h": offset} if kind == AT_LEAST_ZERO else {"E": matrix, "e": offset}
+            )
+    maps |= {"cones": nn.ModuleList(cones)} if cones else {}
+    maps |= _kinks(reduced, build, sparse)
+    _link_idle_parameters(maps, len(given.parameters))
+
+    n, outputs = program.q.rows, program.outputs
+    of_cones = np.isin(outputs.column - n, labels["wanted"][labels["kind"] > ZERO])
+    outputs = replace(
+        outputs, value=np.where(of_cones & (outputs.column >= n), -1, 1) * outputs.value
+    )
+    wanted = [np.where(labels["wanted"][v] < 0, -1, labels["wanted"][v] + n) for v in blocks]
+    maps["outputs"] = _outputs(outputs, [live, *wanted])
+    signs, of_weights = _weights(reduced, build, given.parameters)
+    origins = np.concatenate([*[labels["origin"][v] for v in blocks], *reduced.origins[:, live]])
+    return Translation(nn.ModuleDict(maps | of_weights), signs, origins)
+
+
+def _cone(kind: int, size: int) -> Cone:
+    if kind in (EXPONENTIAL, POWER):
+        return ExponentialCone() if kind == EXPONENTIAL else PowerCone(0.5)
+    return SecondOrderCone(size) if kind == SECOND_ORDER else SemidefiniteCone(math.isqrt(size))
+
+
+def _kinks(reduced: Reduced, build: _Builder, sparse: bool | None) -> dict[str, nn.Module]:
+    """The cost `sum(nu * (|D x + d| + T x))`."""
+    kinks, maps = reduced.kinks, {}
+    if kinks.rows:
+        maps = {"D": build.matrix(kinks, sparse), "nu": build.vector(reduced.kink_weights)}
+    maps |= {"d": build.vector(kinks.offset)} if len(kinks.offset.row) else {}
+    return maps | ({"T": build.matrix(reduced.tilts)} if len(reduced.tilts.row) else {})
 
 
 def _weights(
@@ -108,7 +152,7 @@ def _weights(
 
 def _link_idle_parameters(maps: dict[str, Any], count: int) -> None:
     """One that only adds a constant to the objective still gets its gradient of zero."""
-    used = {place for map_ in maps.values() for place in places_in(map_)}
+    used = {v.place for map_ in maps.values() for v in map_.modules() if isinstance(v, Terms)}
     for place in sorted(set(range(count)) - used):
         maps["q" if "q" in maps else "b"].terms.append(Terms(place, *np.zeros((3, 0))))
 
@@ -120,7 +164,7 @@ def _objective(reduced: Reduced, build: _Builder) -> dict[str, nn.Module]:
     if len(P.row) and squares.rows and (reduced.program.P.row == reduced.program.P.column).all():
         maps["l2"] = build.vector(P)
     elif len(P.row):
-        maps["Q"] = build.matrix(P, dense=squares.rows > 0)
+        maps["Q"] = build.matrix(P, False if squares.rows else None)
     if not reduced.is_fit:
         maps["q"] = build.vector(q.take(live))
     if not squares.rows:
@@ -132,7 +176,10 @@ def _objective(reduced: Reduced, build: _Builder) -> dict[str, nn.Module]:
     else:
         maps["weights"] = build.vector(weights)
     b = replace(squares.offset, value=-squares.offset.value)
-    return maps | {"A": build.matrix(squares, not reduced.is_fit), "b": build.vector(b)}
+    return maps | {
+        "A": build.matrix(squares, None if reduced.is_fit else False),
+        "b": build.vector(b),
+    }
 
 
 def _outputs(outputs: Entries, columns: list[np.ndarray]) -> AffineMap:

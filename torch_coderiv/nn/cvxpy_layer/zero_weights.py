@@ -6,7 +6,7 @@ grows, the term acts on the rest as a force: its gradient at the solution, times
 the multiplier which holds the rest in place while the term alone is minimised.
 """
 
-from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,8 +31,8 @@ def has_zero_weight(model: Model, signs: dict[int, int]) -> bool:
     return any(bool((v == 0).any()) for v in tracked)
 
 
-def solve_at_zero_weights(model: Model, signs: dict[int, int]) -> Sequence[Tensor]:
-    """As `Model.solve` with the multipliers."""
+def solve_at_zero_weights(model: Model, signs: dict[int, int]) -> tuple[list[Tensor], Any]:
+    """As `Model.solve` when it is complete."""
     fixed = [v.detach() for v in model.inputs]
     raised, others = list(fixed), list(model.inputs)
     for place, sign in signs.items():
@@ -41,13 +41,13 @@ def solve_at_zero_weights(model: Model, signs: dict[int, int]) -> Sequence[Tenso
         others[place] = torch.where(weight == 0, fixed[place], weight)
 
     quiet = model._replace(inputs=fixed, options={"on_failure": "ignore"})
-    (x,) = quiet.solve(quiet.data(), False)
+    (x,), _ = quiet.solve(quiet.data(), False)
     held = model.maps["costs"].magnitudes(fixed, model.like) > 0
     pins = Box(torch.where(held, x, -torch.inf), torch.where(held, x, torch.inf))
     term = Term(pins, model.maps["identity"](fixed, model.like), names=("x",) * 5)
-    _, *multipliers = quiet.solve(quiet.data(raised), True, term)
+    (_, *multipliers), _ = quiet.solve(quiet.data(raised), True, term)
     *changes, reaction = [(v - v.detach()).nan_to_num(0) for v in multipliers]
 
     data = model.data(others)  # A weight that is also in a constraint acts there as any input does.
-    x, *multipliers = model.solve(data | {"q": data.get("q", 0) - reaction}, True)
-    return [x, *[v + change for v, change in zip(multipliers, changes, strict=True)]]
+    (x, *multipliers), solution = model.solve(data | {"q": data.get("q", 0) - reaction}, True)
+    return [x, *[v + change for v, change in zip(multipliers, changes, strict=True)]], solution
