@@ -166,13 +166,10 @@ def test_a_stored_layer_needs_no_cvxpy(tmp_path):
 
 
 def test_refusals_name_their_cause():
-    x, y, k = cp.Variable(2), cp.Parameter(2), cp.Variable(2, integer=True)
+    x, y, k = cp.Variable(2), cp.Parameter(2, "y"), cp.Variable(2, integer=True)
     for message, cost, parameters, variables in [
-        ("second-order cone.*cvxpylayers", cp.norm(x - y), [y], [x]),
-        ("exponential cone.*cvxpylayers", cp.log_sum_exp(x - y), [y], [x]),
-        ("semidefinite cone", cp.lambda_max(cp.diag(x - y)), [y], [x]),
-        ("not DPP", cp.multiply(y, y) @ x, [y], [x]),
-        ("not DCP", -cp.norm1(x - y), [y], [x]),
+        ("not DPP, because of: y . y. Compute", cp.multiply(y, y) @ x, [y], [x]),
+        ("because of: minimize -.norm1.*not even DCP", -cp.norm1(x - y), [y], [x]),
         ("Missing", y @ x, [], [x]),
         ("neither", y @ x, [y], [k]),
         ("continuous", y @ k, [y], [k]),

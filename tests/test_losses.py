@@ -7,6 +7,7 @@ from support import (
     FORMS,
     assert_near,
     decades,
+    inf,
     nan,
     normal,
     tensor,
@@ -250,11 +251,39 @@ def test_a_weight_of_zero_keeps_its_own_gradient(loss):
 
 
 @pytest.mark.parametrize(
-    ("labels", "advice"), [([0, 1, 2], "class k of several"), ([1, -1, 1], r"\(y \+ 1\)")]
+    ("labels", "advice"),
+    [([0, 1, 2], "several classes"), ([1, -1, 1], r"\(y \+ 1\)"), ([1, 2, 2], "y == 2")],
 )
 def test_labels_out_of_range_get_advice(labels, advice):
     with pytest.raises(ValueError, match=advice):
         tc.solve(tc.Logistic(normal(3, 2), labels))
+
+
+@both_losses
+@pytest.mark.parametrize("terms", [False, True])
+def test_an_offset_is_a_column_whose_coefficient_is_one(loss, terms):
+    A, y, offset = tracked(normal(12, 3), uniform(2, 12), normal(2, 12))
+    budget = [tc.Composed(tc.Box(upper=0.1), torch.ones(1, 3, dtype=F64))] * terms
+
+    def layer(A, y, offset):
+        return tc.solve(loss(A, y, 0.1, offset=offset), tc.L1(0.05), *budget)[:3:2]
+
+    wide = loss(torch.cat([A.expand(2, -1, -1), offset[..., None]], 2), y, tensor([0.1] * 3 + [0]))
+    pinned = tc.L1(tensor([0.05] * 3 + [0]), tensor([-inf] * 3 + [1]), tensor([inf] * 3 + [1]))
+    right = tc.solve(
+        wide, pinned, *[tc.Composed(tc.Box(upper=0.1), tensor([[1, 1, 1, 0]]))] * terms
+    )
+    assert_near(layer(A, y, offset)[0], right.x[:, :3])
+    assert_near(layer(A, y, offset)[1], right.objective)
+    assert gradcheck(layer, (A, y, offset), fast_mode=True, check_forward_ad=True)
+    assert gradgradcheck(layer, (A, y, offset), fast_mode=True)
+
+
+def test_an_exposure_of_zero_needs_a_weight_of_zero():
+    ones, counts, offset = torch.ones(3, 1, dtype=F64), tensor([3, 0, 5]), tensor([1, 0, 3]).log()
+    assert_near(tc.solve(tc.Poisson(ones, counts, offset=offset, weights=[1, 0, 1])).x.exp(), [2])
+    with pytest.raises(tc.SolveError, match="offset holds inf"):
+        tc.solve(tc.Poisson(ones, counts, offset=offset))
 
 
 @both_losses

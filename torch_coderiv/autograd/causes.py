@@ -118,6 +118,7 @@ def _arguments(given: Statement[Loss], spec: Spec) -> Named:
     if f.traceable:
         yield from ((name, M and _row_sums(M, like), False) for name, M in (("A", f.A), ("Q", f.Q)))
         named = {"b" if f.quadratic else "y": f.b, "q": f.q, "l2": f.l2, "weights": f.weights}
+        named["offset"] = f.offset
         yield from ((name, v, False) for name, v in named.items())
     yield "x0", given.x0, False
     for name, v in zip(g.parameters, parameters_of(g), strict=True):

@@ -31,7 +31,7 @@ from .transposition import transpose
 # fields of `P` for `x` and then for `z`, and the problem's leaves. Its operator has a fixed
 # number of arguments, as the batching in gradcheck cannot take a list.
 _FACE = 8
-_OWN, _SLOTS = 4 + 2 * _FACE, 39
+_OWN, _SLOTS = 4 + 2 * _FACE, 40
 
 
 def solve_newton(spec: Spec, model: Statement[Loss], faces: list[Face], rhs: Point) -> Point:

@@ -44,6 +44,7 @@ class Leaves(NamedTuple):
     weights: Any
     l2: Any
     q: Any
+    offset: Any
     d: Any
     side_terms: Any
     g: Sequence[Any]
@@ -157,8 +158,8 @@ class Spec:
                     {"layout": self.cones} if kind is Conic else part.rest,
                     **dict(zip(kind.parameters, own, strict=True)),
                 )
-        (g, h, A, Q, C), (x0, b, weights, l2, q, d, side_terms) = built, leaves[:VECTORS]
-        f = self.loss(A, b, weights, l2, Q, q, valid, self.data_eps, self.autocast_eps)
+        (g, h, A, Q, C), (x0, b, weights, l2, q, offset, d, side_terms) = built, leaves[:VECTORS]
+        f = self.loss(A, b, weights, l2, Q, q, valid, self.data_eps, self.autocast_eps, offset)
         return Statement(f, g, C, h, d, x0, self.constraint_eps, side_terms)
 
     def batch(self, flat: Sequence[Any], *others: Tensor | None) -> Shape:
@@ -260,7 +261,7 @@ def parts_of(given: Statement[Loss]) -> tuple[Part | None, ...]:
 def leaves_of(given: Statement[Loss]) -> list[Any]:
     """The problem's tensors, in the order of `Leaves`."""
     f = given.f
-    flat = [given.x0, f.b, f.weights, f.l2, f.q, given.d, given.side_terms]
+    flat = [given.x0, f.b, f.weights, f.l2, f.q, f.offset, given.d, given.side_terms]
     for g in (given.g, given.h):
         for name in g.parameters if g else ():
             flat.append(getattr(g, name))

@@ -11,8 +11,8 @@ from ..losses import Loss
 
 # A call's values begin with these. The parameters of `g` follow, and then for each term its `C`,
 # offset, side terms and parameters.
-X0, A, B, WEIGHTS, L2, Q, COST = range(7)
-OF_LOSS, OF_TERM = 7, 3
+X0, A, B, WEIGHTS, L2, Q, COST, OFFSET = range(8)
+OF_LOSS, OF_TERM = 8, 3
 
 
 class Term(NamedTuple):

@@ -74,7 +74,8 @@ def read_call(
         refuse_penalty(g)
     if type(g) is Simplex and g.upper is not None:
         g = CappedSimplex(g.total, g.upper)
-    names, matrices = ["x0", "A", target, "weights", "l2", "Q", "q", *g.parameters], [A, Q]
+    names, matrices = ["x0", "A", target, "weights", "l2", "Q", "q", "offset", *g.parameters], [A, Q]
+    values.append(getattr(f, "offset", None))
     for name in g.parameters:
         values.append(getattr(g, name))
     if progress is not None:
@@ -149,13 +150,13 @@ def drafted(call: Call, conversions: Sequence[tuple[int, Callable[[Any], Any]]])
     values, terms = list(call.values), []
     for place, convert in conversions:
         values[place] = convert(values[place])
-    x0, *of_loss = values[:OF_LOSS]
+    x0, *of_loss, offset = values[:OF_LOSS]
     g = call.g.replace(**dict(zip(call.g.parameters, values[OF_LOSS:], strict=False)))
     for term, first in zip(call.terms, call.matrices[2:], strict=True):
         (C, d, side_terms), own = values[first : first + OF_TERM], values[first + OF_TERM :]
         penalty = term.penalty.replace(**dict(zip(term.penalty.parameters, own, strict=False)))
         terms.append(Term(penalty, C, d, term.names, side_terms))
-    return Draft(call.loss(*of_loss), g, terms, x0)
+    return Draft(call.loss(*of_loss, offset=offset), g, terms, x0)
 
 
 def finished(draft: Draft, steps: Sequence[Callable[[Draft], Draft]]) -> Statement[Loss]:

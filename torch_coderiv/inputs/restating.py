@@ -47,7 +47,7 @@ def without_dropped_rows(draft: Draft) -> Draft:
     """With zeros for whatever is not finite in a row that has no weight."""
     A, b, weights = draft.f.A, draft.f.b, draft.f.weights
     dropped = (weights == 0).expand(*weights.shape[:-1], A.shape[0])
-    b = torch.where(dropped & ~b.isfinite(), 0, b)
+    b, offset = (v if v is None else v.where(v.isfinite() | ~dropped, 0) for v in (b, draft.f.offset))
     if not isinstance(A, MatrixFree):
         # A matrix that the batch shares stays shared, so there the row must be dropped by all.
         kept = (~dropped).expand(*broadcast([dropped.shape[:-1], A.batch]), -1)
@@ -56,7 +56,7 @@ def without_dropped_rows(draft: Draft) -> Draft:
             dropped.gather(-1, indices[0].expand_as(values)) if indices else dropped[..., None]
         )
         A = A.entrywise(lambda v: v.masked_fill(dropped & ~v.isfinite(), 0))
-    return draft._replace(f=draft.f.replace(A=A, b=b))
+    return draft._replace(f=draft.f.replace(A=A, b=b, offset=offset))
 
 
 def with_caps(draft: Draft) -> Draft:

@@ -21,6 +21,7 @@ def check_shapes(call: Call, draft: Draft) -> list[str]:
         raise ValueError(f"Q must be square, got shape {(*f.Q.batch, *f.Q.shape)}")
     m, batch = matrix.shape[0], matrix.batch
     vectors = [(call.names[B], f.b, m), ("q", f.q, n), ("l2", f.l2, n), ("weights", f.weights, m)]
+    vectors.append(("offset", f.offset, m))
     vectors.append(("x0", draft.x0 if f.traceable else None, n + call.intercept))
     for name, own in zip(call.names[OF_LOSS:], g.parameters, strict=False):
         vectors.append((name, getattr(g, own), 1 if own in g.scalar_parameters else n))

@@ -28,6 +28,7 @@ class Loss(Batched):
             after every product, so that their NaNs reach no shared gradient.
         data_eps: The rounding unit with which `Q` was made, or zero if there is none.
         autocast_eps: As in `QuadraticForm`.
+        offset: What a generalized linear model adds to `A x`.
     """
 
     # Whether the Hessian is constant, and whether plain values and tensors say it all.
@@ -43,6 +44,7 @@ class Loss(Batched):
     valid: Tensor | None = None
     data_eps: float = 0.0
     autocast_eps: float = 0.0
+    offset: Any = None
 
     @staticmethod
     def value(u: Tensor, b: Tensor) -> Tensor:
@@ -117,16 +119,18 @@ class Loss(Batched):
             found["l2"] = -w * x
         if any(wanted.Q):
             found["Q"] = self.Q.pullback(torch.stack([half := w / -2, x]), torch.stack([x, half]))
-        if not (wanted.b or wanted.weights or any(wanted.A)):
+        if not (wanted.b or wanted.weights or wanted.offset or any(wanted.A)):
             return found
         change = self.image(w)
         if wanted.b:
             found["b"] = self.weighted(change)
-        if wanted.weights or any(wanted.A):
+        if wanted.weights or wanted.offset or any(wanted.A):
             u = self.predictions(x)
             slopes = self.slope(u, self.masked(self.b))
         if wanted.weights:
             found["weights"] = -slopes * change
+        if wanted.offset:
+            found["offset"] = -self.weighted(self.curved(u, change))
         if any(wanted.A):
             left = self.weighted(torch.stack([slopes, self.curved(u, change)]))
             found["A"] = self.A.pullback(-left, torch.stack([w, x]))

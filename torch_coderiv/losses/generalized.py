@@ -1,4 +1,4 @@
-"""Generalized linear models: `sum(weights * (cumulant(A x) - y A x))`, with an optional ridge."""
+"""Generalized linear models: `sum(weights * (cumulant(u) - y u))` for `u = A x + offset`."""
 
 import math
 from abc import abstractmethod
@@ -28,6 +28,7 @@ class GeneralizedLinear:
     """The arguments that `Logistic` and `Poisson` share."""
 
     checked: ClassVar[type["GeneralizedLinearLoss"]]
+    offset: Values | None = None  # An instance that an earlier release pickled has none.
 
     def __init__(
         self,
@@ -37,9 +38,10 @@ class GeneralizedLinear:
         *,
         weights: Values | None = None,
         intercept: bool = False,
+        offset: Values | None = None,
     ) -> None:
         self.intercept = checked_intercept(intercept)
-        self.A, self.y, self.l2, self.weights = A, y, l2, weights
+        self.A, self.y, self.l2, self.weights, self.offset = A, y, l2, weights, offset
 
 
 class GeneralizedLinearLoss(NonlinearLoss):
@@ -54,6 +56,10 @@ class GeneralizedLinearLoss(NonlinearLoss):
     def curvature(u: Tensor) -> Tensor:
         """The second derivative of each sample's loss."""
 
+    def advice(self) -> str:
+        """For a `y` that is out of range."""
+        return ""
+
     def curved(self, u: Tensor, change: Tensor) -> Tensor:  # type: ignore[override]
         return self.masked(self.curvature(u) * change)
 
@@ -63,7 +69,8 @@ class GeneralizedLinearLoss(NonlinearLoss):
         if for_step:
             slope = self.slope(u, y)
             curvature = curvature.maximum(slope.abs() / _LONGEST_PULL)
-            target = u - slope / curvature.clamp(min=torch.finfo(u.dtype).tiny)
+            image = u if self.offset is None else u - self.masked(self.offset)
+            target = image - slope / curvature.clamp(min=torch.finfo(u.dtype).tiny)
         return Loss(self.A, target, self.weighted(curvature), self.l2, valid=self.valid)
 
     def start(self, x0: Tensor | None) -> Tensor:
@@ -71,7 +78,7 @@ class GeneralizedLinearLoss(NonlinearLoss):
         outside = outside if self.weights is None else outside & (self.weights != 0)
         if outside.any():
             example = self.b.expand_as(outside)[outside][0].item()
-            raise ValueError(f"y must {self.requirement}, got {example:g}")
+            raise ValueError(f"y must {self.requirement}, got {example:g}.{self.advice()}")
         if x0 is None:
             return super().start(x0)
         x0 = x0.expand(*x0.shape[:-1], self.size)
@@ -83,7 +90,7 @@ class GeneralizedLinearLoss(NonlinearLoss):
 
     def predictions(self, x: Tensor) -> Tensor:
         """Zero times infinity is NaN, so a sample of weight zero is kept well short of overflow."""
-        u = self.image(x)
+        u = self.image(x) if self.offset is None else self.image(x) + self.masked(self.offset)
         if self.weights is None:
             return u
         size = torch.finfo(u.dtype).max ** _ROOM

@@ -27,12 +27,13 @@ class PoissonLoss(GeneralizedLinearLoss):
 
 
 class Poisson(GeneralizedLinear):
-    """`f(x) = sum(weights * (exp(Ax) - y * Ax)) + sum(l2 * x^2) / 2`.
+    """`f(x) = sum(weights * (exp(u) - y * u)) + sum(l2 * x^2) / 2`, for `u = Ax + offset`.
 
     Args:
         A: `(..., m, n)`, dense, sparse or a `LinearOperator`.
         y: `(..., m)`: counts, or any numbers that are not negative.
         l2: As in `LeastSquares`, and so are `weights` and `intercept`.
+        offset: Broadcasts against `(..., m)`: the logarithm of each sample's exposure.
     """
 
     checked = PoissonLoss

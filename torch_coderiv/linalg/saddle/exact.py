@@ -46,11 +46,19 @@ def solve_saddle(
             for_x, for_z, for_y = take(list(rhs), chosen)
             system = _system(*own, take(design, chosen), for_x)
             parts, error = system.solve((for_x, for_z, for_y), None, data_eps)
+            parts = _without_rounding(parts, *own[2])
             found = [put(whole, problems, part) for whole, part in zip(found, parts, strict=True)]
             failures += int((error > allowed).sum())
         return found, failures
 
     return solve_without_singletons(Q, C, reduced, rhs, solve)
+
+
+def _without_rounding(parts: Sequence[Tensor], on_x: Reduced, on_z: Reduced) -> Sequence[Tensor]:
+    """Where the constraints hold all of `x`, its `dx` is only the rounding of `dy`."""
+    (dx, dz, dy), eps = parts, precision(parts[0].dtype).eps
+    held = inf_norm(dx * on_x.scale.sqrt()) < eps * inf_norm(dy * on_z.scale.rsqrt())
+    return dx.masked_fill(held, 0), dz, dy
 
 
 def _system(

@@ -12,8 +12,8 @@ from .entries import CONSTANT, OFFSET, Entries
 from .written import Written, quadratic_scope
 
 AT_LEAST_ZERO, ZERO, SECOND_ORDER, EXPONENTIAL, POWER, SEMIDEFINITE = range(6)
-# What is known of each constraint: the `kind` of its cone, with that one's `size` and `alpha`; its
-# place among the multipliers if it is `wanted`; and its `origin` among the user's. Else those are -1.
+# What is known of each constraint: the `kind`, `size` and `alpha` of its cone; its place among the
+# multipliers if it is `wanted`; and its `origin` among the user's. Else the last two are -1.
 _LABEL = np.dtype(
     [("kind", int), ("size", int), ("alpha", float), ("wanted", int), ("origin", int)]
 )
@@ -82,8 +82,8 @@ def canonicalise(given: Written) -> Program:
 
 
 class _Form:
-    """CVXPY's parametrised `program`. `spread` takes its rows to those that have the `labels`, where
-    a semidefinite matrix has all of its entries.
+    """CVXPY's parametrised `program`. `spread` takes its rows to those that have the `labels`,
+    where a semidefinite matrix has all of its entries.
 
     To learn where a constraint has gone, CVXPY is given multipliers that are their rows' numbers.
     """
@@ -127,7 +127,7 @@ class _Form:
 
 
 def _cones(dims: Any) -> tuple[np.ndarray, Any]:
-    """The labels and the matrix `spread`. SCS lists a triangle, times the root of 2 off the diagonal."""
+    """The labels and `spread`. SCS lists a triangle, times the root of 2 off the diagonal."""
     first = [labelled(dims.zero, ZERO), labelled(dims.nonneg, AT_LEAST_ZERO)]
     first += [labelled(size, SECOND_ORDER, size) for size in dims.soc]
     matrices = [labelled(order**2, SEMIDEFINITE, order**2) for order in dims.psd]

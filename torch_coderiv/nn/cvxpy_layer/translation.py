@@ -20,13 +20,13 @@ _DENSE_ENTRIES, _SPARSE_SHARE = 2**16, 1 / 16
 
 
 class Translation(NamedTuple):
-    """What the layer holds. A map has the name of its part of the problem, and an absent one is left
-    out. `outputs` takes `x`, and then the multipliers of the constraints if any are wanted.
+    """What the layer holds. A map has the name of its part of the problem, and an absent one is
+    left out. `outputs` takes `x`, and then the multipliers of the constraints if any are wanted.
 
     Attributes:
         signs: As in `CvxpyLayer`.
-        origins: For each constraint, each lower bound and each upper one, its place among the user's
-            constraints, or -1.
+        origins: For each constraint, each lower bound and each upper one, its place among the
+            user's constraints, or -1.
     """
 
     maps: nn.ModuleDict
