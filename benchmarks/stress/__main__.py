@@ -169,7 +169,8 @@ def unmet_requirements(solvable: Results, invalid: Results, setting: Setting) ->
         f"solved in over {STEP_LIMIT} steps": total.slow,
     }
     if setting.is_default:
-        counts["unsolved beside a problem without an answer"] = neighbours.sound - neighbours.solved
+        unsolved = neighbours.sound - neighbours.solved - neighbours.undecided
+        counts["unsolved beside a problem without an answer"] = unsolved
     unmet = [f"{count} {what}" for what, count in counts.items() if count]
     if setting.is_default and total.solved + total.undecided < LEAST_SOLVED_SHARE * total.sound:
         unmet.append(f"only {(total.solved + total.undecided) / total.sound:.3%} solved")

@@ -2,7 +2,8 @@
 
 A model is written twice from one seed: for the layer, in units that may be far from one, and for
 Clarabel without them. Its answer is unique, and every rule holds at one point with room to spare.
-To add an atom, write a function of a `Writer`, and list it in `COSTS` or `RULES`.
+To add an atom, write a function of a `Writer`, and list it in `COSTS` or `RULES`, or in their
+conic counterparts.
 """
 
 from __future__ import annotations
@@ -23,6 +24,10 @@ from benchmarks.stress.written import BATCH_SIZE, FAILED, Case, Input
 UNIX_TIME = 1.7e9
 # Clarabel's answers then have about nine digits, which suits differences with this step.
 CLARABEL_STEP = 1e-4
+# With cones they have only about five, however small its tolerances.
+CONIC_STEP, CONIC_ROUGHNESS = 3e-3, 100
+_CONIC = {f"tol_{name}": 1e-11 for name in ("gap_abs", "gap_rel", "feas")}
+_CONIC |= {f"reduced_{name}": 1e-9 for name in _CONIC}
 _TIGHT = {f"tol_{name}": 1e-13 for name in ("gap_abs", "gap_rel", "feas")}
 _TIGHT |= {f"reduced_{name}": 1e-10 for name in _TIGHT}
 
@@ -36,12 +41,14 @@ class Style:
         dated: Whether it has a fit on Unix times.
         idle: Costs whose weights are parameters, and zero in some problems or in all.
         failing: Whether one problem has no answer.
+        conic: Whether it has costs and rules that need cones.
     """
 
     octaves: int = 0
     dated: bool = False
     idle: tuple[str, ...] = ()
     failing: bool = False
+    conic: bool = False
 
 
 class Writer:
@@ -139,6 +146,23 @@ COSTS: dict[str, Callable] = {
 }
 
 
+def symmetric(w: Writer):
+    half = cp.reshape(w.affine(4), (2, 2), order="C")
+    return (half + half.T) / 2
+
+
+CONIC_COSTS: dict[str, Callable] = {
+    "norm": lambda w: cp.norm(w.affine()),
+    "groups": lambda w: cp.sum(cp.norm(cp.reshape(w.affine(4), (2, 2), order="C"), axis=0)),
+    "power": lambda w: cp.sum(cp.power(cp.abs(w.affine()), 1.5)),
+    "exp": lambda w: cp.sum(cp.exp(w.affine() / 3)),
+    "logistic": lambda w: cp.sum(cp.logistic(w.affine())),
+    "log_sum_exp": lambda w: cp.log_sum_exp(w.affine(3)),
+    "entropy": lambda w: -cp.sum(cp.entr(w.z + 1)),
+    "lambda_max": lambda w: cp.lambda_max(symmetric(w)),
+}
+
+
 def bounds(w: Writer) -> list:
     lower, upper = (w.data("bound", w.inside + sign * w.room(w.n), 0.1) for sign in (-1, 1))
     return [w.z >= lower, w.z <= upper]
@@ -179,6 +203,20 @@ RULES: dict[str, Callable] = {
     "max": ball(cp.max),
     "pos": ball(lambda v: cp.sum(cp.pos(v))),
 }
+
+
+def power_cones(w: Writer) -> list:
+    room = w.z - w.inside + 1
+    return [cp.PowCone3D(room[0], room[1], w.data("floor", 0.5, 0.1), w.rng.uniform(0.2, 0.8))]
+
+
+CONIC_RULES: dict[str, Callable] = {
+    "norm": ball(cp.norm),
+    "squares": ball(cp.sum_squares),
+    "exp": ball(lambda v: cp.sum(cp.exp(v)) / v.size - 1),
+    "spectral": ball(lambda v: cp.sigma_max(cp.vstack([v, v[::-1]]))),
+    "power": power_cones,
+}
 # A model has at most one of these, which leaves it a feasible point in every problem.
 EQUALITIES = (equality, balance)
 
@@ -189,9 +227,15 @@ def write(w: Writer) -> tuple[cp.Problem, str | None]:
     anchor = rng.choice(list(ANCHORS))
     costs = [ANCHORS[anchor](w), *[dated_fit(w) for _ in range(style.dated)]]
     costs += [w.weighted(COSTS[name]) for name in rng.choice(list(COSTS), rng.integers(3))]
-    costs += [w.weighted(COSTS[name], zero=True) for name in style.idle]
+    costs += [w.weighted((COSTS | CONIC_COSTS)[name], zero=True) for name in style.idle]
     names = {*rng.choice(list(RULES), rng.integers(3)), *["bounds"] * int(anchor == "vertex")}
     rules = [rule for name in sorted(names) for rule in RULES[name](w)]
+    if style.conic:
+        costs += [
+            w.weighted(CONIC_COSTS[v]) for v in rng.choice(list(CONIC_COSTS), rng.integers(3))
+        ]
+        names = rng.choice(list(CONIC_RULES), rng.integers(1, 3), replace=False)
+        rules += [rule for name in names for rule in CONIC_RULES[name](w)]
     rules += EQUALITIES[rng.integers(len(EQUALITIES))](w) if rng.random() < 0.4 else []
     expected = rng.choice(["NOT_FINITE", "INFEASIBLE"]) if style.failing else None
     if expected == "INFEASIBLE":
@@ -206,7 +250,10 @@ def write(w: Writer) -> tuple[cp.Problem, str | None]:
 
 
 def by_clarabel(
-    problem: cp.Problem, parameters: Sequence[cp.Parameter], x: cp.Variable
+    problem: cp.Problem,
+    parameters: Sequence[cp.Parameter],
+    x: cp.Variable,
+    tolerances: dict = _TIGHT,
 ) -> Callable:
     """A `Case.reference`."""
 
@@ -216,7 +263,7 @@ def by_clarabel(
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                problem.solve(cp.CLARABEL, warm_start=False, **_TIGHT)
+                problem.solve(cp.CLARABEL, warm_start=False, **tolerances)
         except cp.SolverError:
             return None
         return x.value.copy() if problem.status.startswith("optimal") else None
@@ -230,16 +277,14 @@ def model(rng: Rng, n: int, style: Style) -> Case:
     problem, expected = write(given)
 
     def solve(*values: Tensor) -> tuple[Tensor, Tensor]:
-        """A layer tells its statuses only by raising."""
-        arguments = problem, given.parameters, [given.x]
-        try:
-            return tc.nn.CvxpyLayer(*arguments)(*values)[0], torch.zeros(BATCH_SIZE)
-        except tc.SolveError as error:
-            (x,) = tc.nn.CvxpyLayer(*arguments, on_failure="ignore")(*values)
-            return x, error.solution.status
+        layer = tc.nn.CvxpyLayer(problem, given.parameters, [given.x], on_failure="ignore")
+        found = layer(*values, full_output=True)
+        return found.variables[0], found.status
 
-    reference = by_clarabel(write(tame)[0], tame.parameters, tame.x)
-    return Case(given.inputs, solve, reference, given.units, CLARABEL_STEP, expected)
+    statement = write(tame)[0], tame.parameters, tame.x
+    reference = by_clarabel(*statement, _CONIC if style.conic else _TIGHT)
+    step, roughness = (CONIC_STEP, CONIC_ROUGHNESS) if style.conic else (CLARABEL_STEP, 1)
+    return Case(given.inputs, solve, reference, given.units, step, expected, roughness)
 
 
 def random_model(rng: Rng, n: int) -> Case:
@@ -262,5 +307,25 @@ def failing_model(rng: Rng, n: int) -> Case:
     return model(rng, n, Style(failing=True))
 
 
-SOLVABLE = (random_model, scaled_model, dated_model, zero_weight_model)
-INVALID = (failing_model,)
+def conic_model(rng: Rng, n: int) -> Case:
+    return model(rng, n, Style(conic=True))
+
+
+def awkward_conic_model(rng: Rng, n: int) -> Case:
+    idle = tuple(rng.choice(list(CONIC_COSTS), rng.integers(2)))
+    return model(rng, n, Style(octaves=int(rng.integers(16)), idle=idle, conic=True))
+
+
+def failing_conic_model(rng: Rng, n: int) -> Case:
+    return model(rng, n, Style(failing=True, conic=True))
+
+
+SOLVABLE = (
+    random_model,
+    scaled_model,
+    dated_model,
+    zero_weight_model,
+    conic_model,
+    awkward_conic_model,
+)
+INVALID = (failing_model, failing_conic_model)

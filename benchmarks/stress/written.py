@@ -54,6 +54,7 @@ class Case:
         reference: `units * x` for one problem's arrays, or `None` if it cannot tell.
         step: That of the differences, which suits the reference's accuracy.
         expected: The status of problem `FAILED`, if it has no answer.
+        roughness: How many times larger the reference's errors are than the allowances assume.
     """
 
     inputs: Sequence[Input]
@@ -62,6 +63,7 @@ class Case:
     units: np.ndarray | float = 1.0
     step: float = 1e-6
     expected: str | None = None
+    roughness: float = 1.0
     known: dict[bytes, np.ndarray | None] = field(default_factory=dict, repr=False)
 
     def answer(self, values: Sequence[np.ndarray], row: int) -> np.ndarray | None:
@@ -107,7 +109,9 @@ def judge(case: Case, dtype: torch.dtype, device: str = "cpu") -> Tally:
         name, expected = tc.Status(int(status[row])).name, case.expected if row == FAILED else None
         right = None if expected else case.answer(values, row)
         error = np.inf if right is None else (np.abs(found - right) / (1 + np.abs(right))).max()
-        counts, fault = verdict(name, expected, error <= ALLOWED[dtype])
+        counts, fault = verdict(
+            name, expected, error <= max(ALLOWED[dtype], case.roughness * ALLOWED[torch.float64])
+        )
         if right is None and not expected:
             counts, fault = {"sound": 1, "undecided": 1}, ""
         if "solved" in counts:
@@ -134,7 +138,7 @@ def _judge_gradients(
         d = direction(case.inputs[place], values[place], place)
         first, second = _differences(case, values, place, d, cotangents)
         found, right = (gradient * d).sum(), (first + second) / 2
-        allowed = ALLOWED_IN_SLOPES * (1 + abs(right))
+        allowed = ALLOWED_IN_SLOPES * case.roughness**0.5 * (1 + abs(right))
         is_smooth = bool(abs(first - second) <= allowed)
         is_wrong = not np.isfinite(found) or (is_smooth and abs(found - right) > 2 * allowed)
         line = f"the slope in {case.inputs[place].name} is {found:.6g} for {right:.6g}"

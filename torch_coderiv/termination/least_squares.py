@@ -72,7 +72,9 @@ def fit_error(given: Statement, point: Point) -> Tensor:
     terms = terms if f.cost is None else terms + f.cost.abs()
     if given.C is not None:
         gradient = gradient + given.C.rmv(point.y)
-        terms = terms + given.C.magnitudes.rmv(point.y.abs())
+        terms = terms + given.C.magnitudes.rmv(given.h.pooled_diagonal(point.y.abs()))
+    if given.C is not None and not isinstance(given.h, Polyhedral):
+        terms = terms.masked_fill(norms == 0, torch.inf)  # These have had the cones' own rule.
     dual = ratio(given.g.least_subgradient(x, gradient, x).abs(), terms)
     return inf_norm(dual).maximum(ratio(safe_norm(own - rho), size))
 
@@ -83,6 +85,8 @@ def is_well_conditioned(Q: Hessian, x: Tensor) -> bool:
         return True
     if not isinstance(Q.matrix, Dense) and (Q.ridge is None or not Q.matrix.dense):
         return False
+    if (outside := Q.diagonal(x) == 0).any():  # A variable that is not in the fit loses nothing.
+        Q = Q.replace(ridge=outside + (0 * x[:1] if Q.ridge is None else Q.ridge))
     (R, definite), root = inverse_factor(Q, x), Q.diagonal(x).sqrt()
     y = R.rmv(R.mv(probe(1, x.shape[1], x) * root)) * root
     return bool((definite & (inf_norm(y) <= MOST_CONDITION[x.dtype] / 100)).all())
