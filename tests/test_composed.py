@@ -20,7 +20,7 @@ def test_total_variation_by_each_sparse_solver(form, monkeypatch):
     if form != "fast":
         monkeypatch.setenv("TORCH_CODERIV_FAST", "0")
     if form in ("dense", "iterated"):
-        monkeypatch.setattr(system.ByBand, "fits", lambda _: False)
+        monkeypatch.setattr(system.ByBand, "fits", lambda *_: False)
         monkeypatch.setattr(system, "_DENSE_ORDER", 1000 * (form == "dense"))
     (y,) = tracked(normal(2, 6).repeat_interleave(30, 1) + normal(2, 180) / 5)
     f = tc.LeastSquares(scipy.sparse.eye(180, format="csr"), y)

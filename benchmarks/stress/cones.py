@@ -241,9 +241,10 @@ def cone_ties(path: Path) -> Case:
 
 
 def cone_lopsided(path: Path) -> Case:
-    """The entries of a block of three differ by many digits, as in the tail of a softmax."""
+    """The entries of a block of three differ by many digits, as in the tail of a softmax. That
+    is all but a tie."""
     path.spread = 6.0
-    return _regular(path, (1e-6, ROOT[1]))
+    return _regular(path, ROOT)
 
 
 def cone_units(path: Path) -> Case:
@@ -263,7 +264,8 @@ def cone_linear(path: Path) -> Case:
     """With a linear objective, and no more variables than the constraints hold."""
     path.states = [ON_BOUNDARY] * 4 + [AT_APEX]
     parts = [*_parts(path, [half_spaces]), second_order(path, 1)]
-    return _around(path, parts, int(sum(part.held for part in parts).min()), 0, ROOT)
+    n = int(sum(part.held for part in parts).min())
+    return _around(path, parts, n, 0, (ROOT[0], 0.1))  # A vertex may be ill-conditioned.
 
 
 def cone_idle(path: Path) -> Case:

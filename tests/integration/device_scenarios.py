@@ -32,6 +32,18 @@ def _second_derivative(A, b, mu):
     return torch.autograd.grad(loss_of(tc.lasso(A, b, mu)), mu, create_graph=True)[0]
 
 
+def _in_cones(Q, q, C, alpha):
+    """Each kind of cone, on rows of its own."""
+    cones = tc.SecondOrderCone(), tc.ExponentialCone(), tc.PowerCone(alpha), tc.SemidefiniteCone(2)
+    parts = zip(cones, C.split([3, 3, 3, 4]), strict=True)
+    terms = [tc.Composed(cone, rows, offset=0.1) for cone, rows in parts]
+    return tc.solve(tc.Quadratic(Q, q), None, *terms).x
+
+
+def _cone_as_g(Q, q, alpha):
+    return tc.solve(tc.Quadratic(Q, q), tc.PowerCone(alpha)).x
+
+
 def _chain(n):
     ones = torch.ones(n, dtype=torch.float64)
     Q = torch.diag(2 * ones) - torch.diag(ones[1:], 1) - torch.diag(ones[1:], -1)
@@ -53,6 +65,8 @@ def _scenario(layer, inputs, **options):
     return functools.partial(agrees_with_the_cpu, layer, inputs, **options)
 
 
+_CONES = definite(15), draw(2, 15, seed=1), draw(13, 15, seed=2) / 4, draw(1, seed=3).sigmoid()
+
 SCENARIOS = {
     **{name: _scenario(*case) for name, case in CASES.items() if not name.startswith("nn.")},
     **{
@@ -62,6 +76,8 @@ SCENARIOS = {
     },
     "smoothing": _scenario(*CASES["elastic"], smoothing=0.01),
     "smoothed rows": _scenario(*CASES["program"], smoothing=0.01),
+    "cones": _scenario(_in_cones, _CONES),
+    "cone as g": _scenario(_cone_as_g, (*_CONES[:2], _CONES[3])),
     "failures": _scenario(_failures, CASES["box"].inputs[:2]),
     "second derivative": _scenario(_second_derivative, CASES["lasso"].inputs),
     "wide": _scenario(lambda A, b: tc.lasso(A, b, 0.5), (draw(10, 1200) / 3, draw(10, seed=1))),

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..batch import inf_norm, not_finite, probe
 from ..losses import QuadraticForm
-from ..penalties import Penalty, Polyhedral
+from ..penalties import Conic, Penalty, Polyhedral
 from ..penalties.base import parameters_of
 from ..solution import OPEN, Status
 from ..tolerances import UNEVEN_DIAGONAL, Tolerances, precision
@@ -53,6 +53,9 @@ def set_up(given: Statement, tolerances: Tolerances, pin: bool = True) -> SetUp:
         status = _first_fault([*finite, *faults, (Status.NOT_CONVEX, diagonal < 0), *flat], f.q)
     origin = _nearest_to_zero(g, f.q, step := scale.reciprocal())
     sizes = most, largest_q or 1, least if least > 0 else 1
+    if isinstance(g, Conic):  # A projection spreads the rounding of `q` over a block, and on.
+        usual = typical([q_size * step.sqrt()]).nan_to_num(0)
+        q_size = g.pooled_diagonal(q_size).maximum(usual * scale.sqrt())
     scaling = _scaling(f, q_size, scale, pooled, step, origin, tolerances).replace(
         fits_float32=all(1 / _FLOAT32_RANGE < size < _FLOAT32_RANGE for size in sizes),
         diagonal=diagonal if not g.separable and most > UNEVEN_DIAGONAL * least else None,
