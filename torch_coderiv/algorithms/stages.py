@@ -10,6 +10,7 @@ from functools import partial
 
 from ..linalg import is_direct
 from ..methods.loop import Budget, Loop
+from ..penalties import Conic
 from ..problems import Constrained, Problem
 from ..tolerances import REFINABLE
 from . import dual, forms, kernel, starts
@@ -134,8 +135,14 @@ CONSTRAINED = (
     # It needs no feasible start, and few steps however degenerate the problem is.
     Stage(starts.embedded_interior_point, Budget(120, 40, 6, aim=_ON_FACE, near=1e-4)),
     replace(_POLISH, start=partial(_ON_OWN_FACE, thorough=True)),
-    # The face of a tail that decays is found a digit at a time.
-    Stage(starts.deep_interior_point, Budget(200, 40, 200), above=_unacceptable, from_best=True),
+    # The face of a tail that decays is found a digit at a time. Cones are judged in norm.
+    Stage(
+        starts.deep_interior_point,
+        Budget(200, 40, 200),
+        when=lambda problem, _: not isinstance(problem.h, Conic),
+        above=_unacceptable,
+        from_best=True,
+    ),
     _POLISH,
 )
 # With a definite `Q`, the dual is a Lasso with bounds. Its answer is exact unless that is singular.

@@ -77,9 +77,7 @@ class Constrained(Problem):
 
     def gaps(self, point: Point, beyond_rounding: bool) -> list[Tensor]:
         gap, noise = self.gap(point), precision(point.x.dtype).noise
-        return [
-            gap * (gap.abs() > noise * self.constraint_terms(point)) if beyond_rounding else gap
-        ]
+        return [gap * (gap.abs() > noise * self._own_terms(point)) if beyond_rounding else gap]
 
     def terms(self, point: Point) -> Tensor:
         of_constraints = self.C.magnitudes.rmv(self.h.pooled_diagonal(point.y.abs()))
@@ -87,8 +85,11 @@ class Constrained(Problem):
 
     def constraint_terms(self, point: Point) -> Tensor:
         """`|C| |x| + |d| + |z|`. Those of a group, which is turned as a whole, are shared."""
+        return self.h.pooled_diagonal(self._own_terms(point))
+
+    def _own_terms(self, point: Point) -> Tensor:
         terms = self.C.magnitudes.mv(point.x.abs()) + point.z.abs()
-        return self.h.pooled_diagonal(terms if self.d is None else terms + self.d.abs())
+        return terms if self.d is None else terms + self.d.abs()
 
     def objective_terms(self, point: Point) -> Tensor:
         """The sum of the magnitudes of the objective's terms. Without any, nothing can be lost."""
