@@ -41,13 +41,11 @@ def no_iteration(monkeypatch):
 
 
 @pytest.mark.parametrize(("lower", "upper"), [(-2.5, 2.5), (-inf, 2.2), (-2.2, inf), (None, None)])
-def test_a_mostly_free_batch_shares_its_factorisations(lower, upper, orders, either_path):
+def test_a_mostly_free_batch(lower, upper, either_path):
     Q = definite(400, digits=2)
     (q,), cotangent = tracked(-normal(24, 400) @ Q), normal(24, 400)
-    orders.clear()
     x = tc.box_qp(Q, q, lower, upper)
     x.backward(cotangent)
-    assert sum(order > 100 for order in orders) < 12  # Not even one for each second problem.
     lower, upper = (-inf, inf) if lower is None else (lower, upper)
     assert_qp_optimal(Q, q, x, lower, upper, 1e-13)
     free = (x > lower) & (x < upper)
@@ -55,7 +53,7 @@ def test_a_mostly_free_batch_shares_its_factorisations(lower, upper, orders, eit
     assert not q.grad[~free].any()
 
 
-def test_a_shared_inverse_takes_bounds_of_every_kind_at_once(either_path):
+def test_a_large_shared_matrix_takes_bounds_of_every_kind_at_once(either_path):
     Q, q = definite(400), normal(12, 400) / 4
     lower, upper = -2 - uniform(12, 400), 2 + uniform(400)
     lower[:, :50], upper[30:80], lower[:, 90:95], upper[90:95] = -inf, inf, 0.3, 0.3

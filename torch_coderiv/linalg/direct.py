@@ -1,6 +1,5 @@
 """Dense factors for a whole batch, in chunks that fit in memory."""
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -13,7 +12,6 @@ from ..operators import Hessian
 from .blocks import Block, FreeBlock, Woodbury
 from .qr import Orthogonal, QRBlock, WideQR
 from .reduced import Reduced
-from .shared import SchurBlock, shared_inverse
 
 # Up to this order, or this many entries in all, masking costs less than gathering.
 _MASKED_ORDER, _MASKED_ENTRIES = 12, 8192
@@ -54,11 +52,8 @@ class InChunks:
 def dense_factor(hessian: Hessian, reduced: Reduced, reuse: bool) -> InChunks:
     """Cholesky or QR factors of the free blocks, or of their Woodbury form."""
     free, plain_order = reduced.free, _plain_order(hessian, reduced)
-    forms: tuple[Form, Form] = FreeBlock, Woodbury
-    if isinstance(hessian.matrix, Orthogonal):
-        forms = QRBlock, WideQR
-    elif shared := shared_inverse(hessian, reduced):
-        forms, free = (functools.partial(SchurBlock, shared), Woodbury), ~free
+    by_qr = isinstance(hessian.matrix, Orthogonal)
+    forms: tuple[Form, Form] = (QRBlock, WideQR) if by_qr else (FreeBlock, Woodbury)
     buckets, m = _buckets(free, plain_order), hessian.design.shape[0] if hessian.design else 0
 
     def nbytes(k: int) -> int:

@@ -4,7 +4,6 @@ from torch import Tensor
 
 from .. import kernels, memory
 from ..operators import Dense, Gram, Hessian, Operator
-from .shared import may_share_inverse
 from .sparse import gram_entries
 
 # Beyond this order LAPACK is quicker, even after the blocks have been gathered and padded.
@@ -44,7 +43,5 @@ def solve_free_blocks(
     n, rank = rhs.shape[1], Q.rank
     order = n if n <= min(rank, _SMALL_ORDER) else int(free.count_nonzero(1).max())
     if order > min(rank, _LARGEST_ORDER):
-        return None
-    if order > _SMALL_ORDER and may_share_inverse(matrix, len(rhs), order):
         return None
     return module.solve(matrix.for_kernel(), free, Q.ridge, step, rhs, rhs.shape, order)
