@@ -183,12 +183,12 @@ def test_a_problem_that_never_nears_an_answer_holds_no_other_back():
 
 @both_losses
 def test_a_fit_on_few_columns_has_the_gradients_of_the_whole(loss, either_path):
-    A = normal(60, 400) / 2
-    data, found = (A, draw(loss, A / 10, 2), 3 + uniform(400), -uniform(400) / 9), []
-    for options in ({}, {"max_iter": 100}):  # A limit on the steps rules out the rounds.
+    A = normal(30, 2100) / 2
+    data, found = (A, draw(loss, A / 10, 2), 2 + uniform(2100), -uniform(2100) / 9), []
+    for form in (FORMS["dense"], FORMS["operator"]):  # An operator has no columns to choose.
         inputs = tracked(*data)
-        f, g = loss(*inputs[:2], 0.1, intercept=True), tc.L1(*inputs[2:])
-        x = tc.solve(f, g, **options).x
+        f, g = loss(form(inputs[0]), inputs[1], 0.1, intercept=True), tc.L1(*inputs[2:])
+        x = tc.solve(f, g).x
         found.append((x, *torch.autograd.grad(x.square().sum(), inputs)))
     assert 2 < found[0][0].count_nonzero() < 200
     for ours, theirs in zip(*found, strict=True):

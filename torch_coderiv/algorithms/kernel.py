@@ -13,7 +13,7 @@ from ..linalg.kernel import dense_entries
 from ..losses import QuadraticForm
 from ..methods.loop import Loop, State
 from ..operators import Dense
-from ..penalties import Polyhedral
+from ..penalties import L1, Polyhedral
 from ..problems import Point, Problem
 
 # A problem that has had this many steps is degenerate, and left to the interior-point method.
@@ -69,7 +69,7 @@ def solve_dense(
 def wide_design(f: QuadraticForm, g: Any) -> Dense | None:
     """`A`, if the kernel had better form the few rows of `A' A` that a Lasso needs."""
     A = f.hessian.design
-    if not (isinstance(A, Dense) and f.q.is_cpu and getattr(g, "mu", None) is not None):
+    if not (isinstance(A, Dense) and f.q.is_cpu and isinstance(g, L1)):
         return None
     (m, n), sharing = A.shape, -(-len(f.q) // len(A.data))
     return A if _WIDE_COLUMNS[0] < n <= _WIDE_COLUMNS[1] and 0 < 2 * sharing * m < n else None

@@ -14,10 +14,8 @@ from ..methods.results import Results
 from ..problems import Statement
 from ..solver import Job, solve, solve_barrier_problem
 from ..solver.proximal_newton import MOST_STEPS, Stopping, proximal_newton
-from ..solver.wide_fit import suits_working_sets
-from ..solver.working_set import solve_by_working_sets
+from ..solver.working_set import suits_working_sets
 from ..tolerances import Tolerances
-from .few_columns import WideModel
 from .spec import flat_statement
 
 # The residual that counts where rounding stops progress.
@@ -61,19 +59,9 @@ def solve_nonlinear(given: Statement, batch: Shape, job: Job, smoothing: float =
         exact = solve(model.replace(x0=start), Job.exact(model, own))
         return solve_barrier_problem(model, exact.best, smoothing) if smoothing else exact
 
-    def solved(problem: Statement, start: Tensor, warm: bool, steps: int | None = None) -> Results:
-        flat, stopping = start.reshape(math.prod(batch), -1), _stopping(f, job)
-        stopping = stopping if steps is None else stopping._replace(steps=steps)
-        return proximal_newton(_Flat(problem, batch), flat, warm, solve_model, stopping, job.show)
-
-    def solve_part(part: Statement, start: Tensor, rough: bool) -> Results:
-        return solved(part, start, not rough and bool(start.any()), 1 if rough else None)
-
-    plain = not (smoothing or job.show or given.C or options.max_iter is not None)
-    if plain and WideModel.suits(f, given.g, x):
-        start = given.g.project(x).reshape(-1, f.size)
-        return solve_by_working_sets(WideModel(f, given.g, batch, solve_part), start, rough=True)
-    return solved(given, x, x0 is not None and f.traceable)
+    problem, start = _Flat(given, batch), x.reshape(math.prod(batch), -1)
+    warm = x0 is not None and f.traceable
+    return proximal_newton(problem, start, warm, solve_model, _stopping(f, job), job.show)
 
 
 def _stopping(f: NonlinearLoss, job: Job) -> Stopping:

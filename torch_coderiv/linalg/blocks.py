@@ -49,9 +49,9 @@ class Packing:
     def restrict(self, reduced: Reduced) -> Reduced:
         """`reduced` on the packed coordinates, with the padding cut off from any coupling."""
         reduced = reduced if self.index is None else reduced.gathered(self.index)
-        P: Any = reduced.coupling
-        if not isinstance(P, ProxJacobian):  # With cones every coordinate is free.
+        if not isinstance(P := reduced.coupling, ProxJacobian):  # With cones, all are free.
             return reduced
+        assert P.direction is not None
         P = P.replace(diagonal=P.diagonal * self.valid, direction=self.valid * P.direction)
         return reduced.replace(coupling=P)
 

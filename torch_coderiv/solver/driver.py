@@ -16,8 +16,8 @@ from .presolve import in_working_form, presolve
 from .rewriting import without_offset
 from .staged import solve_by_stages
 from .verdict import judged
-from .wide_fit import solve_wide_fit, suits_working_sets
 from .widening import widened
+from .working_set import solve_wide_fit, suits_working_sets
 
 _UNSETTLED = Status.STALLED, Status.MAX_ITER
 # What a problem may be rewritten to once it has failed, and after which failures.
