@@ -9,6 +9,7 @@ nav:
   - examples.md
   - problems.md
   - constraints.md
+  - cones.md
   - losses.md
   - cvxpy.md
   - gradients.md
