@@ -61,12 +61,12 @@ class Conic(BoundedGroups):
         return self.onto_cones(super().prox(u, step))
 
     def subgradient(self, u: Tensor, v: Tensor, step: Tensor) -> Tensor:
-        """On a cone it is normal to `v`, which takes out the rounding of the largest entries."""
+        """On a cone it is normal to `v`. Where that is the larger, this takes out its rounding."""
 
         def normal(_: Cone, y: Tensor, z: Tensor) -> Tensor:
-            return y - z * (dot(y, z) / dot(z, z)).nan_to_num(0, 0, 0)
+            return y - z * (dot(y, z) / dot(y + z, y + z)).nan_to_num(0, 0, 0)
 
-        return by_cones(self.layout, None, normal, super().subgradient(u, v, step), v)
+        return by_cones(self.layout, None, normal, u - v, v) / step
 
     def jacobian(self, u: Tensor, step: Tensor) -> Spectral:  # type: ignore[override]
         return self.differentiable_jacobian(u, step).spectral()
@@ -147,7 +147,7 @@ def runs(layout: Layout, alpha: Tensor | None) -> Iterator[tuple[slice, Cone]]:
 def by_cones(
     layout: Layout, alpha: Any, function: Callable[..., Tensor], *vectors: Tensor
 ) -> Tensor:
-    """The first of the `vectors`, with `function(cone, *blocks of each)` on the entries of cones."""
+    """The first of the `vectors`, with `function(cone, *blocks of each)` on those of cones."""
     parts: list[Tensor] = []
     end = 0
     for part, cone in runs(layout, alpha):  # The batching in gradcheck cannot take a whole slice.

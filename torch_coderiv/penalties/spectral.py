@@ -29,7 +29,7 @@ class Basis(Batched, ABC):
 
 @dataclass(frozen=True, eq=False)
 class Reflections(Basis):
-    """Householder's, one for each of the unit `normals`. They cost no more than the block's size."""
+    """Householder's, one for each of the unit `normals`. Each costs as much as a vector."""
 
     normals: list[Tensor]
 

@@ -109,7 +109,7 @@ class Constrained(Problem):
 
     def tidied(self, point: Point) -> Point:
         """`y` becomes the subgradient of `h` at `z` that is nearest to it. Where that does not hold
-        `z` to a bound or a kink, `z` follows `C x`. In a cone or a group, both come from one prox."""
+        `z` to a bound or a kink, `z` follows `C x`. A cone or a group gets both from a prox."""
         h = self.h.flat()
         y, image = point.y.clamp(*h.subdifferential(point.z)), h.project(self.image(point.x))
         follows = h.free_at(point.z) & (y.clamp(*h.subdifferential(image)) == y)
