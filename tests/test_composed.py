@@ -15,13 +15,13 @@ def differences(n):
     return scipy.sparse.diags([-1.0, 1.0], [0, 1], (n - 1, n), format="csr")
 
 
-@pytest.mark.parametrize("form", ["fast", "band", "dense", "iterated"])
+@pytest.mark.parametrize("form", ["fast", "elimination", "dense", "iterated"])
 def test_total_variation_by_each_sparse_solver(form, monkeypatch):
     if form != "fast":
         monkeypatch.setenv("TORCH_CODERIV_FAST", "0")
-    if form in ("dense", "iterated"):
-        monkeypatch.setattr(system.ByBand, "fits", lambda *_: False)
-        monkeypatch.setattr(system, "_DENSE_ORDER", 1000 * (form == "dense"))
+    monkeypatch.setattr(system, "_SMALL_ORDER", 1000 * (form == "dense"))
+    if form == "iterated":
+        monkeypatch.setattr("torch_coderiv.linalg.elimination._LARGEST_REST", 0)
     (y,) = tracked(normal(2, 6).repeat_interleave(30, 1) + normal(2, 180) / 5)
     f = tc.LeastSquares(scipy.sparse.eye(180, format="csr"), y)
     solution = tc.solve(f, None, tc.Composed(tc.L1(0.7), differences(180)))

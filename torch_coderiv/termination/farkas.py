@@ -18,7 +18,7 @@ from ..solution import OPEN, Status
 from ..tolerances import FAR_OUT, RAY_MARGIN, precision
 
 # A projection may turn a coordinate towards its bound. The next one keeps it there.
-_MOST_PROJECTIONS = 5
+_MOST_PROJECTIONS = 8
 # It spreads this share of the rounding of the largest entry to the others.
 _SPREAD = 1e-2
 # An entry of a point that has run away is no part of the direction under this share.

@@ -56,7 +56,6 @@ class Condensed(Batched):
         on_z: What `h` adds to the whole Newton matrix, in those coordinates.
         dual_regularization: What is added to `c`.
         by_qr: Whether to factorise by QR.
-        sparse_C: The same as `C`, if that has been made dense.
     """
 
     Q: Hessian
@@ -71,7 +70,6 @@ class Condensed(Batched):
     on_z: Reduced
     dual_regularization: Tensor
     by_qr: bool
-    sparse_C: Operator | None = None
 
     @staticmethod
     def of(
@@ -97,9 +95,8 @@ class Condensed(Batched):
     def densified(self) -> "Condensed":
         """With dense matrices, and the rows of `C` turned."""
         Q, C = Hessian(as_dense(self.Q.matrix), self.Q.ridge), as_dense(self.C)
-        if not self.frame.rows:
-            return self.replace(Q=Q, C=C, sparse_C=None if self.C.dense else self.C)
-        C = Dense(by_rows(self.frame.into, C.block(None, None).mT).mT)
+        if self.frame.rows:
+            C = Dense(by_rows(self.frame.into, C.block(None, None).mT).mT)
         return self.replace(Q=Q, C=C, frame=Frame((), []))
 
     def image(self, dx: Tensor) -> Tensor:

@@ -126,11 +126,7 @@ class NormalEquations:
             count = max(len(rows), len(design))
             rows = torch.cat([rows.expand(count, -1, -1), design.expand(count, -1, -1)], 1)
         self.inverse, self.rows = system.free / diagonal, Dense(rows)
-        if system.sparse_C and rows.shape[1] == m:
-            weighted = (rows * self.inverse[:, None]).flatten(0, 1)
-            schur = system.sparse_C.mv(weighted).view(-1, m, m)
-        else:
-            schur = _weighted_square(rows, self.inverse)
+        schur = _weighted_square(rows, self.inverse)
         schur[:, :, :m] *= S[:, None]
         schur[:, :m] *= S[:, :, None]
         pivots = schur.diagonal(dim1=1, dim2=2)

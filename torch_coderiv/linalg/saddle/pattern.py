@@ -48,7 +48,7 @@ class Pattern:
         matrix: Any = system.Q.matrix
         (values, rows, columns), (m, n) = system.C.entries(), system.C.shape  # type: ignore[attr-defined]
         Q = (values[:0], rows[:0], rows[:0]) if isinstance(matrix, Diagonal) else matrix.entries()
-        self.Q, self.analyses = [v[Q[1] != Q[2]] for v in Q], dict[str, Any]()
+        self.Q, self.analyses = [v[Q[1] != Q[2]] for v in Q], dict[Any, Any]()
         self.turned, self.bordered = dict[int, Any](), dict[int, Any]()
         stays, places = torch.ones_like(rows, dtype=torch.bool), []
         for part, (own, basis) in enumerate(system.frame.parts()):

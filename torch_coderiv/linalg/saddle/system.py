@@ -1,5 +1,6 @@
 """Chooses a factorisation for the Newton system of a problem with constraints."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +11,13 @@ from ... import kernels, memory
 from ...batch import indices_where, inf_norm, probe, put, take
 from ...operators import Hessian, Operator
 from ...tolerances import MOST_CONDITION, precision
+from ..elimination import Elimination
 from ..reduced import Reduced
 from ..refinement import Regularized
 from .condensed import Condensed, Parts, RegularizedFactor
 from .dense import NormalEquations, SchurComplement
 from .pattern import fills_in
-from .sparse import ByBand, Iterated, SparseLDL, SparseLU
+from .sparse import Iterated, KernelLDL, KernelLU, SparseLDL, analysis
 
 # Enough for a stable factor of a singular matrix, and little enough for refinement to take out.
 # The second is for a matrix that is only ill-conditioned, whose smoothest modes the first hides.
@@ -24,11 +26,10 @@ _REGULARIZATIONS = {torch.float64: (1e-10, 1e-14, 1e-7), torch.float32: (1e-4, 1
 # Those of a rough system. A barrier's curvatures span so many digits that little may be added.
 _ROUGH_REGULARIZATIONS = _REGULARIZATIONS | {torch.float64: (1e-13, 1e-10, 1e-7)}
 # A direction with a larger relative error is of no use.
-_USABLE = 1e-4
-# Without a sparse factor, data with up to this many variables and constraints are made dense.
-_DENSE_ORDER = 6000
-# A band must have so many blocks to be worth the digits that it loses, or to be of any use.
-_NARROW, _WIDE = 16, 4
+_USABLE = 1e-6
+# Without a kernel, sparse data are made dense up to the first number of variables and constraints.
+# Up to the second they are if their sparse factor fails.
+_SMALL_ORDER, _DENSE_ORDER = 400, 3000
 # A sparse factor has about this many entries for each variable and each constraint.
 _SPARSE_FILL = 200
 # To gather an entry of a matrix costs as much as this many operations of a factorisation.
@@ -42,14 +43,9 @@ Form = Callable[[Condensed, float], RegularizedFactor]
 def factor_bytes(Q: Hessian, C: Operator, like: Tensor) -> int:
     """About what one problem's factor takes."""
     m, n = C.shape
-    if C.dense or not (kernels.load("quasi_definite", like) or not _fits_dense(Q, C)):
+    if C.dense or not (kernels.load("quasi_definite", like) or m + n > _DENSE_ORDER):
         return 4 * n * (m + min(n, 2 * (NormalEquations.order(Q, C) or n))) * like.itemsize
     return _SPARSE_FILL * (m + n) * like.itemsize
-
-
-def _fits_dense(Q: Hessian, C: Operator) -> bool:
-    (m, n), order = C.shape, NormalEquations.order(Q, C)
-    return m + n <= _DENSE_ORDER or (order is not None and 32 * order * n <= _DENSE_ORDER**2)
 
 
 class SaddleSystem:
@@ -72,18 +68,23 @@ class SaddleSystem:
         condensed = Condensed.of(Q, C, on_x, on_z, dual_regularization, by_qr)
         self.frame, (self.system, quick, accurate) = condensed.frame, _forms(condensed, rough)
         usual, *others = (_ROUGH_REGULARIZATIONS if rough else _REGULARIZATIONS)[condensed.D.dtype]
-        self.first, self.pivot = _factorised(self.system, quick, usual)
-        # Pivoting can fill a sparse factor, and more regularization often serves as well.
-        self.fallbacks = [(quick, others[-1])] if quick is SparseLDL else []
-        self.fallbacks += [] if accurate is quick else [(accurate, usual)]
-        self.fallbacks += [] if accurate is Iterated else [(accurate, v) for v in others]
+        self.quick, self.accurate = (quick, usual), (accurate, usual)
+        self.fallbacks = [] if accurate is Iterated else [(accurate, v) for v in others]
+        if accurate is not quick:  # For a sparse factor, more regularization often serves as well.
+            sooner = [(quick, others[-1])] if quick in (SparseLDL, KernelLDL) else []
+            self.fallbacks = [*sooner, self.accurate, *self.fallbacks]
         # Each is factorised once, for the problems that first need it.
         self.seconds: dict[Any, tuple[Tensor, tuple[Regularized, Tensor]]] = {}
+
+    @functools.cached_property
+    def first(self) -> tuple[Regularized, Tensor]:
+        """The matrix with its quickest factor, and that one's least pivots."""
+        return _factorised(self.system, *self.quick)
 
     @property
     def is_regular(self) -> bool:
         """Whether no problem's matrix is singular."""
-        return _is_regular(self.pivot)
+        return _is_regular(self.first[1])
 
     def solve(self, rhs: Parts, tol: float | None, data_eps: float = 0.0) -> tuple[Parts, Tensor]:
         """Solutions to within `tol`, or without one those of least norm; and their errors.
@@ -91,10 +92,10 @@ class SaddleSystem:
         A matrix that is singular but for a rounding to `data_eps` counts as singular.
         """
         rhs = rhs[0], self.frame.into(rhs[1]), self.frame.into(rhs[2])
-        right, levels = self.system.condense(rhs), precision(self.pivot.dtype)
-        v, error = _solve(self.first, self.pivot, right, tol)
+        right, levels = self.system.condense(rhs), precision(rhs[0].dtype)
+        v, error = _solve(*self.first, right, tol)
         # A direction with half the digits that were asked for is worth no other factorisation.
-        goal = levels.flat if tol is None else min(tol**0.5, _USABLE)
+        goal = levels.flat if tol is None else max(tol, min(tol**0.5, _USABLE))
         if tol is None and 8 * data_eps > goal and not self.is_regular:
             goal = 8 * data_eps
         for form, regularization in self.fallbacks:
@@ -113,14 +114,14 @@ class SaddleSystem:
 
     def null_part(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The projection of `(x, y)` on the null space."""
-        system = self.system
-        v = self.first.null_part(torch.cat([x * system.free, y * ~system.on_z.free], 1))
+        system, (matrix, _) = self.system, _factorised(self.system, *self.accurate)
+        v = matrix.null_part(torch.cat([x * system.free, y * ~system.on_z.free], 1))
         dx, t = system.parts(v)
         return dx, system.S * t
 
     def needs_qr(self, design: Operator) -> bool:
         """Whether `x` has a direction in which the design is small, and yet more than rounding."""
-        system, first = self.system, self.first
+        system, first = self.system, self.first[0]
         test = probe(1, system.free.shape[1], system.D) * system.free * system.scale.sqrt()
         v = first.inverse(torch.cat([test, torch.zeros_like(system.D)], 1))
         flat = ~(inf_norm(system.parts(v * first.weight)[0]) <= MOST_CONDITION[v.dtype])
@@ -154,16 +155,19 @@ def _forms(system: Condensed, rough: bool) -> tuple[Condensed, Form, Form]:
     """The system, made dense if need be; its quickest form; and its most accurate."""
     if not (system.C.dense or fills_in(system)):
         if kernels.load("quasi_definite", system.D):
-            return system, SparseLDL, SparseLU
-        fits_dense = _fits_dense(system.Q, system.C)
-        if ByBand.fits(system, _NARROW if fits_dense else _WIDE):
-            return system, ByBand, ByBand
-        if not fits_dense:
-            return system, Iterated, Iterated
+            return system, KernelLDL, KernelLU
+        if (order := sum(system.C.shape)) > _SMALL_ORDER:
+            if not analysis(system, Elimination).fits:
+                return system, Iterated, Iterated
+            return system, SparseLDL, _densely if order <= _DENSE_ORDER else SparseLDL
     system = system.densified()
     if system.by_qr:
         return system, SchurComplement, SchurComplement
     return system, *_dense_forms(system, rough)
+
+
+def _densely(system: Condensed, regularization: float) -> RegularizedFactor:
+    return SchurComplement(system.densified(), regularization)
 
 
 def _dense_forms(system: Condensed, rough: bool) -> tuple[Form, Form]:
