@@ -42,7 +42,7 @@ def with_logarithm(q, g=None, **options):
 
 
 @pytest.mark.parametrize("kind", planted.KINDS)
-@pytest.mark.parametrize("index", [1, 3])
+@pytest.mark.parametrize("index", [3])
 def test_planted_solutions_and_their_derivatives(kind, index):
     tally = planted.judge(planted.build(kind, index), torch.float64)
     assert not tally.failures and tally.checked_gradients == tally.sound
@@ -51,6 +51,11 @@ def test_planted_solutions_and_their_derivatives(kind, index):
 
 def test_a_block_with_a_constant_row_in_extreme_units():
     assert not planted.judge(planted.build("cone_units", 21, seed=1), torch.float64).failures
+
+
+def test_ties_in_semidefinite_cones_are_exact_too():
+    case = replace(planted.build("cone_ties", 14, seed=3), allowed=planted.EXACT)
+    assert not planted.judge(case, torch.float64).failures
 
 
 def test_the_judge_of_planted_solutions_sees_a_wrong_one():

@@ -241,10 +241,9 @@ def cone_ties(path: Path) -> Case:
 
 
 def cone_lopsided(path: Path) -> Case:
-    """The entries of a block of three differ by many digits, as in the tail of a softmax. That
-    is all but a tie."""
+    """The entries of a block of three differ by many digits, as in the tail of a softmax."""
     path.spread = 6.0
-    return _regular(path, ROOT)
+    return _regular(path)
 
 
 def cone_units(path: Path) -> Case:

@@ -14,7 +14,6 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-import torch
 from torch import Tensor
 
 import torch_coderiv as tc

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..batch import dot, two_norm
 from ..penalties import Cone, Conic, SecondOrderCone
 from ..penalties.cones.second_order import scaling_point, split
+from ..penalties.conic import blocks_of
 from ..penalties.spectral import Basis, Reflections, Spectral, groups_by_size, overlaid
 from ..problems import Point
 from .barriers import Barrier, Motion, total
@@ -93,9 +94,8 @@ class Cones(Curved):
 
 @dataclass(frozen=True, eq=False)
 class Norms(Curved):
-    """`mu |v|` is the least `mu t` with the slack `(t, v)` in a second-order cone. The multiplier is
-    `mu` and minus the subgradient. `t` is eliminated, with the first column `border` of the scaling.
-    """
+    """`mu |v|` is the least `mu t` with the slack `(t, v)` in a second-order cone. The multiplier
+    is `mu` and minus the subgradient. The scaling's first column, `border`, eliminates `t`."""
 
     border: Tensor
 
@@ -143,7 +143,7 @@ def centred_blocks(h: Any, point: Point, level: Tensor) -> list[Barrier]:
         Norms.centred((rows, *sizes), h.mu[:, rows[:, :1]], z[:, rows], level)
         for rows in groups_by_size(h.groups)
     ]
-    for rows, cone in h.cones() if isinstance(h, Conic) else ():
+    for rows, cone in blocks_of(h.layout, h.alpha, z) if isinstance(h, Conic) else ():
         barriers.append(Cones.centred((rows, *sizes), cone, z[:, rows], level))
     return barriers
 

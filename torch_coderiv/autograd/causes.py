@@ -102,10 +102,8 @@ def _faulty_arguments(problem: Statement[Loss], spec: Spec) -> dict[Status, str]
     overflow = "the inputs are finite, but their products overflow. Scale them down."
     if not loss.traceable:
         overflow = "function or a derivative is NaN or inf. Start from an x0 inside its domain."
-    radius = "" if problem.C else " a radius,"
-    endless = (
-        f". Only bounds, mu,{radius} and the masked entries of q on a Simplex may be infinite."
-    )
+    own = "bounds, mu" if problem.C else "bounds, mu, a radius"
+    endless = f". Only {own}, and the masked entries of q on a Simplex may be infinite."
     return {
         Status.NOT_CONVEX: concave,
         Status.NOT_FINITE: ", and ".join(holding) + endless if holding else overflow,

@@ -107,10 +107,8 @@ def _smoothed(spec: Spec, flat: Sequence[Any], solution: Point, batch: Shape) ->
 def _outcome(results: Results, batch: Shape, failed: bool) -> Outcome:
     """The `results` of the flat batch in the caller's shapes. Some may have `failed`."""
     best, step, u, status = results.best, results.step, results.u or Point(None), results.status
-    untied = (
-        torch.zeros_like(status, dtype=torch.bool) if results.untied is None else results.untied
-    )
-    residual = results.residual
+    untied, residual = results.untied, results.residual
+    untied = torch.zeros_like(status, dtype=torch.bool) if untied is None else untied
     if failed:
         valid = has_answer(status)
         best, u = (v.combined(v, lambda part, _: part.masked_fill(~valid, 0)) for v in (best, u))
@@ -127,11 +125,8 @@ def _outcome(results: Results, batch: Shape, failed: bool) -> Outcome:
 def _fake(spec: Spec, z0: Tensor | None, y0: Tensor | None, *flat: Any) -> Outcome:
     """The outcome of a batch with nothing to solve, and the shapes and dtypes of any other."""
     given, batch = spec.build(flat), spec.batch(flat)
-    like, n, m = (
-        given.f.q if given.f.b is None else given.f.b,
-        given.f.size,
-        given.C and given.C.shape[0],
-    )
+    f, n, m = given.f, given.f.size, given.C and given.C.shape[0]
+    like = f.q if f.b is None else f.b
 
     def zeros(size: int | None, dtype: torch.dtype = spec.work) -> Any:
         return None if size is None else like.new_zeros(*batch, size, dtype=dtype)

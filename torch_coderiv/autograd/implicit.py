@@ -174,12 +174,7 @@ def _penalty_pullback(
         of_mu, *of_bounds = (None if move is None else move * of_prox for move in moves)
         if not isinstance(P, ConeJacobian):
             return [of_mu, *of_bounds]
-        u = P.argument()
-        return [
-            of_mu,
-            None,
-            *of_bounds,
-            *vjp(lambda v: P.replace(alpha=v).prox(u), [P.alpha], of_prox),
-        ]
+        of_alpha = vjp(lambda v: P.replace(alpha=v).prox(P.argument()), [P.alpha], of_prox)
+        return [of_mu, None, *of_bounds, *of_alpha]
     of_prox = of_prox if face.freed is None else of_prox * ~face.freed
     return vjp(lambda *v: with_parameters(g, v).prox(face.u, step), parameters_of(g), of_prox)

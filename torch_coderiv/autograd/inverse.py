@@ -182,9 +182,7 @@ class Inverse(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         spec, (w, tensors) = ctx.spec, _saved(ctx)
         pairs = zip(cotangents, (w.x, w.z, w.y), strict=True)
-        parts = [
-            v if v is not None or like is None else torch.zeros_like(like) for v, like in pairs
-        ]
+        parts = [torch.zeros_like(a) if v is None and a is not None else v for v, a in pairs]
         if (valid := tensors[3]) is not None:
             parts = [None if v is None else torch.where(valid, v, 0) for v in parts]
         with full_precision(w.x.device, spec.work):
@@ -225,9 +223,8 @@ def _pullback(
     for place, face in enumerate(faces):
         fields: Gradients = [None] * (_FACE - 1)
         if any(needs[len(own) + 1 : len(own) + _FACE]):
-            left, right = (
-                _argument(model, face, place, *v) for v in ((cotangent, solved), (rhs, w))
-            )
+            left = _argument(model, face, place, cotangent, solved)
+            right = _argument(model, face, place, rhs, w)
             P = tensors[len(own) + 1 : len(own) + _FACE]
             fields = vjp(lambda *P, v=right: _jacobian(spec, *P)(v), P, face.step * left)
         own += None, *fields
@@ -245,11 +242,8 @@ def _pullback(
 
 def _argument(model: Statement[Loss], face: Face, place: int, rhs: Point, w: Point) -> Tensor:
     """`v(rhs)` for `x`, or at the second `place` for `z`."""
-    v, given = (
-        (w.x, w.z)[place] / face.step - newton_product(model, w, place),
-        (rhs.x, rhs.z)[place],
-    )
-    return v if given is None else v + given
+    v = (w.x, w.z)[place] / face.step - newton_product(model, w, place)
+    return v if (given := (rhs.x, rhs.z)[place]) is None else v + given
 
 
 def _without_padding(spec: Spec, *tensors: Any) -> Any:

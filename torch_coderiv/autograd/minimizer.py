@@ -89,10 +89,8 @@ class Minimize(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        point, tangents = (
-            _Stationary(ctx.objective, ctx.on_failure, *load(ctx)),
-            tangents[_ARGS_START:],
-        )
+        point = _Stationary(ctx.objective, ctx.on_failure, *load(ctx))
+        tangents = tangents[_ARGS_START:]
         needs = [v is not None for v in tangents]
         with full_precision(point.x.device, point.x.dtype):
             (rhs,) = transpose(lambda w: point.pullback(w.x, needs), [Point(point.x)], tangents)

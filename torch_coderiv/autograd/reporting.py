@@ -90,14 +90,8 @@ def show_to_callback(spec: Spec, flat: Sequence[Any], results: Results) -> None:
 
 def report_failures(spec: Spec, flat: Sequence[Any], found: Outcome, prefix: str = "") -> None:
     """Raise or warn, as the options say."""
-    point, counts = (
-        Point(found.x, found.z, found.y),
-        (found.status, found.iterations, found.residual),
-    )
-    solution, tolerances = (
-        as_solution(complete_solution(spec, flat, point, counts)),
-        spec.job.tolerances,
-    )
+    counts, tolerances = (found.status, found.iterations, found.residual), spec.job.tolerances
+    solution = as_solution(complete_solution(spec, flat, Point(found.x, found.z, found.y), counts))
     given = spec.build(flat, spec.work)
     if given.f.quadratic and given.f.A and given.f.q is None and not (given.C or tolerances.chosen):
         tolerances = tolerances.strict

@@ -78,7 +78,7 @@ class Spec:
         data_eps: As in `Loss`, and so is `autocast_eps`.
         constraint_eps: As in `Statement`.
         terms: For each of the caller's terms, its number of rows, and then what errors call its
-            `C`, offset, `mu`, `lower` and `upper`. A row that the caller did not write has no names.
+            `C`, offset, `mu`, `lower` and `upper`. A row of the library's own has no names.
         intercept: Whether `g` must leave the last variable alone.
         barrier: Whether this is the barrier problem of `smoothing`, and not the problem itself.
         has_cost: Whether the loss has a `q`.

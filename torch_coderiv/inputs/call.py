@@ -62,6 +62,11 @@ class Draft(NamedTuple):
     terms: list[Term]
     x0: Tensor | None
 
+    @property
+    def like(self) -> Tensor:
+        """A tensor of the problem's dtype and device."""
+        return self.f.q if self.f.b is None else self.f.b
+
 
 class Plan(NamedTuple):
     """What to do with any call of one signature.

@@ -74,7 +74,8 @@ def read_call(
         refuse_penalty(g)
     if type(g) is Simplex and g.upper is not None:
         g = CappedSimplex(g.total, g.upper)
-    names, matrices = ["x0", "A", target, "weights", "l2", "Q", "q", "offset", *g.parameters], [A, Q]
+    names = ["x0", "A", target, "weights", "l2", "Q", "q", "offset", *g.parameters]
+    matrices = [A, Q]
     values.append(getattr(f, "offset", None))
     for name in g.parameters:
         values.append(getattr(g, name))
@@ -156,7 +157,7 @@ def drafted(call: Call, conversions: Sequence[tuple[int, Callable[[Any], Any]]])
         (C, d, side_terms), own = values[first : first + OF_TERM], values[first + OF_TERM :]
         penalty = term.penalty.replace(**dict(zip(term.penalty.parameters, own, strict=False)))
         terms.append(Term(penalty, C, d, term.names, side_terms))
-    return Draft(call.loss(*of_loss, offset=offset), g, terms, x0)
+    return Draft(call.loss(*of_loss, offset=offset), g, terms, x0)  # type: ignore[misc]
 
 
 def finished(draft: Draft, steps: Sequence[Callable[[Draft], Draft]]) -> Statement[Loss]:

@@ -95,13 +95,18 @@ def refuse_penalty(g: Any) -> NoReturn:
     raise TypeError(f"g must be a Penalty, such as L1(mu) or Box(lower, upper), got {got}{hint}")
 
 
+def _penalties(call: Call) -> list[tuple[int, Any]]:
+    """Each one, with the place of its first parameter."""
+    terms = zip(call.matrices[2:], call.terms, strict=True)
+    return [(OF_LOSS, call.g), *[(first + OF_TERM, term.penalty) for first, term in terms]]
+
+
 def _check_kinds(call: Call) -> None:
     g, values = call.g, call.values
     is_fit = values[A] is not None or values[B] is not None or call.names[B] != "b"
     required = [A, B] if is_fit else [COST]
     required += call.matrices[2:]
-    firsts = OF_LOSS, *[first + OF_TERM for first in call.matrices[2:]]
-    for first, own in zip(firsts, (g, *[term.penalty for term in call.terms]), strict=True):
+    for first, own in _penalties(call):
         if type(own) in (Ball, CappedSimplex, GroupL1, Max, PowerCone, Simplex):
             required += range(first, first + len(own.parameters))
     if isinstance(g, Cone) and type(g) not in CONES.values():
@@ -172,13 +177,7 @@ def _has_more_digits(data: list[Given], dtype: torch.dtype) -> bool:
 def _conversions(
     call: Call, given: dict[int, Any], dtype: torch.dtype, device: torch.device
 ) -> tuple[tuple[int, Callable[[Any], Any]], ...]:
-    firsts = OF_LOSS, *[first + OF_TERM for first in call.matrices[2:]]
-    penalties = call.g, *[term.penalty for term in call.terms]
-    labels = [
-        first + g.parameters.index(name)
-        for first, g in zip(firsts, penalties, strict=True)
-        for name in g.integer_parameters
-    ]
+    labels = [i + g.parameters.index(v) for i, g in _penalties(call) for v in g.integer_parameters]
     found: list[tuple[int, Callable[[Any], Any]]] = []
     for place in given:
         name, v = call.names[place], call.values[place]
@@ -188,9 +187,8 @@ def _conversions(
         elif place == X0:
             found.append((place, partial(as_start, device)))
         elif place in labels or not ready:
-            found.append(
-                (place, partial(as_vector, name, None if place in labels else dtype, device))
-            )
+            own = None if place in labels else dtype
+            found.append((place, partial(as_vector, name, own, device)))
     return tuple(found)
 
 

@@ -47,14 +47,15 @@ def without_dropped_rows(draft: Draft) -> Draft:
     """With zeros for whatever is not finite in a row that has no weight."""
     A, b, weights = draft.f.A, draft.f.b, draft.f.weights
     dropped = (weights == 0).expand(*weights.shape[:-1], A.shape[0])
-    b, offset = (v if v is None else v.where(v.isfinite() | ~dropped, 0) for v in (b, draft.f.offset))
+    b, offset = (
+        v if v is None else v.where(v.isfinite() | ~dropped, 0) for v in (b, draft.f.offset)
+    )
     if not isinstance(A, MatrixFree):
         # A matrix that the batch shares stays shared, so there the row must be dropped by all.
         kept = (~dropped).expand(*broadcast([dropped.shape[:-1], A.batch]), -1)
         dropped, (values, *indices) = kept.sum_to_size(*A.batch, A.shape[0]) == 0, A.leaves
-        dropped = (
-            dropped.gather(-1, indices[0].expand_as(values)) if indices else dropped[..., None]
-        )
+        rows = indices[0].expand_as(values) if indices else None
+        dropped = dropped[..., None] if rows is None else dropped.gather(-1, rows)
         A = A.entrywise(lambda v: v.masked_fill(dropped & ~v.isfinite(), 0))
     return draft._replace(f=draft.f.replace(A=A, b=b, offset=offset))
 
@@ -76,9 +77,8 @@ def with_simplex_as_term(draft: Draft) -> Draft:
 
 def with_g_as_term(draft: Draft) -> Draft:
     """Beside terms, a `g` that couples coordinates becomes one, whose multipliers are not shown."""
-    n, like = draft.f.size, draft.f.q if draft.f.b is None else draft.f.b
-    every = torch.arange(n, device=like.device)
-    identity = Sparse(like.new_ones(n), every, every, (n, n))
+    every = torch.arange(n := draft.f.size, device=draft.like.device)
+    identity = Sparse(draft.like.new_ones(n), every, every, (n, n))
     return draft._replace(g=Box(), terms=[*draft.terms, Term(draft.g, identity)])
 
 
@@ -103,12 +103,8 @@ def _with_column(matrix: Operator, value: float) -> Operator:
     if isinstance(matrix, Sparse):
         (values, rows, columns), k = matrix.leaves, m if value else 0
         every = torch.arange(k, device=rows.device).expand(*rows.shape[:-1], k)
-        leaves = (
-            pad(values, (0, k), value=value),
-            torch.cat([rows, every], -1),
-            pad(columns, (0, k), value=n),
-        )
-        return Sparse(*leaves, (m, n + 1))
+        values, columns = pad(values, (0, k), value=value), pad(columns, (0, k), value=n)
+        return Sparse(values, torch.cat([rows, every], -1), columns, (m, n + 1))
     products = matrix.layout
 
     def matvec(x: Tensor, *params: Tensor) -> Tensor:

@@ -36,8 +36,8 @@ def read_terms(terms: Sequence[Any]) -> list[Term]:
             )
         if type(term.penalty) not in (Box, L1, GroupL1, Ball, *CONES.values()):
             raise TypeError(
-                f"Composed takes a Box, an L1, a GroupL1, a Ball or a cone, and then the matrix, got "
-                f"{type(term.penalty).__name__}"
+                "Composed takes a Box, an L1, a GroupL1, a Ball or a cone, and then the matrix, "
+                f"got {type(term.penalty).__name__}"
             )
         suffix = f" of term {place}" if len(terms) > 1 else ""
         penalty = unless_endless(term.penalty)
@@ -54,10 +54,7 @@ def unless_endless(g: Any) -> Any:
 
 def joined_terms(draft: Draft) -> Draft:
     """One term with the rows of all. The solver needs a row, so if there is none it gets one."""
-    terms, like = (
-        with_radii(draft.terms, draft.f.size),
-        draft.f.q if draft.f.b is None else draft.f.b,
-    )
+    terms, like = with_radii(draft.terms, draft.f.size), draft.like
     if not sum([term.C.shape[0] for term in terms]):
         terms = [*terms, Term(Box(), Dense(like.new_zeros(1, draft.f.size)))]
     sizes = [term.C.shape[0] for term in terms]
@@ -72,12 +69,11 @@ def joined_terms(draft: Draft) -> Draft:
 
 def cone_alone(draft: Draft) -> Draft:
     """With a cone as `g` in the one form that the solver knows."""
-    like = draft.f.q if draft.f.b is None else draft.f.b
-    return draft._replace(g=_sum_of([draft.g], [draft.f.size], like))
+    return draft._replace(g=_sum_of([draft.g], [draft.f.size], draft.like))
 
 
 def with_radii(terms: Sequence[Term], n: int) -> list[Term]:
-    """With a row before each `Ball` that holds its radius. Both together are a second-order cone."""
+    """With a row before each `Ball` that holds its radius, which makes it a second-order cone."""
     found = []
     for term in terms:
         if isinstance(term.penalty, Ball):

@@ -42,9 +42,7 @@ class Given(NamedTuple):
 
     def owned(self) -> "Given":
         """With memory of its own, if it came from an array: autograd cannot see that change."""
-        borrowed = isinstance(self.value, Tensor) and not (
-            self.placed or self.rank == _SCALAR_TENSOR
-        )
+        borrowed = torch.is_tensor(self.value) and not self.placed and self.rank != _SCALAR_TENSOR
         return Given(self.value.clone(), self.rank, False) if borrowed else self
 
 

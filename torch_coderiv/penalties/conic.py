@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import broadcast, dot
+from ..batch import broadcast
 from ..solution import Status
 from .composed import BoundedGroups
 from .cones import Cone, ExponentialCone, PowerCone, SecondOrderCone, SemidefiniteCone
@@ -31,11 +31,6 @@ class Conic(BoundedGroups):
 
     def __init__(self, others: BoundedGroups, alpha: Tensor | None, layout: Layout) -> None:
         vars(self).update(vars(others), alpha=alpha, layout=layout)
-
-    def cones(self) -> Iterator[tuple[Tensor, Cone]]:
-        """Each run's rows, as `(blocks, size)`, and its cone."""
-        for part, cone in runs(self.layout, self.alpha):
-            yield cone.apart(torch.arange(part.start, part.stop, device=self.mu.device)), cone
 
     def onto_cones(self, u: Tensor) -> Tensor:
         """With the entries of the cones projected on them."""
@@ -62,11 +57,8 @@ class Conic(BoundedGroups):
 
     def subgradient(self, u: Tensor, v: Tensor, step: Tensor) -> Tensor:
         """On a cone it is normal to `v`. Where that is the larger, this takes out its rounding."""
-
-        def normal(_: Cone, y: Tensor, z: Tensor) -> Tensor:
-            return y - z * (dot(y, z) / dot(y + z, y + z)).nan_to_num(0, 0, 0)
-
-        return by_cones(self.layout, None, normal, u - v, v) / step
+        along = self.pooled_diagonal((u - v) * v) / self.pooled_diagonal(u * u)
+        return (u - v - v * along.nan_to_num(0, 0, 0) * self.in_cones()) / step
 
     def jacobian(self, u: Tensor, step: Tensor) -> Spectral:  # type: ignore[override]
         return self.differentiable_jacobian(u, step).spectral()
@@ -125,23 +117,24 @@ class ConeJacobian(ProxJacobian):
     def spectral(self) -> Spectral:
         """The same matrix for the solver, for a flat batch."""
         P = Spectral.of(ProxJacobian(*ProxJacobian.fields(self)))  # type: ignore[arg-type]
-        for part, cone in runs(self.layout, self.alpha):
-            rows = cone.apart(torch.arange(part.start, part.stop, device=self.point.device))
-            if self.softness is None:
-                P = P.with_part(rows, *cone.spectrum(self.point[:, rows]))
-            else:
-                P = P.with_part(
-                    rows, *_of_barrier(cone, self.point[:, rows], self.softness[:, rows])
-                )
+        for rows, cone in blocks_of(self.layout, self.alpha, self.point):
+            own = [v[:, rows] for v in (self.point, self.softness) if v is not None]
+            P = P.with_part(rows, *(_of_barrier(cone, *own) if own[1:] else cone.spectrum(*own)))
         return P
 
 
-def runs(layout: Layout, alpha: Tensor | None) -> Iterator[tuple[slice, Cone]]:
+def _runs(layout: Layout, alpha: Tensor | None) -> Iterator[tuple[slice, Cone]]:
     """The entries of each run of equal cones, and that cone."""
     for name, first, stop, size in layout:
         cone = object.__new__(CONES[name])
         vars(cone).update(size=size, alpha=None if alpha is None else alpha[..., first:stop])
         yield slice(first, stop), cone
+
+
+def blocks_of(layout: Layout, alpha: Any, like: Tensor) -> Iterator[tuple[Tensor, Cone]]:
+    """Each run's rows, as `(blocks, size)`, and its cone."""
+    for part, cone in _runs(layout, alpha):
+        yield cone.apart(torch.arange(part.start, part.stop, device=like.device)), cone
 
 
 def by_cones(
@@ -150,7 +143,7 @@ def by_cones(
     """The first of the `vectors`, with `function(cone, *blocks of each)` on those of cones."""
     parts: list[Tensor] = []
     end = 0
-    for part, cone in runs(layout, alpha):  # The batching in gradcheck cannot take a whole slice.
+    for part, cone in _runs(layout, alpha):  # The batching in gradcheck cannot take a whole slice.
         own = [cone.apart(v.narrow(-1, part.start, part.stop - part.start)) for v in vectors]
         blocks = function(cone, *own)
         parts += vectors[0][..., end : part.start], blocks.reshape(*blocks.shape[:-2], -1)

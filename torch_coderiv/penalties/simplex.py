@@ -60,9 +60,8 @@ class Simplex(Penalty):
             empty = empty | (self.upper < 0).any(-1, keepdim=True)
             # Caps such as 1 / n fall short by their rounding, which is float32's if they fit it.
             single = (self.upper.float() == self.upper).all(-1, keepdim=True)
-            slack = torch.where(
-                single, precision(torch.float32).eps, precision(self.upper.dtype).noise
-            )
+            noise = precision(self.upper.dtype).noise
+            slack = torch.where(single, precision(torch.float32).eps, noise)
             empty = empty | (self.total - self.upper.sum(-1, keepdim=True) > slack * self.total)
         return {Status.INFEASIBLE: empty, Status.NOT_FINITE: self.total.isinf()}
 
@@ -71,10 +70,8 @@ class Simplex(Penalty):
         weights = (rising & falling) / diagonal
         level = dot(weights, gradient) / weights.sum(-1, keepdim=True)
         # At a vertex any level between the capped and the empty coordinates will do.
-        level = torch.where(
-            level == level, level, gradient.masked_fill(~falling, -torch.inf).amax(-1, True)
-        )
-        excess = gradient - level
+        highest = gradient.masked_fill(~falling, -torch.inf).amax(-1, True)
+        excess = gradient - torch.where(level == level, level, highest)
         return torch.where(torch.where(excess > 0, falling, rising), excess, 0)
 
     def conform_parameters(self, values: list[Any], n: int) -> list[Any]:

@@ -73,10 +73,8 @@ class Frame(Batched):
 
     def pooled(self, w: Tensor) -> Tensor:
         """With its mean throughout each block, which is the same in any basis."""
-        means = [
-            w[..., rows].mean(-1, True).expand(*w.shape[:-1], *rows.shape) for rows in self.rows
-        ]
-        return overlaid(w, self.rows, means)
+        blocks = [w[..., rows] for rows in self.rows]
+        return overlaid(w, self.rows, [v.mean(-1, True).expand_as(v) for v in blocks])
 
     def parts(self) -> list[tuple[Tensor, Basis]]:
         """The rows of each, and its basis."""

@@ -42,10 +42,8 @@ def constraint_scale(given: Statement, scale: Tensor) -> Tensor:
     """The scale of `z` that gives each row of `C` unit norm, for this scale of `x`."""
     count = len(scale) if given.C.shared else len(given.f.q)
     inverse = scale.reciprocal().expand(count, -1)
-    squares, tiny = (
-        given.h.pooled_diagonal(given.C.squares.mv(inverse)),
-        torch.finfo(scale.dtype).tiny,
-    )
+    squares = given.h.pooled_diagonal(given.C.squares.mv(inverse))
+    tiny = torch.finfo(scale.dtype).tiny
     return torch.where(squares > tiny**0.75, squares, inverse.amax(1, keepdim=True)).reciprocal()
 
 

@@ -77,7 +77,7 @@ class Block(NamedTuple):
         """The prox's Jacobian `P` at `u`."""
         return as_jacobian(self.penalty.jacobian(u, self.step))
 
-    def reduced(self, P: ProxJacobian) -> Reduced:
+    def reduced(self, P: Any) -> Reduced:
         """What the penalty adds to the Newton matrix."""
         reduced = Reduced.of(P, self.step, self.scale)
         return reduced.replace(free=reduced.free.expand_as(self.value))

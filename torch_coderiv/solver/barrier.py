@@ -83,9 +83,8 @@ def solve_barrier_problem(given: Statement, solution: Point, weight: float) -> R
     part = part.replace(g=widened(part.g, rooms[0]))
     if given.C:
         g, of_x = _pinned(part.g, latest.x, start.x, (weight * step.x).sqrt())
-        h, of_z = _pinned(
-            widened(part.h, rooms[1]), latest.z, part.image(start.x), (weight * step.z).sqrt()
-        )
+        h = widened(part.h, rooms[1])
+        h, of_z = _pinned(h, latest.z, part.image(start.x), (weight * step.z).sqrt())
         part, rooms = part.replace(g=g, h=h), [rooms[0] + of_x, rooms[1] + of_z]
     found = _solve(part, start, weight, Options().step_limit)
     found.u = Point(*rooms)
@@ -96,9 +95,8 @@ def solve_barrier_problem(given: Statement, solution: Point, weight: float) -> R
 def _pinned(g: Any, reached: Tensor, feasible: Tensor, unit: Tensor) -> tuple[Any, Tensor]:
     """The penalty with each squeezed coordinate held at its `feasible` value, and their room."""
     lower, upper = (torch.zeros_like(reached) + bound for bound in g.bounds())
-    squeezed = (torch.minimum(reached - lower, upper - reached) < _SQUEEZED * unit) & (
-        lower < upper
-    )
+    slack = torch.minimum(reached - lower, upper - reached)
+    squeezed = (slack < _SQUEEZED * unit) & (lower < upper)
     lower, upper = (torch.where(squeezed, feasible, bound) for bound in (lower, upper))
     return g.replace(lower=lower, upper=upper), _ROOM * unit * squeezed
 
@@ -154,17 +152,13 @@ def _solve(given: Statement, solution: Point, weight: float, steps: int) -> Resu
 
 def _start(problem: Problem, solution: Point, weight: float) -> Centring:
     """The multipliers of an exact solution can be huge, and do not count for its size."""
-    size = problem.norm(solution) + weight**0.5
+    size = problem.norm(solution)
     if isinstance(problem, Constrained):
-        size = (
-            problem.norm(solution.replace(y=0 * solution.y)) + problem.scaling.typical + weight**0.5
-        )
-    spacing = spacing_near(problem, solution, _DEPTH, size)
+        size = problem.norm(solution.replace(y=0 * solution.y)) + problem.scaling.typical
+    spacing = spacing_near(problem, solution, _DEPTH, size + weight**0.5)
     spacing = spacing._replace(level=spacing.level.clamp(min=weight))
-    force = joined_block(problem, problem.at(solution)).gradient
-    interior = centred(
-        problem, solution, under_pressure(spacing, force), precision(size.dtype).half
-    )
+    spacing = under_pressure(spacing, joined_block(problem, problem.at(solution)).gradient)
+    interior = centred(problem, solution, spacing, precision(size.dtype).half)
     return Centring(problem, interior, torch.zeros_like(size), interior.point, weight)
 
 

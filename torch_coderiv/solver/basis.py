@@ -117,9 +117,6 @@ def _room(block: Subgradients, size: Tensor, generic: Tensor) -> tuple[Box, Tens
     kinked = limited & (block.value == 0) & (least < 0) & (most > 0)
     least, most = least.masked_fill(kinked & (v >= 0), 0), most.masked_fill(kinked & (v < 0), 0)
     hair, falls = _HAIR * size * generic[:1] / block.unit, least.abs() < most.abs()
-    room = Box(
-        ((least - v).clamp(max=0) - hair) * block.active,
-        ((most - v).clamp(min=0) + hair) * block.active,
-    )
+    below, above = (least - v).clamp(max=0) - hair, (most - v).clamp(min=0) + hair
     cost = torch.where(falls, generic[1:], -generic[1:]) / (v.abs() + size / block.unit)
-    return room, cost * limited
+    return Box(below * block.active, above * block.active), cost * limited

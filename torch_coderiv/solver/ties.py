@@ -67,9 +67,8 @@ def leaving_at_no_cost(given: Statement, blocks: Sequence[Subgradients]) -> list
             put(v, problems, v[problems] | more) for v, more in zip(freed, leaving, strict=True)
         ]
         left = [(falls | rises) & ~more for (falls, rises), more in zip(ways, leaving, strict=True)]
-        going = put(
-            going, problems, any_entry(torch.cat(leaving, 1)) & any_entry(torch.cat(left, 1))
-        )
+        goes_on = any_entry(torch.cat(leaving, 1)) & any_entry(torch.cat(left, 1))
+        going = put(going, problems, goes_on)
     return freed
 
 
@@ -144,12 +143,8 @@ def _leaving(
     f, cones, pushes = given.f, [], []
     for block, (falls, rises), done in zip(blocks, ways, freed, strict=True):
         zero, free = torch.zeros_like(block.value), ~block.active | done
-        cones.append(
-            Box(
-                zero.masked_fill(free | falls, -torch.inf),
-                zero.masked_fill(free | rises, torch.inf),
-            )
-        )
+        lower = zero.masked_fill(free | falls, -torch.inf)
+        cones.append(Box(lower, zero.masked_fill(free | rises, torch.inf)))
         pushes.append((rises.to(zero.dtype) - falls.to(zero.dtype)) / block.unit)
     force = _pushing_ridge(f)
     push, unit = pushes[0] + (given.C.rmv(pushes[1]) if given.C else 0), blocks[0].unit
@@ -173,13 +168,9 @@ def _leaving(
 def _narrowed(cone: Box, leaving: Tensor, move: Tensor) -> Box:
     """Those that are `leaving` keep at least half of their `move`, and the other ties stay."""
     stays = cone.lower.isfinite() | cone.upper.isfinite()
-    lower = torch.where(move > 0, move / 2, -torch.inf).where(
-        leaving, cone.lower.masked_fill(stays, 0)
-    )
-    upper = torch.where(move < 0, move / 2, torch.inf).where(
-        leaving, cone.upper.masked_fill(stays, 0)
-    )
-    return Box(lower, upper)
+    lower, upper = (move / 2).where(move > 0, -torch.inf), (move / 2).where(move < 0, torch.inf)
+    sides = (lower, cone.lower), (upper, cone.upper)
+    return Box(*[new.where(leaving, old.masked_fill(stays, 0)) for new, old in sides])
 
 
 def _flat_move(given: Statement, u: Tensor, step: Tensor, way: Tensor) -> Tensor:

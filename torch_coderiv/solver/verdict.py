@@ -57,7 +57,7 @@ def _under_constraints(
     best, scale = results.best, results.step.x.reciprocal().expand_as(results.best.x)
     # With the misfit as a variable, `x` had no curvature. Its units would not suit the derivative.
     scales = (scale, constraint_scale(given, scale)) if best.misfit is None else None
-    problem = set_up_constrained(given, scales).problem
+    problem: Any = set_up_constrained(given, scales).problem
     x, z = (v.clamp(*Domain.of(g, v)) for g, v in ((given.g, best.x), (given.h, best.z)))
     results.best = best.replace(x=x, z=z)
     results.step = Point(*[block.step for block in problem.blocks(best)])

@@ -59,7 +59,7 @@ def diagnosis(problem: Constrained, latest: Point, best: Point) -> Tensor:
     """
     status = torch.full_like(best.x[:, :1], OPEN, dtype=torch.int64)
     if not problem.has_minimum:
-        status.masked_fill_(_shows_ray(problem, latest, latest), Status.UNBOUNDED)
+        status.masked_fill_(_shows_ray(problem, latest), Status.UNBOUNDED)
     of_x, of_z = Domain.of(problem.g, best.x), Domain.of(problem.h, best.z)
     found = _separates(problem, latest.y, *_face_of(problem, latest.y))
     if not found.all():
@@ -81,8 +81,7 @@ def _separates(problem: Constrained, y: Tensor, x_free: Tensor, z_free: Tensor) 
     take ever further are freed too."""
     of_x, of_z = Domain.of(problem.g, problem.f.q), Domain.of(problem.h, y)
     if isinstance(problem.h, Conic):  # Their part of the proof is zero.
-        cones = problem.h.in_cones()
-        of_z, z_free = Domain(*[v.masked_fill(cones, 0) for v in of_z]), z_free
+        of_z = Domain(*[v.masked_fill(problem.h.in_cones(), 0) for v in of_z])
     found, drift = _is_farkas_vector(problem, y, of_x, of_z), y
     for _ in range(_MOST_PROJECTIONS):
         y = _null_part(problem, x_free, z_free, None, drift)
@@ -104,13 +103,10 @@ def far_out_on_ray(problem: Constrained, point: Point) -> Tensor | None:
     far = may_fall & (scaling.x_norm(point.x) > FAR_OUT * scaling.typical)
     if not len(problems := indices_where(far)):
         return None
-    part = point.take(problems)
-    return far.index_copy_(0, problems, _shows_ray(problem.take(problems), part, part))
+    return far.index_copy_(0, problems, _shows_ray(problem.take(problems), point.take(problems)))
 
 
-def _null_part(
-    problem: Constrained, x_free: Tensor, z_free: Tensor, x: Tensor | None, y: Tensor | None
-) -> Tensor:
+def _null_part(problem: Constrained, x_free: Tensor, z_free: Tensor, x: Any, y: Any) -> Tensor:
     """Projects the one of `x` and `y` that is given. The other is held by a unit curvature, as a
     matrix that is singular in both has no stable factor."""
     scale, zero = problem.scaling.scale, problem.z_scale.new_zeros(1, 1)
@@ -121,13 +117,13 @@ def _null_part(
     return system.null_part(x, torch.zeros_like(z_free, dtype=x.dtype))[0]
 
 
-def _shows_ray(problem: Constrained, point: Point, drift: Point) -> Tensor:
+def _shows_ray(problem: Constrained, point: Point) -> Tensor:
     of_x, of_z = Domain.of(problem.g, point.x), Domain.of(problem.h, point.z)
-    x_free = of_x.inside(point.x) & of_x.ahead(drift.x).isinf()
-    z_free = of_z.inside(point.z) & of_z.ahead(drift.z).isinf()
+    x_free = of_x.inside(point.x) & of_x.ahead(point.x).isinf()
+    z_free = of_z.inside(point.z) & of_z.ahead(point.z).isinf()
     found = torch.zeros_like(x_free[:, :1])
     for _ in range(_MOST_PROJECTIONS):
-        dx = _null_part(problem, x_free, z_free, drift.x, None)
+        dx = _null_part(problem, x_free, z_free, point.x, None)
         found |= _is_ray(problem, dx, of_x, of_z)
         x_blocked, z_blocked = x_free & of_x.blocks(dx), z_free & _leaves(problem, dx, of_z)
         if not ((any_entry(x_blocked) | any_entry(z_blocked)) & ~found).any():
@@ -163,17 +159,11 @@ def _is_ray(problem: Constrained, dx: Tensor, of_x: Domain, of_z: Domain) -> Ten
 
 def _leaves(problem: Constrained, dx: Tensor, of_z: Domain) -> Tensor:
     """Which constraints a direction would break, by more than rounding."""
-    dz, terms, h, root = (
-        problem.C.mv(dx),
-        problem.C.magnitudes.mv(dx.abs()),
-        problem.h,
-        problem.z_scale.sqrt(),
-    )
+    dz, terms, root = problem.C.mv(dx), problem.C.magnitudes.mv(dx.abs()), problem.z_scale.sqrt()
     excess = dz * of_z.blocks(dz)
-    if isinstance(h, Conic):
-        excess, terms = (
-            h.pooled_diagonal(v.abs()) for v in (excess + dz - h.onto_cones(dz), terms)
-        )
+    if isinstance(h := problem.h, Conic):
+        excess = h.pooled_diagonal((excess + dz - h.onto_cones(dz)).abs())
+        terms = h.pooled_diagonal(terms)
     return ~_vanishes(excess * root, terms * root, precision(dx.dtype).noise)
 
 

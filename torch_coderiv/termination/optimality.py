@@ -98,9 +98,8 @@ def cancellation(problem: Any, point: Point, stationarity: Equations) -> Tensor:
     held = (point.gradient.abs() > levels.half * terms).masked_fill_(free, False)
     unknown = violation.add(terms, alpha=levels.eps).masked_fill_(held, 0) / root
     # The terms of `Q x` count for a coordinate that is held, or if there is no linear term.
-    curved = (
-        Q(x).abs().maximum(Q.terms(torch.where(any_entry(problem.f.q.bool()), x * held, x))) / root
-    )
+    counted = torch.where(any_entry(problem.f.q.bool()), x * held, x)
+    curved = Q(x).abs().maximum(Q.terms(counted)) / root
     costs = problem.costs(point) / root
     # The least cost is always at work. With none, and no curvature, any multipliers will do.
     least = costs.masked_fill(costs == 0, torch.inf).amin(1, keepdim=True)

@@ -70,9 +70,8 @@ class SchurComplement:
         index, valid, rows = self.stiff.index, self.stiff.valid, self.rows
         if index is not None:
             rows = rows.gather(2, index[:, None].expand(-1, rows.shape[1], -1))
-        border = torch.linalg.solve_triangular(
-            self.first.factor, rows * valid[:, None], upper=False
-        )
+        rows = rows * valid[:, None]
+        border = torch.linalg.solve_triangular(self.first.factor, rows, upper=False)
         schur = outer_square(border.mT)
         schur.diagonal(dim1=1, dim2=2).add_(self.stiff.pack(rest.reciprocal()) + (1 - valid))
         return border, Cholesky(schur)
@@ -94,9 +93,8 @@ class SchurComplement:
 
     def solve(self, rhs: Tensor) -> Tensor:
         (top, bottom), L = self.system.parts(rhs), self.first.factor
-        pushed = self.columns.pack(top)[:, :, None].baddbmm(
-            self.rows, (self.weak * bottom)[..., None]
-        )
+        pushed = self.columns.pack(top)[..., None]
+        pushed = pushed.baddbmm(self.rows, (self.weak * bottom)[..., None])
         half = torch.linalg.solve_triangular(L, pushed, upper=False)
         stiff_t = self.second.solve((half.mT @ self.border)[:, 0] - self.stiff.pack(bottom))
         half.baddbmm_(self.border, stiff_t[:, :, None], alpha=-1)
@@ -113,11 +111,8 @@ class NormalEquations:
 
     def __init__(self, system: Condensed, regularization: float) -> None:
         self.system, Q, S, m = system, system.Q, system.S, system.D.shape[1]
-        diagonal = (
-            system.diagonal_shift
-            + regularization * system.scale
-            + (0 if Q.ridge is None else Q.ridge)
-        )
+        diagonal = system.diagonal_shift + regularization * system.scale
+        diagonal = diagonal if Q.ridge is None else diagonal + Q.ridge
         rows = system.C.block(None, None)
         if isinstance(Q.matrix, Diagonal):
             diagonal = diagonal + Q.matrix.values

@@ -38,10 +38,8 @@ class Dual:
         self.R, self.fixed, self.rest, count = R, fixed, rest, len(fixed)
         C, columns = constraints.block(None, None), R.block(None, None).mT
         rows = C * R.values[:, None] if isinstance(R, Diagonal) else C @ columns
-        index = torch.cat([fixed, rest])
-        self.B = Dense(
-            torch.cat([columns.expand(len(rows), -1, -1), rows], 1).index_select(1, index)
-        )
+        every = torch.cat([columns.expand(len(rows), -1, -1), rows], 1)
+        self.B = Dense(every.index_select(1, torch.cat([fixed, rest])))
         whole = outer_square(self.B.data)
         self.diagonal = whole.diagonal(dim1=1, dim2=2)
         own = self.diagonal[:, :count]

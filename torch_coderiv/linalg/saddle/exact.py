@@ -45,8 +45,8 @@ def solve_saddle(
             own = take(Q, chosen), take(C, chosen), take(reduced, chosen)
             for_x, for_z, for_y = take(list(rhs), chosen)
             system = _system(*own, take(design, chosen), for_x)
-            parts, error = system.solve((for_x, for_z, for_y), None, data_eps)
-            parts = _without_rounding(parts, *own[2])
+            solved, error = system.solve((for_x, for_z, for_y), None, data_eps)
+            parts = _without_rounding(solved, *own[2])
             found = [put(whole, problems, part) for whole, part in zip(found, parts, strict=True)]
             failures += int((error > allowed).sum())
         return found, failures

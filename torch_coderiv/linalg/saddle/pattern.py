@@ -40,7 +40,7 @@ class Pattern:
         plain: The entries of `C` that stay as they are.
         turned: For some parts of the frame, by their places: each column that a block has, as that
             block and its entries.
-        bordered: For the other parts: the entries of their rows, with the block and the place in it.
+        bordered: For the other parts: the entries of their rows, with their blocks and places.
         analyses: What the factorisations have found out about it.
     """
 
@@ -69,10 +69,8 @@ class Pattern:
     @staticmethod
     def of(system: Condensed) -> "Pattern":
         """That of its `C`, together with its `Q` and the blocks of its frame."""
-        known, blocks = (
-            _PATTERNS.setdefault(system.C, {}),
-            tuple(v.shape for v in system.frame.rows),
-        )
+        known = _PATTERNS.setdefault(system.C, {})
+        blocks = tuple(v.shape for v in system.frame.rows)
         return known.get(blocks) or known.setdefault(blocks, Pattern(system))
 
     def values(self, system: Condensed) -> tuple[Tensor, Tensor]:
@@ -94,9 +92,8 @@ class Pattern:
             unit = system.unit[:, rows[:, 0]]
             for k, normal in enumerate(normals):
                 first = n + m + sum(v.shape[1] for v in corners)
-                unknown, equation = first + torch.arange(2 * len(rows), device=rows.device).view(
-                    2, -1
-                )
+                unknown = first + torch.arange(len(rows), device=rows.device)
+                equation = unknown + len(rows)
                 places += [
                     torch.stack([column, equation[block]]),
                     torch.stack([unknown, equation]),

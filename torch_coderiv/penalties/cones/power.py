@@ -9,7 +9,6 @@ from torch.nn.functional import logsigmoid
 
 from ...batch import dot, inf_norm
 from ...hints import Values
-from ...solution import Status
 from ...tolerances import precision
 from .ruled import RuledCone, Ruling, bisected
 
@@ -31,9 +30,6 @@ class PowerCone(RuledCone):
         if isinstance(alpha, int | float) and not 0 < alpha < 1:
             raise ValueError(f"alpha must lie strictly between 0 and 1, got {alpha}")
         self.alpha, self.as_given = alpha, True
-
-    def faults(self) -> dict[Status, Tensor]:
-        return {Status.NOT_CONVEX: (self.alpha <= 0) | (self.alpha >= 1)}
 
     def conform_parameters(self, values: list[Any], n: int) -> list[Any]:
         """`alpha` gets an entry for each entry of a block."""

@@ -100,10 +100,11 @@ class RuledCone(Cone):
         return Reflections.beginning_with(V[..., 0], V[..., 1]), values.square()
 
     def correction(self, s: Tensor, m: Tensor, ds: Tensor, dm: Tensor) -> Tensor:
-        """That of Dahl and Andersen: minus half the barrier's third derivative, along `ds` and along
-        the change of `s` that `dm` stands for."""
-        root = self._root_of_hessian(s)[0]
-        v, width = _solved(root, dm), _DIFFERENCE / two_norm(_transposed_times(root, ds))
+        """That of Dahl and Andersen: minus half the barrier's third derivative, along `ds` and
+        along the change of `s` that `dm` stands for."""
+        V, values, _ = singular_vectors(root := self._root_of_hessian(s)[0])
+        v = _transposed_times(V.mT, _transposed_times(V, dm) / values.square())
+        width = _DIFFERENCE / two_norm(_transposed_times(root, ds))
         root = self._root_of_hessian(torch.stack([s - width * ds, s + width * ds]))[0]
         behind, ahead = _transposed_times(root.mT, _transposed_times(root, v))
         return (behind - ahead) / (4 * width)
@@ -118,7 +119,7 @@ class RuledCone(Cone):
         return bisected(is_beyond, zero, zero + 3, _STEP_BISECTIONS).square().exp()
 
     def _root_of_hessian(self, s: Tensor) -> tuple[Tensor, Tensor]:
-        """`G`, for which `G G'` is the barrier's Hessian; and `G's`, which `G` maps to the centre."""
+        """`G`, where `G G'` is the barrier's Hessian; and `G's`, which `G` maps to the centre."""
         (gradients, bend, c), psi = self.derivatives(s), self.margins(s)
         own = torch.diag_embed(c.sqrt() / s.masked_fill(c == 0, 1))
         bend = bend * psi.reciprocal().sum(-1, keepdim=True).sqrt()
@@ -158,13 +159,3 @@ def bisected(
 
 def _transposed_times(G: Tensor, v: Tensor) -> Tensor:
     return (G * v[..., None]).sum(-2)
-
-
-def _solved(G: Tensor, rhs: Tensor) -> Tensor:
-    """The `v` with `G G'v = rhs`, by Gram and Schmidt. That product would lose twice the digits."""
-    first, rest, head = G[..., 0, :], G[..., 1:, :], rhs[..., :1]
-    if not rest.shape[-2]:
-        return head / dot(first, first)
-    shares = _transposed_times(rest.mT, first) / dot(first, first)
-    tail = _solved(rest - shares[..., None] * first[..., None, :], rhs[..., 1:] - shares * head)
-    return torch.cat([head / dot(first, first) - dot(shares, tail), tail], -1)
