@@ -10,7 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .. import kernels, memory
+from .. import memory
 from ..algorithms.kernel import rough_solution, wide_design
 from ..algorithms.warm_up import Warm, warm_up
 from ..batch import any_entry, gather, safe_norm
@@ -25,6 +25,7 @@ from ..problems import Point, Statement, set_up
 from ..solution import has_answer
 from ..tolerances import PRIMAL_WEIGHT, Tolerances, precision
 from .job import Job, Solve
+from .kernel import solve_in_kernel
 from .parts import Parts
 
 # After this many rough rounds, all are exact.
@@ -55,8 +56,6 @@ def suits_working_sets(given: Statement) -> bool:
     plain_fit = given.f.fit is not None and given.f.cost is None and given.C is None
     if not (plain_fit and given.g.sparse_solutions):
         return False
-    if wide_design(given.f, given.g) and kernels.load("dense", given.f.q):
-        return False
     if isinstance(design, Dense):
         m, sharing = design.shape[0], count // len(design.data)
         large = n >= _LEAST_COLUMNS or min(m, n) * m * n >= _DEAR_GRAM
@@ -85,7 +84,12 @@ def solve_wide_fit(given: Statement, job: Job, solve_part: Solve) -> Results:
             parts.solve(problems, given.x0)
         return parts.results
     x = torch.zeros_like(q) if given.x0 is None else given.x0.expand_as(q)
-    return _Rounds(given, job, solve_part).run(x, cold=not x.any())
+    cold = not x.any()
+    if wide_design(given.f, given.g) and (found := solve_in_kernel(given, job)):
+        if found.converged:
+            return found
+        x = found.best.x.nan_to_num(0, 0, 0)
+    return _Rounds(given, job, solve_part).run(x, cold)
 
 
 class _Rounds:
