@@ -254,8 +254,8 @@ def cone_units(path: Path) -> Case:
 
 def cone_crowded(path: Path) -> Case:
     """More constraints are active than there are variables, so the multipliers are not unique."""
-    parts = _parts(path, [half_spaces])
-    n = 1 + sum(part.z.shape[1] for part in parts) // 3
+    parts = [*_parts(path, [half_spaces]), second_order(path, 1)]
+    n = 1 + sum(int(part.inward.count_nonzero()) for part in parts) // 2
     return _around(path, parts, n, 2 * n, ROOT)
 
 
@@ -298,8 +298,9 @@ def _of_cones_alone(path: Path, others: list[Any]) -> Case:
 
 
 def cone_infeasible(path: Path) -> Case:
-    """A polar `y` has `C'y = 0` and `y'd > 0`."""
-    case, terms = _of_cones_alone(path, [half_spaces, equalities]), []
+    """A polar `y` has `C'y = 0` and `y'd > 0`. With few variables, rounding cannot undo that."""
+    wide, terms = path.choice([True, False]), []
+    case = _of_cones_alone(path, [half_spaces, equalities]) if wide else cone_crowded(path)
     y = [part.polar + part.y.detach() for part, _, _ in case.terms]
     size = sum(v.square().sum(1, True) for v in y)
     slope = sum(times(C.mT, v) for v, (_, C, _) in zip(y, case.terms, strict=True))
@@ -347,12 +348,14 @@ def errors(case: Case, found: tc.Solution) -> tuple[Tensor, Tensor, bool]:
 
 def judge(case: Case, dtype: torch.dtype, device: str = "cpu") -> Tally:
     """Rounding to float32 breaks ties, and may give a conflict a distant solution, so derivatives
-    at ties and statuses without an answer are judged in float64 alone."""
+    at ties and conflicts among many variables are judged in float64 alone."""
     single, start = dtype == torch.float32, time.perf_counter()
+    if single and case.status == "INFEASIBLE" and case.allowed == EXACT:
+        return Tally()
     invalid = 0 if case.status == "CONVERGED" else BATCH_SIZE // 2
     total, allowed = Tally(sound=BATCH_SIZE - invalid, invalid=invalid), case.allowed[single]
     try:
-        found = case.solve(torch.float64 if invalid else dtype, device)
+        found = case.solve(dtype, device)
         of_x, of_derivative, warned = errors(case, found)
     except Exception as error:
         return total + Tally(crashed=BATCH_SIZE, failures=[f"raised {error!r}"])
