@@ -49,6 +49,10 @@ def test_planted_solutions_and_their_derivatives(kind, index):
     assert tally.most_steps <= 40
 
 
+def test_a_proof_of_a_conflict_stays_symmetric():
+    assert not planted.judge(planted.build("cone_infeasible", 7), torch.float64).failures
+
+
 def test_a_block_with_a_constant_row_in_extreme_units():
     assert not planted.judge(planted.build("cone_units", 21, seed=1), torch.float64).failures
 

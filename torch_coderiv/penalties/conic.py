@@ -36,8 +36,12 @@ class Conic(BoundedGroups):
         """With the entries of the cones projected on them."""
         return by_cones(self.layout, self.alpha, lambda cone, v: cone.project(v), u)
 
+    def polar(self, u: Tensor) -> Tensor:
+        """The same for their polar cones."""
+        return by_cones(self.layout, self.alpha, lambda cone, v: v - cone.project(v), u)
+
     def inside(self, u: Tensor, margin: Tensor) -> Tensor:
-        """The same, and then moved this far into each cone."""
+        """On the cones, and then moved this far into each."""
 
         def moved(cone: Cone, v: Tensor, length: Tensor) -> Tensor:
             return cone.project(v) + length * cone.axis(v)

@@ -80,7 +80,7 @@ def _separates(problem: Constrained, y: Tensor, x_free: Tensor, z_free: Tensor) 
     """Whether `y` proves a conflict, once it is projected for this face. Coordinates that it would
     take ever further are freed too."""
     of_x, of_z = Domain.of(problem.g, problem.f.q), Domain.of(problem.h, y)
-    if isinstance(problem.h, Conic):  # Their part of the proof is zero.
+    if conic := isinstance(problem.h, Conic):  # Their part of the proof is zero.
         of_z = Domain(*[v.masked_fill(problem.h.in_cones(), 0) for v in of_z])
     found, drift = _is_farkas_vector(problem, y, of_x, of_z), y
     for _ in range(_MOST_PROJECTIONS):
@@ -88,9 +88,10 @@ def _separates(problem: Constrained, y: Tensor, x_free: Tensor, z_free: Tensor) 
         found |= _is_farkas_vector(problem, y, of_x, of_z)
         x_open = of_x.ahead(-problem.C.rmv(y)).isinf() & ~x_free
         z_open = of_z.ahead(y).isinf() & ~z_free
-        if not ((any_entry(x_open) | any_entry(z_open)) & ~found).any():
+        if not ((any_entry(x_open) | any_entry(z_open) | conic) & ~found).any():
             break
         x_free, z_free = x_free | x_open, z_free | z_open
+        drift = problem.h.polar(y) if conic else drift
     return found
 
 
@@ -112,9 +113,11 @@ def _null_part(problem: Constrained, x_free: Tensor, z_free: Tensor, x: Any, y: 
     scale, zero = problem.scaling.scale, problem.z_scale.new_zeros(1, 1)
     on_x = Reduced(x_free, scale if x is None else zero, scale)
     system = problem.saddle_system([on_x, Reduced(z_free, zero, problem.z_scale)], float(y is None))
-    if x is None:
-        return system.null_part(torch.zeros_like(problem.f.q), y)[1]
-    return system.null_part(x, torch.zeros_like(z_free, dtype=x.dtype))[0]
+    if y is None:
+        return system.null_part(x, torch.zeros_like(z_free, dtype=x.dtype))[0]
+    # As a correction, it does not move `y` within the null space, and so out of a cone.
+    y, rest = y.masked_fill(z_free, 0), torch.zeros_like(y)
+    return y - system.solve((problem.C.rmv(y), rest, rest), None)[0][2]
 
 
 def _shows_ray(problem: Constrained, point: Point) -> Tensor:
@@ -136,8 +139,7 @@ def _is_farkas_vector(problem: Constrained, y: Tensor, of_x: Domain, of_z: Domai
     """Farkas: `y'(C x + d - z)` is zero under the constraints, but positive within the bounds."""
     root, noise = problem.scaling.root, precision(y.dtype).noise
     y = _without_noise(y * of_z.ahead(y).isfinite(), problem.z_scale.rsqrt())
-    if isinstance(problem.h, Conic):
-        y = torch.where(problem.h.in_cones(), y - problem.h.onto_cones(y), y)
+    y = problem.h.polar(y) if isinstance(problem.h, Conic) else y
     slope, terms = problem.C.rmv(y), problem.C.magnitudes.rmv(y.abs())
     x = of_x.ahead(-slope).masked_fill(_vanishes(slope / root, terms / root, noise), 0)
     z = of_z.ahead(y).masked_fill(y == 0, 0)
