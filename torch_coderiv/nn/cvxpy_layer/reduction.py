@@ -10,8 +10,8 @@ import numpy as np
 from .canonical import AT_LEAST_ZERO, ZERO, Program, labelled
 from .entries import CONSTANT, OFFSET, Entries
 
-# Beside a linear term, squares stay a fit if their Gram matrix has at most this many entries, or at
-# most so many times as many as they have. Else they keep their variables, and stay sparse.
+# Beside a cost or a constraint, squares stay a fit if their Gram matrix has at most this many
+# entries, or at most so many times as many as they have. Else they keep their variables.
 _DENSE_ENTRIES, _FILL = 2**16, 16
 # Up to so many hinges keep their variables, with which a kernel can take the problem.
 _FEW_HINGES = 128
@@ -59,7 +59,8 @@ def reduce(program: Program) -> Reduced:
         and (P.row == P.column).all()
         and (curved or not has_terms)
     )
-    if not is_fit and len(live) ** 2 > max(_DENSE_ENTRIES, _FILL * len(squares.row)):
+    fills = len(live) ** 2 > max(_DENSE_ENTRIES, _FILL * len(squares.row))
+    if fills and (has_terms or not is_fit):
         reduced, squares, weights = program, *(v.take(live[:0]) for v in (squares, weights))
         live = _live(reduced, squares, kinks, outside)
     parts = squares, weights, kinks, tilts, kink_weights, mu, lower, upper
