@@ -78,6 +78,7 @@ def test_every_atom_that_gives_a_qp(atom, rules):
 
 
 @pytest.mark.parametrize("sense", [cp.Minimize, cp.Maximize])
+@pytest.mark.skipif(cp.__version__ < "1.9", reason="its quad_form is not DPP")
 def test_matrices_attributes_and_dual_variables(sense):
     S, D = cp.Variable((3, 3), symmetric=True), cp.Variable((2, 2), diag=True)
     X, t = cp.Variable((2, 3), nonpos=True), cp.Variable(bounds=[0.5, 2])
@@ -169,7 +170,7 @@ def test_refusals_name_their_cause():
     x, y, k = cp.Variable(2), cp.Parameter(2, "y"), cp.Variable(2, integer=True)
     for message, cost, parameters, variables in [
         ("not DPP, because of: y . y. Compute", cp.multiply(y, y) @ x, [y], [x]),
-        ("because of: minimize -.norm1.*not even DCP", -cp.norm1(x - y), [y], [x]),
+        ("because of: minimize -.?norm1.*not even DCP", -cp.norm1(x - y), [y], [x]),
         ("Missing", y @ x, [], [x]),
         ("neither", y @ x, [y], [k]),
         ("continuous", y @ k, [y], [k]),

@@ -82,12 +82,15 @@ def _separates(problem: Constrained, y: Tensor, x_free: Tensor, z_free: Tensor) 
     of_x, of_z = Domain.of(problem.g, problem.f.q), Domain.of(problem.h, y)
     if conic := isinstance(problem.h, Conic):  # Their part of the proof is zero.
         of_z = Domain(*[v.masked_fill(problem.h.in_cones(), 0) for v in of_z])
-    found, drift = _is_farkas_vector(problem, y, of_x, of_z), y
-    for _ in range(_MOST_PROJECTIONS):
+    (found, _), drift = _is_farkas_vector(problem, y, of_x, of_z), y
+    for done in range(_MOST_PROJECTIONS):
         y = _null_part(problem, x_free, z_free, None, drift)
-        found |= _is_farkas_vector(problem, y, of_x, of_z)
-        x_open = of_x.ahead(-problem.C.rmv(y)).isinf() & ~x_free
+        proves, endless = _is_farkas_vector(problem, y, of_x, of_z)
+        found, x_open = found | proves, of_x.ahead(-problem.C.rmv(y)).isinf() & ~x_free
         z_open = of_z.ahead(y).isinf() & ~z_free
+        if conic and done > _MOST_PROJECTIONS // 2:  # A cone that still spoils it is no part of it.
+            spoilt = problem.C.magnitudes.mv((endless & x_free).to(y.dtype))
+            z_open |= problem.h.in_cones() & (problem.h.pooled_diagonal(spoilt) > 0)
         if not ((any_entry(x_open) | any_entry(z_open) | conic) & ~found).any():
             break
         x_free, z_free = x_free | x_open, z_free | z_open
@@ -135,8 +138,11 @@ def _shows_ray(problem: Constrained, point: Point) -> Tensor:
     return found
 
 
-def _is_farkas_vector(problem: Constrained, y: Tensor, of_x: Domain, of_z: Domain) -> Tensor:
-    """Farkas: `y'(C x + d - z)` is zero under the constraints, but positive within the bounds."""
+def _is_farkas_vector(
+    problem: Constrained, y: Tensor, of_x: Domain, of_z: Domain
+) -> tuple[Tensor, Tensor]:
+    """Farkas: `y'(C x + d - z)` is zero under the constraints, but positive within the bounds. Also
+    returns the coordinates along which it falls without end."""
     root, noise = problem.scaling.root, precision(y.dtype).noise
     y = _without_noise(y * of_z.ahead(y).isfinite(), problem.z_scale.rsqrt())
     y = problem.h.polar(y) if isinstance(problem.h, Conic) else y
@@ -145,7 +151,7 @@ def _is_farkas_vector(problem: Constrained, y: Tensor, of_x: Domain, of_z: Domai
     z = of_z.ahead(y).masked_fill(y == 0, 0)
     d = torch.zeros_like(z) if problem.d is None else problem.d
     size = dot(terms, x.abs()) + dot(y.abs(), z.abs() + d.abs())
-    return dot(slope, x) + dot(y, d - z) > RAY_MARGIN * noise * size
+    return dot(slope, x) + dot(y, d - z) > RAY_MARGIN * noise * size, x.isinf()
 
 
 def _is_ray(problem: Constrained, dx: Tensor, of_x: Domain, of_z: Domain) -> Tensor:

@@ -116,7 +116,7 @@ class SaddleSystem:
         """The projection of `(x, y)` on the null space."""
         system, (matrix, _) = self.system, _factorised(self.system, *self.accurate)
         v = matrix.null_part(torch.cat([x * system.free, y * ~system.on_z.free], 1))
-        dx, t = system.parts(v)
+        dx, t = system.parts(matrix.null_part(v))  # Once may leave more than rounding.
         return dx, system.S * t
 
     def needs_qr(self, design: Operator) -> bool:
