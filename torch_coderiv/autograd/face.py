@@ -139,7 +139,7 @@ def _subgradients(g: Any, x: Tensor, dual: Tensor, step: Tensor) -> Subgradients
     """A group counts as fixed if it is zero, and else as free. So does all of a failed problem."""
     least, most = g.flat().subdifferential(x)
     if isinstance(g, BoundedGroups):
-        grouped, zero = g.curved(), g.vanishing(x)
+        grouped, zero = g.curved(), g.pooled_diagonal(x.abs()) == 0
         least = torch.where(grouped, dual.masked_fill(zero, -torch.inf), least)
         most = torch.where(grouped, dual.masked_fill(zero, torch.inf), most)
     failed = dual.isnan()

@@ -97,10 +97,6 @@ class BoundedGroups(GroupL1):
             self.mu.masked_fill(self.curved() & self.mu.isfinite(), 0), self.lower, self.upper
         )
 
-    def vanishing(self, x: Tensor) -> Tensor:
-        """Which coordinates are in blocks that are zero."""
-        return self.pooled_diagonal(x.abs()) == 0
-
     def bounds(self) -> tuple[Tensor, Tensor]:
         """Both bounds."""
         return self.lower, self.upper

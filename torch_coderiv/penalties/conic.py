@@ -32,12 +32,8 @@ class Conic(BoundedGroups):
     def __init__(self, others: BoundedGroups, alpha: Tensor | None, layout: Layout) -> None:
         vars(self).update(vars(others), alpha=alpha, layout=layout)
 
-    def onto_cones(self, u: Tensor) -> Tensor:
-        """With the entries of the cones projected on them."""
-        return by_cones(self.layout, self.alpha, lambda cone, v: cone.project(v), u)
-
     def polar(self, u: Tensor) -> Tensor:
-        """The same for their polar cones."""
+        """With the entries of the cones projected on their polar cones."""
         return by_cones(self.layout, self.alpha, lambda cone, v: v - cone.project(v), u)
 
     def inside(self, u: Tensor, margin: Tensor) -> Tensor:
@@ -57,7 +53,8 @@ class Conic(BoundedGroups):
         return super().curved() | self.in_cones()
 
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
-        return self.onto_cones(super().prox(u, step))
+        u = super().prox(u, step)
+        return by_cones(self.layout, self.alpha, lambda cone, v: cone.project(v), u)
 
     def subgradient(self, u: Tensor, v: Tensor, step: Tensor) -> Tensor:
         """On a cone it is normal to `v`. Where that is the larger, this takes out its rounding."""

@@ -76,10 +76,7 @@ def solve_barrier_problem(given: Statement, solution: Point, weight: float) -> R
         return results
     part, start = given.select(failed), solution.take(failed)
     latest, step = results.latest.take(failed), results.step.take(failed)
-    rooms = [
-        torch.zeros_like(v, dtype=start.x.dtype).masked_fill_(v, torch.inf)
-        for v in _receding(part, start, step)
-    ]
+    rooms = [torch.where(v, torch.inf, 0).to(start.x) for v in _receding(part, start, step)]
     part = part.replace(g=widened(part.g, rooms[0]))
     if given.C:
         g, of_x = _pinned(part.g, latest.x, start.x, (weight * step.x).sqrt())

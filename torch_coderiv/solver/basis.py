@@ -82,9 +82,7 @@ def _at_vertex(
     size = typical([v.multiplier * v.unit * _is_inequality(v) for v in blocks]).nan_to_num(1)
     m, n = C.shape
     generic = (2 + probe(2, n + m, size) / 2).split([n, m], 1)
-    (of_x, cost_x), (of_y, cost_y) = (
-        _room(v, size, draws) for v, draws in zip(blocks, generic, strict=True)
-    )
+    (of_x, cost_x), (of_y, cost_y) = map(_room, blocks, (size, size), generic)
     q, eps = cost_y - C.mv(cost_x), precision(size.dtype).eps
     f = QuadraticForm(Hessian(Diagonal(torch.zeros_like(q[:1]))), q, eps, True, eps)
     of_image = Box(-of_x.upper, -of_x.lower)

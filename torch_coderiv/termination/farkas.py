@@ -170,7 +170,7 @@ def _leaves(problem: Constrained, dx: Tensor, of_z: Domain) -> Tensor:
     dz, terms, root = problem.C.mv(dx), problem.C.magnitudes.mv(dx.abs()), problem.z_scale.sqrt()
     excess = dz * of_z.blocks(dz)
     if isinstance(h := problem.h, Conic):
-        excess = h.pooled_diagonal((excess + dz - h.onto_cones(dz)).abs())
+        excess = h.pooled_diagonal((excess + h.polar(dz) * h.in_cones()).abs())
         terms = h.pooled_diagonal(terms)
     return ~_vanishes(excess * root, terms * root, precision(dx.dtype).noise)
 

@@ -15,9 +15,6 @@ class ExponentialCone(RuledCone):
     With `y = 1` it is `exp(x) <= z`, or `x <= log(z)`. With `z = 1` it is `x <= -y log(y)`.
     """
 
-    def __init__(self) -> None:
-        pass
-
     def axis(self, like: Tensor) -> Tensor:
         return torch.arange(3, dtype=like.dtype, device=like.device) * 1.25 - 0.75
 
