@@ -10,7 +10,7 @@ from torch import Tensor
 from ..batch import Batched, dot, probe, two_norm
 from ..linalg import Reduced, factor
 from ..losses import Fit, QuadraticForm
-from ..operators import Compressed, Dense, Diagonal, Gram, Hessian
+from ..operators import Compressed, Dense, Diagonal, Hessian
 from ..penalties import Polyhedral, ProxJacobian
 from ..penalties.jacobian import as_jacobian
 from ..tolerances import precision
@@ -23,9 +23,6 @@ P = TypeVar("P", bound="Problem")
 # the motion of each block's active coordinates. It returns Newton's direction, and each problem's
 # least relative pivot.
 NewtonSolve = Callable[..., tuple[Point, Tensor]]
-
-# Up to this order two matrix products cost a device less than ten products with a vector.
-_SQUARED_ORDER = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,8 +201,6 @@ class Problem(Batched):
         They fall short of the norm, hence the margin. The methods notice when even that is too
         little. The estimate is not finite if `Q` is not.
         """
-        if (bound := self._norm_bound()) is not None:
-            return self.with_lipschitz(bound)
         hessian, dtype = self.quick_hessian()
         scale = self.scaling.scale.to(dtype)
         root, inverse = scale.sqrt(), scale.reciprocal()
@@ -216,15 +211,3 @@ class Problem(Batched):
                 x = x / two_norm(x * root).clamp_(min=1e-30)
             x = hessian(x) * inverse
         return self.with_lipschitz(margin * two_norm(x * root).clamp_(min=1).to(self.f.q.dtype))
-
-    def _norm_bound(self) -> Tensor | None:
-        """Where launches are the cost, a small matrix's fourth power bounds its norm in a few."""
-        hessian, scale = self.f.hessian, self.scaling.scale
-        stack = hessian.matrix.entries if isinstance(hessian.matrix, Gram) else hessian.matrix
-        if scale.is_cpu or hessian.ridge is not None or not isinstance(stack, Dense):
-            return None
-        if stack.slots is not None or scale.shape[1] > _SQUARED_ORDER:
-            return None
-        unit = stack.data / self.scaling.root[:, None] / self.scaling.root[:, :, None]
-        square = unit @ unit
-        return two_norm((square @ square).flatten(1)).pow_(0.25).clamp_(min=1)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import Batched, gather, inf_norm
+from ..batch import Batched, inf_norm
 from ..tolerances import FALL_OF_WEIGHT
 
 
@@ -70,12 +70,6 @@ class Scaling(Batched):
             return self
         scale = torch.where(self.diagonal > 0, self.diagonal, self.scale)
         return self.replace(scale=scale, root=scale.sqrt(), x_weight=self.diagonal.sqrt())
-
-    def restrict(self, index: Tensor) -> "Scaling":
-        """The scales of the coordinates `index`, within the norms of the whole."""
-        names: tuple[str, ...] = "scale", "root", "x_weight", "q_size", "step"
-        names += () if self.diagonal is None else ("diagonal",)
-        return self.replace(**{name: gather(getattr(self, name), index) for name in names})
 
 
 class Sizes(NamedTuple):
