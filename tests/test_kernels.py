@@ -283,7 +283,7 @@ def test_a_value_that_is_not_finite_is_seen_wherever_it_hides(place, value):
 
 @pytest.mark.parametrize("n", [400, 1500])
 @pytest.mark.parametrize("warm", [False, True])
-def test_sensing_without_noise_needs_no_gram_matrix_and_no_second_solve(warm, n, monkeypatch):
+def test_sensing_without_noise_needs_no_second_solve(warm, n, monkeypatch):
     A = normal(102, n)
     b = A[:, :8] @ (1 + uniform(8))
     x0 = tc.lasso(A, b + A[:, 8] / 100, 0.1) if warm else None
@@ -291,7 +291,6 @@ def test_sensing_without_noise_needs_no_gram_matrix_and_no_second_solve(warm, n,
     expected = tc.lasso(A, b, 0.05)
     monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
     monkeypatch.setattr("torch_coderiv.solver.staged.set_up", None)
-    monkeypatch.setattr("torch_coderiv.operators.dense.outer_square", None)
     x = tc.lasso(A, b, 0.05, x0=x0)
     assert torch.equal(x == 0, expected == 0)
     assert_near(x, expected, 1e-13)

@@ -12,8 +12,7 @@ from ..kernels import Answer, Batch, Rule
 from ..linalg.kernel import dense_entries
 from ..losses import QuadraticForm
 from ..methods.loop import Loop, State
-from ..operators import Dense
-from ..penalties import L1, Polyhedral
+from ..penalties import Polyhedral
 from ..problems import Point, Problem
 
 # A problem that has had this many steps is degenerate, and left to the interior-point method.
@@ -23,8 +22,6 @@ _ROUGH_STEPS = 100
 # The kernel's factor beats that method's up to the second order. Where so many problems share the
 # matrix that their first-order steps are matrix products, it is first tried up to the first.
 SHARED_ORDER, LARGEST_ORDER, _MANY = 256, 1024, 16
-# With fewer columns `A' A` costs next to nothing, and with more its room is too large.
-_WIDE_COLUMNS = 256, 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +53,7 @@ def solve_dense(
     """The kernel's answers, unless it is absent or the first problem has too many free."""
     count, n = f.q.shape
     module = kernels.load("dense", f.q)
-    if not module or not (stack := wide_design(f, g) or dense_entries(f.hessian.matrix, f.q)):
+    if not module or not (stack := dense_entries(f.hessian.matrix, f.q)):
         return None
     # First-order steps for many problems at once, or working sets, soon beat a large factor.
     has_rival = (stack.shared and count >= _MANY) or stack.shape[0] < LARGEST_ORDER < n
@@ -64,15 +61,6 @@ def solve_dense(
     b_norm = None if f.fit is None else f.b_norm
     batch = Batch(stack.for_kernel(), f.hessian.ridge, f.q, g.mu, g.lower, g.upper, b_norm)
     return module.solve(batch, start, steps, rule, most_free, f.hessian.rank < n)
-
-
-def wide_design(f: QuadraticForm, g: Any) -> Dense | None:
-    """`A`, if the kernel had better form the few rows of `A' A` that a Lasso needs."""
-    A = f.hessian.design
-    if not (isinstance(A, Dense) and f.q.is_cpu and isinstance(g, L1)):
-        return None
-    (m, n), sharing = A.shape, -(-len(f.q) // len(A.data))
-    return A if _WIDE_COLUMNS[0] < n <= _WIDE_COLUMNS[1] and 0 < 2 * sharing * m < n else None
 
 
 def dense(problem: Problem, loop: Loop, point: Point, most_free: int | None = None) -> State | None:

@@ -18,8 +18,8 @@ class Batch(NamedTuple):
 
     Attributes:
         matrices: The matrices `M`, which stand for their symmetric parts, and for each
-            problem the place of its own; `None` if they are in order, or there is only one. On the
-            CPU a wide `A` stands for `A' A`, and with constraints `None` stands for zero.
+            problem the place of its own; `None` if they are in order, or there is only one. With
+            constraints `None` stands for zero.
         b_norm: For least squares, the norm of `b`.
     """
 

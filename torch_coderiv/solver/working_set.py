@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..algorithms.kernel import rough_solution, wide_design
+from ..algorithms.kernel import rough_solution
 from ..algorithms.warm_up import Warm, warm_up
 from ..batch import any_entry, gather, safe_norm
 from ..linalg.choice import EXPLICIT_ORDER
@@ -25,7 +25,6 @@ from ..problems import Point, Statement, set_up
 from ..solution import has_answer
 from ..tolerances import PRIMAL_WEIGHT, Tolerances, precision
 from .job import Job, Solve
-from .kernel import solve_in_kernel
 from .parts import Parts
 
 # After this many rough rounds, all are exact.
@@ -84,12 +83,7 @@ def solve_wide_fit(given: Statement, job: Job, solve_part: Solve) -> Results:
             parts.solve(problems, given.x0)
         return parts.results
     x = torch.zeros_like(q) if given.x0 is None else given.x0.expand_as(q)
-    cold = not x.any()
-    if wide_design(given.f, given.g) and (found := solve_in_kernel(given, job)):
-        if found.converged:
-            return found
-        x = found.best.x.nan_to_num(0, 0, 0)
-    return _Rounds(given, job, solve_part).run(x, cold)
+    return _Rounds(given, job, solve_part).run(x, cold=not x.any())
 
 
 class _Rounds:

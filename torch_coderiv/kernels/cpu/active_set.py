@@ -10,7 +10,6 @@ import numpy as np
 from . import cholesky
 from .compiler import EPS, YES, ZERO, Array, routine
 from .coordinates import Data, Work, follow, is_inside, norm, sweep, violations
-from .gram import form_rows
 
 _TINY = 1e-300
 # A relative pivot under this is weak: the step that follows may run along a null direction.
@@ -130,7 +129,6 @@ def _release(data: Data, work: Work, x: Array, old: int, most: int) -> tuple[int
     """Free up to `most` candidates. Returns the new order of the factor, and its least new
     pivot."""
     wanted = _largest(work.gain, work.free[old:], most)
-    form_rows(data.design, data.matrix, work.free[old : old + wanted])
     k, pivot = cholesky.extend(work.R, work.free, old, old + wanted, data.matrix, data.ridge, _WEAK)
     for j in work.free[old:k]:
         rising = x[j] > 0 or (x[j] == 0 and work.gradient[j] < 0)

@@ -25,7 +25,7 @@ def lipschitz(data: Data) -> float:
     largest, scale = 1.0, data.inverse_root
     for j in range(len(scale)):
         row, total = data.matrix[j], 0.0
-        for i in range(0 if len(data.design.A) else len(row)):
+        for i in range(len(row)):
             total += (row[i] * scale[i]) ** 2
         total *= scale[j] ** 2
         valid = total < np.inf and data.ridge[j] >= 0 and scale[j] > 0

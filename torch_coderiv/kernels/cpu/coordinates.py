@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .compiler import Array, inlined, routine
-from .gram import Design, form_rows
 
 # Over-relaxed sweeps settle the free set in about half as many passes as plain ones.
 _RELAXATION = 1.3
@@ -13,8 +12,7 @@ _RELAXATION = 1.3
 
 class Data(NamedTuple):
     """`Q` is the matrix plus `diag(ridge)`. `root` is the root of its diagonal, and `inverse_root`
-    the inverse of that, or zero where there is no curvature. With a `design`, a row of the matrix
-    must be formed before it is read."""
+    the inverse of that, or zero where there is no curvature."""
 
     matrix: Array
     ridge: Array
@@ -24,7 +22,6 @@ class Data(NamedTuple):
     upper: Array
     root: Array
     inverse_root: Array
-    design: Design
 
 
 class Work(NamedTuple):
@@ -97,7 +94,6 @@ def follow(data: Data, work: Work, x: Array, fresh: bool) -> bool:
     for j in range(n):
         index[count] = j
         count += x[j] != known[j]
-    form_rows(data.design, data.matrix, index[:count])
     for a in range(0, count, 4):
         last = count - 1
         i = index[a]
@@ -126,8 +122,7 @@ def sweep(data: Data, work: Work, x: Array) -> tuple[int, int]:
         count += is_inside(data, j, u)
         if u != x[j] and abs(u) < np.inf:
             changed += is_inside(data, j, u) != is_inside(data, j, x[j])
-            row, change, work.listed[0] = data.matrix[j], u - x[j], j
-            form_rows(data.design, data.matrix, work.listed[:1])
+            row, change = data.matrix[j], u - x[j]
             for i in range(len(row)):
                 gradient[i] += change * row[i]
             gradient[j] += change * data.ridge[j]

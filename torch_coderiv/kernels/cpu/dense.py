@@ -11,7 +11,6 @@ from . import active_set, arrays, certificate, cholesky
 from .active_set import TOO_LARGE
 from .compiler import EPS, Array, kernel, routine
 from .coordinates import FLOATS, Data, Work, named, norm
-from .gram import Design, column_squares
 from .threads import in_pieces
 
 # How many times larger than its start and `q` the answer for a wide design may be. Of its many
@@ -55,8 +54,7 @@ def solve(
     def piece(first: int, stop: int) -> bool:
         own, floats = np.empty((len(Data._fields), n)), np.empty((FLOATS, n))
         work = floats, np.empty((2, n + 1), np.int64), cholesky.space(min(n, most_free))
-        rows = np.empty((n, n)), np.empty(n, bool), np.empty(4, np.int64)
-        return _solve(*given, found, first, stop, _probe(n), *rows, own, *work)
+        return _solve(*given, found, first, stop, _probe(n), np.empty((n, n)), own, *work)
 
     return Answer(*map(torch.from_numpy, found)) if in_pieces(piece, count) else None
 
@@ -105,10 +103,8 @@ def _place(data: Data, start: Array, x: Array) -> bool:
 @routine
 def _scale(data: Data, work: Work, rule: Rule) -> tuple[float, bool]:
     """Fill in the units of a new matrix. Returns its norm in those, and whether it is convex."""
-    column_squares(data.design, data.root)
     for j in range(len(data.q)):
-        square = data.root[j] if len(data.design.A) else data.matrix[j, j]
-        data.root[j] = np.sqrt(square + data.ridge[j])
+        data.root[j] = np.sqrt(data.matrix[j, j] + data.ridge[j])
         data.inverse_root[j] = 1 / data.root[j] if data.root[j] > 0 else 0.0
     norm_of_Q = certificate.lipschitz(data) if rule.accepted else 1.0
     if rule.check_convexity and norm_of_Q < np.inf:
@@ -132,7 +128,7 @@ def _minimise(
 @kernel(
     "b1(f8[:,:,::1], i8[::1], UniTuple(f8[:,:], 7), Tuple((f8, f8, f8, f8, f8, f8, b1, b1)), "
     "b1, b1, Tuple((f8[:,::1], i8[:,::1], f8[:,::1], f8[:,::1], b1[:,::1], b1[:,::1])), "
-    "i8, i8, f8[::1], f8[:,::1], b1[::1], i8[::1], f8[:,::1], f8[:,::1], i8[:,::1], f8[:,::1])"
+    "i8, i8, f8[::1], f8[:,::1], f8[:,::1], f8[:,::1], i8[:,::1], f8[:,::1])"
 )
 def _solve(
     matrices: Array,
@@ -146,8 +142,6 @@ def _solve(
     stop: int,
     probe: Array,
     space: Array,
-    formed: Array,
-    four: Array,
     own: Array,
     floats: Array,
     integers: Array,
@@ -163,11 +157,9 @@ def _solve(
             arrays.load(vectors[place], i, i == first, own[place])
         changed = i == first or owners[i] != owners[i - 1]
         given = matrices[owners[i]]
-        design = Design(given[: len(given) * (len(given) < len(q))], formed, four)
         if changed:
-            made = len(design.A) or (not is_fit and _symmetrise(given, probe, work, space))
-            matrix, formed[:] = space if made else given, False
-        data = Data(matrix, ridge, q, mu, lower, upper, own[6], own[7], design)
+            matrix = space if not is_fit and _symmetrise(given, probe, work, space) else given
+        data = Data(matrix, ridge, q, mu, lower, upper, own[6], own[7])
         x = answers[i]
         most = steps[i, 0]
         if changed or len(ridges) > 1:
