@@ -12,7 +12,6 @@ from torch import Tensor
 from ..batch import two_norm
 from ..linalg.resolvent import Resolvent
 from ..penalties import Penalty, Polyhedral
-from ..penalties.base import cast_parameters
 from ..problems import Problem
 
 # A constant momentum is best for a well-conditioned problem. One that is still running after
@@ -23,16 +22,11 @@ RELAXATION = 1.85
 # Its step with a unit diagonal is best where the l1 threshold is as large as the solution, which
 # is first guessed as a share of max|q|. Without an l1 term, a constant suits most spectra.
 _SOLUTION_SHARE, _PLAIN_STEP, _STEP_RANGE = 0.3, 3.0, (0.5, 1000.0)
-# The resolvent cancels as many digits as step times norm has. float32 can spare this many.
-_SINGLE_CONDITION = 300.0
 
 
 def accelerated(problem: Problem, x: Tensor, step: Tensor) -> Iterator[Tensor]:
-    """Proximal-gradient steps with Nesterov's momentum, in float32 if the data allow."""
-    hessian, dtype = problem.quick_hessian()
-    q, step, g = problem.f.q.to(dtype), step.to(dtype), cast_parameters(problem.g, dtype)
-    x = y = x.to(dtype)
-    prox = _prox_for(g, step)
+    """Proximal-gradient steps with Nesterov's momentum."""
+    hessian, q, prox, y = problem.f.hessian, problem.f.q, _prox_for(problem.g, step), x
     for k in itertools.count(1):
         u = torch.addcmul(y, step, hessian(y, q), value=-1)
         yield u
@@ -49,14 +43,10 @@ def douglas_rachford(
     One inverse serves every step, and makes them nearly indifferent to the Hessian's
     conditioning. `gradient` is that at `x`, or `None` for a cold start.
     """
-    hessian, dtype = problem.f.hessian, x.dtype
-    if (length * problem.scaling.lipschitz).max() < _SINGLE_CONDITION:
-        hessian, dtype = problem.quick_hessian()
-    step, g = (length / problem.scaling.scale).to(dtype), cast_parameters(problem.g, dtype)
-    resolvent, u = Resolvent(hessian, problem.f.q.to(dtype), step), x.to(dtype)
-    prox = _prox_for(g, step)
+    step, u = length / problem.scaling.scale, x
+    resolvent, prox = Resolvent(problem.f.hessian, problem.f.q, step), _prox_for(problem.g, step)
     if gradient is not None:  # At a fixed point, u - prox(u) is the step times the dual.
-        forward = u - step * gradient.to(dtype)
+        forward = u - step * gradient
         u = u + forward - prox(forward)
     while True:
         # Reflect in the prox of g, then in that of f, and go most of the way there.

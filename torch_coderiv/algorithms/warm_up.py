@@ -57,13 +57,13 @@ def warm_up(
         step = length / problem.scaling.scale
         points = douglas_rachford(problem, x, gradient, length)
         if (last := _settle(problem, points, step, most, quick=not x.is_cpu)) is not None:
-            u = last.to(x.dtype)
+            u = last
             x = problem.g.prox(u, step)
             return Warm(x, x + (next(points) - u) / RELAXATION if part else x)
     for _ in range(_ATTEMPTS):
         step = _BOLDNESS * problem.scaling.step
         if (last := _settle(problem, accelerated(problem, x, step), step, most)) is not None:
-            x = problem.g.prox(last.to(x.dtype), step)
+            x = problem.g.prox(last, step)
             return Warm(x, x)
         problem = problem.with_lipschitz(2 * problem.scaling.lipschitz)  # The steps diverged.
     x = problem.iterate(x).v
@@ -106,7 +106,7 @@ def _settle(
     def look(u: Tensor) -> tuple[Tensor, Tensor]:
         """A point with a unit diagonal, and its free set, signed under an l1 term."""
         u = take(u, sample)
-        free = as_jacobian(g.jacobian(u.to(step.dtype), step)).diagonal.bool()
+        free = as_jacobian(g.jacobian(u, step)).diagonal.bool()
         return u * weight, free if l1_weights(problem) is None else u.sign() * free
 
     # Neither method's points can grow faster than this unless they diverge.

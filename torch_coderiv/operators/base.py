@@ -115,10 +115,6 @@ class Operator(Batched, ABC):
         """A guess at the microseconds of a product for `count` problems."""
         return 40 + 1e-2 * count * sum(self.shape)
 
-    def float32(self) -> "Operator | None":
-        """The same matrices in float32, where that is possible and makes products quicker."""
-        return None
-
     @property
     def symmetric_part(self) -> "Operator":
         """`(M + M') / 2`. Here, for a symmetric `M`."""
@@ -192,10 +188,6 @@ class Flattened(Operator):
 
     def column_squares(self, like: Tensor) -> Tensor:
         return take(flatten(self.operator.column_squares(like), self.whole), self.problems)
-
-    def float32(self) -> "Flattened | None":
-        narrow = self.operator.float32()
-        return None if narrow is None else self.replace(operator=narrow)
 
     def take(self, problems: Tensor) -> "Flattened":
         if self.shared:

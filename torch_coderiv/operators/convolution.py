@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -48,9 +47,6 @@ class Convolution(Operator):
         planes = right.expand(*batch, -1).reshape(-1, codes, height * width)
         patches = functional.unfold(_padded(images, self.filters), (rows, columns))
         return [(planes @ patches.mT).sum(0).view(self.filters.shape)]
-
-    def float32(self) -> "Convolution":
-        return self.cast(torch.float32)
 
     def _apply(self, convolve: Callable[..., Tensor], v: Tensor, channels: int) -> Tensor:
         filters = self.filters

@@ -128,9 +128,6 @@ class Dense(Operator):
     def entrywise(self, function: Callable[[Tensor], Tensor]) -> "Dense":
         return Dense(function(self.data), self.slots, self.group)
 
-    def float32(self) -> "Dense":
-        return self._float32
-
     def take(self, problems: Tensor) -> "Dense":
         if self.shared:
             return self
@@ -162,10 +159,6 @@ class Dense(Operator):
     def multiplied_out(self) -> "Dense":
         """`M' M`."""
         return Dense(outer_square(self.data.mT), self.slots, self.group)
-
-    @functools.cached_property
-    def _float32(self) -> "Dense":
-        return Dense(self.data.float(), self.slots, self.group)
 
     def _owners(self, problems: Tensor | None) -> Tensor | None:
         if self.shared:

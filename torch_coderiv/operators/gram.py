@@ -46,10 +46,6 @@ class Gram(Operator):
     def magnitudes(self) -> Operator:
         return Gram(self.design.magnitudes)
 
-    def float32(self) -> "Gram | None":
-        design = self.design.float32()
-        return None if design is None else Gram(design)
-
 
 def gram_of(design: Operator, count: int) -> Operator:
     """`A' A`, in the form that suits `count` problems."""

@@ -52,12 +52,6 @@ class Hessian(Batched):
         """The same with more on its diagonal."""
         return Hessian(self.matrix, ridge if self.ridge is None else self.ridge + ridge)
 
-    def float32(self) -> "Hessian | None":
-        """The same in float32, for products alone, if the matrix allows that."""
-        if (matrix := self.matrix.float32()) is None:
-            return None
-        return Hessian(matrix, None if self.ridge is None else self.ridge.float())
-
     def restrict(self, index: Tensor, count: int) -> tuple["Hessian", Operator]:
         """The Hessian of the design's columns `index` for `count` problems, and those columns."""
         assert self.design is not None

@@ -133,9 +133,6 @@ class Compressed(Operator):
             _with_values(self.matrix, by_row.mul), _with_values(self.transposed, by_column.mul)
         )
 
-    def float32(self) -> "Compressed":
-        return Compressed(self.matrix.float(), self.transposed.float())
-
     def product_time(self, count: int) -> float:
         return 15 + 1e-3 * count * len(self.compressed()[2])
 
@@ -238,6 +235,8 @@ def _csr_product(matrix: Tensor, x: Tensor) -> Tensor:
 
 def _pieces(leaves: tuple[Tensor, ...], batch: Shape) -> list[tuple[Tensor, ...]]:
     """The entries in runs short enough that a run for every problem fits in one chunk."""
+    if torch.compiler.is_compiling():  # A graph's batch may be of any size.
+        return [leaves]
     length = memory.chunk_length(8 * torch.Size(batch).numel())
     return list(zip(*(leaf.split(length, -1) for leaf in leaves), strict=True))
 

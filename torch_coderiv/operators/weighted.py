@@ -59,6 +59,3 @@ class Weighted(Operator):
 
     def product_time(self, count: int) -> float:
         return self.matrix.product_time(count)
-
-    def float32(self) -> "Weighted":
-        return Weighted(self.factors.float(), self.matrix.float32())

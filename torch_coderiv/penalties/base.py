@@ -109,11 +109,6 @@ def map_parameters(g: P, function: Callable[[Tensor], Tensor]) -> P:
     return g.replace(**{name: None if v is None else function(v) for name, v in given})
 
 
-def cast_parameters(g: P, dtype: torch.dtype) -> P:
-    """The penalty in another dtype."""
-    return map_parameters(g, lambda v: v.to(dtype) if v.is_floating_point() else v)
-
-
 def converting(method: M) -> M:
     """Lets a method of a built-in penalty be called on the data as the user gave them."""
 

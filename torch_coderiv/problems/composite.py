@@ -190,19 +190,13 @@ class Problem(Batched):
         step = (lipschitz * self.scaling.scale).reciprocal_()
         return self.replace(scaling=self.scaling.replace(lipschitz=lipschitz, step=step))
 
-    def quick_hessian(self) -> tuple[Hessian, torch.dtype]:
-        """`Q` for rough work, in float32 if the data allow, and its dtype."""
-        hessian = self.f.hessian.float32() if self.scaling.fits_float32 else None
-        return (self.f.hessian, self.f.q.dtype) if hessian is None else (hessian, torch.float32)
-
     def calibrated(self: P, iterations: int = 5, margin: float = 1.25) -> P:
         """The same problems with the step that some power iterations allow.
 
         They fall short of the norm, hence the margin. The methods notice when even that is too
         little. The estimate is not finite if `Q` is not.
         """
-        hessian, dtype = self.quick_hessian()
-        scale = self.scaling.scale.to(dtype)
+        hessian, scale = self.f.hessian, self.scaling.scale
         root, inverse = scale.sqrt(), scale.reciprocal()
         x = probe(1, scale.shape[1], scale) / root
         x = x if hessian.shared else x.expand(len(self.index), -1)
@@ -210,4 +204,4 @@ class Problem(Batched):
             if left % 4 == 0:  # Often enough for float32, and before the last product.
                 x = x / two_norm(x * root).clamp_(min=1e-30)
             x = hessian(x) * inverse
-        return self.with_lipschitz(margin * two_norm(x * root).clamp_(min=1).to(self.f.q.dtype))
+        return self.with_lipschitz(margin * two_norm(x * root).clamp_(min=1))
