@@ -141,11 +141,12 @@ def test_the_power_cone_where_z_is_zero(alpha, slope):
 
 @pytest.mark.parametrize("values", [[2, 2, -1, -1], [1, 1, 1, 1], [1, 1, 0, 0], [0, 0, 0, 0]])
 def test_repeated_eigenvalues(values):
-    (y,), cone = tracked(tensor(values).diag().flatten()), tc.SemidefiniteCone(4)
+    V = torch.linalg.qr(normal(4, 4)).Q
+    (y,), cone = tracked((V * tensor(values) @ V.T).flatten()), tc.SemidefiniteCone(4)
     for x in nearest(y, cone).x, as_term(y, cone).x:
         (gradient,) = torch.autograd.grad(x.square().sum() / 2, y, create_graph=True)
-        assert_near(gradient, y.relu(), 1e-9)
-        assert torch.autograd.grad(gradient @ normal(16), y)[0].isfinite().all()
+        assert_near(gradient, (V * tensor(values).relu() @ V.T).flatten(), 1e-9)
+        assert torch.autograd.grad(gradient @ normal(16), y)[0].abs().max() < 10
 
 
 @pytest.mark.parametrize("price", [1e-4, 1, 1e4])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...batch import inf_norm
 from ...tolerances import precision
 from ..spectral import Basis
 from .base import Cone, Spectrum, singular_vectors, whole_number
@@ -33,16 +34,18 @@ class SemidefiniteCone(Cone):
         return f"SemidefiniteCone(order={math.isqrt(self.size)})"
 
     def project(self, u: Tensor) -> Tensor:
-        """It is `(X + |X|) / 2`. Autograd's own derivative of eigenvectors is NaN where eigenvalues
-        repeat, so `|X|` is expanded from `|X|^2 = X^2`, one order in each round."""
+        """It is `(X + S X) / 2`, where `S` is the sign of `X`. Autograd's own derivative of
+        eigenvectors is NaN where eigenvalues repeat, so the change `D` of `S` is found, one order
+        in each round: from `S X = X S` between opposite signs, and from `S S = I` elsewhere."""
         X = _symmetric(u)
         values, V = _eigenvectors(X.detach())
-        E = V.mT @ (X - X.detach()) @ V
-        forcing, sizes = _sums(values) * E + E @ E, _sums(values.abs())
-        change = forcing / sizes
-        for _ in range(2):
-            change = (forcing - change @ change) / sizes
-        rest = _matrices(u) - X + V @ (values.relu().diag_embed() + (E + change) / 2) @ V.mT
+        E, signs = V.mT @ (X - X.detach()) @ V, values.sign()[..., None]
+        D, mixed = torch.zeros_like(E), signs != signs.mT
+        for _ in range(3):
+            across = (2 * E + signs * (D @ E - E @ D)) / _sums(values.abs()).masked_fill(~mixed, 1)
+            D = torch.where(mixed, across, -signs * (D @ D) / 2)
+        change = E + signs * E + D @ (values.diag_embed() + E)
+        rest = _matrices(u) - X + V @ (values.relu().diag_embed() + change / 2) @ V.mT
         return torch.where(values[..., :1] > 0, u, rest.flatten(-2))
 
     def spectrum(self, u: Tensor) -> Spectrum:
@@ -125,10 +128,8 @@ def _factor(s: Tensor) -> Tensor:
 
 
 def _eigenvectors(X: Tensor) -> tuple[Tensor, Tensor]:
-    """With a hair below zero for any that is lost in the rounding of the most negative. torch
-    would raise for a matrix that is not finite."""
+    """With a hair below zero for rounding. torch would raise for a matrix that is not finite."""
     values, V = torch.linalg.eigh(X.nan_to_num(0, 0, 0))
-    levels = precision(X.dtype)
-    rounding = levels.noise * (-values[..., :1]).relu()
-    values = values.masked_fill(values.abs() <= rounding, -(levels.tiny**0.25))
+    levels, sizes = precision(X.dtype), values.abs()
+    values = values.masked_fill(sizes <= levels.noise * inf_norm(sizes), -(levels.tiny**0.25))
     return values + 0 * X.sum(-1), V
