@@ -49,8 +49,9 @@ def test_planted_solutions_and_their_derivatives(kind, index):
     assert tally.most_steps <= 40
 
 
-def test_a_proof_of_a_conflict_stays_symmetric():
-    assert not planted.judge(planted.build("cone_infeasible", 7), torch.float64).failures
+@pytest.mark.parametrize(("index", "seed"), [(7, 0), (8, 13)])
+def test_a_proof_of_a_conflict_stays_symmetric(index, seed):
+    assert not planted.judge(planted.build("cone_infeasible", index, seed), torch.float64).failures
 
 
 def test_a_block_with_a_constant_row_in_extreme_units():

@@ -115,7 +115,12 @@ def _null_part(problem: Constrained, x_free: Tensor, z_free: Tensor, x: Any, y: 
     matrix that is singular in both has no stable factor."""
     scale, zero = problem.scaling.scale, problem.z_scale.new_zeros(1, 1)
     on_x = Reduced(x_free, scale if x is None else zero, scale)
-    system = problem.saddle_system([on_x, Reduced(z_free, zero, problem.z_scale)], float(y is None))
+    on_z, step = Reduced(z_free, zero, problem.z_scale), problem.z_scale.reciprocal()
+    if x is None and isinstance(problem.h, Conic):  # It must also keep to the polar cones' faces.
+        P = problem.h.jacobian(y.nan_to_num(0, 0, 0), step)
+        free = z_free | (problem.h.in_cones() & (P.diagonal == 1))
+        on_z = Reduced.of(P.replace(diagonal=free.to(y.dtype)), step, problem.z_scale)
+    system = problem.saddle_system([on_x, on_z], float(y is None))
     if y is None:
         return system.null_part(x, torch.zeros_like(z_free, dtype=x.dtype))[0]
     # As a correction, it does not move `y` within the null space, and so out of a cone.

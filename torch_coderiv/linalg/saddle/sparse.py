@@ -1,4 +1,4 @@
-"""The condensed matrix for sparse data: by elimination, in torch or in a kernel, or by iteration."""
+"""The condensed matrix for sparse data: by elimination, in torch or a kernel, or by iteration."""
 
 from collections.abc import Callable
 from typing import Any
