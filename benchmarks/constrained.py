@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .generators import gaussian
+from .generators import gaussian, uniform
 from .problems import differentiate, multiply
 
 NAMES = ("Q", "q", "G", "h", "A", "b", "lower", "upper")
@@ -108,8 +108,12 @@ class DefiniteQP(QP):
         return self.lower_bound(found.x, *found.multipliers)[:_REFEREED]
 
 
-def _uniform(*shape: int) -> Tensor:
-    return torch.rand(shape, dtype=torch.float64)
+@dataclass(frozen=True)
+class Fit(QP):
+    """A QP whose objective is `|design x - observed|^2 / 2`, but for a constant."""
+
+    design: Tensor
+    observed: Tensor
 
 
 def _eye(n: int) -> Tensor:
@@ -128,9 +132,9 @@ def few_shot_svm(tasks: int = 8, examples: int = 25, classes: int = 5) -> QP:
 
 def transport(batch: int = 375, sites: int = 9) -> QP:
     """Earth mover's distances with a tiny ridge. The rows are dependent, and all are active."""
-    ends = torch.nn.functional.normalize(_uniform(2, batch, sites, 8), dim=-1)
+    ends = torch.nn.functional.normalize(uniform(2, batch, sites, 8), dim=-1)
     cost, n = 1 - ends[0] @ ends[1].mT, sites * sites
-    masses = sites * torch.nn.functional.normalize(0.05 + _uniform(batch, 2, sites), p=1, dim=-1)
+    masses = sites * torch.nn.functional.normalize(0.05 + uniform(batch, 2, sites), p=1, dim=-1)
     G = torch.cat([_eye(sites).repeat_interleave(sites, 1), _eye(sites).repeat(1, sites)])
     rows = {"G": G, "h": masses.flatten(1), "A": G.new_ones(1, n), "b": masses.sum(2).amin(1, True)}
     return QP.of("q", Q=1e-6 * _eye(n), q=cost.flatten(1), lower=G.new_zeros(n), **rows)
@@ -138,7 +142,7 @@ def transport(batch: int = 375, sites: int = 9) -> QP:
 
 def sudoku(batch: int = 150, n: int = 64, rules: int = 40) -> QP:
     """Equalities that are being learned, and that all puzzles share."""
-    A, clues = _uniform(rules, n), 1.0 * (_uniform(batch, n) < 0.12)
+    A, clues = uniform(rules, n), 1.0 * (uniform(batch, n) < 0.12)
     return QP.of("A b", Q=_eye(n) / 10, q=-clues.double(), A=A, b=A.sum(1), lower=A.new_zeros(n))
 
 
@@ -167,16 +171,16 @@ def safety_filter(batch: int = 256, barriers: int = 5) -> QP:
 def dense_random(batch: int = 200, n: int = 100) -> QP:
     """Shared Gaussian rows. The inequalities leave room for every right-hand side."""
     G, A = gaussian(2, n // 2, n)
-    h, b = torch.linalg.norm(G @ A.pinverse(), 1, dim=1), 2 * _uniform(batch, n // 2) - 1
-    return QP.of("b", Q=_uniform(n).diag(), q=_uniform(1, n).repeat(batch, 1), G=G, h=h, A=A, b=b)
+    h, b = torch.linalg.norm(G @ A.pinverse(), 1, dim=1), 2 * uniform(batch, n // 2) - 1
+    return QP.of("b", Q=uniform(n).diag(), q=uniform(1, n).repeat(batch, 1), G=G, h=h, A=A, b=b)
 
 
 def small(batch: int, n: int, inequalities: int, equalities: int, rank: int) -> QP:
     """Each problem has its own data, and a box. A `rank` of 0 gives linear programs."""
-    root, point = gaussian(batch, n, rank), _uniform(batch, n) - 0.5
+    root, point = gaussian(batch, n, rank), uniform(batch, n) - 0.5
     G, A = gaussian(batch, inequalities, n), gaussian(batch, equalities, n)
     Q, limit = root @ root.mT / n + (rank == n) * _eye(n) / 10, G.new_ones(n)
-    sides = {"h": multiply(G, point) + _uniform(batch, inequalities), "b": multiply(A, point)}
+    sides = {"h": multiply(G, point) + uniform(batch, inequalities), "b": multiply(A, point)}
     return QP.of("", Q=Q, q=gaussian(batch, n), G=G, A=A, lower=-limit, upper=limit, **sides)
 
 
@@ -184,3 +188,20 @@ def polytope(batch: int, n: int, faces: int) -> QP:
     """Projections on a polytope that the batch shares."""
     G = gaussian(faces, n)
     return QP.of("", Q=_eye(n), q=10 * gaussian(batch, n), G=G, h=G.new_ones(faces))
+
+
+def control_loop(steps: int = 50, n: int = 20, inequalities: int = 40) -> QP:
+    """One QP for each tick of a controller. The matrices stay, while `q` and `h` drift."""
+    first = small(1, n, inequalities, 0, n).data
+    q = first["q"] + 0.03 * gaussian(steps, n).cumsum(0)
+    h = first["h"] + multiply(first["G"][0], 0.003 * gaussian(steps, n).cumsum(0))
+    box = {name: first[name] for name in ("lower", "upper")}
+    return QP.of("", Q=first["Q"][0], q=q, G=first["G"][0], h=h, **box)
+
+
+def budgeted_fit(rows: int = 9, n: int = 10) -> Fit:
+    """One least-squares fit by weights that are not negative and sum to one."""
+    design, observed = gaussian(rows, n), gaussian(1, rows)
+    budget = {"A": design.new_ones(1, n), "b": design.new_ones(1), "lower": design.new_zeros(n)}
+    expanded = QP.of("", Q=design.T @ design, q=-observed @ design, **budget)
+    return Fit(expanded.data, (), design, observed)

@@ -41,6 +41,10 @@ def gaussian(*shape: int) -> Tensor:
     return torch.randn(shape, dtype=torch.float64)
 
 
+def uniform(*shape: int) -> Tensor:
+    return torch.rand(shape, dtype=torch.float64)
+
+
 def unit_columns(matrix: Tensor) -> Tensor:
     return matrix / torch.linalg.vector_norm(matrix, dim=0)
 

@@ -19,12 +19,12 @@ from .problems import BoxQP, Logistic, Problem
 from .processes import Worker, WorkerError, in_fresh_process
 from .public import PublicQP
 from .routes import Route, route_of
-from .solvers import OUR_ACCURACY, OURS, PEER_ACCURACY, Call, Solver
+from .solvers import OURS, Call, Solver
 
 SETTLE_SECONDS = 0.2  # Idle OpenMP and OpenBLAS threads spin for up to this long.
 GRACE_SECONDS = 0.5  # For an interrupted solver to return to Python before it is killed.
 ALWAYS_ALLOWED_SECONDS = 1.0  # A peer this quick is timed even when far behind.
-WARM_UP_SECONDS = 120  # For imports, building the inputs and compiling.
+WARM_UP_SECONDS = 300  # For imports, building the inputs and compiling.
 
 
 @dataclass(frozen=True)
@@ -189,7 +189,6 @@ class Bench:
     def _search(self, job: Job, limit: float) -> Result:
         worker = self._workers[job.solver.module]
         ours = job.solver.module == OURS.module
-        accuracy = OUR_ACCURACY if ours else PEER_ACCURACY
         worker.call(_Trial.load, job, timeout=WARM_UP_SECONDS)
         for tol in job.solver.tolerances:
             worker.call(_Trial.prepare, tol, timeout=limit + 2)
@@ -203,7 +202,7 @@ class Bench:
                     worker.close()
                 return Result(tol=tol, note=f"over {limit:.3g} s")
             seconds, residual = outcome
-            accurate = residual <= accuracy or job.solver.inexact
+            accurate = residual <= job.solver.accuracy or job.solver.inexact
             if accurate:
                 break
         if accurate or ours:

@@ -8,8 +8,9 @@ import math
 import statistics
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
@@ -23,8 +24,20 @@ def synchronize(device: str) -> None:
         torch.accelerator.synchronize(device)
 
 
+@dataclass(frozen=True)
+class SecondHalf:
+    """A call of which only the end is timed. `begin` does the rest, and returns that end."""
+
+    begin: Callable[[], Callable[[], Any]]
+
+    def __call__(self) -> Any:
+        return self.begin()()
+
+
 def timed(call: Callable[[], T], device: str) -> tuple[float, T]:
     """The seconds that one call takes, and its result."""
+    if isinstance(call, SecondHalf):
+        call = call.begin()
     synchronize(device)
     start = time.perf_counter()
     result = call()

@@ -26,9 +26,9 @@ OUR_ACCURACY = 1e-7
 class Solver:
     """`prepare(problem, tol)` does the set-up that a user pays once and returns the timed call.
 
-    `tolerances` are tried in order until the answer is accurate. A solver that is not `on_device`
-    always gets its inputs on the CPU. An `inexact` one is a baseline at whatever it reaches.
-    One that does less of the job is shown, but is no `rival`.
+    `tolerances` are tried in order until the residual is within `accuracy`. A solver that is not
+    `on_device` always gets its inputs on the CPU. An `inexact` one is a baseline at whatever it
+    reaches. One that does less of the job is shown, but is no `rival`.
     """
 
     name: str
@@ -38,6 +38,7 @@ class Solver:
     on_device: bool = False
     inexact: bool = False
     rival: bool = True
+    accuracy: float = PEER_ACCURACY
 
     @property
     def installed(self) -> bool:
@@ -62,8 +63,13 @@ def solve(problem: Problem | QP, **options: Any) -> Tensor:
     return problem.run(partial(tc.lasso, mu=problem.mu, **options))
 
 
-def _with_defaults(problem: Problem, tol: None) -> Call:
+def use_kernels() -> None:
+    """Undo what timing the torch path in this process has set."""
     os.environ["TORCH_CODERIV_FAST"] = _FAST
+
+
+def _with_defaults(problem: Problem, tol: None) -> Call:
+    use_kernels()
     return partial(solve, problem)
 
 
@@ -72,5 +78,7 @@ def _without_the_extra(problem: Problem, tol: None) -> Call:
     return partial(solve, problem)
 
 
-OURS = Solver("torch_coderiv", "torch_coderiv", _with_defaults, on_device=True)
+OURS = Solver(
+    "torch_coderiv", "torch_coderiv", _with_defaults, on_device=True, accuracy=OUR_ACCURACY
+)
 TORCH_PATH = replace(OURS, name="torch_coderiv without kernels", prepare=_without_the_extra)

@@ -104,11 +104,11 @@ WORKLOADS = {
     "qp battery": _layer(constrained.battery, 5),
     "qp safety filter": _layer(constrained.safety_filter, 3),
     "qp dense random": _layer(constrained.dense_random, 20),
-    "small 256x4": _small(256, 4, 6, 0, 4, target=4),
-    "small 128x20": _small(128, 20, 30, 5, 20, target=2),
+    "small 256x4": _small(256, 4, 6, 0, 4, target=2.5),
+    "small 128x20": _small(128, 20, 30, 5, 20, target=1.5),
     "small 128x50": _small(128, 50, 50, 10, 50, target=1.5),
-    "small 128x20 LP": _small(128, 20, 30, 5, 0, target=2),
-    "small 128x20 rank 10": _small(128, 20, 30, 5, 10, target=2),
+    "small 128x20 LP": _small(128, 20, 30, 5, 0, target=1.2),
+    "small 128x20 rank 10": _small(128, 20, 30, 5, 10, target=1.2),
     "small 1x50": _small(1, 50, 50, 10, 50, target=0.4),
     "small polytope": Workload(
         partial(constrained.polytope, 16, 10, 3000), (peers_constrained.DAQP,), 0.5

@@ -119,3 +119,14 @@ def test_the_baselines_solve_a_planted_lasso(in_checkout, name, steps):
 
     A, b, x = planted_lasso(20, 10, mu=0.5)
     assert_near(next(itertools.islice(getattr(baselines, name)(A, b, 0.5), steps, None)), x, 1e-6)
+
+
+def test_a_benchmarked_model_is_judged_by_its_answer(in_checkout, monkeypatch):
+    from benchmarks.generators import seeded
+    from benchmarks.targets import CASES
+
+    monkeypatch.setattr("benchmarks.models.use_kernels", lambda: None)  # It sets the environment.
+    case = CASES["cvxpy single box projection"]
+    x, model = case.call()(), seeded(0, case.generate)
+    assert model.residual(x) < case.ours.accuracy
+    assert all(model.residual(1 - x) > peer.accuracy for peers in case.targets for peer in peers)
