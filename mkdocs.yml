@@ -3,28 +3,32 @@ theme:
   name: readthedocs
 nav:
   - index.md
-  - installation.md
-  - tutorial.md
-  - recipes.md
-  - examples.md
-  - problems.md
-  - constraints.md
-  - cones.md
-  - losses.md
-  - cvxpy.md
-  - gradients.md
-  - failures.md
-  - large.md
-  - transforms.md
-  - devices.md
-  - distributed.md
-  - penalties.md
-  - migrating.md
-  - method.md
-  - benchmarks.md
-  - paper.md
-  - reference.md
-  - contributing.md
+  - Start:
+      - installation.md
+      - tutorial.md
+      - recipes.md
+      - examples.md
+      - migrating.md
+  - State a problem:
+      - problems.md
+      - constraints.md
+      - cones.md
+      - losses.md
+      - cvxpy.md
+      - large.md
+      - penalties.md
+      - reference.md
+  - Train:
+      - gradients.md
+      - failures.md
+      - transforms.md
+      - devices.md
+      - distributed.md
+  - Look inside:
+      - method.md
+      - benchmarks.md
+      - paper.md
+      - contributing.md
 validation:
   anchors: warn
 plugins:
