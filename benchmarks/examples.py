@@ -36,10 +36,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102, 103, 104, 105])
     parser.add_argument("--only", nargs="+", metavar="SUBSTRING")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="how many run at once")
     args = parser.parse_args()
     names = sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"common"})
     report.header("Example", "Figure", "Method", "Mean", "Standard deviation", "Times best")
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    with ThreadPoolExecutor(args.jobs) as pool:
         runs = {
             n: pool.map(partial(printed, n), args.seeds) for n in report.select(names, args.only)
         }
