@@ -80,8 +80,10 @@ def test_convolutional_coding(run: Run) -> None:
 
 
 def test_safety_filter(run: Run) -> None:
-    collisions = scores(run("safety_filter"), "Held-out collisions")
-    assert collisions["trained through the filter"] == 0 < collisions["penalty only"]
+    printed = run("safety_filter")
+    assert loss_falls(printed, "through the filter")
+    collisions = scores(printed, "Held-out collisions")
+    assert collisions["trained through the filter"] == 0 < collisions["fitted directly"]
 
 
 def test_sudoku(run: Run) -> None:
@@ -89,9 +91,13 @@ def test_sudoku(run: Run) -> None:
     assert loss_falls(printed, "rules") and len(scores(printed, "Held-out puzzles solved")) == 2
 
 
-def test_few_shot(run: Run) -> None:
-    printed = run("few_shot")
-    assert min(scores(printed, "Held-out accuracy").values()) > 50
+def test_risk_limit(run: Run) -> None:
+    printed = run("risk_limit")
+    assert loss_falls(printed, "through the cone")
+    misplaced = scores(printed, "Held-out share of the fund misplaced")
+    assert min(misplaced, key=misplaced.get) == "limit learned through the cone"
+    digits = scores(printed, "Correct digits of the gradient")
+    assert digits["torch_coderiv"] > 9 and digits["torch_coderiv, float32"] > 5
 
 
 def test_predictive_control(run: Run) -> None:
