@@ -13,8 +13,6 @@ QUICK := $(addprefix tests/test_,$(addsuffix .py,\
 TORCH_PATH := $(addprefix tests/test_,$(addsuffix .py,\
 	answers conditioning constraints degenerate failures gradients hard_problems paths structures weights))
 
-load = $(foreach name,$(1),import torch_coderiv.kernels.cpu.$(name);)
-
 .PHONY: demo test test-torch-path kernels quick lint docs peers benchmark gpu-report tritons some-tritons
 
 demo: .venv/examples.done
@@ -32,8 +30,7 @@ quick: kernels
 
 # Compiled side by side, and once, where each of the tests' processes would compile them all.
 kernels: .venv/test.done
-	$(BIN)/python -c "$(call load,constrained.forward)" & \
-	$(BIN)/python -c "$(call load,dense newton constrained.backward)"; wait $$!
+	$(BIN)/python -m torch_coderiv compile
 
 lint: .venv/lint.done
 	$(BIN)/ruff check .

@@ -1,5 +1,9 @@
+import os
+
 import pytest
 import torch
+
+os.environ.setdefault("TORCH_CODERIV_FAST", "1")  # The tests wait for the kernels.
 
 
 @pytest.fixture(autouse=True)

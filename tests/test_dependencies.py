@@ -123,6 +123,7 @@ def compile_kernel(tmp_path, monkeypatch):
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
 
     def run(digest):
+        monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
         monkeypatch.setattr(compiler, "_digest", functools.partial(str, digest))
         sys.modules.pop("doubling", None)
         kernel = compiler.kernel("f8(f8)")(importlib.import_module("doubling").double)
@@ -152,6 +153,6 @@ def test_kernels_are_not_interpreted(monkeypatch):
 
 
 def test_a_wait_for_the_compiler_is_explained_once(compile_kernel, caplog):
-    importlib.import_module("torch_coderiv.kernels.cpu.compiler")._announce.cache_clear()
+    importlib.import_module("torch_coderiv.kernels.background").say.cache_clear()
     compile_kernel("c"), compile_kernel("d")
     assert caplog.text.count("is compiling its CPU kernels") == 1

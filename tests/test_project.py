@@ -20,7 +20,7 @@ PACKAGE = ROOT / "torch_coderiv"
 
 # From the top down. A module may import its own package, and those that come after it.
 LAYERS = [
-    "__init__", "stored", "nn", "distributed", "functional", "inputs", "autograd", "solver",
+    "__main__", "__init__", "stored", "nn", "distributed", "functional", "inputs", "autograd", "solver",
     "algorithms", "methods", "termination", "problems", "linalg", "losses", "operators",
     "penalties", "messages", "solution", "kernels", "memory", "batch", "tolerances", "hints",
 ]  # fmt: skip
@@ -67,7 +67,7 @@ def test_no_part_reaches_into_the_private_members_of_another():
         }
         used |= {names[-1] for names in imports(path)}
         private = {name for name in used - own if re.match("_[a-zA-Z]", name)} - OF_NAMED_TUPLES
-        assert not private or path.name == "internals.py", f"{path} uses {private}"
+        assert not private or path.name in ("internals.py", "written.py"), f"{path} uses {private}"
 
 
 def test_every_public_name_is_documented():

@@ -1,9 +1,7 @@
 """How the kernels are compiled."""
 
-import contextlib
 import functools
 import hashlib
-import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,6 +9,9 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+from numba.core import event
+
+from .. import background
 
 if getattr(numba.config, "DISABLE_JIT", False):
     raise ImportError("Without the compiler, the kernels are far slower than the torch path")
@@ -44,38 +45,52 @@ def inlined(function: Function) -> Function:
 
 
 def kernel(signature: str) -> Callable[[Function], Function]:
-    """Compile a function now, and keep its code on disk if there is a place for it."""
+    """Load a function's code from the cache now, or else compile it if the user `waits`."""
 
     def compiled(function: Function) -> Function:
         # Numba names its files after the function, and watches only that function's own source.
         function.__qualname__ += f"_{_digest()}"
-        with contextlib.suppress(RuntimeError, OSError):
-            return _cached(function, signature)
-        _announce()
-        return numba.njit(signature, nogil=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(nogil=True, cache=bool(cache_folder()), **_OPTIONS)(function)
+        with event.install_listener("numba:compile", _OnCacheMiss(dispatcher)):
+            try:
+                dispatcher.compile(signature)
+            except background.NotCached:
+                raise
+            except Exception:  # A damaged file can raise anything.
+                name = f"{function.__module__.rpartition('.')[2]}.{function.__qualname__}-*"
+                for file in Path(dispatcher.stats.cache_path).glob(name):
+                    file.unlink(missing_ok=True)
+                dispatcher.compile(signature)
+        dispatcher.disable_compile()
+        return dispatcher
 
     return compiled
 
 
-def _cached(function: Function, signature: str) -> Function:
-    jit: Any = functools.partial(numba.njit, nogil=True, cache=True, **_OPTIONS)
-    name = f"{function.__module__.rpartition('.')[2]}.{function.__qualname__}-*"
-    if not (files := list(Path(jit(function).stats.cache_path).glob(name))):
-        _announce()
+def cache_folder() -> str | None:
+    """Where Numba keeps the code of this folder, if there is a place that it can write to."""
     try:
-        return jit(signature)(function)
-    except Exception:  # A damaged file can raise anything.
-        for file in files:
-            file.unlink(missing_ok=True)
-        return jit(signature)(function)
+        return numba.njit(cache=True)(cache_folder).stats.cache_path
+    except RuntimeError:
+        return None
 
 
-@functools.cache
-def _announce() -> None:
-    logging.getLogger("torch_coderiv").warning(
-        "torch_coderiv is compiling its CPU kernels. That takes up to half a minute for each kind "
-        "of problem, and they are then kept on disk. TORCH_CODERIV_FAST=0 does without them."
-    )
+class _OnCacheMiss(event.Listener):
+    def __init__(self, dispatcher: Any) -> None:
+        self.dispatcher = dispatcher
+
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"] is not self.dispatcher:
+            return
+        if not background.waits():
+            raise background.NotCached(path=cache_folder())
+        background.say(
+            "torch_coderiv is compiling its CPU kernels. That takes up to a minute for each kind "
+            "of problem, and they are then kept on disk."
+        )
+
+    def on_end(self, ended: Any) -> None:
+        pass
 
 
 @functools.cache
