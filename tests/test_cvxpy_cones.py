@@ -45,7 +45,9 @@ ATOMS = {
 CONES = {
     "norm": lambda x: cp.norm(x) <= 0.5,
     "second-order": lambda x: cp.SOC(x[0], x[1:]),
-    "second-order by rows": lambda x: cp.SOC(x[:2] / 4 + 1.5, cp.vstack([x[1:], x[:3] + 1]), axis=1),
+    "second-order by rows": lambda x: cp.SOC(
+        x[:2] / 4 + 1.5, cp.vstack([x[1:], x[:3] + 1]), axis=1
+    ),
     "second-order by columns": lambda x: cp.SOC(x[:2] / 4 + 1.5, cp.vstack([x[1:], x[:3] + 1]).T),
     "exponential": lambda x: cp.ExpCone(x[:2] + 1, x[1:3] + 1, x[2:]),
     "power": lambda x: cp.PowCone3D(x[:2] + 1, x[1:3] + 1, x[2:] + 3, np.array([0.3, 0.6])),
@@ -83,7 +85,9 @@ def test_dual_variables_are_those_of_cvxpy(cone):
     x, wish = cp.Variable(4), cp.Parameter(4)
     rules = [CONES[cone](x), x[3] <= 5]
     variables = [x, *rules[0].dual_variables]
-    assert_agrees(cp.sum_squares(x - wish), rules, [wish], variables, [tensor([-0.7, 1.1, 0.4, -2])])
+    assert_agrees(
+        cp.sum_squares(x - wish), rules, [wish], variables, [tensor([-0.7, 1.1, 0.4, -2])]
+    )
 
 
 def test_a_power_cone_of_many_entries_shares_a_budget():

@@ -4,18 +4,7 @@ import pytest
 import scipy.optimize
 import torch
 from sklearn.svm import LinearSVC, LinearSVR
-from support import (
-    F64,
-    assert_near,
-    decades,
-    definite,
-    eye,
-    history,
-    nan,
-    normal,
-    tensor,
-    tracked,
-)
+from support import F64, assert_near, decades, definite, eye, history, nan, normal, tensor, tracked
 from torch.autograd import gradcheck
 from torch.nn.functional import huber_loss, softplus
 

@@ -147,7 +147,7 @@ def test_under_vmap_and_in_an_exported_program():
 def test_an_offset_that_is_not_finite_fails_alone(name, bad):
     y, C, d = tracked(normal(5), normal(4, 5), normal(2, 4))
     spoilt = torch.where(torch.arange(8).view(2, 4) == 6, bad, d)
-    with pytest.raises(tc.SolveError, match="NOT_FINITE.*offset"):
+    with pytest.raises(tc.SolveError, match=r"NOT_FINITE.*offset"):
         nearest(PENALTIES[name], y, C, spoilt)
     x = nearest(PENALTIES[name], y, C, spoilt, on_failure="ignore")[0]
     alone = nearest(PENALTIES[name], y, C, d[0])[0]

@@ -20,9 +20,10 @@ PACKAGE = ROOT / "torch_coderiv"
 
 # From the top down. A module may import its own package, and those that come after it.
 LAYERS = [
-    "__main__", "__init__", "stored", "nn", "distributed", "functional", "inputs", "autograd", "solver",
-    "algorithms", "methods", "termination", "problems", "linalg", "losses", "operators",
-    "penalties", "messages", "solution", "kernels", "memory", "batch", "tolerances", "hints",
+    "__main__", "__init__", "stored", "nn", "distributed", "functional", "inputs", "autograd",
+    "solver", "algorithms", "methods", "termination", "problems", "linalg", "losses",
+    "operators", "penalties", "messages", "solution", "kernels", "memory", "batch", "tolerances",
+    "hints",
 ]  # fmt: skip
 # The folders that may import optional packages.
 OPTIONAL = {

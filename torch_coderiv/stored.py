@@ -17,8 +17,8 @@ from .autograd.face import Face, freed_coordinates, shift_off_ties
 from .autograd.function import Solve
 from .autograd.internals import BEFORE_TRANSFORMS
 from .autograd.inverse import solve_newton
-from .autograd.outcome import Outcome
 from .autograd.registration import Kernel, define
+from .autograd.reporting import Outcome
 from .autograd.spec import MATRICES, Spec, leaves_of
 from .losses import LeastSquares, Loss, Quadratic
 from .methods import GDNM, GRNM

@@ -12,8 +12,7 @@ from torch import Tensor
 from ..methods.loop import State, mark
 from ..problems import Constrained, Point, Problem
 from ..solution import Status
-from ..termination.gap import interior_error
-from ..termination.optimality import Verdict
+from ..termination.optimality import Verdict, interior_error
 from ..tolerances import Tolerances
 from .interior import Direction, Interior, apart, values_of
 

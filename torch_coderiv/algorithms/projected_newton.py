@@ -12,13 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, dot, indices_where, put, take
+from ..batch import Batched, any_entry, dot, indices_where, put, take
 from ..linalg import Reduced, is_direct, step_time
 from ..methods.loop import Loop, State, mark
+from ..penalties import Polyhedral
 from ..problems import FitProblem, Point, Problem
 from ..solution import OPEN, Status
 from ..tolerances import DUAL_WEIGHT, indefiniteness, precision
-from .face import Face
 
 # The method gives up once it has cost as much as this many steps with every coordinate free,
 # which is about what the next stage takes. The first few steps are not worth pricing.
@@ -32,6 +32,44 @@ _MOST_DROPS = 12
 _ROUGH, _AIM = 0.1, 0.3
 # The regularization grows by this factor whenever a factorisation fails.
 _SHIFT_GROWTH = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Face(Batched):
+    """The free coordinates at `x`, the sign that each keeps, and steepest descent along them."""
+
+    g: Polyhedral
+    x: Tensor
+    free: Tensor
+    sign: Tensor | None
+    descent: Tensor
+
+    @staticmethod
+    def at(g: Any, x: Tensor, gradient: Tensor, released: Tensor | None) -> "Face":
+        """The face of `x`, widened by the coordinates that the step `released` would move."""
+        free = g.free_at(x)
+        if released is not None:
+            free |= released.bool()
+        if g.mu is None:
+            return Face(g, x, free, None, -gradient)
+        sign = x.sign()
+        if released is not None:
+            sign = sign.mul_(2).add_(released.sign()).clamp_(-1, 1)
+        mu = g.mu.nan_to_num(posinf=0.0)
+        descent = torch.addcmul(gradient, mu, sign).neg_()
+        return Face(g, x, free, sign.mul_(mu.sign()), descent)
+
+    def project(self, z: Tensor) -> Tensor:
+        """The nearest point of the face."""
+        if self.sign is not None:
+            z = torch.addcmul(z, self.sign, (z * self.sign).clamp_(max=0), value=-1)
+        return self.g.clip(z)
+
+    def cut(self, y: Tensor, projected: Tensor) -> tuple[Tensor, Tensor]:
+        """The share of the step `y` that reaches the first kink, and the point there."""
+        ratios = torch.where(projected != self.x + y, (projected - self.x) / y, 1)
+        t = ratios.amin(1, keepdim=True)
+        return t, torch.where(ratios <= t, projected, self.project(torch.addcmul(self.x, t, y)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ is convex, has `v = prox(centre - s grad f(x))` and the gradient `-Q r`, and its
 regularized by `1 / s`. For the Lasso this is the semismooth Newton augmented Lagrangian method.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -12,12 +13,11 @@ from torch import Tensor
 
 from ..batch import any_entry, dot, inf_norm, safe_norm
 from ..methods.loop import State, mark
-from ..methods.search import exact_search
 from ..penalties import ProxJacobian
 from ..problems import FitProblem, Iterate, Point, Problem
 from ..solution import Status
+from ..termination.farkas import is_ray, recession
 from ..termination.least_squares import is_fit_ray
-from ..termination.rays import is_ray, recession
 from ..tolerances import precision
 
 # The first subproblem moves the point by about this share of its size, and is this easy at most.
@@ -33,6 +33,10 @@ _TRUSTED_STEPS, _MOST_STEPS, _EASING = 8, 15, 10
 _LEAST_SHIFT = 200
 # An inexact direction costs a few more steps, each far cheaper.
 _DIRECTION_TOL = 1e-3
+# The step may be as short as this, where a prox step of cond(A) squared meets a kink.
+_SHORTEST = 1e-32
+# The number of rounds is fixed, so that none waits for the device.
+_BISECTIONS, _SECANTS = 12, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,3 +134,29 @@ class ProximalPoint(State):
                 is_fit_ray(problem, problem.data, recession(problem, drift)), Status.UNBOUNDED
             )
         return mark(is_ray(problem, drift), Status.UNBOUNDED)
+
+
+def exact_search(slope: Callable[[Tensor], Tensor], first: Tensor) -> Tensor:
+    """Where in `(0, 1]` an increasing `slope`, which starts at `first`, reaches zero."""
+    one = torch.ones_like(first)
+    low = torch.cat([_SHORTEST * one, first], 1)  # Each of the three holds a step and its slope.
+    beyond = high = torch.cat([one, slope(one)], 1)
+    for round_ in range(_BISECTIONS + _SECANTS):
+        least, most = low[:, :1], high[:, :1]
+        tau = least.sqrt() * most.sqrt()
+        if round_ >= _BISECTIONS:
+            # The slope is flat up to a kink and steep after it. A line through two points past
+            # the root lands beyond the kink, where the next step needs to start.
+            guess = _crossing(high, beyond)
+            tau = torch.where((guess > least) & (guess < most), guess, tau)
+        found = torch.cat([tau, slope(tau)], 1)
+        below = found[:, 1:] < 0
+        low, beyond = torch.where(below, found, low), torch.where(below, beyond, high)
+        high = torch.where(below, high, found)
+    tau = _crossing(low, high).nan_to_num_(1, 1, 1).clamp_(low[:, :1], high[:, :1])
+    return torch.where(high[:, 1:] > 0, tau, high[:, :1])
+
+
+def _crossing(a: Tensor, b: Tensor) -> Tensor:
+    """Where the line through two points, each a step and a slope, crosses zero."""
+    return torch.lerp(a[:, :1], b[:, :1], a[:, 1:] / (a[:, 1:] - b[:, 1:]))

@@ -7,8 +7,7 @@ from typing import Any
 from ..methods.loop import Budget, Loop, State
 from ..problems import Constrained, FitProblem, Point, Problem
 from ..solution import Status
-from ..termination.farkas import diagnosis
-from ..termination.rays import lies_on_ray
+from ..termination.farkas import diagnosis, lies_on_ray
 from ..tolerances import Tolerances
 
 # The state of an algorithm at a starting point, or `None` if it turns out not to apply.

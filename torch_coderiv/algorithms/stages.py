@@ -13,7 +13,7 @@ from ..methods.loop import Budget, Loop
 from ..penalties import Conic
 from ..problems import Constrained, Problem
 from ..tolerances import REFINABLE
-from . import dual, forms, kernel, starts
+from . import dual, kernel, starts
 from .runner import Stage
 
 # Conjugate gradients take about the first number of products for a Newton step on an easy problem.
@@ -26,7 +26,7 @@ _RESUMABLE = 0.1
 # At this residual the face is likely to be right, and one active-set step does the rest.
 _ON_FACE = 2e-9
 
-_factor_if_cheap = partial(forms.factorised, products=_FEW_PRODUCTS)
+_factor_if_cheap = partial(starts.factorised, products=_FEW_PRODUCTS)
 _ON_OWN_FACE = partial(starts.active_set, keeps_face=True)
 
 
@@ -73,16 +73,16 @@ _FALLBACKS = (
     Stage(
         partial(starts.newton, warm_up_steps=_LONG_WARM_UP),
         Budget(30, 4),
-        when=partial(forms.is_dear_to_factorise, products=_MANY_PRODUCTS),
+        when=partial(starts.is_dear_to_factorise, products=_MANY_PRODUCTS),
     ),
     # The stages after these two need accurate solves, and a convex `Q`.
     Stage(
         starts.newton,
         Budget(6, 4),
         when=_is_iterated,
-        prepare=partial(forms.factorised, products=math.inf),
+        prepare=partial(starts.factorised, products=math.inf),
     ),
-    Stage(prepare=forms.convex),
+    Stage(prepare=starts.convex),
     # Where a large free set settles only a few coordinates at a time, a kernel's steps are cheap.
     Stage(kernel=kernel.large_dense),
     # The certificate sees none of its progress until the face is right, so it gets all its steps.
@@ -112,7 +112,7 @@ WARM = (
 CONFIRMATION = (
     Stage(partial(starts.newton_on_design, regularized=True), Budget(2, counted=False)),
     Stage(
-        starts.newton_on_design, Budget(4, counted=False), when=forms.has_qr, prepare=forms.by_qr
+        starts.newton_on_design, Budget(4, counted=False), when=starts.has_qr, prepare=starts.by_qr
     ),
 )
 REFINEMENT = (

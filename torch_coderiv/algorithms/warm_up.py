@@ -1,17 +1,18 @@
 """First-order steps, which find most of the free set for a fraction of a factorisation's cost."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, inf_norm, take
+from ..batch import any_entry, inf_norm, take, two_norm
+from ..linalg.resolvent import Resolvent
 from ..operators import Dense
+from ..penalties import Penalty, Polyhedral
 from ..penalties.jacobian import as_jacobian
 from ..problems import Problem
-from .splitting import RELAXATION, accelerated, douglas_rachford, l1_weights, splitting_length
 
 # The free sets of a sample of the batch are compared over the last steps of each round; of a
 # few problems, over the whole round, as a pause in one of them would pass for the end.
@@ -34,6 +35,14 @@ _ATTEMPTS = 3
 _CHEAP_ORDER = 640
 # A unit diagonal with a larger norm than this has a dominant direction, which slows plain steps.
 _DOMINANT = 10.0
+# A constant momentum is best for a well-conditioned problem. One that is still running after
+# this many steps is not, and gets Nesterov's growing one.
+_EARLY_MOMENTUM, _NESTEROV_DELAY = 0.7, 20
+# Douglas-Rachford's relaxation. At its limit of 2 it need not converge.
+RELAXATION = 1.85
+# Its step with a unit diagonal is best where the l1 threshold is as large as the solution, which
+# is first guessed as a share of max|q|. Without an l1 term, a constant suits most spectra.
+_SOLUTION_SHARE, _PLAIN_STEP, _STEP_RANGE = 0.3, 3.0, (0.5, 1000.0)
 
 
 class Warm(NamedTuple):
@@ -130,3 +139,61 @@ def _settle(
 
 def _after(points: Iterator[Tensor], steps: int) -> Tensor:
     return next(itertools.islice(points, steps - 1, None))
+
+
+def accelerated(problem: Problem, x: Tensor, step: Tensor) -> Iterator[Tensor]:
+    """Proximal-gradient steps with Nesterov's momentum."""
+    hessian, q, prox, y = problem.f.hessian, problem.f.q, _prox_for(problem.g, step), x
+    for k in itertools.count(1):
+        u = torch.addcmul(y, step, hessian(y, q), value=-1)
+        yield u
+        previous, x = x, prox(u)
+        late = max(0, k - _NESTEROV_DELAY)
+        y = torch.lerp(previous, x, 1 + max(min(k / (k + 1), _EARLY_MOMENTUM), late / (late + 3)))
+
+
+def douglas_rachford(
+    problem: Problem, x: Tensor, gradient: Tensor | None, length: Tensor
+) -> Iterator[Tensor]:
+    """Douglas-Rachford splitting, or ADMM, with the step `length / scale`.
+
+    One inverse serves every step, and makes them nearly indifferent to the Hessian's
+    conditioning. `gradient` is that at `x`, or `None` for a cold start.
+    """
+    step, u = length / problem.scaling.scale, x
+    resolvent, prox = Resolvent(problem.f.hessian, problem.f.q, step), _prox_for(problem.g, step)
+    if gradient is not None:  # At a fixed point, u - prox(u) is the step times the dual.
+        forward = u - step * gradient
+        u = u + forward - prox(forward)
+    while True:
+        # Reflect in the prox of g, then in that of f, and go most of the way there.
+        u = torch.lerp(u, resolvent.reflect(torch.lerp(u, prox(u), 2)), RELAXATION / 2)
+        yield u
+
+
+def _prox_for(g: Penalty, step: Tensor) -> Callable[[Tensor], Tensor]:
+    """The prox for many calls with one step."""
+    if not isinstance(g, Polyhedral) or g.mu is None:
+        return lambda u: g.prox(u, step)
+    most = step * g.mu
+    least = -most
+    return lambda u: g.clip(u - u.clamp(least, most))
+
+
+def splitting_length(problem: Problem, x: Tensor | None) -> Tensor:
+    """The step that suits each problem at `x`, or their geometric mean if they share a matrix."""
+    scaling = problem.scaling
+    if (mu := l1_weights(problem)) is None:
+        return scaling.root.new_full((1, 1), _PLAIN_STEP)
+    weights = mu.nan_to_num(posinf=0.0) / scaling.root
+    steps = _SOLUTION_SHARE * scaling.q_norm / weights.mean(1, keepdim=True)
+    if x is not None:
+        size = two_norm(x * scaling.x_weight)
+        steps = torch.where(size > 0, size / two_norm(x.sign() * weights), steps)
+    steps = steps.nan_to_num_(_PLAIN_STEP, _PLAIN_STEP).clamp_(*_STEP_RANGE)
+    return steps.log_().mean(0, keepdim=True).exp_() if problem.f.hessian.shared else steps
+
+
+def l1_weights(problem: Problem) -> Tensor | None:
+    """`mu`, if the penalty has an l1 term."""
+    return problem.g.mu if isinstance(problem.g, Polyhedral) else None

@@ -3,5 +3,3 @@
 from .function import solve_layer
 from .minimizer import minimize_layer
 from .spec import Spec
-
-__all__ = ["Spec", "minimize_layer", "solve_layer"]

@@ -24,8 +24,8 @@ from ..solver import (
 )
 from .guards import full_precision
 from .internals import are_plain, entry_to, is_recording
-from .outcome import Outcome
 from .registration import Kernel, opaque_operator
+from .reporting import Outcome
 from .spec import Spec, flat_constraints, flat_penalty, flat_statement, fold, leaves_of
 
 

@@ -21,9 +21,8 @@ from . import implicit
 from .guards import full_precision, refuse_export
 from .internals import entry_to
 from .nonlinear import solve_nonlinear
-from .outcome import Outcome
 from .registration import opaque_operator
-from .reporting import complete_solution, report_failures, show_to_callback
+from .reporting import Outcome, complete_solution, report_failures, show_to_callback
 from .spec import Spec, flat_statement, fold, is_opaque
 
 # The `Function` takes the spec, the `z` and `y` of a barrier problem's start, and then the leaves.

@@ -28,8 +28,7 @@ from ..tolerances import SOLVER_ERROR
 from .face import Face, Solved, curved_face, dual_of, with_ties_freed
 from .internals import is_eager
 from .inverse import data_pullback, newton_product, solve_if_regular, solve_newton
-from .outcome import Outcome
-from .reporting import masked_penalties
+from .reporting import Outcome, masked_penalties
 from .spec import Gradients, Leaves, Spec
 from .transposition import transpose
 

@@ -1,5 +1,7 @@
 """`minimize` as a `torch.autograd.Function`, differentiated through `grad fn(x, *args) = 0`."""
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,14 +9,18 @@ import torch
 from torch import Tensor
 
 from ..losses import Loss
+from ..messages import describe_failures, report
 from ..methods import Options
+from ..methods.loop import Loop
+from ..methods.results import Results
+from ..methods.unconstrained import minimize_batch
 from ..operators import MatrixFree
 from ..operators.base import is_real, savable, vjp
 from ..operators.matrix_free import Products
 from ..penalties import Box, ProxJacobian
 from ..problems import Point, Statement
-from ..solution import Status, has_answer
-from .descent import descend
+from ..solution import Solution, Status, has_answer
+from ..tolerances import Tolerances
 from .face import Face
 from .guards import full_precision, refuse_export
 from .internals import refuse_nested_forward_mode
@@ -138,3 +144,40 @@ class _Stationary:
                 g if g is None else g.masked_fill(failed & ~g.isfinite(), 0) for g in gradients
             ]
         return [v if need else None for v, need in zip(gradients, needs, strict=True)]
+
+
+def descend(
+    objective: Objective, options: Options, x0: Tensor, args: Sequence[Any]
+) -> tuple[Tensor, ...]:
+    """`x`, a step `1 / |Hessian|`, the status, the steps taken and the residual.
+
+    A problem with no answer returns its start, where the function is most likely to be finite.
+    """
+    assert options.method is not None
+    batch, start = objective.batch, x0.reshape(math.prod(objective.batch), -1)
+    jet = functools.partial(objective.jet, args)
+    direction = None if objective.direction is None else functools.partial(objective.newton, args)
+
+    def solution(at: Point, status: Tensor, steps: Tensor, residual: Tensor) -> Solution:
+        point, valid = jet(at.x), has_answer(status)
+        vectors = (torch.where(valid, v, torch.nan) for v in (at.x, -point.gradient))
+        columns = point.value, status, status == int(Status.CONVERGED), steps, residual
+        return Solution(
+            *(v.view(batch + objective.shape) for v in vectors),
+            *(v.clone().view(batch) for v in columns),
+        )
+
+    results = Results.starting_at(Point(start))
+    tolerances = Tolerances.of(options.tol, x0.dtype, x0.dtype)
+    loop = Loop(results, tolerances, options.step_limit)
+    if (callback := options.callback) is not None:
+        loop.callback = lambda results: callback(solution(*results.snapshot(tolerances.tol)))
+    norm = minimize_batch(jet, direction, options.method, loop)
+    valid = has_answer(results.status)
+    counts = results.status, results.iterations, results.residual.masked_fill(~valid, torch.nan)
+    if options.on_failure != "ignore" and results.status.any():
+        found = solution(results.best, *counts)
+        report(describe_failures(found, tolerances.acceptable_tol), options.on_failure, found)
+    x = torch.where(valid, results.best.x, start)
+    step = torch.where(valid & (norm > 0), 1 / norm, 1)
+    return x.view_as(x0), step.view(*batch, -1), *(v.view(batch) for v in counts)

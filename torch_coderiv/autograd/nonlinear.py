@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..batch import Shape
 from ..losses import SmoothLoss
-from ..losses.nonlinear import NonlinearLoss
+from ..losses.base import NonlinearLoss
 from ..methods import Options
 from ..methods.results import Results
 from ..problems import Statement

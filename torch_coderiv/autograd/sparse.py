@@ -1,5 +1,7 @@
 """Takes a sparse tensor apart in a way that every kind of differentiation can follow or refuse."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -66,3 +68,22 @@ def _refuse_second_derivative(gradient: Tensor | None) -> None:
             "torch would detach the gradient of a CSR or CSC matrix, and its second derivative "
             "would be lost. Use a COO matrix or a LinearOperator, or drop create_graph."
         )
+
+
+def accumulate_csc_gradient(matrix: Tensor, values: Tensor) -> None:
+    """Take over the node that adds to `matrix.grad`. `torch.autograd.grad` never runs it."""
+    node: Any = values.grad_fn
+    while node is not None and getattr(node, "variable", None) is not matrix:
+        node = node.next_functions[0][0] if node.next_functions else None
+
+    def store(gradients: tuple[Tensor | None, ...]) -> tuple[None]:
+        if (gradient := gradients[0]) is not None:
+            if matrix.grad is None:
+                matrix.grad = gradient.clone()
+            else:  # The transposes are CSR, which torch can add.
+                matrix.grad = (matrix.grad.t() + gradient.t()).t()
+        return (None,)
+
+    # In a training loop the node outlives each graph, and must not gain a hook at every step.
+    if node is not None and __name__ not in node.metadata:
+        node.metadata[__name__] = node.register_prehook(store)

@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from ..autograd.guards import refuse_captured
-from ..autograd.sparse import tracked_coordinates
+from ..autograd.sparse import accumulate_csc_gradient, tracked_coordinates
 from ..batch import probe
 from ..losses.smooth import Arguments
 from ..operators import Dense, LinearOperator, MatrixFree, Operator, Sparse
 from ..operators.matrix_free import Products
-from .csc import accumulate_csc_gradient
 from .values import Given, read
 
 

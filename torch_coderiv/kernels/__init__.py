@@ -25,7 +25,9 @@ _next_look: dict[str, float] = {}
 _importing = threading.RLock()
 if hasattr(os, "register_at_fork"):
     _release = _importing.release
-    os.register_at_fork(before=_importing.acquire, after_in_parent=_release, after_in_child=_release)
+    os.register_at_fork(
+        before=_importing.acquire, after_in_parent=_release, after_in_child=_release
+    )
 
 
 def load(name: str, like: Tensor) -> Any:

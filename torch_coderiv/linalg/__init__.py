@@ -5,17 +5,3 @@ from .least_norm import Accuracy, ExactSolver
 from .reduced import Reduced
 from .refinement import refined
 from .saddle import SaddleSystem
-
-__all__ = [
-    "Accuracy",
-    "ExactSolver",
-    "Factor",
-    "Reduced",
-    "SaddleSystem",
-    "factor",
-    "factorisable",
-    "is_direct",
-    "orthogonal",
-    "refined",
-    "step_time",
-]

@@ -7,12 +7,31 @@ import torch
 from torch import Tensor
 
 from ..batch import take
-from ..operators import Dense, Hessian
+from ..operators import Dense, Diagonal, Hessian, Operator
 from ..operators.dense import outer_square
 from ..penalties import ProxJacobian
 from ..tolerances import precision
-from .cholesky import Cholesky
 from .reduced import Reduced, by_rows
+
+
+class Cholesky:
+    """The factors of symmetric matrices. Some devices read both triangles.
+
+    `pivot` is each matrix's least pivot relative to its diagonal: small if it is nearly singular,
+    and not positive if it is not definite.
+    """
+
+    def __init__(self, matrices: Tensor) -> None:
+        # As the upper triangle of the transpose, it is already in LAPACK's memory order.
+        upper, info = torch.linalg.cholesky_ex(matrices.mT, upper=True)
+        self.factor = upper.mT
+        pivots = self.factor.diagonal(dim1=1, dim2=2).square() / matrices.diagonal(dim1=1, dim2=2)
+        self.pivot = pivots.amin(1, keepdim=True).masked_fill_(info.bool()[:, None], -1)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """Two triangular solves, which are several times quicker than `cholesky_solve`."""
+        half = torch.linalg.solve_triangular(self.factor, rhs.unsqueeze(2), upper=False)
+        return torch.linalg.solve_triangular(self.factor.mT, half, upper=True).squeeze(2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,3 +171,16 @@ def inverse_root(reduced: Reduced, diagonal_shift: Tensor, valid: Tensor) -> Pro
     if P is None or step is None:
         return ProxJacobian(diagonal_shift.rsqrt() * valid)
     return P.map_eigenvalues(lambda p: (p / (p * diagonal_shift + (1 - p) / step)).sqrt())
+
+
+def inverse_factor(Q: Hessian, like: Tensor) -> tuple[Operator, Tensor]:
+    """`R` with `inverse(Q) = R' R`, and where `Q` is safely definite. Elsewhere it is `I`."""
+    if isinstance(Q.matrix, Diagonal):
+        definite = (values := Q.diagonal(like)).amin(1, keepdim=True) > 0
+        return Diagonal(torch.where(definite, values, 1).rsqrt_()), definite
+    data = Q.block(None, None, like)
+    identity = torch.eye(like.shape[1], dtype=like.dtype, device=like.device)
+    cholesky = Cholesky(data if Q.ridge is None else data + identity * Q.ridge[:, None])
+    definite = cholesky.pivot > precision(like.dtype).half
+    factor = torch.where(definite[:, None], cholesky.factor, identity)
+    return Dense(torch.linalg.solve_triangular(factor, identity, upper=False)), definite

@@ -44,7 +44,7 @@ def analysed(hessian: Hessian, like: Tensor, budget: float) -> tuple[float, Oper
     """The microseconds of a Newton step, and the analysed matrix; `None` if that cannot be had,
     or if the analysis alone would take five times the `budget` of a step."""
     stack, module = hessian.design or hessian.matrix, None
-    if not isinstance(stack, Compressed) or not (module := kernels.load("sparse_cholesky", like)):
+    if not isinstance(stack, Compressed) or not (module := kernels.load("quasi_definite", like)):
         return None
     if stack not in _ANALYSES:
         starts, columns, values = (v.numpy(force=True) for v in stack.compressed())
@@ -70,7 +70,7 @@ def analysed(hessian: Hessian, like: Tensor, budget: float) -> tuple[float, Oper
 def gram_entries(design: Operator, like: Tensor) -> Dense | None:
     """`A' A` as dense matrices, if `A` is sparse and they fit."""
     plain = design.matrix if isinstance(design, Weighted) else design
-    if not isinstance(plain, Compressed) or not (module := kernels.load("sparse_cholesky", like)):
+    if not isinstance(plain, Compressed) or not (module := kernels.load("quasi_definite", like)):
         return None
     A = module.from_parts(*(v.numpy(force=True) for v in plain.compressed()), plain.shape)
     n = plain.shape[1]

@@ -7,13 +7,12 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..batch import Batched, Shape, dot, flatten, safe_norm, two_norm
-from ..operators import Dense, Diagonal, Gram, Hessian, MatrixFree, Sparse
-from ..tolerances import precision
-from .fit import Fit
-from .form import QuadraticForm
-from .plain_fit import as_plain_fit
+from ..batch import Batched, Shape, broadcast, dot, flatten, safe_norm, two_norm
+from ..operators import Dense, Diagonal, Gram, Hessian, MatrixFree, Operator, Sparse
+from ..tolerances import indefiniteness, precision
+from .form import Fit, QuadraticForm
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,3 +193,63 @@ def _sum(like: Tensor, *parts: Tensor | None) -> Tensor:
     """That of the parts that are there, in the shape of `like`."""
     present = [part for part in parts if part is not None]
     return functools.reduce(torch.add, present).expand_as(like) if present else 0 * like
+
+
+class NonlinearLoss(Loss):
+    """Its Hessian depends on the point, so only its `model` can be factorised or solved."""
+
+    quadratic = False
+
+    def start(self, x0: Tensor | None) -> Tensor:
+        """The point from which the solve starts, given the user's."""
+        return self.b.new_zeros(self.size) if x0 is None else x0
+
+    def counted_predictions(self, x: Tensor) -> Tensor | None:
+        """The values whose change tells how far the curvature can have moved, if there are any."""
+        return None
+
+    @property
+    def eps(self) -> float:
+        """The rounding unit of its values and gradients."""
+        return torch.finfo(self.b.dtype).eps
+
+
+def as_plain_fit(f: Any, dtype: torch.dtype, explicit: bool) -> Any:
+    """The same `Loss` without `weights` and `Q`. It is not differentiable.
+
+    One that is not convex gets a negative ridge, which the solver reports. See `Loss.hessian` for
+    `explicit`.
+    """
+    A, b, concave = f.A, f.b, []
+    differs = f.weights is not None and f.weights.shape[:-1].numel() > 1
+    if isinstance(A, Sparse) and (f.Q is not None or (explicit and (A.batch or differs))):
+        A = A.to_dense()
+    if f.weights is not None:
+        root = f.weights.to(dtype).abs().sqrt_()
+        A, b = A.cast(dtype).scale_rows(root), b * root
+        concave.append((f.weights < 0).any(-1, keepdim=True))
+    if f.Q is not None:
+        rows, indefinite = _root(f.Q, dtype, max(f.data_eps, f.autocast_eps))
+        batch = broadcast([A.batch, rows.shape[:-2]])
+        A = Dense(torch.cat([v.expand(*batch, -1, -1) for v in (A.data.to(dtype), rows)], -2))
+        b = pad(b, (0, rows.shape[-2]))
+        concave.append(indefinite)
+    l2 = f.l2
+    for mask in concave:
+        if mask.any():
+            l2 = torch.where(mask, -1, b.new_zeros(1) if l2 is None else l2)
+    return f.replace(A=A, b=b, weights=None, l2=l2, Q=None)
+
+
+def _root(Q: Operator, dtype: torch.dtype, data_eps: float) -> tuple[Tensor, Tensor]:
+    """`R` with `Q = R' R`, and whether `Q` is further from that than its rounding explains."""
+    data = (Q.to_dense() if isinstance(Q, Sparse) else Q).leaves[0].to(dtype)
+    scale = data.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    scale = torch.where(scale > 0, scale, 1)[..., None, :]
+    unit = data.lerp(data.mT, 0.5) / scale / scale.mT
+    values, vectors = torch.linalg.eigh(unit.nan_to_num(0, 0, 0))
+    largest = values[..., -1:]
+    indefinite = values[..., :1] < -indefiniteness(data_eps) * largest
+    # The root of an eigenvalue that is only rounding would be a row that matters.
+    values = values * (values > precision(dtype).noise * largest)
+    return values.sqrt()[..., None] * vectors.mT * scale + 0 * unit, indefinite

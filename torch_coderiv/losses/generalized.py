@@ -10,9 +10,8 @@ from torch import Tensor
 from ..batch import inf_norm
 from ..hints import Matrix, Values
 from ..operators import LinearOperator
-from .base import Loss
+from .base import Loss, NonlinearLoss
 from .least_squares import checked_intercept
-from .nonlinear import NonlinearLoss
 
 # In a step's model no sample asks for a larger change of its prediction. One that is badly wrong
 # has next to no curvature, and its target would swamp the others'.

@@ -14,8 +14,7 @@ from ..batch import Shape, broadcast, inf_norm, probe
 from ..operators import Dense, Diagonal, Operator
 from ..operators.base import is_real, savable, vjp
 from ..tolerances import precision
-from .base import Loss
-from .nonlinear import NonlinearLoss
+from .base import Loss, NonlinearLoss
 
 # A step's model has this share more curvature, which bounds it where the function is flat.
 _DAMPING = 1e-10

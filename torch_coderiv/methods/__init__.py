@@ -5,5 +5,3 @@ applied to, and `composite.py` and `unconstrained.py` guard its steps on them.
 """
 
 from .options import GDNM, GRNM, Options
-
-__all__ = ["GDNM", "GRNM", "Options"]

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..batch import dot, two_norm
 from ..problems import Iterate, Point, Problem
 from ..solution import Status
-from ..termination.rays import is_ray
+from ..termination.farkas import is_ray
 from ..tolerances import precision
 from .envelope import Envelope
 from .loop import State, mark

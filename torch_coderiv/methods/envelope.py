@@ -16,8 +16,8 @@ from torch import Tensor
 
 from ..batch import Batched, take
 from ..linalg import factor
+from ..linalg.blocks import Cholesky
 from ..linalg.cg import conjugate_gradients
-from ..linalg.cholesky import Cholesky
 from ..linalg.direct import chunks
 from ..linalg.reduced import by_rows
 from ..operators import Dense

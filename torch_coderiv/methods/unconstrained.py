@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from ..batch import Batched, dot, inf_norm, probe, put, safe_norm, take
-from ..operators.equilibration import equilibrate
+from ..operators.base import equilibrate
 from ..problems import Point
 from ..solution import Status
-from ..termination.norms import relative_violation
-from ..termination.optimality import Verdict
+from ..termination.optimality import Verdict, relative_violation
 from ..tolerances import Tolerances, precision
 from .loop import Budget, Loop, State, mark
 from .newton import Method, newton_step

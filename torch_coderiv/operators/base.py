@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..batch import Batched, Shape, cast_all, flatten, probe, take
 from ..tolerances import widest_dtype
-from .equilibration import equilibrate
 
 M = TypeVar("M", bound="Operator")
 
@@ -20,6 +19,12 @@ M = TypeVar("M", bound="Operator")
 _PROBES = 16
 # Up to this order, the unit vectors cost little more than the probes and are exact.
 _EXACT_ORDER = 256
+# Eight probes give a row's norm to about 25%. No more unit vectors than this give it exactly.
+_ROW_PROBES = 8
+# Each sweep halves the error in a weight's exponent, and this many cover the range of float64.
+_SWEEPS = 10
+# Rows whose norms are within this factor of 1 are equilibrated well enough.
+_EQUILIBRATED = 4.0
 
 
 class Operator(Batched, ABC):
@@ -228,3 +233,25 @@ def vjp(function: Callable[..., Any], leaves: Sequence[Any], cotangent: Any) -> 
     gradients = torch.func.vjp(of_reals, *reals)[1](cotangent)
     found = dict(zip(places, gradients, strict=True))
     return [found.get(i) for i in range(len(leaves))]
+
+
+def equilibrate(product: Callable[[Tensor], Tensor], guess: Tensor) -> Tensor:
+    """Weights `w` that give `H / (w w')` rows of about unit norm; zero for a row of zeros.
+
+    They stand in for the root of the diagonal, which would take `n` products to find.
+    """
+    n = guess.shape[-1]
+    if n <= _ROW_PROBES:
+        tests = torch.eye(n, dtype=guess.dtype, device=guess.device)
+    else:  # Unit columns make the estimate exact for a diagonal matrix.
+        tests = torch.nn.functional.normalize(probe(_ROW_PROBES, n, guess), dim=0)
+    weight = guess
+    for _ in range(_SWEEPS):
+        weight = torch.where(weight > 0, weight, 1)
+        norms = torch.zeros_like(weight)
+        for test in tests:
+            norms = torch.hypot(norms, product(test / weight) / weight)
+        weight = weight * norms.sqrt()
+        if not ((norms > _EQUILIBRATED) | ((norms > 0) & (norms < 1 / _EQUILIBRATED))).any():
+            break
+    return weight

@@ -10,25 +10,3 @@ from .jacobian import ProxJacobian
 from .maximum import Max
 from .polyhedral import L1, Box, Polyhedral
 from .simplex import CappedSimplex, Simplex
-
-__all__ = [
-    "L1",
-    "Ball",
-    "BoundedGroups",
-    "Box",
-    "CappedSimplex",
-    "Composed",
-    "Cone",
-    "ConeJacobian",
-    "Conic",
-    "ExponentialCone",
-    "GroupL1",
-    "Max",
-    "Penalty",
-    "Polyhedral",
-    "PowerCone",
-    "ProxJacobian",
-    "SecondOrderCone",
-    "SemidefiniteCone",
-    "Simplex",
-]

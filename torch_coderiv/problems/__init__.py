@@ -11,16 +11,3 @@ from .point import Block, Iterate, Point
 from .scaling import Scaling, Sizes
 from .setup import set_up
 from .statement import Statement
-
-__all__ = [
-    "Block",
-    "Constrained",
-    "FitProblem",
-    "Iterate",
-    "Point",
-    "Problem",
-    "Scaling",
-    "Sizes",
-    "Statement",
-    "set_up",
-]

@@ -6,21 +6,4 @@ from .driver import solve
 from .exact import NewtonSystem, solve_exactly
 from .job import Job, Path
 from .kernel import solve_system_in_kernel
-from .subgradients import Subgradients
-from .ties import leaving_at_no_cost, tied, towards_interior, ways_off_ties
-
-__all__ = [
-    "Job",
-    "NewtonSystem",
-    "Path",
-    "Subgradients",
-    "leaving_at_no_cost",
-    "outside_basis",
-    "solve",
-    "solve_barrier_problem",
-    "solve_exactly",
-    "solve_system_in_kernel",
-    "tied",
-    "towards_interior",
-    "ways_off_ties",
-]
+from .ties import Subgradients, leaving_at_no_cost, tied, towards_interior, ways_off_ties

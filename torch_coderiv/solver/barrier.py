@@ -18,14 +18,17 @@ from ..penalties import Box, Conic
 from ..penalties.sensitivity import barrier_derivatives, widened
 from ..problems import Constrained, Point, Problem, Statement, set_up
 from ..solution import Status, has_answer
-from ..termination.norms import normwise_residual
-from ..termination.optimality import Verdict, cancellation, equations, largest_error
+from ..termination.optimality import (
+    Verdict,
+    cancellation,
+    equations,
+    largest_error,
+    normwise_residual,
+)
 from ..tolerances import CANCELLATION, WIDENING, Tolerances, precision
-from .convexity import checked_for_convexity
-from .job import chunk_length
 from .presolve import in_working_form
-from .subgradients import Subgradients
-from .ties import leaving_at_no_cost
+from .staged import checked_for_convexity, chunk_length
+from .ties import Subgradients, leaving_at_no_cost
 
 # A product of a slack and its multiplier may be off the weight by this many times the tolerance.
 _CENTRING_SLACK = 100

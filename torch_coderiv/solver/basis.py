@@ -15,7 +15,7 @@ from ..linalg import Reduced, SaddleSystem
 from ..linalg.saddle import factor_bytes
 from ..losses import QuadraticForm
 from ..operators import Diagonal, Hessian, Operator
-from ..operators.pattern import transposed
+from ..operators.constraints import transposed
 from ..penalties import Box
 from ..problems import Statement
 from ..problems.scaling import typical
@@ -23,7 +23,7 @@ from ..solution import Status
 from ..tolerances import precision
 from .driver import solve
 from .job import Job
-from .subgradients import Subgradients
+from .ties import Subgradients
 
 # Each multiplier may pass zero by about this share of a typical one. No more than a basis needs are
 # then on their limits, whatever ties the data hold.

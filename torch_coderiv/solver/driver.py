@@ -7,6 +7,7 @@ from ..batch import indices_where
 from ..methods.results import Results
 from ..problems import Statement
 from ..solution import OPEN, Status
+from .finish import judged
 from .job import Job
 from .kernel import solve_in_kernel
 from .misfit import with_misfit
@@ -15,7 +16,6 @@ from .path import solve_path
 from .presolve import in_working_form, presolve
 from .rewriting import without_offset
 from .staged import solve_by_stages
-from .verdict import judged
 from .widening import widened
 from .working_set import solve_wide_fit, suits_working_sets
 
@@ -34,7 +34,7 @@ def solve(given: Statement, job: Job) -> Results:
     """Solve every problem as it was written, and then those that have failed in other forms."""
     if job.path:
         return solve_path(given, job, solve)
-    if job.options.method is None and suits_working_sets(given):
+    if given.C is None and job.options.method is None and suits_working_sets(given):
         return solve_wide_fit(given, job, _solve_once)
     results = _solve_once(given, job)
     if results.converged or results.stopped or (given.C is None and given.f.cost is None):
@@ -56,7 +56,8 @@ def _solve_once(given: Statement, job: Job) -> Results:
         moved = without_offset(given)
         found = _solve_once(moved.problem, job.seen_through(moved.restore))
         return dataclasses.replace(moved.restored(found), untied=found.untied)
-    given = given.replace(f=given.f.formed())
+    if given.f.fit is not None:
+        given = given.replace(f=given.f.formed())
     if not (results := solve_in_kernel(given, job)):
         return _solve_in_torch(given, job)
     if not results.converged and len(left := indices_where(results.status == OPEN)):

@@ -1,25 +1,30 @@
 """The derivative's linear solve on the torch path: exact, and of least norm if it is singular."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .. import memory
+from ..batch import indices_where, inf_norm, put, take
 from ..linalg import Accuracy, ExactSolver, Reduced
-from ..linalg.saddle.exact import solve_saddle
+from ..linalg.choice import orthogonal
+from ..linalg.saddle.system import SaddleSystem, factor_bytes
 from ..losses import QuadraticForm
-from ..operators import Dense, Hessian, gram_of
-from ..operators.constraints import matched
-from ..operators.pattern import may_be_rounded
+from ..operators import Dense, Diagonal, Hessian, Operator, gram_of
+from ..operators.constraints import matched, may_be_rounded
 from ..penalties import ConeJacobian, ProxJacobian
 from ..penalties.jacobian import group_sums
 from ..penalties.spectral import Spectral
 from ..problems import Point
 from ..tolerances import precision
-from .convexity import convex_hessian
+from .staged import convex_hessian
 
 # About how many coordinates of a sparse solution are free.
 _TYPICAL_SUPPORT = 250
+# A matrix that is singular but for the rounding of its data leaves this many times that rounding.
+_ROUNDINGS = 100
 
 
 class NewtonSystem(NamedTuple):
@@ -113,3 +118,56 @@ def _pooled(diagonal: Tensor, P: ProxJacobian | Spectral) -> Tensor:
         diagonal = means.expand(-1, diagonal.shape[1])
     largest = diagonal.amax(1, keepdim=True)
     return torch.where(diagonal > 0, diagonal, torch.where(largest > 0, largest, 1))
+
+
+def solve_saddle(
+    Q: Hessian,
+    C: Operator,
+    design: Operator | None,
+    reduced: list[Reduced],
+    rhs: Sequence[Tensor],
+    wanted: Tensor | None,
+    data_eps: float,
+) -> tuple[list[Tensor], int]:
+    """The least-norm solutions of the `wanted` problems, and how many of them were not found.
+
+    `reduced` is what `g` and `h` add to the matrix. `design` is `A`, if `Q` is `A' A`.
+    """
+    like, found, failures = rhs[0], [0 * part for part in rhs], 0
+    allowed = max(precision(like.dtype).half, _ROUNDINGS * data_eps)
+    finite = inf_norm(torch.cat([*rhs], 1)).isfinite()
+    solvable = indices_where(finite if wanted is None else finite & wanted)
+    length = memory.chunk_length(factor_bytes(Q, C, like), memory.BUDGET_BYTES)
+    for problems in solvable.split(length) if len(solvable) else ():
+        chosen = None if len(problems) == len(like) else problems
+        own = take(Q, chosen), take(C, chosen), take(reduced, chosen)
+        for_x, for_z, for_y = take(list(rhs), chosen)
+        system = _system(*own, take(design, chosen), for_x)
+        solved, error = system.solve((for_x, for_z, for_y), None, data_eps)
+        parts = _without_rounding(solved, *own[2])
+        found = [put(whole, problems, part) for whole, part in zip(found, parts, strict=True)]
+        failures += int((error > allowed).sum())
+    return found, failures
+
+
+def _without_rounding(parts: Sequence[Tensor], on_x: Reduced, on_z: Reduced) -> Sequence[Tensor]:
+    """Where the constraints hold all of `x`, its `dx` is only the rounding of `dy`."""
+    (dx, dz, dy), eps = parts, precision(parts[0].dtype).eps
+    held = inf_norm(dx * on_x.scale.sqrt()) < eps * inf_norm(dy * on_z.scale.rsqrt())
+    return dx.masked_fill(held, 0), dz, dy
+
+
+def _system(
+    Q: Hessian,
+    C: Operator,
+    reduced: list[Reduced],
+    design: Operator | None,
+    like: Tensor,
+) -> SaddleSystem:
+    """The matrix, factorised through `A` itself if `A' A` would lose too many digits."""
+    (on_x, on_z), zero = reduced, like.new_zeros(1, 1)
+    system = SaddleSystem(Q, C, on_x, on_z, zero)
+    if not (design and C.dense) or isinstance(Q.matrix, Diagonal) or not system.needs_qr(design):
+        return system
+    by_qr = orthogonal(design, Q.ridge, like)
+    return SaddleSystem(by_qr, C, on_x, on_z, zero, by_qr=True) if by_qr else system

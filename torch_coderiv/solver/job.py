@@ -5,18 +5,15 @@ from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import torch
+from torch import Tensor
 
-from .. import memory
-from ..algorithms.dual import dual_bytes
 from ..algorithms.kernel import step_allowance
 from ..batch import Shape
 from ..kernels import Rule
-from ..linalg.saddle import factor_bytes
 from ..methods import Options
 from ..methods.results import Results
-from ..operators import Weighted
 from ..penalties import Polyhedral
-from ..problems import Constrained, Point, Problem, Statement
+from ..problems import Point, Statement
 from ..tolerances import Tolerances, precision
 
 # Each has tolerances of its own. A "fit" is least squares with no terms and no linear cost.
@@ -113,14 +110,26 @@ def _kind(given: Statement) -> Kind:
     return "fit" if given.f.fit is not None and given.f.cost is None else "quadratic"
 
 
-def chunk_length(problem: Problem) -> int:
-    """How many of the problems are solved together."""
-    hessian, q = problem.f.hessian, problem.f.q
-    if isinstance(hessian.design, Weighted) and hessian.design.apart:
-        return 1
-    entries, more_bytes = q.shape[1], 0
-    if isinstance(problem, Constrained):
-        entries += 2 * problem.C.shape[0]
-        more_bytes = max(factor_bytes(hessian, problem.C, q), dual_bytes(problem))
-    nbytes = memory.VECTORS_PER_PROBLEM * entries * q.itemsize + more_bytes
-    return memory.chunk_length(nbytes, memory.BUDGET_BYTES)
+class Parts:
+    """A callback sees the `results` of the whole batch, whose points are zero until their turn."""
+
+    def __init__(self, given: Statement, job: Job, solve: Solve) -> None:
+        self.given, self.job, self.solve_batch = given, replace(job, path=None), solve
+        zero = torch.zeros_like(given.f.q)
+        u = None if isinstance(given.g, Polyhedral) else Point(zero)
+        self.results = replace(Results.starting_at(Point(zero)), step=Point(zero + 1), u=u)
+
+    def solve(self, problems: Tensor, x0: Tensor | None) -> None:
+        """These `problems`, which ascend. `x0` is for the whole batch."""
+        job, results = self.job, self.results
+
+        def show(found: Results) -> None:
+            names = "latest", "latest_residual", "residual", "iterations", "status"
+            results.update(problems, **{name: getattr(found, name) for name in names})
+            job.show(results)  # type: ignore[misc]
+
+        own = job.after(job.options.step_limit) if results.stopped else job
+        part = self.given.replace(x0=x0).select(problems)
+        found = self.solve_batch(part, replace(own, show=job.show and show))
+        results.merge(problems, found)
+        results.stopped |= found.stopped

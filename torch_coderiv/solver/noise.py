@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..batch import any_entry
 from ..methods.results import Results
-from ..operators.pattern import is_long, split_by_size
+from ..operators.constraints import is_long, split_by_size
 from ..problems import Point, Statement
 from ..problems.scaling import typical
 from ..tolerances import NOISE_OF_ZERO, precision

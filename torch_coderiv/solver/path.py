@@ -13,8 +13,7 @@ from torch import Tensor
 from ..methods.results import Results
 from ..problems import Statement
 from ..solution import has_answer
-from .job import Job, Solve
-from .parts import Parts
+from .job import Job, Parts, Solve
 
 # Each level takes the weights at these intervals that the earlier ones left.
 _STRIDES = (16, 4, 1)

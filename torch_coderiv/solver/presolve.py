@@ -18,8 +18,14 @@ from torch import Tensor
 
 from ..batch import gather, indices_where, joined
 from ..operators import Diagonal, Operator
-from ..operators.constraints import matched
-from ..operators.pattern import fingerprints, is_long, may_be_rounded, select_rows, singletons
+from ..operators.constraints import (
+    fingerprints,
+    is_long,
+    matched,
+    may_be_rounded,
+    select_rows,
+    singletons,
+)
 from ..penalties import L1, Box, CappedSimplex, Polyhedral, Simplex
 from ..penalties.base import map_parameters
 from ..problems import Point, Statement

@@ -3,25 +3,40 @@
 import dataclasses
 
 import torch
+from torch import Tensor
 
+from .. import memory
+from ..algorithms.dual import dual_bytes
 from ..algorithms.runner import Stage, run_stages
 from ..algorithms.stages import CONSTRAINED, RESOLVE, RESUME, choose_stages
-from ..batch import indices_where, select
+from ..algorithms.starts import convexify
+from ..batch import indices_where, not_finite, select
+from ..linalg import Reduced, factor, factorisable
+from ..linalg.blocks import Cholesky
+from ..linalg.saddle import factor_bytes
+from ..losses import QuadraticForm
 from ..methods.composite import SemismoothNewton
 from ..methods.loop import Budget, Loop
 from ..methods.results import Results
-from ..problems import Constrained, Problem, Statement, set_up
+from ..operators import Diagonal, Hessian, Weighted
+from ..penalties import Box
+from ..problems import Constrained, Point, Problem, Statement, set_up
 from ..solution import Status
+from ..termination.convexity import convexified, is_cheap_to_check
 from ..termination.farkas import far_out_on_ray
-from ..tolerances import REFINABLE
-from .convexity import checked_for_convexity
+from ..tolerances import REFINABLE, Tolerances, indefiniteness, precision
 from .finish import finish
-from .job import Job, chunk_length
+from .job import Job
 from .kernel import propose
 from .least_squares import certify
-from .start import starting_point
 
 _KERNEL = Stage(kernel=propose, diagnoses=False)
+# A start whose objective is this many times the problem's own scale above the origin's is dropped.
+_FAR_WORSE = 1e3
+# A constraint that a start meets to this share of its size is taken to be active.
+_NEAR = 1e-6
+# Up to this order a sparse `Q` is made dense, so that it can be given the ridge that it needs.
+_DENSE_ORDER = 512
 
 
 @torch.no_grad()
@@ -93,3 +108,83 @@ def _confirm_rays(problem: Constrained, loop: Loop) -> None:
     feasible = found.status == Status.CONVERGED
     status = found.status.masked_fill(feasible, Status.UNBOUNDED)
     results.update(part.index, status=status, iterations=found.iterations)
+
+
+def starting_point(problem: Problem, x0: Tensor, origin: Point, as_given: bool) -> Point:
+    """`x0`, or the `origin` wherever that is far better: a huge start would pass for accuracy."""
+    if as_given:
+        return Point(x0)
+    if isinstance(problem, Constrained):  # There a start on the wrong face is soon dropped.
+        return _on_nearby_face(problem, Point(x0, problem.image(x0), origin.y))
+    feasible = problem.g.prox(x0, problem.scaling.step * precision(x0.dtype).eps)
+    given, cold = (problem.f.value(x) + problem.g.value(x)[:, None] for x in (feasible, origin.x))
+    scale = cold.abs() + problem.scaling.q_size.square().sum(1, keepdim=True)
+    return Point(torch.where((given <= cold + _FAR_WORSE * scale) & (scale > 0), x0, origin.x))
+
+
+def _on_nearby_face(problem: Constrained, point: Point) -> Point:
+    size, values = _NEAR * problem.norm(point), []
+    for block in problem.blocks(point):
+        g = block.penalty
+        value, near = block.value, size * block.scale.rsqrt()
+        for target in (None if g.mu is None else 0 / g.mu, g.lower, g.upper):
+            if target is not None:
+                value = torch.where((value - target).abs() <= near, target, value)
+        values.append(g.prox(value, block.step * precision(value.dtype).tiny ** 0.5))
+    return problem.tidied(Point(values[0], values[1], point.y))
+
+
+def chunk_length(problem: Problem) -> int:
+    """How many of the problems are solved together."""
+    hessian, q = problem.f.hessian, problem.f.q
+    if isinstance(hessian.design, Weighted) and hessian.design.apart:
+        return 1
+    entries, more_bytes = q.shape[1], 0
+    if isinstance(problem, Constrained):
+        entries += 2 * problem.C.shape[0]
+        more_bytes = max(factor_bytes(hessian, problem.C, q), dual_bytes(problem))
+    nbytes = memory.VECTORS_PER_PROBLEM * entries * q.itemsize + more_bytes
+    return memory.chunk_length(nbytes, memory.BUDGET_BYTES)
+
+
+def checked_for_convexity(problem: Problem, results: Results, tolerances: Tolerances) -> Problem:
+    """Check the whole of `Q` if that is cheap. Else have the steps vouch for the free block."""
+    if (f := problem.f).convex:
+        return problem
+    if isinstance(problem, Constrained):
+        return _checked_whole(problem, results, tolerances)
+    if is_cheap_to_check(f):
+        return convexify(problem, results)
+    if (spoilt := not_finite(problem.scaling.lipschitz)).any():
+        results.fail(problem.index, spoilt, Status.NOT_FINITE)
+    if f.hessian.matrix.dense:
+        results.definite = torch.zeros_like(results.best.x, dtype=torch.bool)
+    return problem
+
+
+def convex_hessian(f: QuadraticForm) -> Hessian:
+    """A dense `Q`, with the ridge that it is solved with if rounding has left it indefinite."""
+    zero, tolerances = f.q.new_zeros(1, 1), Tolerances.of(None, f.q.dtype, f.q.dtype)
+    alone = set_up(Statement(f, Box(zero, zero)), tolerances).problem
+    return convexified(alone.calibrated())[0].f.hessian
+
+
+def _checked_whole(problem: Problem, results: Results, tolerances: Tolerances) -> Problem:
+    """Steps under constraints show nothing about `Q`, so it is checked as a problem of its own."""
+    f, Q, zero = problem.f, problem.f.hessian, problem.f.q.new_zeros(1, 1)
+    if isinstance(Q.matrix, Diagonal):
+        return problem
+    if Q.matrix.dense and (Cholesky(Q.block(None, None, f.q)).pivot > 0).all():
+        return problem
+    alone, _, faults = set_up(Statement(f, Box(zero, zero)), tolerances)
+    if faults is not None:
+        results.fail(problem.index, faults == Status.NOT_CONVEX, Status.NOT_CONVEX)
+    alone = alone.calibrated()
+    if Q.matrix.dense or f.q.shape[1] <= _DENSE_ORDER:
+        return problem.replace(f=convexify(alone, results).f)
+    if hessian := factorisable(Q, f.q[:1], separable=True):
+        scale = alone.scaling.scale
+        shift = 4 * indefiniteness(f.making_eps) * alone.scaling.lipschitz * scale
+        pivot = factor(hessian, Reduced(scale > 0, shift, scale)).solve(scale)[1]
+        results.fail(problem.index, ~(pivot > 0), Status.NOT_CONVEX)
+    return problem

@@ -8,12 +8,24 @@ prox, the point moves to a solution that is off its ties, where the Jacobian fre
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, dot, indices_where, inf_norm, probe, put, ratio, take, two_norm
-from ..linalg.cholesky import Cholesky
+from ..batch import (
+    Batched,
+    any_entry,
+    dot,
+    indices_where,
+    inf_norm,
+    probe,
+    put,
+    ratio,
+    take,
+    two_norm,
+)
+from ..linalg.blocks import Cholesky
 from ..losses import Fit, QuadraticForm
 from ..operators import Dense, Diagonal, Hessian
 from ..penalties import Box, Penalty
@@ -23,7 +35,6 @@ from ..tolerances import TIE, Tolerances, precision
 from .driver import solve
 from .job import Job
 from .presolve import in_working_form
-from .subgradients import Subgradients
 
 # The ridge that stops a push along a flat direction, on a unit diagonal.
 _RIDGE = 1e-7
@@ -31,6 +42,32 @@ _RIDGE = 1e-7
 _OF_KINK = _OF_COST = 1e-4
 # Each round frees at least one coordinate, and as a rule all that are left.
 _MOST_ROUNDS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Subgradients(Batched):
+    """For each coordinate of `x` or of `z`: its `value`, and its `multiplier`, which may lie
+    anywhere from `least` to `most`.
+
+    Attributes:
+        unit: A change of the value that counts as 1. Its inverse does so for the multiplier.
+    """
+
+    value: Tensor
+    multiplier: Tensor
+    least: Tensor
+    most: Tensor
+    unit: Tensor
+
+    @property
+    def active(self) -> Tensor:
+        """Which coordinates are on a bound or a kink."""
+        return self.least < self.most
+
+    def without(self, mask: Tensor) -> "Subgradients":
+        """With these coordinates no longer active."""
+        least, most = (torch.where(mask, self.multiplier, v) for v in (self.least, self.most))
+        return self.replace(least=least, most=most)
 
 
 def tied(blocks: Sequence[Subgradients]) -> list[tuple[Tensor, Tensor]]:

@@ -24,8 +24,7 @@ from ..penalties.jacobian import compact_labels
 from ..problems import Point, Statement, set_up
 from ..solution import has_answer
 from ..tolerances import PRIMAL_WEIGHT, Tolerances, precision
-from .job import Job, Solve
-from .parts import Parts
+from .job import Job, Parts, Solve
 
 # After this many rough rounds, all are exact.
 _MOST_ROUGH_ROUNDS = 20

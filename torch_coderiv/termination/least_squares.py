@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..batch import any_entry, dot, inf_norm, probe, ratio, safe_norm
 from ..linalg import factor
-from ..linalg.saddle import inverse_factor
+from ..linalg.blocks import inverse_factor
 from ..losses import Fit
 from ..operators import Dense, Diagonal, Hessian
 from ..penalties import Polyhedral

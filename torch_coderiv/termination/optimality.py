@@ -6,9 +6,9 @@ complementarity is exact too. What remains are the equations `C x + d = z` and
 largest ratio is `e`, the point is the exact solution of a problem in which no entry of the data has
 changed by more than the share `e` of itself.
 
-No choice of units can hide an error from that, nor can a huge entry elsewhere. Two kinds of problem
-have rules of their own: least squares in `least_squares.py`, and in `norms.py` those whose entries
-cannot be told apart.
+No choice of units can hide an error from that, nor can a huge entry elsewhere. Least squares has
+a rule of its own in `least_squares.py`. A problem whose entries cannot be told apart is judged in
+norms: one with a matrix that is known by its products, or with a penalty that couples coordinates.
 """
 
 from typing import Any, NamedTuple
@@ -18,9 +18,15 @@ from torch import Tensor
 
 from ..batch import any_entry, dot, inf_norm, ratio
 from ..problems import Constrained, FitProblem, Point, Problem
-from ..tolerances import CANCELLATION, FAR_OUT, OBJECTIVE_WEIGHT, Tolerances, precision
+from ..tolerances import (
+    CANCELLATION,
+    FAR_OUT,
+    OBJECTIVE_WEIGHT,
+    POOLED_SLACK,
+    Tolerances,
+    precision,
+)
 from .least_squares import certificate
-from .norms import normwise_residual
 
 
 class Equations(NamedTuple):
@@ -159,3 +165,67 @@ def _bound_on_error(problem: Problem, point: Point, stationarity: Equations, tol
     slopes = problem.scaling.q_size.maximum(inf_norm((point.gradient - problem.f.q) / root))
     grown = inf_norm(terms / root / slopes) > growth
     return inf_norm(violation / terms.clamp(min=levels.tiny)) + grown
+
+
+def interior_error(problem: Constrained, point: Point) -> tuple[Point, Tensor]:
+    """For a point whose `z` and `y` are within their cones: that point, tidied elsewhere.
+
+    Without strict complementarity, it is far from any on their boundary that meets the equations
+    as well. So it is judged as it is: by its equations in norm, and by its duality gap.
+    """
+    h, curved = problem.h, problem.h.curved()
+    flat = problem.replace(h=h.flat()).tidied(point)
+    z, y = torch.where(curved, point.z, flat.z), torch.where(curved, point.y, flat.y)
+    found = equations(problem, point := problem.at(Point(point.x, z, y)))
+    error = largest_error(problem, found, 1.0).maximum(duality_gap(problem, point, found))
+    # Without a linear term, all slopes may vanish together, and leave none to measure by.
+    q, scaling = problem.f.q, problem.scaling
+    f = problem.f.replace(q=torch.where(any_entry(q != 0), q, scaling.typical * scaling.root))
+    lost_slopes = cancellation(problem.replace(f=f), point, found[0])
+    return point, torch.where(lost_slopes > CANCELLATION, error.maximum(lost_slopes), error)
+
+
+def within_cones(problem: Constrained, point: Point) -> Point:
+    """The nearest point that `interior_error` takes."""
+    h, step = problem.h, problem.z_scale.reciprocal()
+    z = h.prox(point.z, 0 * step + torch.finfo(step.dtype).tiny)
+    y = point.y - h.prox(step * point.y, step) / step
+    return point.replace(z=z, y=torch.where(h.curved(), y, point.y))
+
+
+def relative_violation(
+    violation: Tensor, q_size: Tensor, x_norm: Tensor, q_norm: Tensor, rounding: Tensor
+) -> Tensor:
+    """The rule in norms: `|violation| <= tol * (|q| + min(x_norm, q_norm) + rounding)`.
+
+    `x` counts in full only as far as `q` reaches, or a point far out on a flat would pass.
+    """
+    return inf_norm(violation / (q_size + (torch.minimum(x_norm, q_norm) + rounding)))
+
+
+def normwise_residual(
+    problem: Problem, point: Point, tol: float, eps: float | None = None
+) -> Tensor:
+    """The residual at a feasible point that is known to `eps`, by default the arithmetic's own."""
+    scaling, levels = problem.scaling, precision(point.x.dtype)
+    point = problem.at(point) if point.gradient is None else point
+    (block,) = problem.blocks(point)
+    # A box would clip the step, and so hide a coordinate on the wrong bound. Once `x` is rounded
+    # only the step will do, as rounding may have taken it off a bound.
+    r = (
+        block.step * block.least_subgradient()
+        if problem.polyhedral and not eps
+        else block.iterate().r
+    )
+    # Q x sums `lipschitz` terms of the size of x, and the step and the prox round a few more.
+    per_x = (scaling.lipschitz + 4) * ((eps or levels.eps) / max(tol, levels.finest))
+    violation, x_norm = r / (scaling.step * scaling.root), scaling.x_norm(point.x)
+    found = relative_violation(violation, scaling.q_size, x_norm, scaling.q_norm, per_x * x_norm)
+    found.add_(x_norm > scaling.divergence_bound)
+    if (least := problem.unpooled_violation(point.x, point.gradient)) is None:
+        return found
+    # Pooling hides small columns from `r`, so each is also judged in its own units.
+    root, x_norm = scaling.unpooled().root, scaling.unpooled().x_norm(point.x)
+    q_size = problem.f.q.abs() / root + levels.tiny
+    own = relative_violation(least / root, q_size, x_norm, x_norm, scaling.lipschitz * x_norm)
+    return torch.maximum(found, own / POOLED_SLACK)

@@ -57,7 +57,7 @@ def is_valid(data: Data, x: Array) -> bool:
 def residual(
     data: Data, x: Array, slopes: Array, q_floor: float, norm_of_Q: float, tol: float, eps: float
 ) -> float:
-    """The residual of `termination/norms.py`, for the `slopes` that `violations` gives."""
+    """`normwise_residual`, for the `slopes` that `violations` gives."""
     x_norm, q_norm, worst = norm(x, data.root), norm(data.q, data.inverse_root) + q_floor, 0.0
     floor = q_floor + min(x_norm, q_norm) + (norm_of_Q + 4) * eps / max(tol, _FINEST) * x_norm
     for j in range(len(x)):

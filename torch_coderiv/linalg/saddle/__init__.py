@@ -1,10 +1,7 @@
 """The Newton system of a problem with constraints, whose matrix is symmetric and indefinite.
 
-`condensed.py` eliminates `z`. `dense.py`, `dual.py` and `sparse.py` factorise what is left, with a
-little regularization, which `linalg/refinement.py` takes out again. `system.py` chooses among them.
+`condensed.py` eliminates `z`. `dense.py` and `sparse.py` factorise what is left, with a little
+regularization, which `linalg/refinement.py` takes out again. `system.py` chooses among them.
 """
 
-from .dual import Dual, inverse_factor
 from .system import SaddleSystem, factor_bytes
-
-__all__ = ["Dual", "SaddleSystem", "factor_bytes", "inverse_factor"]

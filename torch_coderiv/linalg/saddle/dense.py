@@ -8,8 +8,7 @@ from ... import memory
 from ...operators import Dense, Diagonal, Hessian, Operator
 from ...operators.dense import outer_square
 from ...tolerances import precision
-from ..blocks import Packing
-from ..cholesky import Cholesky
+from ..blocks import Cholesky, Packing
 from ..qr import Triangular
 from ..reduced import Reduced
 from .condensed import Condensed

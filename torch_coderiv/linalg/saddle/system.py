@@ -16,8 +16,7 @@ from ..reduced import Reduced
 from ..refinement import Regularized
 from .condensed import Condensed, Parts, RegularizedFactor
 from .dense import NormalEquations, SchurComplement
-from .pattern import fills_in
-from .sparse import Iterated, KernelLDL, KernelLU, SparseLDL, analysis
+from .sparse import Iterated, KernelLDL, KernelLU, SparseLDL, analysis, fills_in
 
 # Enough for a stable factor of a singular matrix, and little enough for refinement to take out.
 # The second is for a matrix that is only ill-conditioned, whose smoothest modes the first hides.

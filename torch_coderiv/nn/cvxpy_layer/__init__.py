@@ -6,5 +6,3 @@ first two use CVXPY's private parts. A layer that has been made needs neither CV
 """
 
 from .layer import CvxpyLayer
-
-__all__ = ["CvxpyLayer"]

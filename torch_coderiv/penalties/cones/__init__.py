@@ -5,5 +5,3 @@ from .exponential import ExponentialCone
 from .power import PowerCone
 from .second_order import SecondOrderCone
 from .semidefinite import SemidefiniteCone
-
-__all__ = ["Cone", "ExponentialCone", "PowerCone", "SecondOrderCone", "SemidefiniteCone"]

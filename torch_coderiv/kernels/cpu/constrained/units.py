@@ -1,4 +1,4 @@
-"""The units of `problems/equilibration.py`, for one problem."""
+"""The units of `problems/scaling.py`, for one problem."""
 
 import numpy as np
 

@@ -7,5 +7,3 @@ registers. `tl.max` drops NaN, so no test here relies on seeing one.
 
 from .backward import backward
 from .forward import forward
-
-__all__ = ["backward", "forward"]
