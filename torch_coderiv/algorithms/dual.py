@@ -32,6 +32,50 @@ from .runner import Stage, run_stages
 _CONSTRAINTS_PER_VARIABLE, _FEW_CONSTRAINTS, _MOST_CONSTRAINTS = 4, 256, 2048
 
 
+class Dual:
+    """`matrix` is the dual's on the entries `rest`, and `diagonal` that of the whole `B K B'`.
+
+    The `fixed` entries are active in every problem, as equalities are, and are eliminated once for
+    all. They may be dependent, so their diagonal is raised by the share `regularization`.
+    """
+
+    def __init__(
+        self, constraints: Operator, R: Operator, fixed: Tensor, rest: Tensor, regularization: float
+    ) -> None:
+        self.R, self.fixed, self.rest, count = R, fixed, rest, len(fixed)
+        C, columns = constraints.block(None, None), R.block(None, None).mT
+        rows = C * R.values[:, None] if isinstance(R, Diagonal) else C @ columns
+        every = torch.cat([columns.expand(len(rows), -1, -1), rows], 1)
+        self.B = Dense(every.index_select(1, torch.cat([fixed, rest])))
+        whole = outer_square(self.B.data)
+        self.diagonal = whole.diagonal(dim1=1, dim2=2)
+        own = self.diagonal[:, :count]
+        self.ridge = torch.where(own > 0, own, 1) * (regularization * (fixed >= C.shape[2]))
+        block = whole[:, :count, :count] + torch.diag_embed(self.ridge)
+        factor, info = torch.linalg.cholesky_ex(block)
+        pivots = torch.cat([factor.diagonal(dim1=1, dim2=2).square() / own, info[:, None] == 0], 1)
+        self.pivot = pivots.nan_to_num_(0, 0).amin(1, keepdim=True)
+        root = torch.linalg.solve_triangular(
+            factor, torch.eye(count, dtype=C.dtype, device=C.device), upper=False
+        )
+        border = root @ whole[:, :count, count:]
+        self.root, self.border = Dense(root), Dense(border)
+        self.matrix = Dense(torch.baddbmm(whole[:, count:, count:], border.mT, border, alpha=-1))
+
+    def image(self, rhs: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`B x` on the `rest` for `Q x = rhs`, with `values` on the fixed entries; and what
+        `solution` needs."""
+        u = self.R.mv(rhs)
+        on_fixed, on_rest = self.B.mv(u).tensor_split([len(self.fixed)], 1)
+        half = self.root.mv(on_fixed - values)
+        return on_rest - self.border.rmv(half), u, half
+
+    def solution(self, u: Tensor, half: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """`x` and the multipliers of the fixed entries, given those of the rest."""
+        on_fixed = self.root.rmv(half - self.border.mv(y))
+        return self.R.rmv(u - self.B.rmv(torch.cat([on_fixed, y], 1))), on_fixed
+
+
 def start_constrained(
     problem: Constrained, loop: Loop, point: Point, stages: Sequence[Stage]
 ) -> State | None:
@@ -125,47 +169,3 @@ def _on_face(g: Any, image: Tensor, y: Tensor) -> Tensor:
     image = image if g.mu is None else image.masked_fill(y.abs() < mu, 0)
     bound = torch.where(y > mu, upper, torch.where(y < -mu, lower, image))
     return g.project(torch.where(bound.isinf(), image, bound))
-
-
-class Dual:
-    """`matrix` is the dual's on the entries `rest`, and `diagonal` that of the whole `B K B'`.
-
-    The `fixed` entries are active in every problem, as equalities are, and are eliminated once for
-    all. They may be dependent, so their diagonal is raised by the share `regularization`.
-    """
-
-    def __init__(
-        self, constraints: Operator, R: Operator, fixed: Tensor, rest: Tensor, regularization: float
-    ) -> None:
-        self.R, self.fixed, self.rest, count = R, fixed, rest, len(fixed)
-        C, columns = constraints.block(None, None), R.block(None, None).mT
-        rows = C * R.values[:, None] if isinstance(R, Diagonal) else C @ columns
-        every = torch.cat([columns.expand(len(rows), -1, -1), rows], 1)
-        self.B = Dense(every.index_select(1, torch.cat([fixed, rest])))
-        whole = outer_square(self.B.data)
-        self.diagonal = whole.diagonal(dim1=1, dim2=2)
-        own = self.diagonal[:, :count]
-        self.ridge = torch.where(own > 0, own, 1) * (regularization * (fixed >= C.shape[2]))
-        block = whole[:, :count, :count] + torch.diag_embed(self.ridge)
-        factor, info = torch.linalg.cholesky_ex(block)
-        pivots = torch.cat([factor.diagonal(dim1=1, dim2=2).square() / own, info[:, None] == 0], 1)
-        self.pivot = pivots.nan_to_num_(0, 0).amin(1, keepdim=True)
-        root = torch.linalg.solve_triangular(
-            factor, torch.eye(count, dtype=C.dtype, device=C.device), upper=False
-        )
-        border = root @ whole[:, :count, count:]
-        self.root, self.border = Dense(root), Dense(border)
-        self.matrix = Dense(torch.baddbmm(whole[:, count:, count:], border.mT, border, alpha=-1))
-
-    def image(self, rhs: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`B x` on the `rest` for `Q x = rhs`, with `values` on the fixed entries; and what
-        `solution` needs."""
-        u = self.R.mv(rhs)
-        on_fixed, on_rest = self.B.mv(u).tensor_split([len(self.fixed)], 1)
-        half = self.root.mv(on_fixed - values)
-        return on_rest - self.border.rmv(half), u, half
-
-    def solution(self, u: Tensor, half: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """`x` and the multipliers of the fixed entries, given those of the rest."""
-        on_fixed = self.root.rmv(half - self.border.mv(y))
-        return self.R.rmv(u - self.B.rmv(torch.cat([on_fixed, y], 1))), on_fixed

@@ -14,12 +14,12 @@ from ..linalg.saddle.system import SaddleSystem, factor_bytes
 from ..losses import QuadraticForm
 from ..operators import Dense, Diagonal, Hessian, Operator, gram_of
 from ..operators.constraints import matched, may_be_rounded
-from ..penalties import ConeJacobian, ProxJacobian
+from ..penalties import Box, ConeJacobian, ProxJacobian
 from ..penalties.jacobian import group_sums
 from ..penalties.spectral import Spectral
-from ..problems import Point
-from ..tolerances import precision
-from .staged import convex_hessian
+from ..problems import Point, Statement, set_up
+from ..termination.convexity import convexified
+from ..tolerances import Tolerances, precision
 
 # About how many coordinates of a sparse solution are free.
 _TYPICAL_SUPPORT = 250
@@ -102,11 +102,18 @@ def _with_constraints(system: NewtonSystem) -> tuple[Point, int]:
     roundings = (Q.matrix, system.data_eps), (C, system.constraint_eps)
     data_eps = max([eps, *[own for M, own in roundings if own > eps and may_be_rounded(M)]])
     rest = C, design, faces, parts, system.valid, data_eps
-    w, failures = solve_saddle(Q, *rest)
+    w, failures = _solve_saddle(Q, *rest)
     if failures and not design and isinstance(Q.matrix, Dense):  # It may be a little indefinite.
         f = QuadraticForm(Q, torch.zeros_like(rhs.x), max(system.making_eps, eps), False, eps)
-        w, failures = solve_saddle(convex_hessian(f), *rest)
+        w, failures = _solve_saddle(_convex_hessian(f), *rest)
     return Point(*w), failures
+
+
+def _convex_hessian(f: QuadraticForm) -> Hessian:
+    """A dense `Q`, with the ridge that it is solved with if rounding has left it indefinite."""
+    zero, tolerances = f.q.new_zeros(1, 1), Tolerances.of(None, f.q.dtype, f.q.dtype)
+    alone = set_up(Statement(f, Box(zero, zero)), tolerances).problem
+    return convexified(alone.calibrated())[0].f.hessian
 
 
 def _pooled(diagonal: Tensor, P: ProxJacobian | Spectral) -> Tensor:
@@ -120,7 +127,7 @@ def _pooled(diagonal: Tensor, P: ProxJacobian | Spectral) -> Tensor:
     return torch.where(diagonal > 0, diagonal, torch.where(largest > 0, largest, 1))
 
 
-def solve_saddle(
+def _solve_saddle(
     Q: Hessian,
     C: Operator,
     design: Operator | None,

@@ -14,15 +14,14 @@ from ..batch import indices_where, not_finite, select
 from ..linalg import Reduced, factor, factorisable
 from ..linalg.blocks import Cholesky
 from ..linalg.saddle import factor_bytes
-from ..losses import QuadraticForm
 from ..methods.composite import SemismoothNewton
 from ..methods.loop import Budget, Loop
 from ..methods.results import Results
-from ..operators import Diagonal, Hessian, Weighted
+from ..operators import Diagonal, Weighted
 from ..penalties import Box
 from ..problems import Constrained, Point, Problem, Statement, set_up
 from ..solution import Status
-from ..termination.convexity import convexified, is_cheap_to_check
+from ..termination.convexity import is_cheap_to_check
 from ..termination.farkas import far_out_on_ray
 from ..tolerances import REFINABLE, Tolerances, indefiniteness, precision
 from .finish import finish
@@ -160,13 +159,6 @@ def checked_for_convexity(problem: Problem, results: Results, tolerances: Tolera
     if f.hessian.matrix.dense:
         results.definite = torch.zeros_like(results.best.x, dtype=torch.bool)
     return problem
-
-
-def convex_hessian(f: QuadraticForm) -> Hessian:
-    """A dense `Q`, with the ridge that it is solved with if rounding has left it indefinite."""
-    zero, tolerances = f.q.new_zeros(1, 1), Tolerances.of(None, f.q.dtype, f.q.dtype)
-    alone = set_up(Statement(f, Box(zero, zero)), tolerances).problem
-    return convexified(alone.calibrated())[0].f.hessian
 
 
 def _checked_whole(problem: Problem, results: Results, tolerances: Tolerances) -> Problem:
