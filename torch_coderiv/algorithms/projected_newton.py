@@ -13,20 +13,13 @@ import torch
 from torch import Tensor
 
 from ..batch import Batched, any_entry, dot, indices_where, put, take
-from ..linalg import Reduced, is_direct, step_time
+from ..linalg import Reduced, is_direct
 from ..methods.loop import Loop, State, mark
 from ..penalties import Polyhedral
 from ..problems import FitProblem, Point, Problem
-from ..solution import OPEN, Status
+from ..solution import Status
 from ..tolerances import DUAL_WEIGHT, indefiniteness, precision
 
-# The method gives up once it has cost as much as this many steps with every coordinate free,
-# which is about what the next stage takes. The first few steps are not worth pricing.
-_BUDGET, _UNPRICED_STEPS = 12, 3
-# Where launches are the cost, a step takes about this share of that stage's.
-_LAUNCH_SHARE = 0.5
-# A cut step drops one coordinate. One that leaves more than this many to drop counts four times.
-_MOST_DROPS = 12
 # How far conjugate gradients go with a direction while the free set is still changing. Once it has
 # settled they aim at this share of the tolerance.
 _ROUGH, _AIM = 0.1, 0.3
@@ -79,7 +72,6 @@ class ProjectedNewton(State):
     Attributes:
         shift: The regularization, on a unit diagonal. It is zero until a factorisation fails.
         released: The direction of the active coordinates that the next step may free.
-        spent: The cost so far, in steps with every coordinate free.
         max_products: What conjugate gradients may spend on a step before the method gives up.
         settled: Whether the last iterated step left the free set as it was.
     """
@@ -90,8 +82,6 @@ class ProjectedNewton(State):
     shift: Tensor
     needs_step: bool
     released: Tensor | None = None
-    steps: int = 0
-    spent: Tensor | float = 0.0
     max_products: int = 2000
     settled: Tensor | None = None
     descends: bool = True
@@ -124,11 +114,10 @@ class ProjectedNewton(State):
         singular, x = ~(pivot > levels.noise / 2), face.project(point.x + d.x)
         unblocked = x == point.x + d.x
         short = any_entry(~unblocked) | singular
-        state, t, drops = self, None, None
+        state, t = self, None
         if len(blocked := indices_where(short)):
-            x, t, drops = _shortened(problem, face, d.x, x, blocked)
+            x, t = _shortened(problem, face, d.x, x, blocked)
             x, state = torch.where(singular, point.x, x), self._regularized(singular)
-            drops = drops.masked_fill(singular, 0)
         point = problem.arrived(point, d, t, x)
         released, settled = self._violations(point), None
         if not is_direct(problem.f.hessian) and not isinstance(problem, FitProblem):
@@ -140,7 +129,7 @@ class ProjectedNewton(State):
             waiting = 0 if self.released is None else self.released * unblocked
             released = torch.where(short, waiting, released)
         exact = self.shift <= (0 if problem.f.convex else indefiniteness(problem.f.data_eps))
-        return state._charged(face, drops, pivot).replace(
+        return state.replace(
             proposal=point,
             released=released,
             settled=settled,
@@ -167,32 +156,6 @@ class ProjectedNewton(State):
         raised = (_SHIFT_GROWTH * self.shift).clamp_(min=precision(self.shift.dtype).finest)
         return self.replace(shift=torch.where(singular, raised, self.shift), status=status)
 
-    def _charged(self, face: Face, drops: Tensor | None, pivot: Tensor) -> "ProjectedNewton":
-        """Add a step's cost. Give up if the budget is spent, or will be after the `drops` that a
-        cut step has left to do. On `A` itself there is no cheaper stage to give way to."""
-        problem, hessian, (count, n) = self.problem, self.problem.f.hessian, face.free.shape
-        if isinstance(problem, FitProblem) or (self.steps < _UNPRICED_STEPS and drops is None):
-            return self.replace(steps=self.steps + 1)
-        share, free = torch.ones_like(pivot), face.free.sum(1, True)
-        if hessian.matrix.dense and not share.is_cpu:
-            share = share * _LAUNCH_SHARE
-        elif hessian.matrix.dense:
-            share = share * step_time(hessian, free * share, count) / step_time(hessian, n, count)
-        spent = due = self.spent + share
-        if drops is not None:
-            # A step along the null space blocks half of the free set, but only the surplus must go.
-            surplus = (free - (hessian.rank if hessian.matrix.dense else n)).clamp(min=0) * (
-                drops > 0
-            )
-            slow = torch.where(surplus > 0, surplus, drops) > _MOST_DROPS
-            # A nearly singular step blocks many coordinates even where one drop would do.
-            spent = spent + share * slow * torch.where(pivot > precision(pivot.dtype).half, 3, 1)
-            due = spent + surplus * share
-        status = mark(due >= _BUDGET, Status.STALLED)
-        if self.status is not None:
-            status = torch.where(self.status == OPEN, status, self.status)
-        return self.replace(steps=self.steps + 1, spent=spent, status=status)
-
     def _settings(self) -> dict[str, Any]:
         if not is_direct(self.problem.f.hessian):
             enough = (_AIM * self.tol / self.residual).clamp_(max=_ROUGH)
@@ -203,20 +166,14 @@ class ProjectedNewton(State):
 
 def _shortened(
     problem: Problem, face: Face, dx: Tensor, projected: Tensor, blocked: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor]:
     """For the `blocked` problems, take the better of the projected step and the cut one.
 
-    Returns the points; the share of `dx` that leads there, or NaN after a projection; and after a
-    cut, how many coordinates seem to be left to drop.
+    Returns the points, and the share of `dx` that leads there, which is NaN after a projection.
     """
     face, dx, own = take(face, blocked), take(dx, blocked), take(projected, blocked)
     (t, cut), move = face.cut(dx, own), own - face.x
     gain = dot(move, face.descent) - take(problem, blocked).energy(move).square() / 2
     better = gain >= t * (1 - t / 2) * dot(dx, face.descent)
-    drops = (own != face.x + dx).sum(1, keepdim=True) * ~better
-    ones = torch.ones_like(projected[:, :1])
-    return (
-        put(projected, blocked, torch.where(better, own, cut)),
-        put(ones, blocked, t.masked_fill(better, torch.nan)),
-        put(0 * ones, blocked, drops.to(ones.dtype)),
-    )
+    x = put(projected, blocked, torch.where(better, own, cut))
+    return x, put(torch.ones_like(x[:, :1]), blocked, t.masked_fill(better, torch.nan))

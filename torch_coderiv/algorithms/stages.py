@@ -51,12 +51,17 @@ def _has_barrier(problem: Problem, loop: Loop) -> bool:
     return problem.polyhedral and problem.g.has_kinks_or_bounds
 
 
+def _has_no_refinement(problem: Problem, loop: Loop) -> bool:
+    """What the interior-point method leaves of a fit is better finished on `A` itself."""
+    return problem.f.fit is None or not _has_barrier(problem, loop)
+
+
 # Without constraints.
 
 # First-order steps find most of the free set cheaply. Most problems then need one Newton step.
 _WARM_UP_AND_NEWTON = Stage(
     partial(starts.newton, warm_up_steps=_WARM_UP, max_products=_MANY_PRODUCTS),
-    Budget(30, 4),
+    Budget(12, 4),
     prepare=_factor_if_cheap,
 )
 # For a point that is right in norm, each step settles terms some ten digits smaller.
@@ -72,7 +77,7 @@ _FALLBACKS = (
     # Where a factor is dear, conjugate gradients get a better start and one more chance.
     Stage(
         partial(starts.newton, warm_up_steps=_LONG_WARM_UP),
-        Budget(30, 4),
+        Budget(15, 4),
         when=partial(starts.is_dear_to_factorise, products=_MANY_PRODUCTS),
     ),
     # The stages after these two need accurate solves, and a convex `Q`.
@@ -89,7 +94,12 @@ _FALLBACKS = (
     Stage(starts.interior_point, Budget(50), when=_has_barrier, above=_beyond_refinement),
     RESOLVE,
     # It is slower, but it takes any penalty, and its Newton systems are never singular.
-    Stage(starts.proximal_point, Budget(400, 50, 25), above=_beyond_refinement),
+    Stage(
+        starts.proximal_point,
+        Budget(400, 50, 25),
+        when=_has_no_refinement,
+        above=_beyond_refinement,
+    ),
 )
 COLD: tuple[Stage, ...] = (
     Stage(kernel=kernel.dense, prepare=_factor_if_cheap),
@@ -118,7 +128,7 @@ CONFIRMATION = (
 REFINEMENT = (
     *CONFIRMATION,
     Stage(starts.newton_on_design, Budget(10), when=_has_barrier, above=_unacceptable),
-    Stage(starts.interior_point, Budget(50), when=_has_barrier),
+    Stage(starts.interior_point, Budget(80), when=_has_barrier),
     Stage(starts.newton_on_design, Budget(100), when=_has_barrier),
     # On a long way the misfit drifts from that of `x`, hence a second run.
     *[Stage(starts.proximal_point, Budget(250), above=_unacceptable)] * 2,

@@ -80,7 +80,8 @@ def interior_point(problem: Problem, loop: Loop, point: Point) -> State:
         problem, costs, spacing_near(pinned, point, _NEAR_DEPTH, problem.norm(point))
     )
     interior = centred(problem, point, spacing, precision(point.x.dtype).half)
-    return _following(problem, Embedded.around(interior), 0.0)
+    # Where the solutions go on without end, the embedding would follow them far out.
+    return _following(problem, interior if problem.has_minimum else Embedded.around(interior), 0.0)
 
 
 def embedded_interior_point(problem: Constrained, loop: Loop, point: Point) -> State:

@@ -1,7 +1,7 @@
 """First-order steps, which find most of the free set for a fraction of a factorisation's cost."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from ..batch import any_entry, inf_norm, take, two_norm
 from ..linalg.resolvent import Resolvent
 from ..operators import Dense
-from ..penalties import Penalty, Polyhedral
+from ..penalties import Polyhedral
 from ..penalties.jacobian import as_jacobian
 from ..problems import Problem
 
@@ -143,11 +143,11 @@ def _after(points: Iterator[Tensor], steps: int) -> Tensor:
 
 def accelerated(problem: Problem, x: Tensor, step: Tensor) -> Iterator[Tensor]:
     """Proximal-gradient steps with Nesterov's momentum."""
-    hessian, q, prox, y = problem.f.hessian, problem.f.q, _prox_for(problem.g, step), x
+    hessian, q, prox, y = problem.f.hessian, problem.f.q, problem.g.prox, x
     for k in itertools.count(1):
         u = torch.addcmul(y, step, hessian(y, q), value=-1)
         yield u
-        previous, x = x, prox(u)
+        previous, x = x, prox(u, step)
         late = max(0, k - _NESTEROV_DELAY)
         y = torch.lerp(previous, x, 1 + max(min(k / (k + 1), _EARLY_MOMENTUM), late / (late + 3)))
 
@@ -161,23 +161,14 @@ def douglas_rachford(
     conditioning. `gradient` is that at `x`, or `None` for a cold start.
     """
     step, u = length / problem.scaling.scale, x
-    resolvent, prox = Resolvent(problem.f.hessian, problem.f.q, step), _prox_for(problem.g, step)
+    resolvent, prox = Resolvent(problem.f.hessian, problem.f.q, step), problem.g.prox
     if gradient is not None:  # At a fixed point, u - prox(u) is the step times the dual.
         forward = u - step * gradient
-        u = u + forward - prox(forward)
+        u = u + forward - prox(forward, step)
     while True:
         # Reflect in the prox of g, then in that of f, and go most of the way there.
-        u = torch.lerp(u, resolvent.reflect(torch.lerp(u, prox(u), 2)), RELAXATION / 2)
+        u = torch.lerp(u, resolvent.reflect(torch.lerp(u, prox(u, step), 2)), RELAXATION / 2)
         yield u
-
-
-def _prox_for(g: Penalty, step: Tensor) -> Callable[[Tensor], Tensor]:
-    """The prox for many calls with one step."""
-    if not isinstance(g, Polyhedral) or g.mu is None:
-        return lambda u: g.prox(u, step)
-    most = step * g.mu
-    least = -most
-    return lambda u: g.clip(u - u.clamp(least, most))
 
 
 def splitting_length(problem: Problem, x: Tensor | None) -> Tensor:

@@ -92,7 +92,7 @@ def _smoothed(spec: Spec, flat: Sequence[Any], solution: Point, batch: Shape) ->
         start = solution.combined(solution, lambda v, _: flatten(v, batch))
         results = solve_barrier_problem(flat_statement(given, batch, spec.work), start, weight)
     else:
-        job = Job.of(Options(), spec.work, spec.work, "quadratic", 0.0)
+        job = Job.of(Options(), spec.work, spec.work, "quadratic")
         results = solve_nonlinear(given, batch, job, weight)
     found = _outcome(results, batch, failed=True)
     # A problem without an answer has had its report. The others are never silent.

@@ -116,8 +116,7 @@ class Spec:
         kind: Any = "fit" if A and not self.has_cost else "quadratic"
         if h is not None:
             kind = "terms" if issubclass(h.kind, Polyhedral) else "cones"
-        data_eps = max(self.data_eps * (A is None), torch.finfo(self.work).eps)
-        return Job.of(self.options, self.work, self.dtype, kind, data_eps)
+        return Job.of(self.options, self.work, self.dtype, kind)
 
     @functools.cached_property
     def opaque(self) -> bool:

@@ -53,9 +53,8 @@ class Rule(NamedTuple):
         accepted: The largest that counts. With zero, the verdict is left to the caller.
         strict_tol: That of the certificate of least squares, or 0 for another loss.
         b_share: The share of `|b|` by which the size of `q` is raised, for its rounding.
-        eps: The rounding unit of the data and the answer.
-        rounded_tol: The residual that is allowed after that rounding.
-        to_float32: Whether the answer will be rounded to float32.
+        rounding: If the answer will be rounded to float32, the share by which that may change
+            each entry, and so the backward error.
         check_convexity: Whether the whole of `M` must be proved convex.
     """
 
@@ -63,9 +62,7 @@ class Rule(NamedTuple):
     accepted: float = 0.0
     strict_tol: float = 0.0
     b_share: float = 0.0
-    eps: float = 0.0
-    rounded_tol: float = 0.0
-    to_float32: bool = False
+    rounding: float = 0.0
     check_convexity: bool = False
 
 

@@ -1,6 +1,6 @@
 """The Newton system on the free set, for the forward and the backward pass."""
 
-from .choice import Factor, factor, factorisable, is_direct, orthogonal, step_time
+from .choice import Factor, factor, factorisable, is_direct, orthogonal
 from .least_norm import Accuracy, ExactSolver
 from .reduced import Reduced
 from .refinement import refined

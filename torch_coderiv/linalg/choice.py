@@ -75,11 +75,11 @@ def factorisable(
     return Hessian(build(), hessian.ridge) if build and time <= budget else None
 
 
-def step_time(hessian: Hessian, free: Tensor | int, count: int) -> Tensor | float:
-    """The microseconds of a Newton step, if each of `count` dense problems had so many `free`."""
+def _step_time(hessian: Hessian, count: int) -> float:
+    """The microseconds of a dense Newton step, if half of the coordinates are free."""
     n, rank = hessian.matrix.shape[1], hessian.rank
-    order = free.clamp(max=rank) if isinstance(free, Tensor) else min(free, rank)
-    forming = _GATHER * order**2 if rank == n else free * order * rank
+    order = rank // 2
+    forming = order**2 * (_GATHER if rank == n else rank)
     return _STEP + count * (10 * _PER_ENTRY * n + (order**3 / 3 + forming) / _FLOPS)
 
 
@@ -89,11 +89,8 @@ def _forms(
     """Each form that fits in memory: the microseconds of a step, and how to make it."""
     (count, n), matrix, design = like.shape, hessian.matrix, hessian.design
     if matrix.shared and n * hessian.rank <= EXPLICIT_ORDER**2:
-        # Half of the coordinates are free, say. Several steps share the cost of reading it off.
-        time = (
-            float(step_time(hessian, min(n, hessian.rank) // 2, count))
-            + matrix.product_time(hessian.rank) / 5
-        )
+        # Several steps share the cost of reading it off.
+        time = _step_time(hessian, count) + matrix.product_time(hessian.rank) / 5
         if design is None or hessian.rank == n:
             yield time, lambda: hessian.explicit(like).matrix
         else:

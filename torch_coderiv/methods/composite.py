@@ -60,8 +60,8 @@ class SemismoothNewton(State):
         """Algorithm 3 or 4: one gamma for all coordinates, and defaults for it and for `c`."""
         hessian, scale = problem.f.hessian, problem.scaling.scale
         largest, n = scale.amax(1, keepdim=True), x.shape[1]
-        scaling = problem.scaling.replace(scale=largest.expand(-1, n), fits_float32=False)
-        uniform = problem.replace(scaling=scaling.replace(diagonal=None))
+        scaling = problem.scaling.replace(scale=largest.expand(-1, n), diagonal=None)
+        uniform = problem.replace(scaling=scaling)
         if given.gamma is None:
             uniform = uniform.calibrated(_POWER_ITERATIONS, _MARGIN)
         else:

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import inf_norm, safe_norm, two_norm
+from ..batch import inf_norm, safe_norm
 from ..linalg import Reduced, factor, refined
 from ..losses import Fit
 from ..tolerances import precision
@@ -30,8 +30,7 @@ _GRADIENT_ROUNDINGS = 3
 def data_size(problem: Problem, x: Tensor) -> Tensor:
     """`|A| |x| + |b|`."""
     scaling = problem.scaling
-    norm = two_norm if scaling.fits_float32 and x.dtype == torch.float64 else safe_norm
-    size = scaling.lipschitz.sqrt() * norm(x * scaling.x_weight) + problem.f.b_norm
+    size = scaling.lipschitz.sqrt() * safe_norm(x * scaling.x_weight) + problem.f.b_norm
     return size.clamp_(min=precision(x.dtype).tiny ** 0.5)
 
 

@@ -51,7 +51,6 @@ class Scaling(Batched):
         divergence_bound: The norm of `x` at which rounding begins to swamp `q`.
         lipschitz: An estimate of the norm of `Q` in these units.
         step: `1 / (lipschitz * scale)`, the paper's gamma.
-        fits_float32: Whether float32 can hold the data.
         forcing: The data that take `x` away from zero, in these units, unless `q_norm` is typical.
         diagonal: `Q`'s own diagonal, if pooling has hidden a wide spread in it.
     """
@@ -64,7 +63,6 @@ class Scaling(Batched):
     divergence_bound: Tensor
     lipschitz: Tensor
     step: Tensor
-    fits_float32: bool
     forcing: list[Tensor] | None = None
     diagonal: Tensor | None = None
 

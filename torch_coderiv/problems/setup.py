@@ -20,9 +20,6 @@ from .statement import Statement
 
 Faults = list[tuple[Status, Tensor]]
 
-# Data between this and its inverse can be multiplied in float32 with room to spare.
-_FLOAT32_RANGE = 1e12
-
 
 class SetUp(NamedTuple):
     """The problems with a unit step, a cold start, and their statuses if any has a fault."""
@@ -51,14 +48,12 @@ def set_up(given: Statement, tolerances: Tolerances, pin: bool = True) -> SetUp:
         g = pinned if pin else g
         status = _first_fault([*finite, *faults, (Status.NOT_CONVEX, diagonal < 0), *flat], f.q)
     origin = _nearest_to_zero(g, f.q, step := scale.reciprocal())
-    sizes = most, largest_q or 1, least if least > 0 else 1
     if isinstance(g, Conic):  # A projection spreads the rounding of `q` over a block, and on.
         usual = typical([q_size * step.sqrt()]).nan_to_num(0)
         q_size = g.pooled_diagonal(q_size).maximum(usual * scale.sqrt())
-    scaling = _scaling(f, q_size, scale, pooled, step, origin, tolerances).replace(
-        fits_float32=all(1 / _FLOAT32_RANGE < size < _FLOAT32_RANGE for size in sizes),
-        diagonal=diagonal if not g.separable and most > UNEVEN_DIAGONAL * least else None,
-    )
+    scaling = _scaling(f, q_size, scale, pooled, step, origin, tolerances)
+    if not g.separable and most > UNEVEN_DIAGONAL * least:
+        scaling = scaling.replace(diagonal=diagonal)
     problem = Problem(torch.arange(len(f.q), device=f.q.device), f, g, scaling)
     return SetUp(problem, Point(origin), status)
 
@@ -73,16 +68,14 @@ def _scaling(
     tolerances: Tolerances,
 ) -> Scaling:
     root, levels = scale.sqrt(), precision(f.q.dtype)
-    forcing = [q_size.div_(root), origin * root]
+    forced = [q_size.div_(root), origin * root]
     x_weight = root if curvature is scale else curvature.sqrt()
     q_size = q_size + levels.tiny
     q_norm = (q_size.add_(f.b_norm, alpha=tolerances.b_share) if f.fit else q_size).amax(1, True)
-    x_norm = inf_norm(forcing[1] if curvature is scale else origin * x_weight)
+    x_norm = inf_norm(forced[1] if curvature is scale else origin * x_weight)
     bound = levels.growth * x_norm.maximum(q_norm + f.b_norm if f.fit else q_norm)
-    ones = f.q.new_ones(1, 1)
-    return Scaling(
-        scale, root, x_weight, q_size, q_norm, bound, ones, step, False, None if f.fit else forcing
-    )
+    ones, forcing = f.q.new_ones(1, 1), None if f.fit else forced
+    return Scaling(scale, root, x_weight, q_size, q_norm, bound, ones, step, forcing)
 
 
 def _nearest_to_zero(g: Penalty, like: Tensor, step: Tensor) -> Tensor:
@@ -106,7 +99,7 @@ def set_up_constrained(given: Statement, scales: tuple[Tensor, Tensor] | None = 
     sizes += [v.mu / unit for v, unit in weights if v.mu is not None]
     sizes += [] if given.d is None else [given.d * z_scale.sqrt()]
     size = typical(sizes).nan_to_num(1.0)
-    scaling = Scaling(scale, root, root, sizes[0].abs(), size, size, ones[:1, :1], step, False)
+    scaling = Scaling(scale, root, root, sizes[0].abs(), size, size, ones[:1, :1], step)
     index, q_terms = torch.arange(len(f.q), device=f.q.device), linear_terms(f)
     rest = given.d, given.constraint_eps, given.by_qr
     problem = Constrained(index, f, g, scaling, C, h, z_scale, q_terms, *rest)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, indices_where, put, select
+from ..batch import any_entry, indices_where, select
 from ..methods.loop import Loop, mark
 from ..methods.results import Results
 from ..problems import Block, Constrained, Point, Problem, Statement
@@ -170,33 +170,13 @@ def _snapped(block: Block, size: Tensor | float) -> Tensor:
 
 
 def _round(problem: Problem, loop: Loop, result: torch.dtype) -> None:
-    """Make the residual that of the point that is returned, or a bound on it."""
+    """Judge the point that is returned, against what its precision allows."""
     results, f = loop.results, problem.f
     # The ridge that made a problem convex has changed its answer as much as that rounding.
     convexified = 0.0 if results.uncertainty is None else float(f.uncertainty.max())  # type: ignore[union-attr]
     eps = max(precision(result).eps, f.data_eps, convexified)
     if eps <= precision(f.q.dtype).eps:
         return
-    leaves_room = not (convexified or loop.tolerances.chosen)
-    if (problem.polyhedral or problem.entrywise) and leaves_room and _fits(problem, loop, result):
-        # Each entry changes by at most this share of itself, and so does the backward error.
-        known = select(results.residual, problem.index)
-        results.residual = put(results.residual, problem.index, known + precision(result).eps / 2)
-    else:
-        _measure_rounded(problem, loop, result, eps)
-
-
-def _fits(problem: Problem, loop: Loop, result: torch.dtype) -> bool:
-    """Whether the points will be float32, and are well within its range."""
-    # With constraints, an entry that underflows counts with its own value.
-    may_underflow = not (isinstance(problem, Constrained) or problem.scaling.fits_float32)
-    if result != torch.float32 or may_underflow:
-        return False
-    return torch.linalg.vector_norm(loop.best(problem).x).item() < torch.finfo(result).max
-
-
-def _measure_rounded(problem: Problem, loop: Loop, result: torch.dtype, eps: float) -> None:
-    """Judge the rounded point against what its precision allows."""
     best, status = loop.best(problem), select(loop.results.status, problem.index)
     x, tol = best.x.to(result).to(best.x.dtype), loop.tolerances.after_rounding(eps)
     if isinstance(problem, Constrained):

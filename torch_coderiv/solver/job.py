@@ -16,6 +16,7 @@ from ..penalties import Polyhedral
 from ..problems import Point, Statement
 from ..tolerances import Tolerances, precision
 
+_SINGLE = precision(torch.float32).eps
 # Each has tolerances of its own. A "fit" is least squares with no terms and no linear cost.
 Kind = Literal["cones", "terms", "fit", "quadratic"]
 
@@ -48,28 +49,25 @@ class Job:
     show: Callable[[Results], None] | None = None
 
     @staticmethod
-    def of(
-        options: Options, work: torch.dtype, result: torch.dtype, kind: Kind, data_eps: float
-    ) -> "Job":
-        """For a problem that is solved in `work`. `data_eps` is that of `QuadraticForm`."""
+    def of(options: Options, work: torch.dtype, result: torch.dtype, kind: Kind) -> "Job":
+        """For a problem that is solved in `work`."""
         tolerances = Tolerances.of(options.tol, work, result)
         tolerances = {
             "cones": tolerances.for_cones,
             "terms": tolerances.for_constraints,
             "quadratic": tolerances.for_quadratic,
         }.get(kind, tolerances)
-        eps = max(precision(result).eps, data_eps)
         rule = Rule(
             tol=tolerances.tol,
             accepted=tolerances.enough,
             strict_tol=tolerances.strict.tol if kind == "fit" else 0.0,
             b_share=tolerances.b_share,
-            eps=eps,
-            rounded_tol=tolerances.after_rounding(eps),
-            to_float32=result == torch.float32,
+            rounding=0.0 if result == work else precision(result).eps / 2,
         )
         by_hand = options.method or options.callback or options.step_limit < 2
-        suits_kernel = not by_hand and result.itemsize >= torch.float32.itemsize
+        suits_kernel = not by_hand and 2 * rule.rounding <= min(
+            tolerances.after_rounding(0), _SINGLE
+        )
         steps = step_allowance(options.step_limit)
         return Job(options, result, tolerances, rule if suits_kernel else None, steps)
 
@@ -77,11 +75,11 @@ class Job:
     def exact(given: Statement, options: Options = Options()) -> "Job":  # noqa: B008
         """For a problem that the solver has made itself, whose answer is not rounded."""
         work = given.f.q.dtype
-        return Job.of(options, work, work, _kind(given), given.f.data_eps)
+        return Job.of(options, work, work, _kind(given))
 
     def of_kind(self, given: Statement) -> "Job":
         """The same job for a rewritten problem, which may be of another kind."""
-        job = Job.of(self.options, given.f.q.dtype, self.result, _kind(given), given.f.data_eps)
+        job = Job.of(self.options, given.f.q.dtype, self.result, _kind(given))
         return replace(job, path=self.path, show=self.show)
 
     def again(self, given: Statement, earlier: Results) -> "Job":

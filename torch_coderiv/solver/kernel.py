@@ -39,7 +39,7 @@ def solve_in_kernel(given: Statement, job: Job) -> Results | None:
     f, rule, trusted = given.f, job.rule, given.f.q.is_cpu
     if not rule or not isinstance(given.g, Polyhedral):
         return None
-    if not trusted and (given.C or not kernels.is_available(f.q) or rule.eps > rule.rounded_tol):
+    if not trusted and (given.C or not kernels.is_available(f.q)):
         return None
     if f.fit is not None and (given.C or f.cost is not None):
         # The kernels' certificate of a fit takes neither, and that of `A'A` needs its digits.
@@ -71,8 +71,7 @@ def _confirmed(given: Statement, found: Answer, rule: Rule) -> tuple[Tensor, Ten
     else:
         error = confirmation.backward_error(given, x).maximum(error)
     error.masked_fill_(error > rule.accepted, torch.inf)
-    # Rounding changes each entry by at most this share of itself, and so the backward error too.
-    return x, error + rule.eps / 2 if rule.to_float32 else error
+    return x, error + rule.rounding
 
 
 def _without_constraints(

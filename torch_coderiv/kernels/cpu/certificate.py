@@ -8,8 +8,8 @@ import numpy as np
 from ...tolerances import DEFINITE_SLACK, DUAL_WEIGHT, FAR_OUT, PRIMAL_WEIGHT, TIE, precision
 from ..contract import Rule
 from . import cholesky
-from .compiler import EPS, FLOAT64, YES, ZERO, Array, routine
-from .coordinates import Data, Work, follow, is_inside, norm, violations
+from .compiler import EPS, FLOAT64, ZERO, Array, routine
+from .coordinates import Data, Work, is_inside, norm, violations
 from .products import dot
 
 _TINY, _NOISE, _GROWTH, _FINEST = (
@@ -55,11 +55,11 @@ def is_valid(data: Data, x: Array) -> bool:
 
 @routine
 def residual(
-    data: Data, x: Array, slopes: Array, q_floor: float, norm_of_Q: float, tol: float, eps: float
+    data: Data, x: Array, slopes: Array, q_floor: float, norm_of_Q: float, tol: float
 ) -> float:
     """`normwise_residual`, for the `slopes` that `violations` gives."""
     x_norm, q_norm, worst = norm(x, data.root), norm(data.q, data.inverse_root) + q_floor, 0.0
-    floor = q_floor + min(x_norm, q_norm) + (norm_of_Q + 4) * eps / max(tol, _FINEST) * x_norm
+    floor = q_floor + min(x_norm, q_norm) + (norm_of_Q + 4) * EPS / max(tol, _FINEST) * x_norm
     for j in range(len(x)):
         if not slopes[j] <= worst * (abs(data.q[j]) * data.inverse_root[j] + floor):
             worst = slopes[j] / (abs(data.q[j]) * data.inverse_root[j] + floor)
@@ -135,17 +135,12 @@ def _bound_by_factor(data: Data, work: Work, x: Array, k: int, b_norm: float) ->
 
 
 @routine
-def _after_rounding(
-    data: Data, work: Work, x: Array, rule: Rule, q_floor: float, norm_of_Q: float
-) -> float:
-    """The residual of the answer once it is rounded, if its precision allows that."""
-    rounded, tol = work.y, max(rule.rounded_tol, 8 * rule.eps)
-    for j in range(len(x)):
-        rounded[j] = np.float32(x[j]) if rule.to_float32 else x[j]
-    follow(data, work, rounded, YES)
-    violations(data, rounded, work.gradient, 0.0, 0.0, work.gain)
-    found = residual(data, rounded, work.gain, q_floor, norm_of_Q, tol, rule.eps)
-    return found if found <= rule.rounded_tol else np.inf
+def after_rounding(x: Array, error: float, rule: Rule) -> float:
+    """The error of the answer once it is rounded; infinite if float32's range cannot hold it."""
+    for j in range(len(x) if rule.rounding else 0):
+        if not abs(np.float32(x[j]) - x[j]) <= rule.rounding * abs(x[j]):
+            return np.inf
+    return error + rule.rounding
 
 
 @routine
@@ -186,7 +181,7 @@ def certify(
         doubtful |= (abs(value) * data.root[j] > far) & ((upper if value > 0 else -lower) == np.inf)
         doubtful |= (nearest == 0) & (slopes[j] >= 0) & (not convex)
     if rule.strict_tol:
-        found = residual(data, x, slopes, q_floor, norm_of_Q, rule.tol, EPS)
+        found = residual(data, x, slopes, q_floor, norm_of_Q, rule.tol)
     else:
         found = backward_error(data, x, slopes)
     if doubtful or found > rule.accepted or norm(x, data.root) > _GROWTH * (q_norm + b_norm):
@@ -196,4 +191,4 @@ def certify(
         or _bound_by_factor(data, work, x, k, b_norm) <= rule.strict_tol
     ):
         return np.inf
-    return _after_rounding(data, work, x, rule, q_floor, norm_of_Q) if rule.eps > EPS else found
+    return after_rounding(x, found, rule)

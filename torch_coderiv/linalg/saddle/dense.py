@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ... import memory
 from ...operators import Dense, Diagonal, Hessian, Operator
 from ...operators.dense import outer_square
 from ...tolerances import precision
@@ -120,7 +119,7 @@ class NormalEquations:
             count = max(len(rows), len(design))
             rows = torch.cat([rows.expand(count, -1, -1), design.expand(count, -1, -1)], 1)
         self.inverse, self.rows = system.free / diagonal, Dense(rows)
-        schur = _weighted_square(rows, self.inverse)
+        schur = (rows * self.inverse[:, None]) @ rows.mT
         schur[:, :, :m] *= S[:, None]
         schur[:, :m] *= S[:, :, None]
         pivots = schur.diagonal(dim1=1, dim2=2)
@@ -144,11 +143,3 @@ class NormalEquations:
         t = self.factor.solve(torch.cat([S * image[:, :m] - bottom, image[:, m:]], 1))
         dx = (top - self.rows.rmv(torch.cat([S * t[:, :m], t[:, m:]], 1))).mul_(self.inverse)
         return torch.cat([dx, t[:, :m]], 1).masked_fill_(self.pivot < 0, torch.nan)
-
-
-def _weighted_square(rows: Tensor, weights: Tensor) -> Tensor:
-    """`B diag(weights) B'`. For a small `B` that the batch shares it is one matrix product."""
-    count, m, n = rows.shape
-    if count == 1 and len(weights) > m and m * m * n * rows.itemsize <= memory.CACHE_BYTES:
-        return (weights @ (rows[0, :, None] * rows).reshape(m * m, n).T).view(-1, m, m)
-    return (rows * weights[:, None]) @ rows.mT

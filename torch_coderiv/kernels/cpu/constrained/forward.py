@@ -8,13 +8,13 @@ from torch import Tensor
 
 from ...contract import Answer, Batch, Constraints, Rule
 from .. import arrays, cholesky
-from ..compiler import Array, inlined, kernel, routine
+from ..certificate import after_rounding
+from ..compiler import Array, kernel, routine
 from ..threads import in_pieces
 from . import basis as bases
 from . import certificate, dual_active_set, face, presolve, proximal, units
 from . import model as models
 from .certificate import Given, Sums
-from .model import Model
 from .proximal import Outcome
 
 # The rows of the block of work vectors at which each group begins, and how many there are.
@@ -78,20 +78,9 @@ def _load(vectors: tuple[Array, ...], i: int, first: bool, given: Given, others:
         arrays.load(vectors[place], i, first, places[place])
 
 
-@inlined
-def _after_rounding(
-    model: Model, given: Given, out: Outcome, sums: Sums, rule: Rule, x: Array
-) -> float:
-    """The residual of the answer once it is rounded, if its precision allows that."""
-    for j in range(len(x)):
-        x[j] = np.float32(out.x[j]) if rule.to_float32 else out.x[j]
-    found = certificate.backward_error(model, given, x, out.z, out.y, sums)
-    return found if found <= rule.rounded_tol else np.inf
-
-
 @kernel(
     "void(f8[:,:,::1], i8[::1], f8[:,:,::1], i8[::1], UniTuple(f8[:,:], 9), "
-    "Tuple((f8, f8, f8, f8, f8, f8, b1, b1)), b1, f8, UniTuple(f8[:,::1], 6), i8[:,::1], "
+    "Tuple((f8, f8, f8, f8, f8, b1)), b1, f8, UniTuple(f8[:,::1], 6), i8[:,::1], "
     f"b1[:,:,::1], i8, i8, {models.SPACE}, {bases.SPACE}, f8[:,::1], b1[:,::1], f8[:,::1])"
 )
 def _solve(
@@ -149,6 +138,4 @@ def _solve(
         if error <= rule.accepted:
             definite = pivot > _DEFINITE and not basis.shift.any()
             flags[0, i, 0] = definite or certificate.is_untied(given, out.x, out.z, out.y, sums)
-            if rule.to_float32:
-                error = _after_rounding(model, given, out, sums, rule, own[4, :n])
-            errors[i, 0] = error
+            errors[i, 0] = after_rounding(out.x, error, rule)
