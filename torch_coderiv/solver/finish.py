@@ -19,7 +19,7 @@ from ..problems.setup import set_up_constrained
 from ..solution import Status
 from ..termination.convexity import is_saddle
 from ..termination.farkas import Domain, lies_on_ray, recession
-from ..termination.least_squares import fit_error, is_fit_ray, is_well_conditioned
+from ..termination.least_squares import fit_error, is_fit_ray
 from ..termination.optimality import (
     backward_error,
     cancellation,
@@ -32,7 +32,6 @@ from ..termination.optimality import (
 )
 from ..tolerances import (
     CONSTRAINED_ROUNDINGS,
-    DEFINITE_SLACK,
     TIE,
     WIDENING,
     WIDEST_DIAGONAL,
@@ -213,14 +212,8 @@ def judged(
         error = _under_constraints(given, results, tolerances, leeway)
     passes = error <= accepted
     if given.f.fit is not None:
-        of_fit = fit_error(given, results.best)
-        # Even a small error in the gradient of `A'A` can hide a large one in `x`.
-        allowed: Any = max(DEFINITE_SLACK * tolerances.strict.tol, accepted * tolerances.chosen)
-        if results.best.misfit is not None:
-            allowed = torch.where(results.best.misfit[:, :1].isnan(), allowed, accepted)
-        doubtful = passes & ~(of_fit <= allowed)
-        if doubtful.any() and not is_well_conditioned(given.f.hessian, given.f.q):
-            passes, error = passes & ~doubtful, error.maximum(of_fit)
+        of_fit = fit_error(given, results.best, tolerances)
+        passes, error = passes & (of_fit == 0), error.maximum(of_fit)
     spoilt = (results.status == Status.CONVERGED) & ~passes
     results.status = mark(spoilt, Status.STALLED, results.status)
     results.residual = torch.where(spoilt, error, results.residual)

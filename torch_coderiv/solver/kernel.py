@@ -19,7 +19,7 @@ from ..problems import Constrained, Point, Statement
 from ..solution import OPEN, Status
 from ..termination import confirmation
 from ..termination.convexity import is_cheap_to_check
-from ..termination.least_squares import is_well_conditioned
+from ..termination.least_squares import fit_error
 from .exact import NewtonSystem
 from .job import Job
 
@@ -39,18 +39,19 @@ def solve_in_kernel(given: Statement, job: Job) -> Results | None:
     f, rule, trusted = given.f, job.rule, given.f.q.is_cpu
     if not rule or not isinstance(given.g, Polyhedral):
         return None
-    if not trusted and (given.C or not kernels.is_available(f.q)):
+    # The kernels' certificate of a fit takes no terms and no cost, so torch judges that on `A`.
+    on_design = f.fit is not None and (given.C or f.cost is not None)
+    if not trusted and (given.C or on_design or not kernels.is_available(f.q)):
         return None
-    if f.fit is not None and (given.C or f.cost is not None):
-        # The kernels' certificate of a fit takes neither, and that of `A'A` needs its digits.
-        if not (trusted and is_well_conditioned(f.hessian, f.q)):
-            return None
-        given = given.replace(f=f.without_fit())
-    given = given if trusted else given.replace(f=f.symmetrised())
+    form = f.without_fit() if on_design else f if trusted else f.symmetrised()
+    taken = given if form is f else given.replace(f=form)
     solve = _without_constraints if given.C is None else _with_constraints
-    if (found := solve(given, given.x0, job.kernel_steps, rule)) is None:
+    if (found := solve(taken, given.x0, job.kernel_steps, rule)) is None:
         return None
-    x, error = (found.x, found.error) if trusted else _confirmed(given, found, rule)
+    x, error = (found.x, found.error) if trusted else _confirmed(taken, found, rule)
+    if on_design:
+        of_fit = fit_error(given, Point(x, found.z, found.y), job.tolerances)
+        error = error.masked_fill(of_fit != 0, torch.inf)
     point, step = Point(x, found.z, found.y), Point(found.step, found.z_step)
     if converged := error.max().item() < math.inf:
         status = torch.full_like(found.steps, Status.CONVERGED)
@@ -94,7 +95,7 @@ def _with_constraints(
     f, g, h = given.f, given.g, given.h
     if not (f.q.is_cpu and given.d is None and isinstance(h, Polyhedral)):
         return None
-    forms = _dense_forms(f.hessian, given.C)
+    forms = _dense_forms(f.hessian, given.C, f.q)
     if not (forms and (module := kernels.load("constrained.forward", f.q))):
         return None
     batch = Batch(forms[0], forms[1], f.q, g.mu, g.lower, g.upper)
@@ -103,8 +104,8 @@ def _with_constraints(
 
 
 def propose(problem: Constrained, loop: Loop, point: Point) -> State | None:
-    """That kernel as a stage, for a `Q` that has had to be made convex or is that of a fit."""
-    if loop.callback or not (problem.f.fit or loop.results.uncertainty is not None):
+    """That kernel as a stage, for a `Q` that has had to be made convex."""
+    if loop.callback or loop.results.uncertainty is None:
         return None
     taken = select(loop.results.iterations, problem.index)
     steps = (step_allowance(loop.max_iter) - taken).clamp_(min=0)
@@ -114,12 +115,12 @@ def propose(problem: Constrained, loop: Loop, point: Point) -> State | None:
     return Proposal(problem, feasible, found.steps, None).replace(closes_gaps=True)
 
 
-def _dense_forms(Q: Hessian, C: Any) -> tuple[Any, Tensor | None, Any] | None:
+def _dense_forms(Q: Hessian, C: Any, like: Tensor) -> tuple[Any, Tensor | None, Any] | None:
     """The matrix and the ridge of `Q`, and `C`, as the kernels for constraints take them."""
     (m, n), matrix = C.shape, Q.matrix
-    matrix = matrix.entries or matrix if isinstance(matrix, Gram) else matrix
     if n > _MOST_VARIABLES or (isinstance(C, Compressed) and n * (m + n) > _MOST_DENSIFIED):
         return None
+    matrix = dense_entries(matrix, like) or matrix if isinstance(matrix, Gram) else matrix
     matrix = matrix.densified if isinstance(matrix, Compressed) else matrix
     C = C.densified if isinstance(C, Compressed) else C
     if isinstance(matrix, Diagonal):
@@ -135,7 +136,7 @@ def solve_system_in_kernel(system: NewtonSystem, with_dy: bool) -> tuple[Point, 
     Q, rhs = system.formed() if isinstance(system.Q.matrix, Gram) else system.Q, system.rhs
     if system.C is None:
         return _plain_system(system, Q) if isinstance(Q.design or Q.matrix, Dense) else None
-    forms = rhs.x.is_cpu and _dense_forms(Q, system.C)
+    forms = rhs.x.is_cpu and _dense_forms(Q, system.C, rhs.x)
     if not (forms and (module := kernels.load("constrained.backward", rhs.x))):
         return None
     free, sides = [P.diagonal for P in system.jacobians], (rhs.x, rhs.z, rhs.y)

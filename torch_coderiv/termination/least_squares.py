@@ -11,6 +11,8 @@ the exact solution for data within about `tol` of `A` and `b`. The computed misf
 `rho`, as its rounding is too large: `rho` is that misfit after a Newton step's correction.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -18,7 +20,7 @@ from ..batch import any_entry, dot, inf_norm, probe, ratio, safe_norm
 from ..linalg import factor
 from ..linalg.blocks import inverse_factor
 from ..losses import Fit
-from ..operators import Dense, Diagonal, Hessian
+from ..operators import Hessian
 from ..penalties import Polyhedral
 from ..problems import FitProblem, Point, Problem, Statement
 from ..problems.fit import data_size
@@ -29,8 +31,12 @@ from ..tolerances import (
     OBJECTIVE_TOL,
     POOLED_SLACK,
     PRIMAL_WEIGHT,
+    Tolerances,
     precision,
 )
+
+# The most columns of a wide design that are multiplied out to judge its conditioning.
+_LARGEST_FORMED = 1024
 
 
 def certificate(problem: FitProblem, point: Point) -> tuple[Point, Tensor]:
@@ -59,31 +65,46 @@ def certificate(problem: FitProblem, point: Point) -> tuple[Point, Tensor]:
     return Point(x, misfit=point.misfit * ~exact), torch.where(exact, fitted, found) + too_high
 
 
-def fit_error(given: Statement, point: Point) -> Tensor:
-    """The same two errors for a fit with terms or a cost. `rho` is the point's misfit, or where it
-    has none that of its `x`."""
-    f, x, fit = given.f, point.x, given.f.whole_fit()
-    own, norms = fit.misfit(x), f.hessian.diagonal(x).sqrt()
-    rho = own if point.misfit is None else torch.where(point.misfit.isnan(), own, point.misfit)
+def fit_error(given: Statement, point: Point, tolerances: Tolerances) -> Tensor:
+    """For a fit with terms or a cost: the same two errors where they are too large, and else zero.
+
+    Even a small error in the gradient of `A'A` can hide a large one in `x`. `rho` is the point's
+    misfit, or where it has none that of its `x`, or zero.
+    """
+    f, x, fit, accepted = given.f, point.x, given.f.whole_fit(), tolerances.acceptable_tol
+    allowed: Any = max(DEFINITE_SLACK * tolerances.strict.tol, accepted * tolerances.chosen)
+    rho = own = fit.misfit(x)
+    if point.misfit is not None:
+        rho = torch.where(point.misfit.isnan(), own, point.misfit)
+        allowed = torch.where(point.misfit[:, :1].isnan(), allowed, accepted)
+    norms, error = f.hessian.diagonal(x).sqrt(), torch.full_like(x[:, :1], torch.inf)
     size = safe_norm(norms * x) + f.b_norm
+    for tried in rho, 0 * rho:
+        dual = _dual_error(given, fit, point.replace(misfit=tried), norms, size)
+        error = error.fmin(dual.maximum(ratio(safe_norm(own - tried), size)))
+        if (passes := error <= allowed).all():
+            return 0 * error
+    return error.masked_fill(passes | _is_well_conditioned(f.hessian, x), 0)
+
+
+def _dual_error(given: Statement, fit: Fit, point: Point, norms: Tensor, size: Tensor) -> Tensor:
+    x, rho, cost = point.x, point.misfit, given.f.cost
     # What an exact fit leaves of its misfit and its multipliers is far below any rounding.
-    gradient, floor = f.gradient(x, rho), precision(x.dtype).eps ** 2 * size
+    gradient, floor = fit.gradient(x, rho), precision(x.dtype).eps ** 2 * size
     terms = norms * (fit.norm(x, rho) + floor)
-    terms = terms if f.cost is None else terms + f.cost.abs()
+    if cost is not None:
+        gradient, terms = gradient + cost, terms + cost.abs()
     if given.C is not None:
         gradient = gradient + given.C.rmv(point.y)
         terms = terms + given.C.magnitudes.rmv(given.h.pooled_diagonal(point.y.abs()))
     if given.C is not None and not isinstance(given.h, Polyhedral):
         terms = terms.masked_fill(norms == 0, torch.inf)  # These have had the cones' own rule.
-    dual = ratio(given.g.least_subgradient(x, gradient, x).abs(), terms)
-    return inf_norm(dual).maximum(ratio(safe_norm(own - rho), size))
+    return inf_norm(ratio(given.g.least_subgradient(x, gradient, x).abs(), terms))
 
 
-def is_well_conditioned(Q: Hessian, x: Tensor) -> bool:
+def _is_well_conditioned(Q: Hessian, x: Tensor) -> bool:
     """Whether `A'A` keeps so many digits that no certificate on `A` is needed."""
-    if isinstance(Q.matrix, Diagonal):
-        return True
-    if not isinstance(Q.matrix, Dense) and (Q.ridge is None or not Q.matrix.dense):
+    if not Q.matrix.dense or (Q.design and Q.matrix.shape[1] > _LARGEST_FORMED):
         return False
     if (outside := Q.diagonal(x) == 0).any():  # A variable that is not in the fit loses nothing.
         Q = Q.replace(ridge=outside + (0 * x[:1] if Q.ridge is None else Q.ridge))
