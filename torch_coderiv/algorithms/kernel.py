@@ -6,12 +6,13 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import kernels
+from .. import kernels, memory
 from ..batch import select
 from ..kernels import Answer, Batch, Rule
-from ..linalg.kernel import dense_entries
+from ..linalg.sparse import gram_entries
 from ..losses import QuadraticForm
 from ..methods.loop import Loop, State
+from ..operators import Dense, Gram, Hessian, Operator
 from ..penalties import Polyhedral
 from ..problems import Point, Problem
 
@@ -22,6 +23,12 @@ _ROUGH_STEPS = 100
 # The kernel's factor beats that method's up to the second order. Where so many problems share the
 # matrix that their first-order steps are matrix products, it is first tried up to the first.
 SHARED_ORDER, LARGEST_ORDER, _MANY = 256, 1024, 16
+# Beyond this order LAPACK is quicker, even after the blocks have been gathered and padded.
+_LARGEST_ORDER = 512
+# Up to this order the free sets are not worth counting.
+_SMALL_ORDER = 96
+# A design is multiplied out if it has at most this many columns, or so many for each row.
+_ALWAYS_FORMED, _WIDEST = 256, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,3 +96,36 @@ def rough_solution(f: QuadraticForm, g: Any, x: Tensor, tol: float) -> Tensor | 
     else:
         solved = found.definite.any(1, keepdim=True) | (found.steps == 0)
     return found.x if 2 * solved.sum() > len(solved) else None
+
+
+def dense_entries(matrix: Operator, like: Tensor) -> Dense | None:
+    """The matrix as it is stored, or made dense if that is cheap."""
+    if isinstance(matrix, Dense):
+        return matrix
+    if not isinstance(matrix, Gram):  # A sparse design's solutions are sparse, and a Q's are not.
+        return None
+    if isinstance(matrix.entries, Dense):
+        return matrix.entries
+    if (nbytes := matrix.shape[1] ** 2 * like.itemsize) > memory.CACHE_BYTES:
+        return None
+    if not isinstance(design := matrix.design, Dense):
+        return gram_entries(design, like)
+    m, n = design.shape
+    if len(design.data) * nbytes > memory.CHUNK_BYTES or n > max(_ALWAYS_FORMED, _WIDEST * m):
+        return None
+    return design.multiplied_out
+
+
+def solve_free_blocks(
+    Q: Hessian, free: Tensor, step: Tensor, rhs: Tensor
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """On the CPU, if the kernel is there and suits them: the solutions on the `free` sets, and each
+    problem's least relative pivot and an estimate of its condition number."""
+    matrix = Q.matrix.entries if isinstance(Q.matrix, Gram) else Q.matrix
+    if not isinstance(matrix, Dense) or not (module := kernels.load("newton", step)):
+        return None
+    n, rank = rhs.shape[1], Q.rank
+    order = n if n <= min(rank, _SMALL_ORDER) else int(free.count_nonzero(1).max())
+    if order > min(rank, _LARGEST_ORDER):
+        return None
+    return module.solve(matrix.for_kernel(), free, Q.ridge, step, rhs, rhs.shape, order)

@@ -9,7 +9,7 @@ from ..batch import not_finite
 from ..linalg import factorisable, orthogonal
 from ..linalg.choice import EXPLICIT_ORDER
 from ..linalg.qr import Orthogonal
-from ..methods.composite import SemismoothNewton
+from ..methods.envelope import SemismoothNewton
 from ..methods.loop import Loop, State
 from ..methods.results import Results
 from ..problems import Constrained, Point, Problem

@@ -32,11 +32,10 @@ from ..problems import Statement
 from ..solver import Path
 from ..tolerances import widest_dtype
 from . import restating
-from .call import COST, OF_LOSS, OF_TERM, X0, A, B, Call, Draft, Plan, Q
+from .call import COST, OF_LOSS, OF_TERM, X0, A, B, Call, Draft, Plan, Q, check_options
 from .matrices import GivenMatrix, build_matrix, read_matrix
-from .options import check_options
+from .restating import cone_alone, joined_terms, with_radii
 from .shapes import check_shapes
-from .terms import cone_alone, joined_terms, with_radii
 from .values import Given, as_start, as_vector, common_type, read
 
 Step = Callable[[Draft], Draft]

@@ -2,8 +2,7 @@
 
 from .base import Operator
 from .convolution import Convolution
-from .dense import Dense
-from .diagonal import Diagonal
+from .dense import Dense, Diagonal
 from .hessian import Gram, Hessian, gram_of
 from .matrix_free import LinearOperator, MatrixFree
 from .sparse import Compressed, Sparse

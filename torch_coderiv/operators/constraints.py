@@ -7,8 +7,7 @@ from torch import Tensor
 
 from .. import memory
 from .base import Operator
-from .dense import Dense
-from .diagonal import Diagonal
+from .dense import Dense, Diagonal
 from .hessian import Hessian
 from .sparse import Compressed
 

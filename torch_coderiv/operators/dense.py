@@ -1,4 +1,4 @@
-"""Dense matrices. One that several problems share is never copied for each."""
+"""Dense and diagonal matrices. One that several problems share is never copied for each."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..batch import Shape, broadcast, inf_norm, probe, take, unexpand
+from ..batch import Shape, broadcast, flatten, gather, inf_norm, probe, take, unexpand
 from ..tolerances import precision
 from .base import Operator
 
@@ -230,3 +230,34 @@ def _by_matrix(v: Tensor, batch: Shape, own: Shape) -> tuple[Tensor, list[int]]:
     shared = [axis for axis, size in enumerate(own) if size == 1]
     sizes = math.prod(own), math.prod([batch[axis] for axis in shared]), v.shape[-1]
     return v.expand(*batch, -1).permute(*kept, *shared, -1).reshape(sizes), kept + shared
+
+
+@dataclass(frozen=True, eq=False)
+class Diagonal(Operator):
+    """`values` is `(..., n)`. If `iterated`, no block of it is ever formed."""
+
+    event_dims = (1,)
+
+    values: Tensor
+    iterated: bool = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[-1], self.values.shape[-1]
+
+    @property
+    def dense(self) -> bool:
+        return not self.iterated
+
+    def mv(self, x: Tensor) -> Tensor:
+        return self.values * x
+
+    def flat(self, batch: Shape, dtype: torch.dtype) -> "Diagonal":
+        return Diagonal(flatten(self.values, batch, dtype), iterated=True)
+
+    def diagonal(self, like: Tensor) -> Tensor:
+        return self.values
+
+    def block(self, index: Tensor | None, problems: Tensor | None) -> Tensor:
+        values = take(self.values, problems)
+        return torch.diag_embed(values if index is None else gather(values, index))

@@ -7,7 +7,6 @@ There are three kinds, with one interface: a `Problem` has no `C`, a `Constraine
 from .composite import Problem
 from .constrained import Constrained
 from .fit import FitProblem
-from .point import Block, Iterate, Point
+from .point import Block, Iterate, Point, Statement
 from .scaling import Scaling, Sizes
 from .setup import set_up
-from .statement import Statement

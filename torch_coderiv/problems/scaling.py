@@ -16,7 +16,7 @@ from torch import Tensor
 from ..batch import Batched, inf_norm
 from ..operators import Operator
 from ..tolerances import FALL_OF_WEIGHT
-from .statement import Statement
+from .point import Statement
 
 # Ruiz's sweeps over rows and columns. They go by norms, which tiny entries cannot move.
 _SWEEPS = 4

@@ -14,9 +14,8 @@ from ..solution import OPEN, Status
 from ..tolerances import UNEVEN_DIAGONAL, Tolerances, precision
 from .composite import Problem
 from .constrained import Constrained
-from .point import Point
+from .point import Point, Statement
 from .scaling import Scaling, equilibrate, typical
-from .statement import Statement
 
 Faults = list[tuple[Status, Tensor]]
 

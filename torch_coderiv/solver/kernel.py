@@ -7,19 +7,24 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..algorithms.kernel import Proposal, solve_dense, step_allowance
-from ..batch import inf_norm, select
+from ..algorithms.kernel import (
+    Proposal,
+    dense_entries,
+    solve_dense,
+    solve_free_blocks,
+    step_allowance,
+)
+from ..batch import inf_norm, select, two_norm
 from ..kernels import Answer, Batch, Constraints, Rule
-from ..linalg.kernel import dense_entries, solve_free_blocks
 from ..methods.loop import Loop, State
 from ..methods.results import Results
 from ..operators import Compressed, Dense, Diagonal, Gram, Hessian
 from ..penalties import Polyhedral
 from ..problems import Constrained, Point, Statement
 from ..solution import OPEN, Status
-from ..termination import confirmation
 from ..termination.convexity import is_cheap_to_check
 from ..termination.least_squares import fit_error
+from ..tolerances import DEFINITE_SLACK, DUAL_WEIGHT, precision
 from .exact import NewtonSystem
 from .job import Job
 
@@ -67,10 +72,10 @@ def _confirmed(given: Statement, found: Answer, rule: Rule) -> tuple[Tensor, Ten
     """The point within its bounds, and its error if torch's own arithmetic passes it too."""
     x, error = given.g.clip(found.x), found.error
     if given.f.fit is not None:
-        passes = confirmation.bound_for_fit(given, x) <= rule.strict_tol
+        passes = _bound_for_fit(given, x) <= rule.strict_tol
         error = torch.where(passes, error, torch.inf)
     else:
-        error = confirmation.backward_error(given, x).maximum(error)
+        error = _backward_error(given, x).maximum(error)
     error.masked_fill_(error > rule.accepted, torch.inf)
     return x, error + rule.rounding
 
@@ -159,3 +164,33 @@ def _plain_system(system: NewtonSystem, Q: Hessian) -> tuple[Point, Tensor] | No
     w, regular = solved  # It must be the solution by torch's own arithmetic too.
     misses = torch.where(free, Q(w) - rhs, w)
     return Point(w), regular & (inf_norm(misses) <= _RESIDUAL * inf_norm(rhs))
+
+
+def _backward_error(given: Statement, x: Tensor) -> Tensor:
+    """That of `termination/optimality.py` in few launches. It passes the ordinary case only."""
+    f = given.f
+    # In a box, `q` is no larger than the other terms wherever the gradient vanishes.
+    terms = f.hessian.terms(x, None if given.g.mu is None else f.q.abs())
+    violation = _violation(given.g, x, f.gradient(x))
+    return inf_norm(violation / terms.clamp_(min=precision(x.dtype).tiny))
+
+
+def _bound_for_fit(given: Statement, x: Tensor) -> Tensor:
+    """The same for `bound_on_residual`, with the misfit itself, for a definite face."""
+    fit = given.f.whole_fit()
+    root = given.f.hessian.diagonal(x).clamp(min=precision(x.dtype).tiny).sqrt()
+    misfit = fit.misfit(x)
+    violation = _violation(given.g, x, fit.gradient(x, misfit)) / root
+    violation = torch.where(given.g.free_at(x), violation / DEFINITE_SLACK, violation)
+    size = torch.linalg.vector_norm(x * root, 1, 1, keepdim=True) + given.f.b_norm
+    rounding = precision(x.dtype).eps / DEFINITE_SLACK
+    return inf_norm(violation).add_(size, alpha=rounding).mul_(DUAL_WEIGHT) / two_norm(misfit)
+
+
+def _violation(g: Any, x: Tensor, gradient: Tensor) -> Tensor:
+    """The least subgradient."""
+    if g.mu is not None:
+        return g.least_subgradient(x, gradient, x)
+    if not g.has_kinks_or_bounds:
+        return gradient
+    return gradient * (x != torch.where(gradient > 0, *g.bounds()))

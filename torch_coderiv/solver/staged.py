@@ -14,7 +14,7 @@ from ..batch import indices_where, not_finite, select
 from ..linalg import Reduced, factor, factorisable
 from ..linalg.blocks import Cholesky
 from ..linalg.saddle import factor_bytes
-from ..methods.composite import SemismoothNewton
+from ..methods.envelope import SemismoothNewton
 from ..methods.loop import Budget, Loop
 from ..methods.results import Results
 from ..operators import Diagonal, Weighted
