@@ -41,7 +41,7 @@ def newton(
     problem: Problem, loop: Loop, point: Point, warm_up_steps: int = 0, **settings: Any
 ) -> State:
     """GDNM, after some first-order steps. The `settings` are those of `ProjectedNewton`."""
-    x = warm_up(problem, point.x, warm_up_steps).x if warm_up_steps else point.x
+    x = warm_up(problem, point.x, warm_up_steps) if warm_up_steps else point.x
     if problem.polyhedral:
         return ProjectedNewton.start(problem, loop, x, **settings)
     return SemismoothNewton.start(problem, x)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import memory
 from ..algorithms.kernel import rough_solution
-from ..algorithms.warm_up import Warm, warm_up
+from ..algorithms.warm_up import warm_up
 from ..batch import any_entry, gather, safe_norm
 from ..linalg.choice import EXPLICIT_ORDER
 from ..losses import Fit
@@ -86,8 +86,7 @@ def solve_wide_fit(given: Statement, job: Job, solve_part: Solve) -> Results:
 
 
 class _Rounds:
-    """It keeps the `gradient` at the last round's point, the columns' `entry_gain` there, and the
-    `steps` so far."""
+    """It keeps the columns' `entry_gain` at the last round's point, and the `steps` so far."""
 
     def __init__(self, given: Statement, job: Job, solve_part: Solve) -> None:
         self.given, self.job, self.solve_part = given, job, solve_part
@@ -111,9 +110,9 @@ class _Rounds:
             misfit = part.f.whole_fit().misfit
             if cold:
                 cold = crowded and rounds <= _MOST_ROUGH_ROUNDS
-                own, smooth = self._first_guess(part, index, own, rough=cold)
+                own = self._first_guess(part, own, rough=cold)
             if cold:
-                gain = self._gain(x := self._spread(own, index), misfit(smooth))
+                gain = self._gain(x := self._spread(own, index), misfit(own))
                 continue
             found = self._solve(part, index, own)
             own = torch.where(alive := has_answer(found.status), found.best.x, 0)
@@ -134,11 +133,8 @@ class _Rounds:
         an exact fit that pays no penalty is optimal, whatever the rounding of its gradient.
         """
         fit, b_norm, sizes = self.fit, self.given.f.b_norm, x.abs() * self.diagonal.sqrt()
-        self.gradient, strict = (
-            fit.gradient(x, misfit),
-            Tolerances.of(None, x.dtype, x.dtype).strict,
-        )
-        self.entry_gain, support = self.g.entry_gain(x, self.gradient)
+        strict = Tolerances.of(None, x.dtype, x.dtype).strict
+        self.entry_gain, support = self.g.entry_gain(x, fit.gradient(x, misfit))
         doubt = strict.acceptable_tol * (sizes.sum(1, keepdim=True) + b_norm)
         exact = PRIMAL_WEIGHT * fit.norm(x, misfit) <= strict.tol * (safe_norm(sizes) + b_norm)
         doubt = doubt.masked_fill(exact & (self.g.value(x)[:, None] == 0), -torch.inf)
@@ -182,7 +178,7 @@ class _Rounds:
         f = f.replace(hessian=hessian, q=entries(f.q), fit=fit.select)
         return Statement(f, map_parameters(self.g, entries))
 
-    def _first_guess(self, part: Statement, index: Tensor, x: Tensor, rough: bool) -> Warm:
+    def _first_guess(self, part: Statement, x: Tensor, rough: bool) -> Tensor:
         if rough and (mu := self.g.mu) is not None:
             # Under a tiny `mu`, a set that lacks a column would use all the others in its place.
             excess = (self.entry_gain / mu).nan_to_num_(0, 0, 0).amax(1, keepdim=True)
@@ -190,10 +186,9 @@ class _Rounds:
             part = part.replace(g=part.g.replace(mu=factor * part.g.mu))
         tol, show = self.job.tolerances.tol, self.job.show
         if not show and (solved := rough_solution(part.f, part.g, x, tol)) is not None:
-            return Warm(solved, solved)
+            return solved
         problem = set_up(part, self.job.tolerances).problem.calibrated()
-        guess = gather(self.gradient, index) if x.any() else None
-        return warm_up(problem, x, _ROUGH_STEPS if rough else _EXACT_STEPS, guess, part=True)
+        return warm_up(problem, x, _ROUGH_STEPS if rough else _EXACT_STEPS)
 
     def _solve(self, part: Statement, index: Tensor, x: Tensor) -> Results:
         """An exact round. A callback sees every column, and no problem converged too soon."""
