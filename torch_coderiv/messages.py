@@ -23,17 +23,18 @@ _EXPLANATIONS = {
     ),
     Status.UNBOUNDED: (
         "turned out unbounded: the objective falls without limit along a direction of zero "
-        "curvature. Add bounds or a ridge."
+        "curvature. {cause}"
     ),
-    Status.INFEASIBLE: ("turned out infeasible: {cause}"),
-    Status.NOT_CONVEX: ("turned out not convex: {cause}"),
-    Status.NOT_FINITE: ("held values that are not finite: {cause}"),
+    Status.INFEASIBLE: "turned out infeasible: {cause}",
+    Status.NOT_CONVEX: "turned out not convex: {cause}",
+    Status.NOT_FINITE: "held values that are not finite: {cause}",
 }
 
 
 _CAUSES = {
     Status.MAX_ITER: "Raise max_iter or tol.",
     Status.STALLED: "Raise tol, use float64, or add a small ridge.",
+    Status.UNBOUNDED: "Add bounds or a ridge.",
     Status.NOT_CONVEX: "the Hessian must be positive semidefinite.",
     Status.NOT_FINITE: "the function or its gradient is NaN or inf. Check x0 and args.",
 }
@@ -44,10 +45,10 @@ translator: ContextVar[Callable[[Solution], dict[Status, str]] | None] = Context
 )
 
 
-def describe_failures(solution: Solution, tol: float, causes: dict[Status, str] = _CAUSES) -> str:
+def describe_failures(solution: Solution, tol: float, causes: dict[Status, str]) -> str:
     """Say how many problems failed, why, and what to try."""
     lines, own = [], translator.get()
-    causes = causes | own(solution) if own else causes
+    causes = _CAUSES | causes | (own(solution) if own else {})
     for status, explanation in _EXPLANATIONS.items():
         failed = solution.status == int(status)
         if count := int(failed.sum()):

@@ -15,8 +15,8 @@ class Status(IntEnum):
 
     Attributes:
         CONVERGED: The residual is within the tolerance.
-        MAX_ITER: The steps ran out. `x` is the best feasible point found.
-        STALLED: Steps stopped making progress. `x` is the best feasible point found.
+        MAX_ITER: The steps ran out. `x` is the best point found, which may miss constraints.
+        STALLED: Steps stopped making progress. `x` is as for `MAX_ITER`.
         SINGULAR: GDNM met a singular Newton system. `x` is NaN, as for all that follow.
         UNBOUNDED: The objective falls without limit.
         INFEASIBLE: No point satisfies the constraints.
@@ -43,11 +43,11 @@ class Solution(NamedTuple):
 
     Attributes:
         x: The minimiser, `(..., n)`. Differentiable.
-        dual: `-grad f(x)`, a subgradient of the penalty, `(..., n)`. Differentiable.
-        objective: `f(x) + g(x)`, `(...)`. Differentiable.
+        dual: `-grad f(x)`, `(..., n)`. Without terms it is a subgradient of `g`. Differentiable.
+        objective: `f(x) + g(x)` and any terms, `(...)`. Differentiable.
         status: The `Status` of each problem, as integers.
         converged: Whether the status is `CONVERGED`.
-        iterations: Newton steps taken.
+        iterations: The Newton and interior-point steps taken.
         residual: The relative optimality residual at `x`.
     """
 

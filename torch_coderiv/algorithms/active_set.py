@@ -14,7 +14,7 @@ from ..batch import inf_norm
 from ..linalg import Reduced
 from ..methods.loop import State
 from ..penalties import BoundedGroups, Polyhedral, ProxJacobian
-from ..penalties.spectral import Spectral
+from ..penalties.jacobian import Spectral
 from ..problems import Block, Point, Problem
 from ..tolerances import precision
 

@@ -92,10 +92,8 @@ def without_forbidden(problem: P, near: Tensor | None) -> tuple[P, Tensor]:
 def forbidding(problem: Problem, costs: Tensor, spacing: Spacing) -> Spacing:
     """From the spacing without the variables that have these `costs`. Those have no say, but for
     keeping their own variables so near to a bound that the multipliers are right."""
-    (lower, upper), (of_x, of_z) = (
-        problem.g.bounds(),
-        spacing.margin.tensor_split([costs.shape[1]], 1),
-    )
+    lower, upper = problem.g.bounds()
+    of_x, of_z = spacing.margin.tensor_split([costs.shape[1]], 1)
     matching = (spacing.level / costs).clamp(max=(upper - lower) / 4)
     return spacing._replace(margin=torch.cat([torch.where(costs > 0, matching, of_x), of_z], 1))
 

@@ -10,7 +10,7 @@ from ..batch import dot, two_norm
 from ..penalties import Cone, Conic, SecondOrderCone
 from ..penalties.cones.second_order import scaling_point, split
 from ..penalties.conic import blocks_of
-from ..penalties.spectral import Basis, Reflections, Spectral, groups_by_size, overlaid
+from ..penalties.jacobian import Basis, Reflections, Spectral, groups_by_size, overlaid
 from ..problems import Point
 from .barriers import Barrier, Motion, total
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..batch import Batched, dot
 from ..linalg import Reduced
-from ..penalties.spectral import Frame, Spectral
+from ..penalties.jacobian import Frame, Spectral
 from ..problems import Point, Problem
 from .barriers import Barrier, Motion, Pairs, total
 from .curved import Curved

@@ -177,7 +177,7 @@ def descend(
     counts = results.status, results.iterations, results.residual.masked_fill(~valid, torch.nan)
     if options.on_failure != "ignore" and results.status.any():
         found = solution(results.best, *counts)
-        report(describe_failures(found, tolerances.acceptable_tol), options.on_failure, found)
+        report(describe_failures(found, tolerances.acceptable_tol, {}), options.on_failure, found)
     x = torch.where(valid, results.best.x, start)
     step = torch.where(valid & (norm > 0), 1 / norm, 1)
     return x.view_as(x0), step.view(*batch, -1), *(v.view(batch) for v in counts)

@@ -49,7 +49,7 @@ def solve(
         x0: A start that broadcasts against `(..., n)`. It need not be feasible. A problem whose
             start holds a NaN starts cold. A `Smooth` loss needs one.
         tol: The relative residual at which a problem stops. By default, near the rounding level.
-        max_iter: The most Newton steps for a problem: by default 500, or 5,000 for the paper's
+        max_iter: The most steps for a problem: by default 500, or 5,000 for the paper's
             methods. For a loss that is not quadratic it counts quadratic models, by default 100.
         on_failure: If a problem is not solved, `"raise"` a `SolveError`, `"warn"`, or `"ignore"`.
         smoothing: If positive, the derivative is that of the problem in which each bound, kink,

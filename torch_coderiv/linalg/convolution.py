@@ -112,10 +112,8 @@ class _ThroughImage:
         self.gram, self.reduced, levels = gram, reduced, precision(reduced.scale.dtype)
         asked = levels.half if isinstance(tol, Tensor) else min(tol, levels.half)
         least = 16 * levels.regularization * reduced.scale
-        self.D, self.tol = (
-            reduced.free / reduced.diagonal_shift.maximum(least),
-            max(asked, levels.flat),
-        )
+        self.D = reduced.free / reduced.diagonal_shift.maximum(least)
+        self.tol = max(asked, levels.flat)
         self.factor, self.pivot = gram.through_image(self.D), self.D.new_ones(len(self.D), 1)
 
     def solve(self, rhs: Tensor) -> Tensor:

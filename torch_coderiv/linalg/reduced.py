@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from ..batch import Batched, gather
-from ..penalties.jacobian import ProxJacobian, compact_labels
-from ..penalties.spectral import Spectral
+from ..penalties.jacobian import ProxJacobian, Spectral, compact_labels
 
 
 @dataclass(frozen=True, eq=False)

@@ -146,19 +146,15 @@ class Loss(Batched):
             return Hessian(Gram(f.A.flat(batch, dtype)), ridge)
         if (Q := self.Q) is None:
             return Hessian(Diagonal(self.q.new_zeros(1, self.size, dtype=dtype)))
-        Q = (Q.to_dense() if explicit and isinstance(Q, Sparse) and Q.batch else Q).flat(
-            batch, dtype
-        )
+        Q = Q.to_dense() if explicit and isinstance(Q, Sparse) and Q.batch else Q
+        Q = Q.flat(batch, dtype)
         return Hessian(Q if isinstance(Q, Dense) else Q.symmetric_part)
 
     def quadratic_form(self, batch: Shape, dtype: torch.dtype, explicit: bool) -> QuadraticForm:
         """The whole of a `quadratic` loss for the flat batch, with that `hessian`."""
         f = self if self.A is None else as_plain_fit(self, dtype, explicit)
-        hessian, count, eps = (
-            f.hessian(batch, dtype, explicit),
-            math.prod(batch),
-            precision(dtype).eps,
-        )
+        hessian = f.hessian(batch, dtype, explicit)
+        count, eps = math.prod(batch), precision(dtype).eps
         q = None if f.q is None else flatten(f.q, batch, dtype)
         if f.A is None:
             assert q is not None

@@ -38,7 +38,7 @@ class LogisticLoss(GeneralizedLinearLoss):
 class Logistic(GeneralizedLinear):
     """`f(x) = sum(weights * (log(1 + exp(u)) - y * u)) + sum(l2 * x^2) / 2`, for `u = Ax + offset`.
 
-    Separable classes have no minimiser unless there is a penalty or a ridge, and end `STALLED`.
+    Separable classes have no minimiser unless there is a penalty or a ridge, and fail.
 
     Args:
         A: `(..., m, n)`, dense, sparse or a `LinearOperator`.

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +12,7 @@ from .. import memory
 from ..batch import Shape, broadcast, inf_norm, probe
 from ..operators import Dense, Diagonal, Operator
 from ..operators.base import is_real, savable, vjp
+from ..operators.matrix_free import Parametrised
 from ..tolerances import precision
 from .base import Loss, NonlinearLoss
 
@@ -52,28 +52,8 @@ class Call(NamedTuple):
     shape: tuple[int, int]
 
 
-@dataclass(frozen=True, eq=False)
-class Arguments(Operator):
+class Arguments(Parametrised):
     """Carries the function's tensors where another loss has its matrix. Its layout is a `Call`."""
-
-    tensors: tuple[Tensor, ...]
-    layout: Call
-
-    @classmethod
-    def of(cls, leaves: Sequence[Any], layout: Any) -> Operator:
-        return cls(tuple(leaves), layout)
-
-    @property
-    def leaves(self) -> tuple[Any, ...]:
-        return self.tensors
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.layout.shape
-
-    @property
-    def batch(self) -> Shape:
-        return self.layout.batch
 
     def mv(self, x: Tensor) -> Tensor:
         raise TypeError("A function's arguments are no matrix")

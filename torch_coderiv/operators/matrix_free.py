@@ -89,11 +89,11 @@ class Products:
 
 
 @dataclass(frozen=True, eq=False)
-class MatrixFree(Operator):
-    """The `params` of some `Products`, which are the `layout`."""
+class Parametrised(Operator):
+    """The `params` of the user's functions, which the `layout` holds with the shapes."""
 
     params: tuple[Any, ...]
-    layout: Products
+    layout: Any
 
     @classmethod
     def of(cls, leaves: Sequence[Any], layout: Any) -> Operator:
@@ -110,6 +110,12 @@ class MatrixFree(Operator):
     @property
     def batch(self) -> Shape:
         return self.layout.batch
+
+
+class MatrixFree(Parametrised):
+    """Its layout is the `Products`."""
+
+    layout: Products
 
     def mv(self, x: Tensor) -> Tensor:
         return self._apply(self.layout.matvec, x)

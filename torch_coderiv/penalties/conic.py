@@ -11,8 +11,7 @@ from ..batch import broadcast
 from ..solution import Status
 from .composed import BoundedGroups
 from .cones import Cone, ExponentialCone, PowerCone, SecondOrderCone, SemidefiniteCone
-from .jacobian import ProxJacobian
-from .spectral import Spectral
+from .jacobian import ProxJacobian, Spectral
 
 # For each run of equal cones: their class by name, their first entry, the one after their last,
 # and the size of a block.

@@ -25,7 +25,7 @@ SECOND_ATTEMPTS = (
     (with_misfit, (*_UNSETTLED, Status.UNBOUNDED)),
     (without_noise, (*_UNSETTLED, Status.INFEASIBLE)),
     (widened, (*_UNSETTLED, Status.INFEASIBLE)),
-    # A constraint with tiny terms may have got room that stalls the solve, or that it must not use.
+    # Room that is three digits under the most may stall the solve, or be more than its terms allow.
     (partial(widened, least=1e-3), (*_UNSETTLED, Status.INFEASIBLE)),
 )
 

@@ -15,8 +15,7 @@ from ..losses import QuadraticForm
 from ..operators import Dense, Diagonal, Hessian, Operator, gram_of
 from ..operators.constraints import matched, may_be_rounded
 from ..penalties import Box, ConeJacobian, ProxJacobian
-from ..penalties.jacobian import group_sums
-from ..penalties.spectral import Spectral
+from ..penalties.jacobian import Spectral, group_sums
 from ..problems import Point, Statement, set_up
 from ..termination.convexity import convexified
 from ..tolerances import Tolerances, precision

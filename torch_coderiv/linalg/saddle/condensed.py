@@ -21,7 +21,7 @@ from ...batch import Batched
 from ...operators import Dense, Hessian, Operator
 from ...operators.constraints import as_dense
 from ...penalties import ProxJacobian
-from ...penalties.spectral import Frame, Spectral
+from ...penalties.jacobian import Frame, Spectral
 from ...tolerances import precision
 from ..reduced import Reduced, by_rows
 

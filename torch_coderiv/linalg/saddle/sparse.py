@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from ... import kernels
 from ...operators import Diagonal, Operator
-from ...penalties.spectral import Basis, Reflections
+from ...penalties.jacobian import Basis, Reflections
 from ..cg import conjugate_gradients
 from ..elimination import Elimination
 from .condensed import Condensed
@@ -137,10 +137,8 @@ class SparseLDL:
     def __init__(self, system: Condensed, regularization: float) -> None:
         pattern = Pattern.of(system)
         (Q, C), (own, D) = pattern.values(system), _diagonals(system, regularization)
-        (_, border, corner), Q = (
-            pattern.border(system, regularization),
-            Q[:, pattern.Q[1] < pattern.Q[2]],
-        )
+        _, border, corner = pattern.border(system, regularization)
+        Q = Q[:, pattern.Q[1] < pattern.Q[2]]
         entries = torch.cat([Q, C, border, own.expand_as(system.free), -D, corner], 1)
         self.inverse = self._factor(system, entries, regularization)
         self.shift, self.pivot = system.shift(regularization), D.new_zeros(1, 1)

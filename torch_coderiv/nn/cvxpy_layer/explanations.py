@@ -58,8 +58,10 @@ def _causes(model: Model, legend: Legend, solution: Solution) -> dict[Status, st
     given = zip(legend.names, model.inputs, strict=False)
     faulty = [f"{name} holds NaN or inf" for name, v in given if not v.isfinite().all()]
     declared = f"Check that {legend.promises}." if legend.promises else ""
+    faults = ", and ".join(faulty) or "the data overflow, or are outside a function's domain"
     causes = {
-        Status.NOT_FINITE: f"{', and '.join(faulty) or 'the data overflow'}. {declared}".strip(),
+        Status.NOT_FINITE: f"{faults}. {declared}".strip(),
+        Status.UNBOUNDED: f"Add constraints. {declared}".strip(),
         Status.NOT_CONVEX: f"a parameter has a value that its attributes rule out. {declared}",
     }
     if len(failed := (solution.status == Status.INFEASIBLE).nonzero()):

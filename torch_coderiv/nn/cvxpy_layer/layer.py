@@ -117,10 +117,8 @@ class CvxpyLayer(nn.Module):
         inputs = [v.to(like) for v in inputs]
         inputs += [inputs[place].log() for place in self.logged]
         narrow += [narrow[place] for place in self.logged]
-        model, outputs = (
-            Model(self.maps, inputs, narrow, like, batch, self.options),
-            self.maps["outputs"],
-        )
+        model = Model(self.maps, inputs, narrow, like, batch, self.options)
+        outputs = self.maps["outputs"]
         with explaining(model, self.legend):
             if has_zero_weight(model, self.signs):
                 point, solution = solve_at_zero_weights(model, self.signs)

@@ -64,6 +64,8 @@ def _check(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) ->
             f"parameters must be a flat list of cvxpy.Parameter, got a {others[0]} in it. Their "
             "values are given when the layer is called."
         )
+    if any(c.alpha.parameters() for c in problem.constraints if hasattr(c, "alpha")):
+        raise ValueError("The problem is not DPP: the alpha of a power cone must be a constant")
     needed, listed = ({p.id: p for p in group} for group in (problem.parameters(), parameters))
     if needed.keys() != listed.keys() or len(listed) < len(parameters):
         missing, other = (

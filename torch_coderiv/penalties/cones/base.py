@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..base import Penalty, converting
-from ..spectral import Basis
+from ..jacobian import Basis
 
 # An orthonormal basis of eigenvectors for each block, and the eigenvalues.
 Spectrum = tuple[Basis, Tensor]

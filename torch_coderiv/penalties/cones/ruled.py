@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ...batch import dot, inf_norm, two_norm
 from ...tolerances import precision
-from ..spectral import Reflections
+from ..jacobian import Reflections
 from .base import Cone, Spectrum, singular_vectors
 
 # Halvings of the bracket of a root, Newton's steps after those, and halvings for a step's length.

@@ -6,7 +6,7 @@ from torch import Tensor
 from ...batch import dot, two_norm
 from ...tolerances import precision
 from ..base import safe_sqrt
-from ..spectral import Reflections
+from ..jacobian import Reflections
 from .base import Cone, Spectrum, whole_number
 
 

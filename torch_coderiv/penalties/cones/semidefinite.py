@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...batch import inf_norm
 from ...tolerances import precision
-from ..spectral import Basis
+from ..jacobian import Basis
 from .base import Cone, Spectrum, singular_vectors, whole_number
 
 # A step costs up to the sixth power of the order, which is minutes beyond this.
