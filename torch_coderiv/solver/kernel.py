@@ -144,7 +144,8 @@ def solve_system_in_kernel(system: NewtonSystem, with_dy: bool) -> tuple[Point, 
     forms = rhs.x.is_cpu and _dense_forms(Q, system.C, rhs.x)
     if not (forms and (module := kernels.load("constrained.backward", rhs.x))):
         return None
-    free, sides = [P.diagonal for P in system.jacobians], (rhs.x, rhs.z, rhs.y)
+    on_x, on_z = system.jacobians
+    free, sides = (on_x.diagonal, on_z.diagonal), (rhs.x, rhs.z, rhs.y)
     *w, regular = module.solve(*forms, system.constraint_eps, free, system.steps, sides, with_dy)
     return Point(*w), regular
 

@@ -1,7 +1,8 @@
 """The contract's tensors as the arrays that compiled code takes."""
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from threading import get_ident
 from typing import Any
 
@@ -26,11 +27,12 @@ def matrices(given: tuple[Tensor, Tensor | None] | None, count: int) -> tuple[Ar
     return np.ascontiguousarray(data.numpy(force=True)), places
 
 
-def vectors(*given: Tensor | None, absent: float = 0.0) -> tuple[Array, ...]:
-    """Each as float64 values, for all problems or for each."""
+def vectors(*given: Tensor | None, absent: Sequence[float] = ()) -> tuple[Array, ...]:
+    """Each as float64 values, for all problems or for each. The first few have these values if they
+    are `absent`, and the others zero."""
     found = []
-    for v in given:
-        found.append(_constant(absent) if v is None else np.asarray(v.numpy(force=True), float))
+    for v, value in itertools.zip_longest(given, absent, fillvalue=0.0):
+        found.append(_constant(value) if v is None else np.asarray(v.numpy(force=True), float))
     return tuple(found)
 
 

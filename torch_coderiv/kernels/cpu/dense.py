@@ -28,13 +28,9 @@ def solve(
     A `wide` matrix has a rank below its order.
     """
     (count, n), (data, _) = batch.q.shape, batch.matrices
-    vectors = (
-        *arrays.vectors(batch.ridge, batch.q, batch.mu),
-        *arrays.vectors(batch.lower, absent=-np.inf),
-        *arrays.vectors(batch.upper, absent=np.inf),
-        *arrays.vectors(start, batch.b_norm),
-    )
-    shared = len(data) == len(vectors[0]) == 1
+    others = batch.ridge, batch.q, batch.mu, start, batch.b_norm
+    vectors = arrays.vectors(batch.lower, batch.upper, *others, absent=(-np.inf, np.inf))
+    shared = len(data) == len(vectors[2]) == 1
     found = (
         np.zeros((count, n)),
         np.full((count, 1), steps if isinstance(steps, int) else steps.numpy(force=True)),
@@ -43,13 +39,8 @@ def solve(
         np.zeros((count, n), bool),
         np.zeros((count, 1), bool),
     )
-    given = (
-        *arrays.matrices(batch.matrices, count),
-        vectors,
-        tuple(rule),
-        wide,
-        batch.b_norm is not None,
-    )
+    is_fit = batch.b_norm is not None
+    given = *arrays.matrices(batch.matrices, count), vectors, tuple(rule), wide, is_fit
 
     def piece(first: int, stop: int) -> bool:
         own, floats = np.empty((len(Data._fields), n)), np.empty((FLOATS, n))
@@ -150,8 +141,8 @@ def _solve(
     """Solve the problems `first:stop`. Returns whether the last one's free set fitted."""
     rule, work = Rule(*fields), named(floats, integers, R)
     answers, steps, errors, step, definite, untied = found
-    ridge, q, mu, lower, upper, start = own[0], own[1], own[2], own[3], own[4], own[5]
-    k, matrix, norm_of_Q, convex, ridges, b_norms = 0, space, 1.0, False, vectors[0], vectors[6]
+    lower, upper, ridge, q, mu, start = own[0], own[1], own[2], own[3], own[4], own[5]
+    k, matrix, norm_of_Q, convex, ridges, b_norms = 0, space, 1.0, False, vectors[2], vectors[6]
     for i in range(first, stop):
         for place in range(len(vectors) - 1):
             arrays.load(vectors[place], i, i == first, own[place])

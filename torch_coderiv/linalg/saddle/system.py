@@ -159,24 +159,26 @@ def _forms(system: Condensed, rough: bool) -> tuple[Condensed, Form, Form]:
             if not analysis(system, Elimination).fits:
                 return system, Iterated, Iterated
             return system, SparseLDL, _densely if order <= _DENSE_ORDER else SparseLDL
-    system = system.densified()
+    system, has_cones = system.densified(), bool(system.frame.rows)
     if system.by_qr:
         return system, SchurComplement, SchurComplement
-    return system, *_dense_forms(system, rough)
+    return system, *_dense_forms(system, rough, has_cones)
 
 
 def _densely(system: Condensed, regularization: float) -> RegularizedFactor:
     return SchurComplement(system.densified(), regularization)
 
 
-def _dense_forms(system: Condensed, rough: bool) -> tuple[Form, Form]:
+def _dense_forms(system: Condensed, rough: bool, has_cones: bool) -> tuple[Form, Form]:
     """By a count of the operations of each."""
     Q, C, count, (m, n) = system.Q, system.C, len(system.free), system.C.shape
     free, active = torch.stack([system.free.sum(1), system.S.sum(1)]).amax(1).tolist()
     cost = count * ((free + active) ** 3 / 3 + free * m * (2 * free + _GATHER))
     costs: list[tuple[float, Form]] = [(cost, SchurComplement)]
     if order := NormalEquations.order(Q, C):
-        costs.append((count * order**2 * (order / 3 + n + _GATHER / 2), NormalEquations))
+        own = count * order**2 * (order / 3 + n + _GATHER / 2)
+        # Cones leave variables without curvature, whose solves then need many corrections.
+        costs.append((own * (_DEAR if has_cones else 1), NormalEquations))
     least, quick = min(costs, key=lambda pair: pair[0])
     dear = 8 * count * free**2 > memory.BUDGET_BYTES or (rough and costs[0][0] > _DEAR * least)
     return quick, quick if dear else SchurComplement

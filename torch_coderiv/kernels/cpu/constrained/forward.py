@@ -28,12 +28,9 @@ def solve(
 ) -> Answer:
     """As the contract says."""
     (count, n), m = batch.q.shape, constraints.matrices[0].shape[1]
-    vectors = (
-        *arrays.vectors(batch.q, batch.ridge, start),
-        *arrays.vectors(batch.lower, constraints.lower, absent=-np.inf),
-        *arrays.vectors(batch.upper, constraints.upper, absent=np.inf),
-        *arrays.vectors(batch.mu, constraints.mu),
-    )
+    bounds = batch.lower, constraints.lower, batch.upper, constraints.upper
+    others = batch.q, batch.ridge, start, batch.mu, constraints.mu
+    vectors = arrays.vectors(*bounds, *others, absent=(-np.inf, -np.inf, np.inf, np.inf))
     found = (
         np.zeros((count, n)),
         np.zeros((count, m)),
@@ -73,7 +70,7 @@ def _load(vectors: tuple[Array, ...], i: int, first: bool, given: Given, others:
     n = len(given.q)
     of_x = given.q, others[0, :n], others[1, :n]
     lower, upper, mu = given.lower, given.upper, given.mu
-    places = (*of_x, lower[:n], lower[n:], upper[:n], upper[n:], mu[:n], mu[n:])
+    places = (lower[:n], lower[n:], upper[:n], upper[n:], *of_x, mu[:n], mu[n:])
     for place in range(len(vectors)):
         arrays.load(vectors[place], i, first, places[place])
 
@@ -113,7 +110,7 @@ def _solve(
     for i in range(first, stop):
         given = Given(Cs[C_owners[i]], q, own[0], own[1], own[2], own[3])
         _load(vectors, i, i == first, given, others)
-        new_Q = i == first or len(vectors[1]) > 1 or models.differs(Qs, Q_owners, i)
+        new_Q = i == first or len(vectors[5]) > 1 or models.differs(Qs, Q_owners, i)
         new_C = i == first or models.differs(Cs, C_owners, i)
         model = models.named(model_space, m, dense, eps)
         dense = models.read_hessian(model, Qs[Q_owners[i]], others[0]) if new_Q else dense
