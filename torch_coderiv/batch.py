@@ -98,11 +98,6 @@ def flatten(tensor: Tensor, batch: Shape, dtype: torch.dtype | None = None) -> T
     return tensor.expand(*batch, width).reshape(math.prod(batch), width)
 
 
-def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """`tensor.to(dtype)`, without the cost of that call where it has nothing to do."""
-    return tensor if tensor.dtype == dtype else tensor.to(dtype)
-
-
 def cast_all(values: Sequence[Any], dtype: torch.dtype) -> list[Any]:
     """Each real tensor in `dtype`. A matrix that was expanded along the batch is not copied for
     each problem, unless autograd must tell the copies apart."""
@@ -129,10 +124,10 @@ def ratio(a: Tensor, b: Tensor) -> Tensor:
     return (a / b).masked_fill_(a == 0, 0).nan_to_num_(torch.inf, torch.inf)
 
 
-def joined(first: Tensor, second: Tensor) -> Tensor:
-    """Two vectors of each problem, one after the other. Either may be shared."""
-    count = max(len(first), len(second))
-    return torch.cat([first.expand(count, -1), second.expand(count, -1)], 1)
+def joined(*parts: Tensor) -> Tensor:
+    """Some vectors of each problem, one after the other. Any may be shared."""
+    count = max(map(len, parts))
+    return torch.cat([v.expand(count, -1) for v in parts], 1) if parts[1:] else parts[0]
 
 
 def any_entry(mask: Tensor) -> Tensor:

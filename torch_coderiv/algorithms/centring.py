@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, inf_norm
+from ..batch import any_entry, inf_norm, joined
 from ..linalg import Reduced
 from ..penalties import L1, Conic
 from ..penalties.polyhedral import on_joined
@@ -13,7 +13,7 @@ from ..problems import Block, Constrained, Point, Problem
 from ..tolerances import precision
 from .barriers import Barrier, Bounds, Kinks
 from .curved import centred_blocks
-from .interior import Interior, apart, side_by_side
+from .interior import Interior, apart
 
 P = TypeVar("P", bound=Problem)
 
@@ -69,7 +69,7 @@ def joined_block(problem: Problem, point: Point) -> Block:
     """`x` and any `z` as one variable, under their bounds and kinks."""
     penalties, *vectors = zip(*problem.blocks(point), strict=True)
     g = on_joined([v.flat() for v in penalties], [v.shape[1] for v in vectors[0]], point.x)
-    return Block(g, *map(side_by_side, vectors))
+    return Block(g, *[joined(*parts) for parts in vectors])
 
 
 def without_forbidden(problem: P, near: Tensor | None) -> tuple[P, Tensor]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import Batched, dot
+from ..batch import Batched, dot, joined
 from ..linalg import Reduced
 from ..penalties.jacobian import Frame, Spectral
 from ..problems import Point, Problem
@@ -122,8 +122,8 @@ class Interior(Batched):
         """Factorise the Newton matrix. The rounding of a huge term would swamp the other
         residuals, so it is left alone."""
         blocks, gaps = problem.blocks(self.point), problem.gaps(self.point, beyond_rounding=True)
-        stationarity = side_by_side([block.gradient for block in blocks]) + self.subgradient()
-        significant = stationarity.abs() > side_by_side(problem.rounding(self.point))
+        stationarity = joined(*[block.gradient for block in blocks]) + self.subgradient()
+        significant = stationarity.abs() > joined(*problem.rounding(self.point))
         stationarity = stationarity * (significant & self.movable)
 
         curvature = summed(b.curvature() for b in self.barriers)
@@ -172,8 +172,3 @@ def values_of(point: Point) -> Tensor:
 def apart(values: Tensor, like: Point) -> Sequence[Tensor]:
     """The parts that belong to `x` and to any `z`."""
     return [values] if like.z is None else values.tensor_split([like.x.shape[1]], 1)
-
-
-def side_by_side(parts: Sequence[Tensor]) -> Tensor:
-    """The values of `x`, and then those of any `z`."""
-    return torch.cat([v.expand(max(map(len, parts)), -1) for v in parts], 1)

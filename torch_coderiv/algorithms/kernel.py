@@ -21,8 +21,8 @@ _MOST_STEPS = 50
 # In place of a warm-up it gets this many.
 _ROUGH_STEPS = 100
 # The kernel's factor beats that method's up to the second order. Where so many problems share the
-# matrix that their first-order steps are matrix products, it is first tried up to the first.
-SHARED_ORDER, LARGEST_ORDER, _MANY = 256, 1024, 16
+# matrix that their first-order steps are matrix products, it goes up to the first.
+_SHARED_FREE, _LARGEST_FREE, _MANY = 256, 1024, 16
 # Beyond this order LAPACK is quicker, even after the blocks have been gathered and padded.
 _LARGEST_ORDER = 512
 # Up to this order the free sets are not worth counting.
@@ -55,7 +55,6 @@ def solve_dense(
     start: Tensor | None,
     steps: Tensor | int,
     rule: Rule,
-    most_free: int | None = None,
 ) -> Answer | None:
     """The kernel's answers, unless it is absent or the first problem has too many free."""
     count, n = f.q.shape
@@ -63,27 +62,22 @@ def solve_dense(
     if not module or not (stack := dense_entries(f.hessian.matrix, f.q)):
         return None
     # First-order steps for many problems at once, or working sets, soon beat a large factor.
-    has_rival = (stack.shared and count >= _MANY) or stack.shape[0] < LARGEST_ORDER < n
-    most_free = most_free or (SHARED_ORDER if has_rival else LARGEST_ORDER)
+    has_rival = (stack.shared and count >= _MANY) or stack.shape[0] < _LARGEST_FREE < n
+    most_free = _SHARED_FREE if has_rival else _LARGEST_FREE
     b_norm = None if f.fit is None else f.b_norm
     batch = Batch(stack.for_kernel(), f.hessian.ridge, f.q, g.mu, g.lower, g.upper, b_norm)
     return module.solve(batch, start, steps, rule, most_free, f.hessian.rank < n)
 
 
-def dense(problem: Problem, loop: Loop, point: Point, most_free: int | None = None) -> State | None:
+def dense(problem: Problem, loop: Loop, point: Point) -> State | None:
     """GDNM with an updated factor. Like every kernel, it cannot show its steps to a callback."""
     if not problem.polyhedral or loop.callback or not kernels.load("dense", problem.f.q):
         return None
     taken = select(loop.results.iterations, problem.index)
     if not (steps := (step_allowance(loop.max_iter) - taken).clamp_(min=0)).any():
         return None
-    found = solve_dense(problem.f, problem.g, point.x, steps, Rule(loop.tolerances.tol), most_free)
+    found = solve_dense(problem.f, problem.g, point.x, steps, Rule(loop.tolerances.tol))
     return found and Proposal(problem, Point(found.x), found.steps, found.definite)
-
-
-def large_dense(problem: Problem, loop: Loop, point: Point) -> State | None:
-    """The same, for free sets that were too large for a first try."""
-    return dense(problem, loop, point, LARGEST_ORDER) if point.x.shape[1] > SHARED_ORDER else None
 
 
 def rough_solution(f: QuadraticForm, g: Any, x: Tensor, tol: float) -> Tensor | None:

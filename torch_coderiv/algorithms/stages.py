@@ -88,8 +88,6 @@ _FALLBACKS = (
         prepare=partial(starts.factorised, products=math.inf),
     ),
     Stage(prepare=starts.convex),
-    # Where a large free set settles only a few coordinates at a time, a kernel's steps are cheap.
-    Stage(kernel=kernel.large_dense),
     # The certificate sees none of its progress until the face is right, so it gets all its steps.
     Stage(starts.interior_point, Budget(50), when=_has_barrier, above=_beyond_refinement),
     RESOLVE,

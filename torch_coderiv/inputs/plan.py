@@ -20,12 +20,12 @@ from ..autograd.guards import autocast_eps
 from ..autograd.spec import leaves_of, other_attributes
 from ..losses import GeneralizedLinear, LeastSquares, Loss, Quadratic, Smooth, SmoothLoss
 from ..messages import warn
-from ..penalties import Box, CappedSimplex, Cone, Penalty, Simplex
+from ..penalties import Box, CappedSimplex, Composed, Cone, Penalty, Simplex
 from ..problems import Statement
 from ..solution import as_solution
 from .call import OF_LOSS, OF_TERM, A, Call, Draft, Plan, Q, Term
 from .matrices import read_matrix
-from .planning import is_reusable, make_plan, refuse_loss, refuse_penalty
+from .planning import is_reusable, make_plan
 from .smooth import read_smooth
 from .values import read
 
@@ -78,9 +78,12 @@ def read_call(
     elif isinstance(f, Loss):
         values, eps = [x0, f.A, f.b, f.weights, f.l2, f.Q, f.q], f.data_eps
     else:
-        refuse_loss(f)
+        kinds = "a Quadratic, a LeastSquares, a Logistic, a Poisson or a Smooth"
+        raise TypeError(f"f must be {kinds}, got {type(f).__name__}")
     if not isinstance(g, Penalty):
-        refuse_penalty(g)
+        got = f"the class {g.__name__} itself" if isinstance(g, type) else type(g).__name__
+        got += ". A term comes after g: solve(f, None, term)" if isinstance(g, Composed) else ""
+        raise TypeError(f"g must be a Penalty, such as L1(mu) or Box(lower, upper), got {got}")
     if type(g) is Simplex and g.upper is not None:
         g = CappedSimplex(g.total, g.upper)
     names = ["x0", "A", target, "weights", "l2", "Q", "q", "offset", *g.parameters]

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +17,6 @@ from ..operators import Convolution, Dense, MatrixFree
 from ..penalties import (
     Ball,
     CappedSimplex,
-    Composed,
     Cone,
     Conic,
     GroupL1,
@@ -77,21 +76,6 @@ def is_reusable(call: Call, plan: Plan) -> bool:
         return False
     plain = all(isinstance(v, str | int | float | GDNM | GRNM | None) for v in call.options)
     return plain and any(isinstance(v, Tensor) and v.dim() for v in call.values)
-
-
-def refuse_loss(f: Any) -> NoReturn:
-    """For an `f` of no known kind."""
-    raise TypeError(
-        "f must be a Quadratic, a LeastSquares, a Logistic, a Poisson or a Smooth, got "
-        f"{type(f).__name__}"
-    )
-
-
-def refuse_penalty(g: Any) -> NoReturn:
-    """For a `g` that is no penalty."""
-    got = f"the class {g.__name__} itself" if isinstance(g, type) else type(g).__name__
-    hint = ". A term comes after g: solve(f, None, term)" if isinstance(g, Composed) else ""
-    raise TypeError(f"g must be a Penalty, such as L1(mu) or Box(lower, upper), got {got}{hint}")
 
 
 def _penalties(call: Call) -> list[tuple[int, Any]]:

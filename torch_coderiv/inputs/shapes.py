@@ -28,7 +28,7 @@ def check_shapes(call: Call, draft: Draft) -> list[str]:
     vectors = [(name, v, size) for name, v, size in vectors if v is not None]
     for name, v, size in vectors:
         check_length(name, v, size, label, matrix, exact=name == call.names[B])
-        batch = joined(batch, v.shape[:-1], name, v.shape, label)
+        batch = with_batch(batch, v.shape[:-1], name, v.shape, label)
     warnings = []
     for name, v, size in () if torch.compiler.is_compiling() else vectors:
         others = [other.shape[:-1] for _, other, _ in vectors if other is not v]
@@ -45,7 +45,7 @@ def _check_term(term: Term, n: int, batch: Shape, warnings: list[str]) -> Shape:
     shape = (*C.batch, *C.shape)
     if C.shape[1] != n:
         raise ValueError(f"{label} must have shape (..., rows, {n}), got shape {shape}")
-    batch = joined(batch, C.batch, label, shape, "f")
+    batch = with_batch(batch, C.batch, label, shape, "f")
     for name, v in zip(names, [term.d, *parameters_of(term.penalty)], strict=True):
         if v is not None:
             scalar = name.split()[0] in term.penalty.scalar_parameters
@@ -53,7 +53,7 @@ def _check_term(term: Term, n: int, batch: Shape, warnings: list[str]) -> Shape:
             if not torch.compiler.is_compiling() and batch[-1:] in ((), (1,)) and v.shape[-1] == 1:
                 grouped = not isinstance(term.penalty, Polyhedral) and v is not term.d
                 warnings += [] if grouped else _if_ambiguous(name, v, C.shape[0])
-            batch = joined(batch, v.shape[:-1], name, v.shape, "f")
+            batch = with_batch(batch, v.shape[:-1], name, v.shape, "f")
     return batch
 
 
@@ -93,7 +93,9 @@ def check_length(
     )
 
 
-def joined(batch: Shape, own: Sequence[int], name: str, shape: Sequence[int], label: str) -> Shape:
+def with_batch(
+    batch: Shape, own: Sequence[int], name: str, shape: Sequence[int], label: str
+) -> Shape:
     """`batch` broadcast with the batch dimensions `own` of the argument `name`."""
     result = [1] * (len(own) - len(batch)) + list(batch)
     for axis in range(1, len(own) + 1):

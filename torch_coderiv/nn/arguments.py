@@ -23,15 +23,6 @@ def chosen(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value != _DEFAULTS.get(name)}
 
 
-def check_sizes(**sizes: Any) -> tuple[int, ...]:
-    for name, size in sizes.items():
-        if isinstance(size, bool) or not hasattr(size, "__index__"):
-            raise TypeError(f"{name} must be an integer, got {size!r}")
-        if size < 1:
-            raise ValueError(f"{name} must be positive, got {size}")
-    return tuple(int(size) for size in sizes.values())
-
-
 def read_values(name: str, given: Any, size: int, remedy: str) -> Tensor:
     """One number or `size` of them, on the CPU, so that a module on the meta device has them."""
     values = read(name, given).value

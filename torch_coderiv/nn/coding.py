@@ -13,15 +13,9 @@ from ..inputs import public
 from ..methods import GDNM, GRNM
 from ..operators import Convolution
 from ..operators.convolution import synthesise
+from ..penalties.base import whole_number
 from ..solution import Solution
-from .arguments import (
-    check_sizes,
-    check_width,
-    chosen,
-    describe_options,
-    describe_values,
-    read_values,
-)
+from .arguments import check_width, chosen, describe_options, describe_values, read_values
 
 
 class _SparseCoder(nn.Module):
@@ -131,7 +125,7 @@ class Lasso(_SparseCoder):
             smoothing=smoothing,
             callback=callback,
         )
-        shape = check_sizes(in_features=in_features, out_features=out_features)
+        shape = whole_number("in_features", in_features), whole_number("out_features", out_features)
         super().__init__(shape, mu, learn_mu, options, device=device, dtype=dtype)
         self.in_features, self.out_features = shape
 
@@ -202,15 +196,15 @@ class ConvLasso2d(_SparseCoder):
             smoothing=smoothing,
             callback=callback,
         )
-        kernel = (
-            tuple(kernel_size) if isinstance(kernel_size, (tuple, list)) else (kernel_size,) * 2
-        )
+        kernel = kernel_size if isinstance(kernel_size, tuple | list) else (kernel_size,) * 2
         if len(kernel) != 2:
             raise ValueError(f"kernel_size must be one size or two, got {kernel_size}")
-        shape = check_sizes(out_channels=out_channels, in_channels=in_channels)
-        shape += check_sizes(kernel_size=kernel[0]) + check_sizes(kernel_size=kernel[1])
-        super().__init__(shape, mu, learn_mu, options, device=device, dtype=dtype)
-        self.out_channels, self.in_channels, self.kernel_size = *shape[:2], shape[2:]
+        shape = whole_number("out_channels", out_channels), whole_number("in_channels", in_channels)
+        self.kernel_size = tuple(whole_number("kernel_size", size) for size in kernel)
+        super().__init__(
+            (*shape, *self.kernel_size), mu, learn_mu, options, device=device, dtype=dtype
+        )
+        self.out_channels, self.in_channels = shape
 
     def forward(self, input: Tensor, x0: Tensor | None = None) -> Tensor:
         """The codes of `input`, started from `x0` if it is given."""

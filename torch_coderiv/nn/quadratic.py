@@ -12,15 +12,9 @@ from ..hints import MethodName, OnFailure, Values
 from ..inputs import public
 from ..methods import GDNM, GRNM
 from ..methods.options import check_range
+from ..penalties.base import whole_number
 from ..solution import Solution
-from .arguments import (
-    check_sizes,
-    check_width,
-    chosen,
-    describe_options,
-    describe_values,
-    read_values,
-)
+from .arguments import check_width, chosen, describe_options, describe_values, read_values
 
 # BoxQP raises its diagonal by this share, more than float32 rounding can take from an eigenvalue.
 _RELATIVE_RIDGE = 1e-4
@@ -73,7 +67,7 @@ class BoxQP(nn.Module):
             callback=callback,
         )
         check_range("ridge", ridge, 0, math.inf)
-        (self.features,) = check_sizes(features=features)
+        self.features = whole_number("features", features)
         self.ridge, self.options = float(ridge), options
         self.weight = nn.Parameter(torch.empty(features, features, device=device, dtype=dtype))
         given = {"lower": lower, "upper": upper}

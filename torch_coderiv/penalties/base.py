@@ -149,6 +149,15 @@ def not_negative(name: str, value: Any) -> Any:
     return value
 
 
+def whole_number(name: str, value: Any) -> int:
+    """Refuse anything but a positive integer."""
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if value < 1:
+        raise ValueError(f"{name} must be positive, got {value}")
+    return int(value)
+
+
 def safe_sqrt(squares: Tensor) -> Tensor:
     """A square root whose derivatives at zero are zero."""
     zero = squares == 0

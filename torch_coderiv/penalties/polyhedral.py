@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..batch import joined
 from ..hints import Values
 from ..solution import Status
 from .base import Penalty, converting
@@ -179,5 +180,5 @@ def on_joined(penalties: Sequence[Any], sizes: Sequence[int], like: Tensor) -> L
     given, columns = [(0.0 if g.mu is None else g.mu, *g.bounds()) for g in penalties], []
     for values in zip(*given, strict=True):
         parts = [like.new_zeros(1, size) + v for v, size in zip(values, sizes, strict=True)]
-        columns.append(torch.cat([v.expand(max(map(len, parts)), -1) for v in parts], 1))
+        columns.append(joined(*parts))
     return L1(*columns)

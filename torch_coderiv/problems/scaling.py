@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import Batched, inf_norm
+from ..batch import Batched, inf_norm, joined
 from ..operators import Operator
 from ..tolerances import FALL_OF_WEIGHT
 from .point import Statement
@@ -30,9 +30,7 @@ def typical(parts: list[Tensor]) -> Tensor:
     An entry counts the less, the more digits it is from 1. Those far from it are what people write
     for a forbidden choice or an absent bound, and what rounding or a tail leaves of a zero.
     """
-    count = max(len(v) for v in parts)
-    joined = torch.cat([v.expand(count, -1) for v in parts], 1) if len(parts) > 1 else parts[0]
-    logs = joined.abs().log()
+    logs = joined(*parts).abs().log()
     weights = (logs.abs() / -FALL_OF_WEIGHT).nan_to_num(-torch.inf, neginf=-torch.inf).softmax(1)
     return (weights * logs.nan_to_num(0, 0, 0)).sum(1, keepdim=True).exp()
 

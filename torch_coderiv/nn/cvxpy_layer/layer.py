@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ...batch import broadcast
 from ...hints import OnFailure
 from ...inputs import public, read
-from ...inputs.shapes import joined
+from ...inputs.shapes import with_batch
 from ...inputs.values import common_type
 from ...tolerances import widest_dtype
 from ..arguments import chosen, describe_options
@@ -153,7 +153,7 @@ class CvxpyLayer(nn.Module):
             own = v.shape[: v.dim() - len(shape)]
             if (*own, *shape) != tuple(v.shape):
                 raise ValueError(f"{name} must have shape (..., *{shape}), got {tuple(v.shape)}")
-            batch = joined(batch, own, name, v.shape, "the other parameters")
+            batch = with_batch(batch, own, name, v.shape, "the other parameters")
             inputs.append(v.reshape(*own, math.prod(shape)))
         return inputs, tuple(batch), dtype, device
 

@@ -83,12 +83,3 @@ def singular_vectors(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The thin decomposition. torch would raise for a matrix that is not finite."""
     U, values, Vt = torch.linalg.svd(X.nan_to_num(0, 0, 0), full_matrices=False)
     return U, values + 0 * X.sum(-1), Vt
-
-
-def whole_number(name: str, value: Any) -> int:
-    """Refuse anything but a positive integer."""
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be an integer, got {type(value).__name__}")
-    if value < 1:
-        raise ValueError(f"{name} must be positive, got {value}")
-    return int(value)

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from ...batch import dot, two_norm
 from ...tolerances import precision
-from ..base import safe_sqrt
+from ..base import safe_sqrt, whole_number
 from ..jacobian import Reflections
-from .base import Cone, Spectrum, whole_number
+from .base import Cone, Spectrum
 
 
 class SecondOrderCone(Cone):

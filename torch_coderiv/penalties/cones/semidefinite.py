@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ...batch import inf_norm
 from ...tolerances import precision
+from ..base import whole_number
 from ..jacobian import Basis
-from .base import Cone, Spectrum, singular_vectors, whole_number
+from .base import Cone, Spectrum, singular_vectors
 
 # A step costs up to the sixth power of the order, which is minutes beyond this.
 LARGEST_ORDER = 100
