@@ -106,15 +106,12 @@ class BestPoint(Batched):
 
     def after(self, verdict: Verdict, steps: Tensor | int) -> "BestPoint":
         """The same, once `steps` more steps have reached this verdict's point."""
-        point, residual, passed = verdict
-        iterations = self.iterations + steps
-        if passed:
-            return self.replace(point=point, residual=residual, iterations=iterations)
+        point, residual = verdict
         better, progress = residual <= self.residual, residual < _PROGRESS * self.benchmark
         return BestPoint(
             point.where(better, self.point),
             torch.where(better, residual, self.residual),
-            iterations,
+            self.iterations + steps,
             torch.where(progress, residual, self.benchmark),
             (self.idle + 1).masked_fill_(progress, 0),
         )
@@ -139,33 +136,25 @@ class Loop:
 
     def run(self, state: State, budget: Budget) -> None:
         """Advance each problem until it converges, fails, or has spent its budget."""
-        results, count = self.results, len(self.results.residual)
-        sure_to_step = state.needs_step and results.fresh
-        state, best, passed = self._started(state, budget, sure_to_step)
+        state, best = self._started(state, budget)
         for step in range(budget.steps):
-            if passed:
+            if not len(keep := indices_where(self._going(state, best, budget, step))):
                 break
-            if step or not sure_to_step:
-                if not len(keep := indices_where(self._going(state, best, budget, step))):
-                    break
-                if len(keep) < len(state.problem.index):
-                    self._record(state, best)
-                    state, best = state.take(keep), best.take(keep)
+            if len(keep) < len(state.problem.index):
+                self._record(state, best)
+                state, best = state.take(keep), best.take(keep)
             state = state.advance()
             verdict = state.judged(self.tolerances)
-            state, passed = state.replace(residual=verdict.residual), verdict.passed
+            state = state.replace(residual=verdict.residual)
             best = best.after(verdict, state.moved if budget.counted else 0)
             if self.callback and budget.counted and torch.as_tensor(state.moved).any():
                 self._record(state, best)
                 self.notify()
         self._record(state, best)
-        results.converged = passed and state.status is None and len(state.problem.index) == count
 
     def pending(self, problem: P, above: float = 0.0, counted: bool = True) -> P | None:
         """The unsolved problems, with a residual `above` this, that have steps left; if any."""
         results = self.results
-        if results.fresh or results.converged:
-            return problem if results.fresh else None
         mask = (results.residual > max(self.tolerances.enough, above)) & has_answer(results.status)
         if counted:  # Even with no steps left, a start must be made feasible and measured.
             mask &= (
@@ -178,8 +167,6 @@ class Loop:
 
     def within(self, problem: P, residual: float) -> P | None:
         """Those of the problems whose residuals are at most this, if any."""
-        if self.results.fresh:
-            return None
         near = select(self.results.residual, problem.index) <= residual
         return problem.select(keep) if len(keep := indices_where(near)) else None
 
@@ -202,9 +189,6 @@ class Loop:
     def conclude(self, problems: Tensor) -> None:
         """Give these `problems` their final statuses."""
         results = self.results
-        if results.converged:
-            results.status = torch.full_like(results.status, Status.CONVERGED)
-            return
         status, residual = select(results.status, problems), select(results.residual, problems)
         unfinished = mark(select(results.iterations, problems) < self.max_iter, Status.STALLED)
         solved = residual <= self.tolerances.acceptable_tol
@@ -213,24 +197,19 @@ class Loop:
         ending = mark(solved, Status.CONVERGED, unfinished)
         results.update(problems, status=torch.where(has_answer(status), ending, status))
 
-    def _started(
-        self, state: State, budget: Budget, sure_to_step: bool
-    ) -> tuple[State, BestPoint, bool]:
-        """The state with its residual, the best points so far, and whether all have passed."""
+    def _started(self, state: State, budget: Budget) -> tuple[State, BestPoint]:
+        """The state with its residual, and the best points so far."""
         results, index = self.results, state.problem.index
         known, taken = select(results.residual, index), select(results.iterations, index)
-        # In a fresh solve these residuals are infinite, and these counts are zero.
-        best = BestPoint(select(results.best, index), known, taken, benchmark=known, idle=taken)
-        if sure_to_step:
-            return state.replace(residual=known), best, False
-        best = best.replace(benchmark=known + math.inf, idle=torch.full_like(taken, -1))
-        unjudged = Verdict(state.proposal, best.benchmark)
+        unknown, idle = torch.full_like(known, math.inf), torch.full_like(taken, -1)
+        best = BestPoint(select(results.best, index), known, taken, unknown, idle)
+        unjudged = Verdict(state.proposal, unknown)
         verdict = unjudged if state.needs_step else state.judged(self.tolerances)
         state = state.replace(residual=verdict.residual)
-        if budget.reach < math.inf and not verdict.passed:
+        if budget.reach < math.inf:
             beyond = verdict.residual > budget.reach
             state = state.replace(status=mark(beyond, Status.STALLED, state.status))
-        return state, best.after(verdict, state.steps_to_start), verdict.passed
+        return state, best.after(verdict, state.steps_to_start)
 
     def _going(self, state: State, best: BestPoint, budget: Budget, step: int) -> Tensor:
         going = state.residual > max(self.tolerances.tol, budget.aim)

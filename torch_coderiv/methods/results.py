@@ -30,9 +30,7 @@ class Results:
         step: The step of that prox, once the solve has ended.
         untied: Whether a force is known to hold each active coordinate of the final point.
         stopped: Whether the callback has asked for the solve to end.
-        fresh: Whether the host knows that every problem is open, and has had no step.
-        converged: Whether it knows that each is within the tolerance, and that none has failed.
-            These two spare launches and waits, and any `update` ends them.
+        converged: Whether a kernel has passed every problem, which spares a look at the statuses.
     """
 
     best: Point
@@ -48,7 +46,6 @@ class Results:
     step: Any = None
     untied: Any = None
     stopped: bool = False
-    fresh: bool = False
     converged: bool = False
 
     @staticmethod
@@ -72,7 +69,7 @@ class Results:
 
     def update(self, problems: Tensor, **fields: Tensor | Point | None) -> None:
         """Replace some fields of these `problems`. `None` on either side is skipped."""
-        self.fresh = self.converged = False
+        self.converged = False
         for name, values in fields.items():
             if values is None or (known := getattr(self, name)) is None:
                 continue

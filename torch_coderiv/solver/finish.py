@@ -62,7 +62,7 @@ def finish(original: Problem, loop: Loop, result: torch.dtype, length: int) -> N
         problem = original.select(chunk)
         if may_snap:
             _snap(problem, loop)
-        if problem.entrywise and not results.converged:
+        if problem.entrywise:
             _measure(problem, loop)
         if not isinstance(problem, Constrained):
             _check(problem, loop)
@@ -85,7 +85,7 @@ def _check(problem: Problem, loop: Loop) -> None:
     """What a small residual does not rule out: a ray, a saddle, or an error that it cannot see."""
     results, index, x = loop.results, problem.index, loop.best(problem).x
     # Far enough along a ray, any point has a small backward error.
-    if results.certified is None and not (results.converged and problem.entrywise):
+    if results.certified is None:
         results.fail(index, lies_on_ray(problem, loop.latest(problem).x), Status.UNBOUNDED)
     elif results.certified is not None and not problem.has_minimum:
         on_ray = is_fit_ray(problem, problem.fit(), recession(problem, x))
@@ -217,7 +217,7 @@ def judged(
     spoilt = (results.status == Status.CONVERGED) & ~passes
     results.status = mark(spoilt, Status.STALLED, results.status)
     results.residual = torch.where(spoilt, error, results.residual)
-    results.best, results.converged = results.best.replace(misfit=None), False
+    results.best = results.best.replace(misfit=None)
     return results
 
 

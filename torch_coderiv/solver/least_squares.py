@@ -24,9 +24,6 @@ def certify(problem: Problem, loop: Loop, persist: bool = True) -> None:
         return
     x, status = loop.best(problem).x, select(results.status, index)
     within = bound_on_residual(problem, x, select(results.definite, index)) <= strict.tol
-    if results.converged and x.dtype == torch.float64 and within.all():
-        results.certified = within
-        return
     alive = has_answer(status)
     solved = (select(results.residual, index) <= loop.tolerances.acceptable_tol) & alive
     results.update(index, certified=(certified := solved & within))

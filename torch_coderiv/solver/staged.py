@@ -52,7 +52,6 @@ def solve_by_stages(given: Statement, job: Job, earlier: Results | None) -> Resu
         results.require_certificates()
     if earlier:
         results.iterations = earlier.iterations
-    results.fresh = status is None and not earlier
     if (start := earlier.best.x.nan_to_num(0, 0, 0) if earlier else given.x0) is not None:
         results.latest = starting_point(scaled, start, origin, as_given=bool(job.options.method))
 

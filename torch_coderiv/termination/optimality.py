@@ -18,14 +18,7 @@ from torch import Tensor
 
 from ..batch import any_entry, dot, inf_norm, ratio
 from ..problems import Constrained, FitProblem, Point, Problem
-from ..tolerances import (
-    CANCELLATION,
-    FAR_OUT,
-    OBJECTIVE_WEIGHT,
-    POOLED_SLACK,
-    Tolerances,
-    precision,
-)
+from ..tolerances import CANCELLATION, OBJECTIVE_WEIGHT, POOLED_SLACK, Tolerances, precision
 from .least_squares import certificate
 
 
@@ -43,11 +36,10 @@ class Equations(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """A feasible point, how good it is, and whether the host knows that every problem passes."""
+    """A feasible point, and how good it is."""
 
     point: Point
     residual: Tensor
-    passed: bool = False
 
 
 def equations(problem: Problem, point: Point) -> list[Equations]:
@@ -131,14 +123,9 @@ def judge(problem: Problem, point: Point, tolerances: Tolerances) -> Verdict:
     if isinstance(problem, FitProblem):
         return Verdict(*certificate(problem, point))
     if not problem.entrywise:
-        error = normwise_residual(problem, point, tol)
-        return Verdict(point, error, error.max().item() <= tol)
+        return Verdict(point, normwise_residual(problem, point, tol))
     found = equations(problem, point := problem.tidied(point))
     constrained = isinstance(problem, Constrained)
-    if not constrained:
-        bound = _bound_on_error(problem, point, found[0], tol)
-        if bound.max().item() <= tol:
-            return Verdict(point, bound, passed=True)
     lost_slopes = cancellation(problem, point, found[0])
     error = backward_error(problem, point, found, lost_slopes, tol)
     in_norm = largest_error(problem, found, 1.0)
@@ -151,20 +138,6 @@ def judge(problem: Problem, point: Point, tolerances: Tolerances) -> Verdict:
     return Verdict(
         point, torch.where(error <= tolerances.acceptable_tol, error.minimum(rank), rank)
     )
-
-
-def _bound_on_error(problem: Problem, point: Point, stationarity: Equations, tol: float) -> Tensor:
-    """In a fifth of its launches, a number that `backward_error` is under if this is under `tol`.
-
-    No equation gets a floor. Terms that are far beyond both their own cost and `Q x` are refused,
-    so nothing can be lost in their cancellation, and the point is not far out on a ray.
-    """
-    violation, terms, root = stationarity
-    levels = precision(terms.dtype)
-    growth = min(FAR_OUT, max(CANCELLATION, tol) / (tol + levels.eps) / 2)
-    slopes = problem.scaling.q_size.maximum(inf_norm((point.gradient - problem.f.q) / root))
-    grown = inf_norm(terms / root / slopes) > growth
-    return inf_norm(violation / terms.clamp(min=levels.tiny)) + grown
 
 
 def interior_error(problem: Constrained, point: Point) -> tuple[Point, Tensor]:
