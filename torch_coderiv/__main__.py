@@ -6,7 +6,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor, as_completed
 
-from .kernels.background import COMPILED
+from .kernels.background import COMPILED, WAITING
 
 _PROGRAM = """
 from torch_coderiv.kernels.cpu import compiler
@@ -17,8 +17,7 @@ import {name}
 
 def _compile(name: str) -> subprocess.CompletedProcess:
     command = [sys.executable, "-c", _PROGRAM.format(name=name)]
-    environment = os.environ | {"TORCH_CODERIV_FAST": "1", "OMP_NUM_THREADS": "1"}
-    return subprocess.run(command, env=environment, capture_output=True, text=True)
+    return subprocess.run(command, env=os.environ | WAITING, capture_output=True, text=True)
 
 
 def main() -> None:

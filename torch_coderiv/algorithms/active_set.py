@@ -57,23 +57,17 @@ class ActiveSet(State):
         keeps_face = self.keeps_face or problem.scaling.diagonal is not None
         if keeps_face and not self.keeps_face:
             point = problem.shifted_to(point, self.proposal.x)
-        faces = [
-            (_of_blocks if isinstance(block.penalty, BoundedGroups) else _linearised)(
-                block, keeps_face
-            )
-            for block in _significant(problem, point)
-        ]
+        faces = [_face(block, keeps_face) for block in _significant(problem, point)]
         reduced, descents, moves, targets = zip(*faces, strict=True)
         gaps = [-gap for gap in problem.gaps(point, beyond_rounding=not self.thorough)]
         settings: dict[str, Any] = {"weighted": self.steps > 0} if gaps else {"tol": _DIRECTION_TOL}
         solve = self.problem.newton_system(point, reduced, self.shift, **settings)
         d = solve([*descents, *gaps], moves)[0]
         d = d.combined(d, lambda v, _: v.nan_to_num(0, 0, 0))
-        iterate = (
-            _without_noise(problem, point, d, targets, self.steps == _SWEEP)
-            if problem.entrywise
-            else problem.moved(point, d)
-        )
+        if problem.entrywise:
+            iterate = _without_noise(problem, point, d, targets, self.steps == _SWEEP)
+        else:
+            iterate = problem.moved(point, d)
         # Free coordinates stay where the step put them: the prox would add the gradient's rounding.
         values = [
             block.penalty.flat().project(block.value) if problem.entrywise else block.on_face()[1]
@@ -146,11 +140,8 @@ def _linearised(block: Block, keeps_face: bool) -> tuple[Reduced, Tensor, Tensor
             P = block.jacobian(block.value - block.step * (block.gradient - least))
         return block.reduced(P), -P(least), 0 * least, _held(block.value, P)
     iterate = block.iterate()
-    P = (
-        ProxJacobian(g.free_at(iterate.v))
-        if isinstance(g, Polyhedral)
-        else block.jacobian(iterate.u)
-    )
+    is_flat = isinstance(g, Polyhedral)
+    P = ProxJacobian(g.free_at(iterate.v)) if is_flat else block.jacobian(iterate.u)
     move = iterate.r - P(iterate.r)
     # On the face this is `-r / step`, without the rounding of a difference of points.
     least = block._replace(value=iterate.v).least_subgradient()
@@ -158,9 +149,10 @@ def _linearised(block: Block, keeps_face: bool) -> tuple[Reduced, Tensor, Tensor
     return block.reduced(P), descent + move / block.step, move, _held(iterate.v, P)
 
 
-def _of_blocks(block: Block, keeps_face: bool) -> tuple[Reduced, Tensor, Tensor, Tensor]:
-    """The same for `z` with cones or groups among its bounds and kinks. Their prox tells their
-    face."""
+def _face(block: Block, keeps_face: bool) -> tuple[Reduced, Tensor, Tensor, Tensor]:
+    """The same for any block. The prox of a cone or a group tells its face."""
+    if not isinstance(block.penalty, BoundedGroups):
+        return _linearised(block, keeps_face)
     h, iterate, curved = block.penalty, block.iterate(), block.penalty.curved()
     flat, descent, move, target = _linearised(block._replace(penalty=h.flat()), keeps_face)
     P = Spectral.of(block.jacobian(iterate.u))

@@ -60,10 +60,12 @@ def run_stages(problem: Problem, loop: Loop, stages: Sequence[Stage]) -> Problem
             if unsolved is None:
                 break
             problem = unsolved
-    matrix = problem.f.hessian.matrix
-    if matrix is whole.f.hessian.matrix or not whole.f.hessian.matrix.shared:
-        return whole
-    return whole.with_hessian(whole.f.hessian.replace(matrix=matrix))
+    own = whole.f.hessian
+    return (
+        whole.with_hessian(problem.f.hessian.replace(ridge=own.ridge))
+        if own.matrix.shared
+        else whole
+    )
 
 
 def _takers(stage: Stage, unsolved: Problem, last: Problem | None, loop: Loop) -> Problem | None:

@@ -16,18 +16,10 @@ from ..problems import Constrained, Point, Problem
 from ..solution import Status
 from ..termination.convexity import convexified
 from ..tolerances import precision
+from . import centring
 from .active_set import ActiveSet
-from .centring import (
-    centred,
-    confined,
-    forbidding,
-    least_squares_point,
-    spacing_near,
-    without_forbidden,
-)
-from .embedding import Embedded
 from .interior import Interior
-from .interior_point import InteriorPoint, WithinCones
+from .interior_point import Embedded, InteriorPoint, WithinCones
 from .projected_newton import ProjectedNewton
 from .proximal_point import ProximalPoint
 from .warm_up import warm_up
@@ -75,11 +67,11 @@ def active_set(
 
 def interior_point(problem: Problem, loop: Loop, point: Point) -> State:
     """From near the point. A prohibitive cost may be paid if its variable is off its bound."""
-    pinned, costs = without_forbidden(problem, point.x)
-    spacing = forbidding(
-        problem, costs, spacing_near(pinned, point, _NEAR_DEPTH, problem.norm(point))
+    pinned, costs = centring.without_forbidden(problem, point.x)
+    spacing = centring.forbidding(
+        problem, costs, centring.spacing_near(pinned, point, _NEAR_DEPTH, problem.norm(point))
     )
-    interior = centred(problem, point, spacing, precision(point.x.dtype).half)
+    interior = centring.centred(problem, point, spacing, precision(point.x.dtype).half)
     # Where the solutions go on without end, the embedding would follow them far out.
     return _following(problem, interior if problem.has_minimum else Embedded.around(interior), 0.0)
 
@@ -99,12 +91,14 @@ def deep_interior_point(problem: Constrained, loop: Loop, point: Point) -> State
 
 
 def _from_scratch(problem: Constrained, x: Tensor | None, depth: float, tol: float) -> Interior:
-    pinned, costs = without_forbidden(problem, x)
-    near = least_squares_point(pinned)
-    spacing = forbidding(problem, costs, spacing_near(pinned, near, depth, problem.norm(near)))
+    pinned, costs = centring.without_forbidden(problem, x)
+    near = centring.least_squares_point(pinned)
+    spacing = centring.forbidding(
+        problem, costs, centring.spacing_near(pinned, near, depth, problem.norm(near))
+    )
     if x is not None:
-        near, spacing = confined(problem, near, spacing)
-    return centred(problem, near, spacing, tol)
+        near, spacing = centring.confined(problem, near, spacing)
+    return centring.centred(problem, near, spacing, tol)
 
 
 def _following(problem: Problem, interior: Interior, least: float) -> State:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from ..batch import any_entry, inf_norm
+from ..linalg.blocks import inverse_factor
+from ..operators.dense import Dense, outer_square
 from ..penalties.jacobian import as_jacobian
 from ..problems import Problem
 
@@ -27,10 +29,27 @@ _ATTEMPTS = 3
 # A constant momentum is best for a well-conditioned problem. One that is still running after
 # this many steps is not, and gets Nesterov's growing one.
 _EARLY_MOMENTUM, _NESTEROV_DELAY = 0.7, 20
+# Douglas-Rachford's relaxation, and the largest order of its inverse.
+_RELAXATION, _LARGEST_INVERSE = 1.85, 1024
+# Its step is best where the l1 threshold is as large as the solution, which is guessed as a share
+# of max|q|. Without an l1 term, a constant suits most spectra.
+_SOLUTION_SHARE, _PLAIN_STEP, _STEP_RANGE = 0.3, 3.0, (0.5, 1000.0)
 
 
 def warm_up(problem: Problem, x: Tensor, most: int) -> Tensor:
     """Step from `x` until the free sets settle, `most` times at most. Returns a feasible point."""
+    hessian, (count, n) = problem.f.hessian, x.shape
+    # An inverse pays if many problems share it, or where launches are the cost.
+    pays = count >= _FEW and (hessian.shared or not x.is_cpu) and n <= _LARGEST_INVERSE
+    if pays and hessian.matrix.dense:
+        step = _splitting_length(problem) / problem.scaling.scale
+        if (u := _settle(problem, _douglas_rachford(problem, x, step), step, most)) is not None:
+            return problem.g.prox(u, step)
+    return descend(problem, x, most)
+
+
+def descend(problem: Problem, x: Tensor, most: int) -> Tensor:
+    """The same by gradient steps alone, after which the gradient is near the solution's too."""
     for _ in range(_ATTEMPTS):
         step = _BOLDNESS * problem.scaling.step
         if (u := _settle(problem, _accelerated(problem, x, step), step, most)) is not None:
@@ -48,6 +67,31 @@ def _accelerated(problem: Problem, x: Tensor, step: Tensor) -> Iterator[Tensor]:
         previous, x = x, problem.g.prox(u, step)
         late = max(0, k - _NESTEROV_DELAY)
         y = torch.lerp(previous, x, 1 + max(min(k / (k + 1), _EARLY_MOMENTUM), late / (late + 3)))
+
+
+def _douglas_rachford(problem: Problem, x: Tensor, step: Tensor) -> Iterator[Tensor]:
+    """The same for that splitting, whose one inverse makes it nearly indifferent to the Hessian's
+    conditioning. The points are not finite unless that is convex."""
+    R, definite = inverse_factor(problem.f.hessian.with_ridge(1 / step), x)
+    identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+    K = Dense(outer_square(R.block(None, None).mT) / definite[:, None])
+    # The prox of `f` is `K (v / step - q)`.
+    reflection, offset = Dense(2 * K.data / step[..., None] - identity), K.mv(-2 * problem.f.q)
+    while True:
+        reflected = reflection.rmv(x.lerp(problem.g.prox(x, step), 2)) + offset
+        yield (x := x.lerp(reflected, _RELAXATION / 2))
+
+
+def _splitting_length(problem: Problem) -> Tensor | float:
+    """On a unit diagonal. Problems that share a matrix take the geometric mean of theirs."""
+    if not problem.polyhedral or problem.g.mu is None:
+        return _PLAIN_STEP
+    weights = (problem.g.mu.nan_to_num(posinf=0.0) / problem.scaling.root).mean(1, keepdim=True)
+    steps = (_SOLUTION_SHARE * problem.scaling.q_norm / weights).nan_to_num(
+        _PLAIN_STEP, _PLAIN_STEP
+    )
+    logs = steps.clamp(*_STEP_RANGE).log()
+    return (logs.mean(0, keepdim=True) if problem.f.hessian.shared else logs).exp()
 
 
 def _settle(problem: Problem, points: Iterator[Tensor], step: Tensor, most: int) -> Tensor | None:

@@ -8,20 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import solver
 from ..batch import Batched, Shape, flatten
 from ..losses import Loss
 from ..messages import report
 from ..penalties import BoundedGroups, Conic, Polyhedral, ProxJacobian
 from ..penalties.jacobian import as_jacobian
 from ..problems import Point, Statement
-from ..solver import (
-    Subgradients,
-    leaving_at_no_cost,
-    outside_basis,
-    tied,
-    towards_interior,
-    ways_off_ties,
-)
 from .guards import full_precision
 from .internals import are_plain, entry_to, is_recording
 from .registration import Kernel, opaque_operator
@@ -117,14 +110,14 @@ def _find_freed(given: Statement[Loss], batch: Shape, with_basis: Any, *own: Any
     dtype, blocks = own[0].dtype, []
     for g, vectors in ((given.g, own[:3]), (given.h, own[3:]))[: 2 if given.C else 1]:
         blocks.append(_subgradients(flat_penalty(g, batch, dtype), *vectors))
-    masks = [falls | rises for falls, rises in tied(blocks)]
+    masks = [falls | rises for falls, rises in solver.tied(blocks)]
     if torch.cat(masks, 1).any():
-        masks = leaving_at_no_cost(flat_statement(given, batch, dtype), blocks)
+        masks = solver.leaving_at_no_cost(flat_statement(given, batch, dtype), blocks)
     if with_basis is None:
         return masks
     left = [v.without(mask) for v, mask in zip(blocks, masks, strict=True)]
     C = flat_constraints(given.C, batch, dtype)
-    released, failures = outside_basis(C, left, given.constraint_eps)
+    released, failures = solver.outside_basis(C, left, given.constraint_eps)
     if failures:  # No status can carry this, so it is never silent.
         report(
             f"In {failures} problems the active constraints depend on each other, and no basis was "
@@ -135,7 +128,7 @@ def _find_freed(given: Statement[Loss], batch: Shape, with_basis: Any, *own: Any
     return [a | b for a, b in zip(masks, released, strict=True)]
 
 
-def _subgradients(g: Any, x: Tensor, dual: Tensor, step: Tensor) -> Subgradients:
+def _subgradients(g: Any, x: Tensor, dual: Tensor, step: Tensor) -> solver.Subgradients:
     """A group counts as fixed if it is zero, and else as free. So does all of a failed problem."""
     least, most = g.flat().subdifferential(x)
     if isinstance(g, BoundedGroups):
@@ -144,15 +137,15 @@ def _subgradients(g: Any, x: Tensor, dual: Tensor, step: Tensor) -> Subgradients
         most = torch.where(grouped, dual.masked_fill(zero, torch.inf), most)
     failed = dual.isnan()
     dual, least, most = (v.masked_fill(failed, 0) for v in (dual, least, most))
-    return Subgradients(x, dual, least, most, step.sqrt())
+    return solver.Subgradients(x, dual, least, most, step.sqrt())
 
 
 def _find_shift(given: Statement[Loss], batch: Shape, u: Tensor, step: Tensor) -> list[Tensor]:
     """The change of `u` that frees what can leave at no cost. A problem with a `u` of NaN is left
     alone."""
-    if not ways_off_ties(flat_penalty(given.g, batch, u.dtype), u, step).any():
+    if not solver.ways_off_ties(flat_penalty(given.g, batch, u.dtype), u, step).any():
         return [torch.zeros_like(u)]
-    return [towards_interior(flat_statement(given, batch, u.dtype), u, step)]
+    return [solver.towards_interior(flat_statement(given, batch, u.dtype), u, step)]
 
 
 def _without_derivative(name: str, find: Kernel, own: int, like: list[int], dtype: Any) -> Kernel:

@@ -8,12 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .internals import (
-    has_saved_tensor_hooks,
-    intercepting,
-    resume_saved_tensor_hooks,
-    suspend_saved_tensor_hooks,
-)
+from . import internals
 
 _NOTHING = contextlib.nullcontext()
 # The operations that TF32 and bfloat16 settings make less precise.
@@ -31,19 +26,19 @@ def full_precision(
     Hooks, which checkpointing and offloading install, are refused by `torch.func`, and would
     rerun a checkpointed solve from inside itself.
     """
-    if dtype == torch.float64 and not (autocast_eps(device) or has_saved_tensor_hooks()):
+    if dtype == torch.float64 and not (autocast_eps(device) or internals.has_saved_tensor_hooks()):
         return _NOTHING
     return _guarded(device, dtype != torch.float64 and _has_reduced_products(device, convolutions))
 
 
 @contextlib.contextmanager
 def _guarded(device: torch.device, widen: bool) -> Iterator[None]:
-    hooks = suspend_saved_tensor_hooks()
+    hooks = internals.suspend_saved_tensor_hooks()
     try:
-        with without_autocast(device), intercepting(_in_float64) if widen else _NOTHING:
+        with without_autocast(device), internals.intercepting(_in_float64) if widen else _NOTHING:
             yield
     finally:
-        resume_saved_tensor_hooks(hooks)
+        internals.resume_saved_tensor_hooks(hooks)
 
 
 def _has_reduced_products(device: torch.device, convolutions: bool) -> bool:

@@ -21,16 +21,16 @@ from .. import kernels
 from ..operators.base import vjp
 from ..penalties import ConeJacobian, Conic, Polyhedral, ProxJacobian
 from ..penalties.base import parameters_of, with_parameters
-from ..penalties.sensitivity import barrier_jacobian, sensitivities, widened
+from ..penalties.polyhedral import barrier_jacobian, sensitivities, widened
 from ..problems import Point
 from ..solution import has_answer
 from ..tolerances import SOLVER_ERROR
 from .face import Face, Solved, curved_face, dual_of, with_ties_freed
 from .internals import is_eager
 from .inverse import data_pullback, newton_product, solve_if_regular, solve_newton
+from .registration import transpose
 from .reporting import Outcome, masked_penalties
 from .spec import Gradients, Leaves, Spec
-from .transposition import transpose
 
 
 def backward(

@@ -23,9 +23,8 @@ from ..solver import NewtonSystem, solve_exactly, solve_system_in_kernel
 from .face import Face
 from .guards import full_precision
 from .internals import entry_to
-from .registration import load, opaque_operator, save
+from .registration import load, opaque_operator, save, transpose
 from .spec import Gradients, Leaves, Spec, flat_constraints, fold, leaves_of
-from .transposition import transpose
 
 # The `Function` takes the three parts of the right-hand side, the valid problems, the step and the
 # fields of `P` for `x` and then for `z`, and the problem's leaves. Its operator has a fixed

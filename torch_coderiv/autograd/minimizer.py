@@ -26,9 +26,8 @@ from .guards import full_precision, refuse_export
 from .internals import refuse_nested_forward_mode
 from .inverse import solve_newton
 from .objective import Objective
-from .registration import load, save
+from .registration import load, save, transpose
 from .spec import Gradients, Spec
-from .transposition import transpose
 
 # The `Function` takes the objective, the options and `x0`, and after them the user's `args`.
 _ARGS_START = 3

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..batch import Shape, broadcast, inf_norm
-from ..methods.smooth import Jet
+from ..methods.unconstrained import Jet
 from ..operators.base import is_real
 from ..tolerances import precision
 from .guards import refuse_captured

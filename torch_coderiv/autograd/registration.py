@@ -1,4 +1,5 @@
-"""Opaque operators, which `compile` and `export` keep as one node."""
+"""What the `Function`s share: opaque operators, which `compile` and `export` keep as one node;
+saving for backward; and forward mode as the transpose of backward."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -7,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .internals import BEFORE_TRANSFORMS, around_operator, without_bookkeeping
-from .spec import Spec, parse
+from ..problems import Point
+from . import internals
+from .spec import Gradients, Spec, parse
 
 Kernel = Callable[..., Any]
 
@@ -30,7 +32,7 @@ def define(name: str, slots: int | None, results: int, kernels: dict[str, Kernel
         run = kernel if slots else lambda text, leaves, kernel=kernel: kernel(text, *leaves)
         if key == "fake":
             torch.library.register_fake(f"torch_coderiv::{name}", run, lib=_LIBRARY)
-        elif key != BEFORE_TRANSFORMS:
+        elif key != internals.BEFORE_TRANSFORMS:
             _LIBRARY.impl(name, run, key)
         else:
             with contextlib.suppress(RuntimeError):  # Only a transformed program needs this key.
@@ -49,7 +51,7 @@ def opaque_operator(
 
     def run(spec: Spec, *tensors: Any) -> list[Any]:
         """A graph relies on the strides of the fake kernel, and on results that are apart."""
-        with without_bookkeeping():
+        with internals.without_bookkeeping():
             found, dense = kernel(spec, *tensors), torch.contiguous_format
             return [None if v is None else v.clone(memory_format=dense) for v in found]
 
@@ -57,7 +59,7 @@ def opaque_operator(
         return lambda text, *tensors: _filled(function(parse(text), *tensors))
 
     kernels = {"CompositeExplicitAutograd": run, "fake": fake}
-    kernels |= dict.fromkeys(("Autograd", BEFORE_TRANSFORMS), differentiable)
+    kernels |= dict.fromkeys(("Autograd", internals.BEFORE_TRANSFORMS), differentiable)
     define(name, slots, results, {key: on_text(function) for key, function in kernels.items()})
     operator = getattr(torch.ops.torch_coderiv, name).default
 
@@ -67,7 +69,7 @@ def opaque_operator(
         first, *rest = found if results > 1 else [found]
         return [first, *[v if v.shape[-1] else None for v in rest]]
 
-    return around_operator(kernel, through_operator)
+    return internals.around_operator(kernel, through_operator)
 
 
 def _filled(found: Sequence[Any]) -> Any:
@@ -89,3 +91,21 @@ def load(ctx: Any) -> list[Any]:
     """What `save` kept. Call it once in a pass: checkpointing allows no second read."""
     pairs = zip(ctx.saved_tensors, ctx.others, strict=True)
     return [other if tensor is None else tensor for tensor, other in pairs]
+
+
+def transpose(
+    pullback: Callable[..., Gradients], like: Sequence[Point], tangents: Sequence[Tensor | None]
+) -> list[Point]:
+    """Apply to `tangents` the transpose of `pullback`, which is linear in points `like` these."""
+    internals.refuse_nested_forward_mode(in_jvp=True)
+
+    def pairing(points: list[list[Tensor]]) -> Tensor:
+        total = like[0].x.new_zeros(())
+        gradients = pullback(*[Point(*parts) for parts in points])
+        for gradient, tangent in zip(gradients, tangents, strict=True):
+            if gradient is not None and tangent is not None:
+                total = total + (gradient * tangent).sum()
+        return total
+
+    zeros = [[torch.zeros_like(v) for v in (p.x, p.z, p.y) if v is not None] for p in like]
+    return [Point(*parts) for parts in torch.func.grad(pairing)(zeros)]

@@ -93,20 +93,13 @@ def _read_entries(name: str, entries: Sequence[Any]) -> Given:
 
 def _with_nan_for_missing(value: Any) -> Any:
     """NumPy would drop the masks of arrays in a list, and fail on the NA of pandas."""
-    if isinstance(value, np.ma.MaskedArray):
-        return (
-            np.where(np.ma.getmaskarray(value), np.nan, value.data)
-            if np.ma.is_masked(value)
-            else value
-        )
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
     if isinstance(value, list | tuple):
         return [v if isinstance(v, int | float) else _with_nan_for_missing(v) for v in value]
     if hasattr(value, "isna") and hasattr(value, "to_numpy") and np.asarray(value.isna()).any():
-        return (
-            value.astype("float64").to_numpy()
-            if np.asarray(value).dtype == object
-            else np.asarray(value)
-        )
+        array = np.asarray(value)
+        return value.astype("float64").to_numpy() if array.dtype == object else array
     return value
 
 

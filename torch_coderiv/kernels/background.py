@@ -18,6 +18,8 @@ COMPILED = [
     f"{__package__}.cpu.{name}"
     for name in ("constrained.forward", "constrained.backward", "dense", "newton")
 ]
+# The settings of a process that compiles.
+WAITING = {"TORCH_CODERIV_FAST": "1", "OMP_NUM_THREADS": "1"}
 # It leaves a child of its own to do the work, which nobody has to wait for.
 _PROGRAM = """
 import os, sys
@@ -77,7 +79,7 @@ def _spawn(first: int, lock: int) -> None:
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
-        env=os.environ | {"TORCH_CODERIV_FAST": "1", "OMP_NUM_THREADS": "1"},
+        env=os.environ | WAITING,
         pass_fds=[lock],
         start_new_session=True,
         check=True,

@@ -6,7 +6,7 @@ tridiagonal, and cyclic reduction eliminates every second block at once: a Chole
 in logarithmically many batched steps.
 """
 
-from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from .. import memory
 from ..operators import Compressed, Operator
-from .reduced import Reduced
+from .blocks import Reduced
 
 # Narrower blocks only add levels.
 _LEAST_WIDTH = 4
@@ -22,33 +22,27 @@ _LEAST_WIDTH = 4
 _COPIES = 8
 
 
-@dataclass(frozen=True, eq=False)
-class Banded(Compressed):
-    """A symmetric sparse matrix, with its `blocks`: those on the diagonal, and to their left."""
+def banded_flops(matrix: Operator, count: int) -> float | None:
+    """The operations of one factor, if the matrix is sparse and `count` of them fit the budget."""
+    if not isinstance(matrix, Compressed):
+        return None
+    length, width = _shape(matrix)
+    nbytes = _COPIES * count * length * width**2 * matrix.compressed()[2].itemsize
+    # Small blocks cost their calls, and not their arithmetic.
+    return None if length < 4 or nbytes > memory.BUDGET_BYTES else length * (8 * width**3 + 1e5)
 
-    blocks: Tensor
 
-    @staticmethod
-    def flops(stack: Operator, count: int) -> float | None:
-        """The operations of one factor, if `count` of them fit the budget."""
-        if not isinstance(stack, Compressed):
-            return None
-        length, width = _shape(stack)
-        nbytes = _COPIES * count * length * width**2 * stack.compressed()[2].itemsize
-        # Small blocks cost their calls, and not their arithmetic.
-        return None if length < 4 or nbytes > memory.BUDGET_BYTES else length * (8 * width**3 + 1e5)
+class Banded:
+    """The `blocks` of a symmetric sparse matrix: those on the diagonal, and to their left."""
 
-    @staticmethod
-    def around(stack: Operator) -> "Banded":
-        """The matrix with its blocks."""
-        assert isinstance(stack, Compressed)
-        (values, rows, columns), (length, width) = stack.entries(), _shape(stack)
+    def __init__(self, matrix: Any) -> None:
+        (values, rows, columns), (length, width) = matrix.entries(), _shape(matrix)
         blocks = values.new_zeros(3, length, width, width)
         blocks.view(-1).index_add_(0, block_places(rows, columns, length, width), values)
-        return Banded(stack.matrix, stack.transposed, blocks[:2].clone())
+        self.blocks = blocks[:2].clone()
 
-    def factor(self, reduced: Reduced, tol: Tensor | float, reuse: bool) -> "CyclicReduction":
-        """That of the Newton system, with the active coordinates masked out."""
+    def __call__(self, reduced: Reduced, tol: Tensor | float, reuse: bool) -> "CyclicReduction":
+        """The factor of the Newton system, with the active coordinates masked out."""
         (diagonal, left), mask = self.blocks, reduced.free.to(self.blocks.dtype)
         free = _blocked(mask, diagonal, 0)
         diagonal_shift = _blocked(

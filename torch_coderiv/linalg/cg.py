@@ -8,7 +8,7 @@ from torch import Tensor
 from ..batch import inf_norm
 from ..operators import Hessian, Operator
 from ..tolerances import precision
-from .reduced import Reduced
+from .blocks import Reduced
 
 # Iterations between two looks at the residuals, each of which waits for the device.
 _BETWEEN_CHECKS = 8

@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Protocol
+from functools import partial
+from typing import Any, Protocol
 
 from torch import Tensor
 
 from ..operators import Gram, Hessian, Operator
-from .banded import Banded
+from .banded import Banded, banded_flops
+from .blocks import Reduced
 from .cg import ConjugateGradients
-from .convolution import BandedGram
+from .convolution import BandedGram, convolution_flops
 from .direct import dense_factor
 from .qr import Orthogonal, read_off
-from .reduced import Reduced
-from .sparse import Analysed, analysed
+from .sparse import SparseFactor, analysed
 
 # The largest Newton matrix that is ever formed from sparse or matrix-free data: one chunk.
 EXPLICIT_ORDER = 2048
@@ -24,8 +25,6 @@ _STEP, _ITERATION, _PER_ENTRY = 600.0, 40.0, 5e-3
 _FLOPS, _GATHER = 4e4, 100
 # The former on another device, where calls cost much the same. It is a guess.
 _DEVICE_FLOPS = 1e6
-# The forms that are not dense, and have a `factor` of their own.
-_STRUCTURED = Banded, BandedGram, Analysed
 
 
 class Factor(Protocol):
@@ -50,14 +49,14 @@ def factor(
     reduced = reduced.with_ridge(hessian.ridge)
     if hessian.matrix.dense:
         return dense_factor(hessian, reduced, reuse)
-    if isinstance(hessian.matrix, _STRUCTURED):
-        return hessian.matrix.factor(reduced, tol, reuse)
+    if hessian.factoriser:
+        return hessian.factoriser(reduced, tol, reuse)
     return ConjugateGradients(hessian.matrix, reduced, tol, max_products)
 
 
 def is_direct(hessian: Hessian) -> bool:
     """Whether `factor` factorises, and does not iterate."""
-    return hessian.matrix.dense or isinstance(hessian.matrix, _STRUCTURED)
+    return hessian.matrix.dense or hessian.factoriser is not None
 
 
 def factorisable(
@@ -72,7 +71,7 @@ def factorisable(
     time, build = min(
         _forms(hessian, like, separable, budget), key=lambda form: form[0], default=(0, None)
     )
-    return Hessian(build(), hessian.ridge) if build and time <= budget else None
+    return hessian.replace(**build()) if build and time <= budget else None
 
 
 def _step_time(hessian: Hessian, count: int) -> float:
@@ -85,25 +84,25 @@ def _step_time(hessian: Hessian, count: int) -> float:
 
 def _forms(
     hessian: Hessian, like: Tensor, separable: bool, budget: float
-) -> Iterator[tuple[float, Callable[[], Operator]]]:
-    """Each form that fits in memory: the microseconds of a step, and how to make it."""
+) -> Iterator[tuple[float, Callable[[], dict[str, Any]]]]:
+    """Each form that fits in memory: the microseconds of a step, and how to make its fields."""
     (count, n), matrix, design = like.shape, hessian.matrix, hessian.design
     if matrix.shared and n * hessian.rank <= EXPLICIT_ORDER**2:
         # Several steps share the cost of reading it off.
         time = _step_time(hessian, count) + matrix.product_time(hessian.rank) / 5
         if design is None or hessian.rank == n:
-            yield time, lambda: hessian.explicit(like).matrix
+            yield time, lambda: {"matrix": hessian.explicit(like).matrix}
         else:
-            yield time, lambda: Gram(read_off(design, like))
+            yield time, lambda: {"matrix": Gram(read_off(design, like))}
     if not separable:
         return
     speed = _FLOPS if like.is_cpu else _DEVICE_FLOPS
     if sparse := analysed(hessian, like, budget):
-        yield sparse[0], lambda: sparse[1]
-    elif flops := Banded.flops(matrix, count):
-        yield 3 * _STEP + count * flops / speed, lambda: Banded.around(matrix)
-    if flops := BandedGram.flops(hessian, like):
-        yield 5 * _STEP + count * flops / speed, lambda: BandedGram.around(design)
+        yield sparse[0], lambda: {"factoriser": partial(SparseFactor, sparse[1])}
+    elif flops := banded_flops(matrix, count):
+        yield 3 * _STEP + count * flops / speed, lambda: {"factoriser": Banded(matrix)}
+    if flops := convolution_flops(hessian, like):
+        yield 5 * _STEP + count * flops / speed, lambda: {"factoriser": BandedGram(design)}
 
 
 def orthogonal(design: Operator, ridge: Tensor | None, like: Tensor) -> Hessian | None:

@@ -6,7 +6,6 @@ blocks of as many image rows as a filter has, less one, `A D A'` is block tridia
 """
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -15,12 +14,12 @@ from torch.nn import functional
 
 from .. import memory
 from ..batch import inf_norm, take
-from ..operators import Convolution, Gram, Hessian, Operator
+from ..operators import Convolution, Gram, Hessian
 from ..operators.base import Flattened
 from ..tolerances import precision
 from .banded import CyclicReduction, block_places
+from .blocks import Reduced
 from .direct import InChunks, chunks
-from .reduced import Reduced
 from .refinement import Regularized
 
 # The formula cancels digits as the shift vanishes. With this much on a unit diagonal it keeps more
@@ -30,9 +29,20 @@ _WELL_REGULARIZED = 1e-7
 _DEVICE_ORDER = 512
 
 
-@dataclass(frozen=True, eq=False)
-class BandedGram(Gram):
-    """`A' A` for a convolution, with the places from which the entries of `A D A'` come and go.
+def convolution_flops(hessian: Hessian, like: Tensor) -> float | None:
+    """The operations of one problem's factor, if the design is a convolution and that fits."""
+    design = hessian.design
+    if not (isinstance(design, Flattened) and isinstance(design.operator, Convolution)):
+        return None
+    filters, (length, width) = design.operator.filters, _blocks_of(design.operator)
+    if not design.shared or 3 * length * width**2 * like.itemsize > memory.BUDGET_BYTES:
+        return None
+    forming = 4.0 * math.prod(design.operator.layout) * filters.numel() * filters[0].numel()
+    return 3.3 * length * width**3 + forming
+
+
+class BandedGram:
+    """For a shared convolution `A`, the places from which the entries of `A D A'` come and go.
 
     Attributes:
         products: Filters that map `D` to one plane for each pair of channels and each offset.
@@ -40,26 +50,7 @@ class BandedGram(Gram):
         target: Their places among the blocks on the diagonal and those to their left.
     """
 
-    design: Any
-    products: Any = None
-    source: Any = None
-    target: Any = None
-
-    @staticmethod
-    def flops(hessian: Hessian, like: Tensor) -> float | None:
-        """The operations of one problem's factor, if the design is a convolution and that fits."""
-        design = hessian.design
-        if not (isinstance(design, Flattened) and isinstance(design.operator, Convolution)):
-            return None
-        filters, (length, width) = design.operator.filters, _blocks_of(design.operator)
-        if not design.shared or 3 * length * width**2 * like.itemsize > memory.BUDGET_BYTES:
-            return None
-        forming = 4.0 * math.prod(design.operator.layout) * filters.numel() * filters[0].numel()
-        return 3.3 * length * width**3 + forming
-
-    @staticmethod
-    def around(design: Any) -> Operator:
-        """For a convolution that all problems share."""
+    def __init__(self, design: Any) -> None:
         filters, (height, line) = design.operator.filters, design.operator.layout
         _, channels, rows, columns = filters.shape
         padded = functional.pad(filters, (columns - 1, columns - 1, rows - 1, 0))
@@ -71,15 +62,12 @@ class BandedGram(Gram):
         i2, j2 = i + up - (rows - 1), j + across - (columns - 1)
         row, column = (i * line + j) * channels + c, (i2 * line + j2) * channels + other
         source = ((i2 >= 0) & (j2 >= 0) & (j2 < line) & (column <= row)).nonzero()[:, 0]
-        target = block_places(row[source], column[source], *_blocks_of(design.operator))
-        products = products.flip(2, 3).transpose(0, 1).contiguous()
-        return BandedGram(design, None, products, source, target)
+        self.design, self.source = design, source
+        self.target = block_places(row[source], column[source], *_blocks_of(design.operator))
+        self.products = products.flip(2, 3).transpose(0, 1).contiguous()
 
-    def take(self, problems: Tensor) -> "BandedGram":
-        return self
-
-    def factor(self, reduced: Reduced, tol: Tensor | float, reuse: bool) -> InChunks:
-        """That of the Newton system, a chunk of problems at a time."""
+    def __call__(self, reduced: Reduced, tol: Tensor | float, reuse: bool) -> InChunks:
+        """The factor of the Newton system, a chunk of problems at a time."""
         free, (length, width) = reduced.free, _blocks_of(self.design.operator)
         each = 4 * length * width**2 * reduced.scale.itemsize
         parts = chunks(None, free, each, memory.CHUNK_BYTES)
@@ -120,7 +108,10 @@ class _ThroughImage:
         reduced, noise = self.reduced, precision(rhs.dtype).noise
 
         def product(y: Tensor) -> Tensor:
-            return torch.addcmul(self.gram.mv(y), reduced.diagonal_shift, y) * reduced.free
+            return (
+                torch.addcmul(Gram(self.gram.design).mv(y), reduced.diagonal_shift, y)
+                * reduced.free
+            )
 
         if (reduced.diagonal_shift > _WELL_REGULARIZED * reduced.scale).all():
             y, error = self._inverse(rhs), torch.zeros_like(self.pivot)

@@ -9,9 +9,8 @@ from torch import Tensor
 from .. import memory
 from ..batch import indices_where, take
 from ..operators import Hessian
-from .blocks import Block, FreeBlock, Woodbury
+from .blocks import Block, FreeBlock, Reduced, Woodbury
 from .qr import Orthogonal, QRBlock, WideQR
-from .reduced import Reduced
 
 # Up to this order, or this many entries in all, masking costs less than gathering.
 _MASKED_ORDER, _MASKED_ENTRIES = 12, 8192

@@ -9,9 +9,9 @@ from torch import Tensor
 from ..batch import gather, indices_where, inf_norm, probe, take, two_norm
 from ..operators import Compressed, Hessian, Operator, Weighted
 from ..tolerances import MOST_CONDITION, precision
+from .blocks import Reduced
 from .cg import ConjugateGradients, conjugate_gradients
 from .choice import EXPLICIT_ORDER, factor, factorisable, is_direct, orthogonal
-from .reduced import Reduced
 from .refinement import Regularized
 from .spectral import solve_singular
 
@@ -189,7 +189,7 @@ def _by_regularization(
     root, P = reduced.scale.sqrt(), reduced.coupling
     largest = inf_norm(reduced.scale * reduced.free).clamp_(min=levels.tiny**0.5)
     shift = levels.regularization * largest
-    system = factor(Hessian(hessian.matrix), reduced.with_ridge(shift), reuse=True)
+    system = factor(hessian.replace(ridge=None), reduced.with_ridge(shift), reuse=True)
     on_face = reduced.root() if P is None else P.map_eigenvalues(torch.sign)
 
     def product(v: Tensor) -> Tensor:

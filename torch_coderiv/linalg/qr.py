@@ -9,8 +9,7 @@ from torch.nn.functional import pad
 from .. import memory
 from ..batch import take
 from ..operators import Dense, Gram, Hessian, Operator
-from .blocks import Cholesky, FreeBlock, Packing, inverse_root
-from .reduced import Reduced, by_rows
+from .blocks import Cholesky, FreeBlock, Packing, Reduced, by_rows, inverse_root
 
 # CUDA factorises a batch of matrices with more rows than this one at a time.
 _BATCHED_ROWS = 256

@@ -1,15 +1,14 @@
 """The Newton system of sparse data by a sparse factorisation, on the CPU with the extra `fast`."""
 
 import weakref
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import kernels, memory
-from ..operators import Compressed, Dense, Gram, Hessian, Operator, Weighted
-from .reduced import Reduced
+from ..operators import Compressed, Dense, Hessian, Operator, Weighted
+from .blocks import Reduced
 
 # Microseconds for each multiplication in forming A'A, each entry in the analysis and in a
 # factor, and each operation in a factorisation; and for each problem, whatever its size.
@@ -20,28 +19,8 @@ _BYTES_PER_ENTRY = 24
 _ANALYSES: weakref.WeakKeyDictionary[Operator, Any] = weakref.WeakKeyDictionary()
 
 
-class Analysed:
-    """A symmetric matrix with the `analysis` that factorises it."""
-
-    analysis: Any
-
-    def factor(self, reduced: Reduced, tol: Tensor | float, reuse: bool) -> "SparseFactor":
-        """That of the Newton system."""
-        return SparseFactor(self.analysis, reduced, reuse)
-
-
-@dataclass(frozen=True, eq=False)
-class _AnalysedMatrix(Compressed, Analysed):
-    analysis: Any
-
-
-@dataclass(frozen=True, eq=False)
-class _AnalysedGram(Gram, Analysed):
-    analysis: Any = None
-
-
-def analysed(hessian: Hessian, like: Tensor, budget: float) -> tuple[float, Operator] | None:
-    """The microseconds of a Newton step, and the analysed matrix; `None` if that cannot be had,
+def analysed(hessian: Hessian, like: Tensor, budget: float) -> tuple[float, Any] | None:
+    """The microseconds of a Newton step, and the matrix's analysis; `None` if that cannot be had,
     or if the analysis alone would take five times the `budget` of a step."""
     stack, module = hessian.design or hessian.matrix, None
     if not isinstance(stack, Compressed) or not (module := kernels.load("quasi_definite", like)):
@@ -62,9 +41,7 @@ def analysed(hessian: Hessian, like: Tensor, budget: float) -> tuple[float, Oper
     if analysis.entries * _BYTES_PER_ENTRY > 4 * memory.BUDGET_BYTES:
         return None
     cost = len(like) * (_PER_PROBLEM + _PER_ENTRY * analysis.entries + _PER_FLOP * analysis.flops)
-    if hessian.design is None:
-        return cost, _AnalysedMatrix(stack.matrix, stack.transposed, analysis)
-    return cost, _AnalysedGram(stack, None, analysis)
+    return cost, analysis
 
 
 def gram_entries(design: Operator, like: Tensor) -> Dense | None:
@@ -89,7 +66,7 @@ def gram_entries(design: Operator, like: Tensor) -> Dense | None:
 class SparseFactor:
     """One factor for each problem. With `reuse`, they are kept between solves if they fit."""
 
-    def __init__(self, analysis: Any, reduced: Reduced, reuse: bool) -> None:
+    def __init__(self, analysis: Any, reduced: Reduced, tol: Tensor | float, reuse: bool) -> None:
         self.analysis = analysis
         self.free, self.diagonal_shift = (
             v.expand_as(reduced.free).numpy(force=True)

@@ -12,10 +12,9 @@ from .. import memory
 from ..batch import take, two_norm
 from ..operators import Hessian
 from ..tolerances import precision
-from .blocks import Packing, newton_matrix
+from .blocks import Packing, Reduced, newton_matrix
 from .direct import chunks
 from .qr import Orthogonal, newton_root, thin_qr
-from .reduced import Reduced
 
 
 class Spectrum(NamedTuple):

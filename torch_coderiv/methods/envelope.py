@@ -16,10 +16,9 @@ from torch import Tensor
 
 from ..batch import Batched, dot, take, two_norm
 from ..linalg import factor
-from ..linalg.blocks import Cholesky
+from ..linalg.blocks import Cholesky, by_rows
 from ..linalg.cg import conjugate_gradients
 from ..linalg.direct import chunks
-from ..linalg.reduced import by_rows
 from ..operators import Dense
 from ..problems import Iterate, Point, Problem
 from ..solution import Status

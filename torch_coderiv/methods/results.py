@@ -28,7 +28,7 @@ class Results:
         certified: For least squares, whether `best` has the certificate.
         u: The argument of the prox that gives the final point, if the derivative needs it.
         step: The step of that prox, once the solve has ended.
-        untied: Whether a force is known to hold each active coordinate of the final point.
+        untied: Whether a kernel has found a force on each active coordinate of the final point.
         stopped: Whether the callback has asked for the solve to end.
         converged: Whether a kernel has passed every problem, which spares a look at the statuses.
     """

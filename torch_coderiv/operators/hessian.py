@@ -1,7 +1,9 @@
 """The Hessian of the loss, for a flat batch."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -63,10 +65,14 @@ def gram_of(design: Operator, count: int) -> Operator:
 
 @dataclass(frozen=True, eq=False)
 class Hessian(Batched):
-    """`Q = M + diag(ridge)`, for a symmetric `M`."""
+    """`Q = M + diag(ridge)`, for a symmetric `M`.
+
+    One that is not dense may have a `factoriser`, which does the work of `linalg.factor`.
+    """
 
     matrix: Operator
     ridge: Tensor | None = None
+    factoriser: Callable[..., Any] | None = None
 
     def __call__(self, x: Tensor, offset: Tensor | None = None) -> Tensor:
         """`Q x + offset`."""
@@ -99,7 +105,7 @@ class Hessian(Batched):
 
     def with_ridge(self, ridge: Tensor) -> "Hessian":
         """The same with more on its diagonal."""
-        return Hessian(self.matrix, ridge if self.ridge is None else self.ridge + ridge)
+        return self.replace(ridge=ridge if self.ridge is None else self.ridge + ridge)
 
     def restrict(self, index: Tensor, count: int) -> tuple["Hessian", Operator]:
         """The Hessian of the design's columns `index` for `count` problems, and those columns."""

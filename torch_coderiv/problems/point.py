@@ -126,11 +126,6 @@ class Block(NamedTuple):
         """`gradient` plus the subgradient that cancels it best, if the penalty can tell."""
         return self.penalty.least_subgradient(self.value, self.gradient, self.scale)
 
-    def distance_to_kinks(self) -> Tensor:
-        """For a polyhedral penalty: that of the forward step's end `u`."""
-        u = torch.addcmul(self.value, self.step, self.gradient, value=-1)
-        return self.penalty.distance_to_kinks(u, self.step)
-
     def without(self, rounding: Tensor) -> "Block":
         """Under bounds and kinks: with no violation wherever that is within this `rounding`."""
         g = self.penalty.flat()

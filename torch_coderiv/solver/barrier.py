@@ -15,16 +15,10 @@ from ..methods import Options
 from ..methods.loop import Budget, Loop
 from ..methods.results import Results
 from ..penalties import Box, Conic
-from ..penalties.sensitivity import barrier_derivatives, widened
+from ..penalties.polyhedral import barrier_derivatives, widened
 from ..problems import Constrained, Point, Problem, Statement, set_up
 from ..solution import Status, has_answer
-from ..termination.optimality import (
-    Verdict,
-    cancellation,
-    equations,
-    largest_error,
-    normwise_residual,
-)
+from ..termination import optimality
 from ..tolerances import CANCELLATION, WIDENING, Tolerances, precision
 from .presolve import in_working_form
 from .staged import checked_for_convexity, chunk_length
@@ -58,7 +52,7 @@ class Centring(InteriorPoint):
     def proposed(self, point: Point, affine: Direction) -> Point:
         return point
 
-    def judged(self, tolerances: Tolerances) -> Verdict:
+    def judged(self, tolerances: Tolerances) -> optimality.Verdict:
         return _judge(self, tolerances)
 
 
@@ -162,7 +156,7 @@ def _start(problem: Problem, solution: Point, weight: float) -> Centring:
     return Centring(problem, interior, torch.zeros_like(size), interior.point, weight)
 
 
-def _judge(state: Centring, tolerances: Tolerances) -> Verdict:
+def _judge(state: Centring, tolerances: Tolerances) -> optimality.Verdict:
     """Stationarity, with the barriers' gradients for the penalties', and the distance off
     centre."""
     problem, interior, point = state.problem, state.interior, state.interior.point
@@ -174,22 +168,22 @@ def _judge(state: Centring, tolerances: Tolerances) -> Verdict:
         judged = Point(point.x, point.z, torch.where(movable[1], slopes[1], point.y))
         found = _backward_error(smooth, smooth.tidied(judged), state.weight)
     else:
-        found = normwise_residual(smooth, Point(point.x), tolerances.tol)
+        found = optimality.normwise_residual(smooth, Point(point.x), tolerances.tol)
     for barrier in interior.barriers:
         size = centre = state.weight * barrier.centre()
         if isinstance(barrier, Curved):  # The distance to its boundary is a difference.
             size = inf_norm(centre) * (1 + _FLOOR * inf_norm(barrier.slack * centre) / state.weight)
         off_centre = ((barrier.multiplier - centre) / size).nan_to_num(0)
         found = found.maximum(inf_norm(off_centre.flatten(1)) / _CENTRING_SLACK)
-    return Verdict(point, found)
+    return optimality.Verdict(point, found)
 
 
 def _backward_error(problem: Constrained, point: Point, weight: float) -> Tensor:
     """The backward error with that floor. `q` holds the barriers' slopes, which may cancel it."""
-    found = equations(problem, point)
+    found = optimality.equations(problem, point)
     slopes = problem.q_terms + weight**0.5 * problem.scaling.root
-    lost = cancellation(problem.replace(f=problem.f.replace(q=slopes)), point, found[0])
-    return largest_error(problem, found, _FLOOR) + (lost > CANCELLATION)
+    lost = optimality.cancellation(problem.replace(f=problem.f.replace(q=slopes)), point, found[0])
+    return optimality.largest_error(problem, found, _FLOOR) + (lost > CANCELLATION)
 
 
 def _steps(problem: Problem, x: Tensor, weight: float) -> Point:

@@ -17,33 +17,15 @@ from ..problems.fit import fit_sizes
 from ..problems.scaling import constraint_scale
 from ..problems.setup import set_up_constrained
 from ..solution import Status
+from ..termination import optimality
 from ..termination.convexity import is_saddle
 from ..termination.farkas import Domain, lies_on_ray, recession
 from ..termination.least_squares import fit_error, is_fit_ray
-from ..termination.optimality import (
-    backward_error,
-    cancellation,
-    equations,
-    interior_error,
-    largest_error,
-    normwise_residual,
-    residual,
-    within_cones,
-)
-from ..tolerances import (
-    CONSTRAINED_ROUNDINGS,
-    TIE,
-    WIDENING,
-    WIDEST_DIAGONAL,
-    Tolerances,
-    precision,
-)
+from ..tolerances import CONSTRAINED_ROUNDINGS, WIDENING, WIDEST_DIAGONAL, Tolerances, precision
 from .rewriting import Leeway
 
 # A coordinate within so many roundings of a bound or a kink is a tie.
 _TIE_ROUNDINGS = 4
-# One that is this many times further off than the derivative's test for ties asks is clear of any.
-_CLEAR = 1e3
 
 
 def finish(original: Problem, loop: Loop, result: torch.dtype, length: int) -> None:
@@ -56,11 +38,9 @@ def finish(original: Problem, loop: Loop, result: torch.dtype, length: int) -> N
         results.step = results.step.combined(best, Tensor.expand_as)
     if results.uncertainty is not None:
         original = original.replace(f=original.f.replace(uncertainty=results.uncertainty))
-    results.untied = _is_untied(original, best) if original.polyhedral else None
-    may_snap = original.polyhedral and not results.untied.all()
     for chunk in original.index.split(length):
         problem = original.select(chunk)
-        if may_snap:
+        if problem.polyhedral:
             _snap(problem, loop)
         if problem.entrywise:
             _measure(problem, loop)
@@ -77,7 +57,7 @@ def _measure(problem: Problem, loop: Loop) -> None:
     known = select(loop.results.residual, problem.index)
     if len(failed := indices_where(known > loop.tolerances.acceptable_tol)):
         part = problem.take(failed)
-        found = residual(part, loop.best(part), loop.tolerances.tol)
+        found = optimality.residual(part, loop.best(part), loop.tolerances.tol)
         loop.results.update(part.index, residual=found.maximum(known[failed]))
 
 
@@ -121,16 +101,6 @@ def _fix_face(problem: Problem, loop: Loop) -> None:
     results.update(index, best=Point(x), u=Point(u), step=Point(step))
 
 
-def _is_untied(problem: Problem, point: Point) -> Tensor:
-    """Whether each coordinate is clearly free, or clearly held by a force."""
-    on_x, *others = problem.blocks(problem.at(point))
-    gaps = on_x.distance_to_kinks() * problem.scaling.root
-    for block in others:
-        gaps = torch.cat([gaps, block.distance_to_kinks() * block.scale.sqrt()], 1)
-    size = problem.norm(point) + problem.scaling.q_norm
-    return gaps.amin(1, keepdim=True) > _CLEAR * TIE[gaps.dtype] * size
-
-
 def _snap(problem: Problem, loop: Loop) -> None:
     """Put on a bound or a kink each coordinate that only rounding keeps off it."""
     results, tol, best = loop.results, loop.tolerances.tol, loop.best(problem)
@@ -152,7 +122,9 @@ def _snap(problem: Problem, loop: Loop) -> None:
         values.append(best.y * (best.y.abs() > rounding))
     snapped = best.combined(Point(*values), lambda _, value: value).take(moved)
     problem, best = problem.take(moved), best.take(moved)
-    harmless = residual(problem, snapped, tol) <= results.residual[problem.index].clamp(min=tol)
+    harmless = optimality.residual(problem, snapped, tol) <= results.residual[problem.index].clamp(
+        min=tol
+    )
     results.update(problem.index, best=problem.tidied(snapped).where(harmless, best))
 
 
@@ -172,8 +144,8 @@ def _round(problem: Problem, loop: Loop, result: torch.dtype) -> None:
     """Judge the point that is returned, against what its precision allows."""
     results, f = loop.results, problem.f
     # The ridge that made a problem convex has changed its answer as much as that rounding.
-    convexified = 0.0 if results.uncertainty is None else float(f.uncertainty.max())  # type: ignore[union-attr]
-    eps = max(precision(result).eps, f.data_eps, convexified)
+    rounded = 0.0 if results.uncertainty is None else float(f.uncertainty.max())  # type: ignore[union-attr]
+    eps = max(precision(result).eps, f.data_eps, rounded)
     if eps <= precision(f.q.dtype).eps:
         return
     best, status = loop.best(problem), select(loop.results.status, problem.index)
@@ -181,12 +153,12 @@ def _round(problem: Problem, loop: Loop, result: torch.dtype) -> None:
     if isinstance(problem, Constrained):
         # What the dtype cannot tell from zero keeps its value, as no ratio would forgive its loss.
         x = torch.where(x.abs() < precision(result).tiny, best.x, x)
-        parts = equations(problem, problem.at(best.replace(x=x)))
+        parts = optimality.equations(problem, problem.at(best.replace(x=x)))
         floor = precision(x.dtype).negligible if problem.polyhedral else 1.0
-        found = largest_error(problem, parts, floor)
+        found = optimality.largest_error(problem, parts, floor)
     else:  # Rounding takes x off a curved boundary, which only the prox's residual forgives.
         pooled = problem.replace(scaling=problem.scaling.replace(diagonal=None))
-        found = normwise_residual(pooled, Point(x), max(tol, 8 * eps), eps)
+        found = optimality.normwise_residual(pooled, Point(x), max(tol, 8 * eps), eps)
         # A loss that is constant, as where every sample is masked, has no size to measure by.
         constant = ~any_entry((problem.scaling.x_weight != 0) | (problem.f.q != 0))
         found = found.masked_fill(constant & x.isfinite().all(1, keepdim=True), 0)
@@ -235,18 +207,20 @@ def _under_constraints(
     if results.u is not None:
         results.u = results.u.combined(best, lambda u, v: u[:, : v.shape[1]])
 
-    found = equations(problem, point := problem.tidied(results.best))
+    found = optimality.equations(problem, point := problem.tidied(results.best))
     if leeway is not None:
         # What is forgiven shows in the residual, as at most the rounding that it stands for.
-        whole = largest_error(problem, found, precision(x.dtype).negligible)
+        whole = optimality.largest_error(problem, found, precision(x.dtype).negligible)
         results.residual = results.residual.maximum(whole.clamp(max=2 * WIDENING))
         found = [v.less(forgiven) for v, forgiven in zip(found, leeway(point), strict=True)]
     # A fit's gradient has a rule of its own, and so has that of a `Q` that had to be made convex.
     if given.f.fit is not None or results.uncertainty is not None:
-        error = largest_error(problem, found[1:], precision(x.dtype).negligible)
+        error = optimality.largest_error(problem, found[1:], precision(x.dtype).negligible)
     else:
-        lost_slopes = cancellation(problem, point, found[0])
-        error = backward_error(problem, point, found, lost_slopes, tolerances.tol)
+        lost_slopes = optimality.cancellation(problem, point, found[0])
+        error = optimality.backward_error(problem, point, found, lost_slopes, tolerances.tol)
     if problem.polyhedral or (error <= tolerances.acceptable_tol).all():
         return error
-    return error.minimum(interior_error(problem, within_cones(problem, results.best))[1])
+    return error.minimum(
+        optimality.interior_error(problem, optimality.within_cones(problem, results.best))[1]
+    )

@@ -158,8 +158,8 @@ def _plain_system(system: NewtonSystem, Q: Hessian) -> tuple[Point, Tensor] | No
         w, pivot, condition = found
         return Point(w), (pivot > accuracy.safe_pivot) & (condition <= accuracy.most_condition)
     Q, limits = system.symmetrised(Q), (accuracy.safe_pivot, accuracy.most_condition)
-    matrix, module = dense_entries(Q.matrix, rhs), kernels.load("backward", rhs)
-    solved = matrix and module and module.solve(matrix.for_kernel(), Q.ridge, free, rhs, *limits)
+    matrix, module = dense_entries(Q.matrix, rhs), kernels.load("dense", rhs)
+    solved = matrix and module and module.solve_free_blocks(matrix, Q.ridge, free, rhs, *limits)
     if not solved:
         return None
     w, regular = solved  # It must be the solution by torch's own arithmetic too.

@@ -17,15 +17,7 @@ import torch
 from torch import Tensor
 
 from ..batch import gather, indices_where, joined
-from ..operators import Diagonal, Operator
-from ..operators.constraints import (
-    fingerprints,
-    is_long,
-    matched,
-    may_be_rounded,
-    select_rows,
-    singletons,
-)
+from ..operators import Diagonal, Operator, constraints
 from ..penalties import L1, Box, CappedSimplex, Polyhedral, Simplex
 from ..penalties.base import map_parameters
 from ..problems import Point, Statement
@@ -38,7 +30,7 @@ def in_working_form(given: Statement) -> Statement:
     """The same problem with a symmetric `Q`. With terms, `Q` and `C` have forms that go together,
     and each parameter of a penalty has an entry for each coordinate."""
     if given.C is not None:
-        (hessian, C), (m, n) = matched(given.f.formed().hessian, given.C), given.C.shape
+        (hessian, C), (m, n) = constraints.matched(given.f.formed().hessian, given.C), given.C.shape
         g = map_parameters(given.g, lambda v: v.expand(-1, n))
         h = map_parameters(given.h, lambda v: v.expand(-1, m))
         d = None if given.d is None else given.d.expand(-1, m)
@@ -54,7 +46,9 @@ def in_working_form(given: Statement) -> Statement:
 
 def _has_rounded_constraints(given: Statement) -> bool:
     sides = given.g.lower, given.g.upper, given.h.lower, given.h.upper, given.d, given.side_terms
-    return may_be_rounded(given.C) or any(is_long(v).any() for v in sides if v is not None)
+    return constraints.may_be_rounded(given.C) or any(
+        constraints.is_long(v).any() for v in sides if v is not None
+    )
 
 
 def presolve(given: Statement) -> Rewriting | None:
@@ -148,7 +142,7 @@ def _simplified(given: Statement) -> Rewriting | None:
         return None
     g = _penalty(given.g.mu, of_x)
     h = map_parameters(_penalty(given.h.mu, of_z), lambda v: v.index_select(1, kept))
-    C = select_rows(given.C, kept) if len(kept) else None
+    C = constraints.select_rows(given.C, kept) if len(kept) else None
     problem = given.replace(g=g, C=C, h=h if C else None, side_terms=None)
     return Rewriting(problem, Presolved(given, problem, kept, target, factor).postsolve)
 
@@ -170,8 +164,8 @@ def _is_plain(given: Statement) -> Tensor:
 
 def _targets(given: Statement, plain: Tensor) -> tuple[Tensor, Tensor]:
     """The variable of a constraint with one entry, and else the first of its copies."""
-    (m, n), plain, one = given.C.shape, plain[0], singletons(given.C)
-    prints, rows = fingerprints(given.C), torch.arange(m, device=plain.device)
+    (m, n), plain, one = given.C.shape, plain[0], constraints.singletons(given.C)
+    prints, rows = constraints.fingerprints(given.C), torch.arange(m, device=plain.device)
     keys, order = torch.where(plain & (prints != 0), prints.abs(), -1 - rows).sort(stable=True)
     first = order[torch.searchsorted(keys, keys)][order.argsort()]
     sign = torch.where(prints == prints[first], 1, -1).to(one.value.dtype)

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from .. import memory
+from ..algorithms import stages
 from ..algorithms.dual import dual_bytes
 from ..algorithms.runner import Stage, run_stages
-from ..algorithms.stages import CONSTRAINED, RESOLVE, RESUME, choose_stages
 from ..algorithms.starts import convexify
 from ..batch import indices_where, not_finite, select
-from ..linalg import Reduced, factor, factorisable
+from ..linalg import Reduced, factor, factorisable, is_direct
 from ..linalg.blocks import Cholesky
 from ..linalg.saddle import factor_bytes
 from ..methods.envelope import SemismoothNewton
@@ -19,15 +19,15 @@ from ..methods.loop import Budget, Loop
 from ..methods.results import Results
 from ..operators import Diagonal, Weighted
 from ..penalties import Box
-from ..problems import Constrained, Point, Problem, Statement, set_up
-from ..solution import Status
+from ..problems import Constrained, FitProblem, Point, Problem, Statement, set_up
+from ..solution import OPEN, Status, has_answer
 from ..termination.convexity import is_cheap_to_check
 from ..termination.farkas import far_out_on_ray
+from ..termination.least_squares import bound_on_residual, is_determined, objective_ceiling
 from ..tolerances import REFINABLE, Tolerances, indefiniteness, precision
 from .finish import finish
 from .job import Job
 from .kernel import propose
-from .least_squares import certify
 
 _KERNEL = Stage(kernel=propose, diagnoses=False)
 # A start whose objective is this many times the problem's own scale above the origin's is dropped.
@@ -71,14 +71,14 @@ def _iterate(problem: Problem, loop: Loop, job: Job, warm: bool) -> None:
         state = SemismoothNewton.as_printed(problem, loop.latest(problem).x, method)
         loop.run(state, Budget(job.options.step_limit))
         if unsolved := loop.pending(problem):
-            run_stages(unsolved, loop, [RESOLVE])
+            run_stages(unsolved, loop, [stages.RESOLVE])
         certify(problem, loop, persist=False)
     elif isinstance(problem, Constrained):
-        stages = _KERNEL, *choose_stages(problem, loop, warm)
-        run_stages(problem, _rough_for_fit(problem, loop), stages)
+        table = _KERNEL, *stages.choose_stages(problem, loop, warm)
+        run_stages(problem, _rough_for_fit(problem, loop), table)
         _confirm_rays(problem, loop)
     else:
-        certify(run_stages(problem, loop, choose_stages(problem, loop, warm)), loop)
+        certify(run_stages(problem, loop, stages.choose_stages(problem, loop, warm)), loop)
 
 
 def _rough_for_fit(problem: Constrained, loop: Loop) -> Loop:
@@ -101,7 +101,7 @@ def _confirm_rays(problem: Constrained, loop: Loop) -> None:
     feasibility, origin, _ = set_up(level, loop.tolerances)
     inner = Loop(found := Results.starting_at(origin), loop.tolerances, loop.max_iter)
     found.iterations = results.iterations[part.index]
-    run_stages(feasibility, inner, (RESUME, *CONSTRAINED))
+    run_stages(feasibility, inner, (stages.RESUME, *stages.CONSTRAINED))
     inner.conclude(feasibility.index)
     feasible = found.status == Status.CONVERGED
     status = found.status.masked_fill(feasible, Status.UNBOUNDED)
@@ -179,3 +179,39 @@ def _checked_whole(problem: Problem, results: Results, tolerances: Tolerances) -
         pivot = factor(hessian, Reduced(scale > 0, shift, scale)).solve(scale)[1]
         results.fail(problem.index, ~(pivot > 0), Status.NOT_CONVEX)
     return problem
+
+
+def certify(problem: Problem, loop: Loop, persist: bool = True) -> None:
+    """Mark the problems that have the certificate of `termination/least_squares.py`.
+
+    Without `persist`, a problem gets only the few steps that confirm a nearly right answer.
+    """
+    results, index, strict = loop.results, problem.index, loop.tolerances.strict
+    if results.certified is None or results.definite is None:
+        return
+    x, status = loop.best(problem).x, select(results.status, index)
+    within = bound_on_residual(problem, x, select(results.definite, index)) <= strict.tol
+    alive = has_answer(status)
+    solved = (select(results.residual, index) <= loop.tolerances.acceptable_tol) & alive
+    results.update(index, certified=(certified := solved & within))
+    going = (select(results.iterations, index) < loop.max_iter) & alive & persist
+    suspect = status == Status.UNBOUNDED  # A'A cannot tell a ray from a flat direction.
+    if len(doubtful := indices_where((~certified & (solved | going)) | suspect)):
+        part = _on_design(problem.take(doubtful), loop)
+        table = stages.REFINEMENT if persist or suspect.any() else stages.CONFIRMATION
+        run_stages(part, dataclasses.replace(loop, tolerances=strict), table)
+        results.update(part.index, certified=results.residual[part.index] <= strict.acceptable_tol)
+    if x.dtype == torch.float32 and (len(doubtful) or not is_direct(problem.f.hessian)):
+        determined = is_determined(problem, loop.best(problem).x)
+        results.update(index, certified=select(results.certified, index) & determined)
+
+
+def _on_design(problem: Problem, loop: Loop) -> FitProblem:
+    """The problems as fits, opened again, to start from their best points."""
+    results, fit, best = loop.results, problem.fit(), loop.best(problem)
+    unknown = torch.full_like(best.x[:, :1], torch.inf)
+    results.keep_misfits(fit.b.shape[1])
+    status = torch.full_like(unknown, OPEN, dtype=torch.int64)
+    results.update(problem.index, latest=best, residual=unknown, status=status)
+    ceiling = objective_ceiling(problem, fit, best.x)
+    return FitProblem(problem.index, problem.f, problem.g, problem.scaling, fit, ceiling)

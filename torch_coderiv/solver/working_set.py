@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import memory
 from ..algorithms.kernel import rough_solution
-from ..algorithms.warm_up import warm_up
+from ..algorithms.warm_up import descend
 from ..batch import any_entry, gather, safe_norm
 from ..linalg.choice import EXPLICIT_ORDER
 from ..losses import Fit
@@ -188,7 +188,7 @@ class _Rounds:
         if not show and (solved := rough_solution(part.f, part.g, x, tol)) is not None:
             return solved
         problem = set_up(part, self.job.tolerances).problem.calibrated()
-        return warm_up(problem, x, _ROUGH_STEPS if rough else _EXACT_STEPS)
+        return descend(problem, x, _ROUGH_STEPS if rough else _EXACT_STEPS)
 
     def _solve(self, part: Statement, index: Tensor, x: Tensor) -> Results:
         """An exact round. A callback sees every column, and no problem converged too soon."""

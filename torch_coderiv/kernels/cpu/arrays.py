@@ -31,7 +31,7 @@ def vectors(*given: Tensor | None, absent: Sequence[float] = ()) -> tuple[Array,
     """Each as float64 values, for all problems or for each. The first few have these values if they
     are `absent`, and the others zero."""
     found = []
-    for v, value in itertools.zip_longest(given, absent, fillvalue=0.0):
+    for v, value in zip(given, itertools.chain(absent, itertools.repeat(0.0)), strict=False):
         found.append(_constant(value) if v is None else np.asarray(v.numpy(force=True), float))
     return tuple(found)
 

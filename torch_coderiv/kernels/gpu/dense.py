@@ -1,4 +1,6 @@
-"""The solve of a batch of dense `L1` and `Box` problems in one launch."""
+"""The solve of a batch of dense `L1` and `Box` problems in one launch, and that of its derivative."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,3 +34,15 @@ def each_matrix(matrices: tuple[Tensor, Tensor | None]) -> Tensor:
     """One matrix for all problems, or one for each."""
     data, owners = matrices
     return data if owners is None else data.index_select(0, owners)
+
+
+def solve_free_blocks(
+    matrices: Any, ridge: Tensor | None, free: Tensor, rhs: Tensor, weak: float, most: float
+) -> list[Tensor] | None:
+    """Solutions with the symmetric `M + diag(ridge)` on the `free` sets, and which are regular:
+    no pivot is `weak`, and the condition number seems to be at `most` this."""
+    if rhs.shape[1] > LARGEST_WIDTH:
+        return None
+    vectors = 0.0 if ridge is None else ridge, free, rhs
+    constants = Constants(weak=weak, most_condition=most)
+    return launch("backward", each_matrix(matrices.for_kernel()), vectors, constants)

@@ -23,7 +23,7 @@ from ...operators.constraints import as_dense
 from ...penalties import ProxJacobian
 from ...penalties.jacobian import Frame, Spectral
 from ...tolerances import precision
-from ..reduced import Reduced, by_rows
+from ..blocks import Reduced, by_rows
 
 # A vector in the three parts `x`, `z` and `y`.
 Parts = tuple[Tensor, Tensor, Tensor]

@@ -7,9 +7,8 @@ from torch.nn.functional import pad
 from ...operators import Dense, Diagonal, Hessian, Operator
 from ...operators.dense import outer_square
 from ...tolerances import precision
-from ..blocks import Cholesky, Packing
+from ..blocks import Cholesky, Packing, Reduced
 from ..qr import Triangular
-from ..reduced import Reduced
 from .condensed import Condensed
 
 # A constraint with up to this many times the curvature of `x` is added to `Q`, at the cost of those

@@ -11,8 +11,8 @@ from ... import kernels, memory
 from ...batch import indices_where, inf_norm, probe, put, take
 from ...operators import Hessian, Operator
 from ...tolerances import MOST_CONDITION, precision
+from ..blocks import Reduced
 from ..elimination import Elimination
-from ..reduced import Reduced
 from ..refinement import Regularized
 from .condensed import Condensed, Parts, RegularizedFactor
 from .dense import NormalEquations, SchurComplement

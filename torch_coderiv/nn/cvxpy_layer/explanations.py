@@ -96,7 +96,7 @@ def _conflict(model: Model, origins: Any) -> list[int]:
         inside = (soft >= first) & (soft < first + m)
         added = like.new_ones(len(soft))[inside], soft[inside] - first, own[inside]
         leaves = [torch.cat(v) for v in zip(_coordinates(term.C), added, strict=True)]
-        terms[place], first = term._replace(C=Sparse(*leaves, (m, size))), first + m
+        terms[place], first = term._replace(C=Sparse.of(leaves, (m, size))), first + m
     Q = Sparse(like.new_ones(len(soft)), own, own, (size, size))
     options = "auto", None, None, "ignore", 0
     found = solve_problem(Loss(Q=Q, q=like.new_zeros(size)), Box(), terms, None, options, True)

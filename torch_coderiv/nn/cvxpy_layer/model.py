@@ -15,13 +15,7 @@ from .maps import places_in
 _OF_LOSS = "A", "b", "weights", "l2", "Q", "q"
 _DATA = *_OF_LOSS, "mu", "lower", "upper", "G", "h", "E", "e", "D", "d", "T", "nu"
 _COSTS = "weights", "l2", "Q", "q", "mu", "nu"
-_OPTIONS = (
-    ("method", "auto"),
-    ("tol", None),
-    ("max_iter", None),
-    ("on_failure", "raise"),
-    ("smoothing", 0),
-)
+_OPTIONS = {"method": "auto", "tol": None, "max_iter": None, "on_failure": "raise", "smoothing": 0}
 _NAMES = "a constraint's factor", *["a constraint's side"] * 4
 
 
@@ -79,12 +73,12 @@ class Model(NamedTuple):
         any `more` terms; and also the `Solution` in that case."""
         first = "b" if "b" in data else "q"
         data = data | {first: data[first].expand(*self.batch, -1)}
-        f = Loss(**{name: data.get(name) for name in _OF_LOSS}, data_eps=self._eps("Q"))
+        f = Loss(**{name: data[name] for name in _OF_LOSS if name in data}, data_eps=self._eps("Q"))
         bounds, terms = (data.get("lower"), data.get("upper")), self.constraints(data)
         g = L1(data["mu"], *bounds) if "mu" in data else Box(*bounds)
         if "D" in data:
             terms.append(Term(L1(data["nu"]), data["D"], data.get("d"), _NAMES))
-        options = tuple([self.options.get(name, default) for name, default in _OPTIONS])
+        options = tuple([self.options.get(name, default) for name, default in _OPTIONS.items()])
         found = solve_problem(f, g, [*terms, *more], None, options, complete)
         return [found.x, *getattr(found, "multipliers", ())] if complete else [found], found
 

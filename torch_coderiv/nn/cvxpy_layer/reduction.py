@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .canonical import AT_LEAST_ZERO, ZERO, Program, labelled
-from .entries import CONSTANT, OFFSET, Entries
+from .canonical import AT_LEAST_ZERO, CONSTANT, OFFSET, ZERO, Entries, Program, labelled
 
 # Beside a cost or a constraint, squares stay a fit if their Gram matrix has at most this many
 # entries, or at most so many times as many as they have. Else they keep their variables.

@@ -9,8 +9,17 @@ import numpy as np
 from torch import nn
 
 from ...penalties import Cone, ExponentialCone, PowerCone, SecondOrderCone, SemidefiniteCone
-from .canonical import AT_LEAST_ZERO, EXPONENTIAL, POWER, SECOND_ORDER, ZERO, canonicalise
-from .entries import CONSTANT, OFFSET, Entries
+from .canonical import (
+    AT_LEAST_ZERO,
+    CONSTANT,
+    EXPONENTIAL,
+    OFFSET,
+    POWER,
+    SECOND_ORDER,
+    ZERO,
+    Entries,
+    canonicalise,
+)
 from .maps import AffineMap, ConeMap, SparseMap, Terms
 from .reduction import Reduced, reduce
 from .written import Written

@@ -147,7 +147,7 @@ def _with_squares(given: Written) -> Written:
             return cp.Constant(0.0)
         for inner in (form for arg in term.args for form in _matrix_parameters(arg)):
             raise ValueError(f"The problem is not DPP: {_text(inner)} is inside another function")
-        first = term.args[0] if term.args else None
+        first: Any = term.args[0] if term.args else None
         if isinstance(term, cp.QuadForm) and first.parameters() and first.is_affine():
             rules.append((variable := cp.Variable(first.shape)) == first)
             return term.copy([variable, term.args[1]])

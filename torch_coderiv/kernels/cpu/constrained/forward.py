@@ -12,7 +12,7 @@ from ..certificate import after_rounding
 from ..compiler import Array, kernel, routine
 from ..threads import in_pieces
 from . import basis as bases
-from . import certificate, dual_active_set, face, presolve, proximal, units
+from . import certificate, dual_active_set, face, presolve, proximal
 from . import model as models
 from .certificate import Given, Sums
 from .proximal import Outcome
@@ -118,12 +118,12 @@ def _solve(
         model, most = models.named(model_space, m, dense, eps), steps[i, 0]
         pivot = proximal.least_pivot(model, basis, R) if new_Q else pivot
         if new_Q or new_C:
-            curvature, saved.sizes[0] = units.column_scales(model, columns, own[4]), -1
+            curvature, saved.sizes[0] = presolve.column_scales(model, columns, own[4]), -1
         point, g = face.named(floats, n, m), dual_active_set.named(floats[_PENALTY:], n + m)
         steps[i, 0], out = 0, Outcome(xs[i], zs[i], ys[i])
         if not (pivot > 0 and most > 0 and presolve.presolve(model, given, g, others[1, :n])):
             continue
-        units.set_units(model, point, g, columns, curvature)
+        presolve.set_units(model, point, g, columns, curvature)
         presolve.restore_units(model, point.unit, given.unit)
         if not proximal.start(model, basis, saved, R, point, g, others[1, :n], pivot, masks):
             continue
