@@ -244,7 +244,7 @@ F, ROW = tc.Quadratic(eye(2), 1), tc.Composed(tc.Box(0), eye(2))
         (lambda: tc.qp(as_operator(eye(2)), 1, eye(2), 1), "not a LinearOperator"),
         (lambda: tc.solve(F, ROW), r"solve\(f, None, term\)"),
         (lambda: tc.solve(F, None, "gdnm"), "must be a Composed"),
-        (lambda: tc.solve(F, tc.Ball(1), ROW), "With terms, g must be"),
+        (lambda: tc.solve(F, tc.Max(1), ROW), "With terms, g must be"),
         (lambda: tc.solve(F, None, tc.Composed(tc.Max(), eye(2))), "Composed takes a Box"),
         (lambda: tc.solve(F, None, ROW, method="gdnm"), 'method must be "auto"'),
     ],

@@ -24,7 +24,7 @@ from torch_coderiv import Status
 
 REMEDIES = {
     Status.UNBOUNDED: "Add bounds",
-    Status.INFEASIBLE: "(lower <= upper|a radius or a total)",
+    Status.INFEASIBLE: "(lower <= upper|radius must not|total is not)",
     Status.NOT_CONVEX: "(semidefinite|must not be negative)",
     Status.NOT_FINITE: "(holds|overflow)",
 }

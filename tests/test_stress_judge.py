@@ -274,7 +274,8 @@ def planted_case(kind, change=lambda x, status, leaves: (x, status), index=0):
 def test_a_case_passes_right_answers_and_fails_slightly_wrong_ones(kind):
     tally, count = planted_case(kind)
     assert (tally.solved, tally.failures) == (count, []) and tally.checked_gradients
-    tally, _ = planted_case(kind, lambda x, status, _: (x * 1.0001, status))
+    error = 1e-4 * (models.CONIC_ROUGHNESS if "conic" in kind else 1)  # That of the reference.
+    tally, _ = planted_case(kind, lambda x, status, _: (x * (1 + error), status))
     assert tally.false_converged == count
 
 

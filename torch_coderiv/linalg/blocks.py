@@ -12,7 +12,7 @@ from ..batch import Batched, gather, take
 from ..operators import Dense, Diagonal, Hessian, Operator
 from ..operators.dense import outer_square
 from ..penalties import ProxJacobian
-from ..penalties.jacobian import ProxJacobian, Spectral, compact_labels
+from ..penalties.jacobian import Spectral, compact_labels
 from ..tolerances import precision
 
 

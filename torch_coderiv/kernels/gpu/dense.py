@@ -1,4 +1,4 @@
-"""The solve of a batch of dense `L1` and `Box` problems in one launch, and that of its derivative."""
+"""A batch of dense `L1` and `Box` problems in one launch, and their derivative in another."""
 
 from typing import Any
 
