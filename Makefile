@@ -5,6 +5,7 @@ TORCH ?= torch==2.13.0
 # One of each series that the package allows. torch 2.6, 2.11 and 2.13 bring those that CI checks.
 TRITONS ?= 3.2.0 3.3.1 3.4.0 3.5.1 3.6.0 3.7.1 3.8.0 3.9.0
 CI_TRITONS := 3.2.0 3.6.0 3.7.1
+OLDEST_CVXPY := 1.6.0
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install $(PIP_FLAGS)
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
@@ -13,7 +14,7 @@ QUICK := $(addprefix tests/test_,$(addsuffix .py,\
 TORCH_PATH := $(addprefix tests/test_,$(addsuffix .py,\
 	answers conditioning constraints degenerate failures gradients hard_problems paths structures weights))
 
-.PHONY: demo test test-torch-path kernels quick lint docs peers benchmark gpu-report tritons some-tritons
+.PHONY: demo test test-torch-path test-oldest-cvxpy kernels quick lint docs peers benchmark gpu-report tritons some-tritons
 
 demo: .venv/examples.done
 	$(BIN)/python examples/dictionary_learning.py
@@ -24,6 +25,12 @@ test: kernels
 # The torch path is what runs on a GPU, so it is tested on its own too.
 test-torch-path: .venv/test.done
 	TORCH_CODERIV_FAST=0 $(PYTEST) $(TORCH_PATH)
+
+# It goes in a folder of its own, ahead of the newest on the path.
+test-oldest-cvxpy: kernels
+	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && \
+	$(INSTALL) --quiet --no-deps --target "$$folder" cvxpy==$(OLDEST_CVXPY) && \
+	PYTHONPATH="$$folder" $(PYTEST) tests/test_cvxpy_layer.py tests/test_cvxpy_cones.py
 
 quick: kernels
 	$(PYTEST) -q $(QUICK)

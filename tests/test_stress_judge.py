@@ -27,6 +27,7 @@ from benchmarks.stress.batch import Batch, Draw, lasso, times
 from benchmarks.stress.certificate import certify
 from benchmarks.stress.conditioned import PENALTIES, fit, graded
 from benchmarks.stress.gradients import cotangents
+from benchmarks.stress.models import CONIC_ROUGHNESS
 from benchmarks.stress.smooth import EPS, Extended
 from benchmarks.stress.written import BATCH_SIZE, FAILED
 
@@ -274,7 +275,7 @@ def planted_case(kind, change=lambda x, status, leaves: (x, status), index=0):
 def test_a_case_passes_right_answers_and_fails_slightly_wrong_ones(kind):
     tally, count = planted_case(kind)
     assert (tally.solved, tally.failures) == (count, []) and tally.checked_gradients
-    error = 1e-4 * (models.CONIC_ROUGHNESS if "conic" in kind else 1)  # That of the reference.
+    error = 1e-4 * (CONIC_ROUGHNESS if "conic" in kind else 1)  # That of the reference.
     tally, _ = planted_case(kind, lambda x, status, _: (x * (1 + error), status))
     assert tally.false_converged == count
 
