@@ -46,7 +46,7 @@ def test_threads_that_evict_each_others_plans(plans):
             assert max(pool.map(error, vectors)) < 1e-12
     finally:
         sys.setswitchinterval(interval)
-    assert len(plans) == 4
+    assert 0 < len(plans) <= 4  # Two threads may make the same plan, and each evict one.
 
 
 CALLS = {

@@ -143,7 +143,7 @@ def test_the_shortcut_passes_only_what_the_certificate_does(spread, monkeypatch)
 
     def checked(problem, point, tolerances):
         verdict = optimality.judge(problem, point, tolerances)
-        if verdict.passed:
+        if (verdict.residual <= tolerances.tol).all():
             full = optimality.residual(problem, verdict.point, tolerances.tol)
             passed.append(bool((full <= verdict.residual * (1 + 1e-9)).all()))
         return verdict

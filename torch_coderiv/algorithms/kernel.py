@@ -49,6 +49,11 @@ def step_allowance(max_iter: int) -> int:
     return min((max_iter + 1) // 2, _MOST_STEPS)
 
 
+def has_steps_left(problem: Problem, loop: Loop) -> bool:
+    """If not, the problems are degenerate, and other active-set steps would do no better."""
+    return bool(select(loop.results.iterations, problem.index).min() < _MOST_STEPS)
+
+
 def solve_dense(
     f: QuadraticForm,
     g: Any,

@@ -62,6 +62,7 @@ def _has_no_refinement(problem: Problem, loop: Loop) -> bool:
 _WARM_UP_AND_NEWTON = Stage(
     partial(starts.newton, warm_up_steps=_WARM_UP, max_products=_MANY_PRODUCTS),
     Budget(12, 4),
+    when=kernel.has_steps_left,
     prepare=_factor_if_cheap,
 )
 # For a point that is right in norm, each step settles terms some ten digits smaller.
@@ -126,7 +127,7 @@ CONFIRMATION = (
 REFINEMENT = (
     *CONFIRMATION,
     Stage(starts.newton_on_design, Budget(10), when=_has_barrier, above=_unacceptable),
-    Stage(starts.interior_point, Budget(80), when=_has_barrier),
+    Stage(starts.interior_point, Budget(80, near=_ON_FACE), when=_has_barrier),
     Stage(starts.newton_on_design, Budget(100), when=_has_barrier),
     # On a long way the misfit drifts from that of `x`, hence a second run.
     *[Stage(starts.proximal_point, Budget(250), above=_unacceptable)] * 2,

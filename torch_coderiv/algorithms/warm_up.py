@@ -29,8 +29,10 @@ _ATTEMPTS = 3
 # A constant momentum is best for a well-conditioned problem. One that is still running after
 # this many steps is not, and gets Nesterov's growing one.
 _EARLY_MOMENTUM, _NESTEROV_DELAY = 0.7, 20
-# Douglas-Rachford's relaxation, and the largest order of its inverse.
-_RELAXATION, _LARGEST_INVERSE = 1.85, 1024
+# Gradient steps are short where the norm of `Q` is larger than this, on a unit diagonal.
+_SHORT = 6.0
+# Douglas-Rachford's relaxation, and the largest order of its inverse: for many problems, and one.
+_RELAXATION, _LARGEST_INVERSE, _CHEAP_INVERSE = 1.85, 1024, 640
 # Its step is best where the l1 threshold is as large as the solution, which is guessed as a share
 # of max|q|. Without an l1 term, a constant suits most spectra.
 _SOLUTION_SHARE, _PLAIN_STEP, _STEP_RANGE = 0.3, 3.0, (0.5, 1000.0)
@@ -39,9 +41,10 @@ _SOLUTION_SHARE, _PLAIN_STEP, _STEP_RANGE = 0.3, 3.0, (0.5, 1000.0)
 def warm_up(problem: Problem, x: Tensor, most: int) -> Tensor:
     """Step from `x` until the free sets settle, `most` times at most. Returns a feasible point."""
     hessian, (count, n) = problem.f.hessian, x.shape
-    # An inverse pays if many problems share it, or where launches are the cost.
+    # An inverse pays if many problems share it, where launches are the cost, or if steps are short.
     pays = count >= _FEW and (hessian.shared or not x.is_cpu) and n <= _LARGEST_INVERSE
-    if pays and hessian.matrix.dense:
+    cheap = hessian.shared and n <= _CHEAP_INVERSE
+    if hessian.matrix.dense and (pays or (cheap and problem.scaling.lipschitz.min() > _SHORT)):
         step = _splitting_length(problem) / problem.scaling.scale
         if (u := _settle(problem, _douglas_rachford(problem, x, step), step, most)) is not None:
             return problem.g.prox(u, step)

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ..batch import any_entry, dot, inf_norm, ratio
 from ..problems import Constrained, FitProblem, Point, Problem
-from ..tolerances import CANCELLATION, OBJECTIVE_WEIGHT, POOLED_SLACK, Tolerances, precision
+from ..tolerances import CANCELLATION, FAR_OUT, OBJECTIVE_WEIGHT, POOLED_SLACK, Tolerances, precision
 from .least_squares import certificate
 
 
@@ -126,6 +126,8 @@ def judge(problem: Problem, point: Point, tolerances: Tolerances) -> Verdict:
         return Verdict(point, normwise_residual(problem, point, tol))
     found = equations(problem, point := problem.tidied(point))
     constrained = isinstance(problem, Constrained)
+    if not constrained and (bound := _bound_on_error(problem, point, found[0], tol)).max() <= tol:
+        return Verdict(point, bound)
     lost_slopes = cancellation(problem, point, found[0])
     error = backward_error(problem, point, found, lost_slopes, tol)
     in_norm = largest_error(problem, found, 1.0)
@@ -138,6 +140,16 @@ def judge(problem: Problem, point: Point, tolerances: Tolerances) -> Verdict:
     return Verdict(
         point, torch.where(error <= tolerances.acceptable_tol, error.minimum(rank), rank)
     )
+
+
+def _bound_on_error(problem: Problem, point: Point, stationarity: Equations, tol: float) -> Tensor:
+    """In a fifth of its launches, a number that `backward_error` is under if this is under `tol`.
+    It refuses terms that are far beyond both their own cost and `Q x`, as those may cancel."""
+    (violation, terms, root), levels = stationarity, precision(point.x.dtype)
+    growth = min(FAR_OUT, max(CANCELLATION, tol) / (tol + levels.eps) / 2)
+    slopes = problem.scaling.q_size.maximum(inf_norm((point.gradient - problem.f.q) / root))
+    grown = inf_norm(terms / root / slopes) > growth
+    return inf_norm(violation / terms.clamp(min=levels.tiny)) + grown
 
 
 def interior_error(problem: Constrained, point: Point) -> tuple[Point, Tensor]:
