@@ -16,7 +16,7 @@ from .jacobian import ProxJacobian
 P = TypeVar("P", bound="Penalty")
 M = TypeVar("M", bound=Callable[..., Any])
 
-_READY = Tensor, type(None), bool
+_READY = Tensor, type(None), bool, tuple
 
 # Compiled and exported graphs name a penalty's class by its key here.
 REGISTRY: dict[str, type["Penalty"]] = {}

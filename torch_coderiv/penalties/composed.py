@@ -1,5 +1,6 @@
 """A penalty on a linear image of `x`."""
 
+import functools
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from ..solution import Status
 from .ball import Ball
 from .cones import Cone
 from .group import GroupL1
-from .jacobian import ProxJacobian
+from .jacobian import ProxJacobian, group_sums
 from .polyhedral import L1, Box
 
 
@@ -87,8 +88,22 @@ class BoundedGroups(GroupL1):
         return (u - v) / step
 
     def curved(self) -> Tensor:
-        """Which coordinates share a group with others."""
-        return self._sizes(self.mu) > 1
+        """Which coordinates are in a cone, or share a group with others."""
+        return self._blocks[2]
+
+    def pooled_diagonal(self, diagonal: Tensor) -> Tensor:
+        return group_sums(diagonal, self._blocks[0]) / self._blocks[1]
+
+    @functools.cached_property
+    def _blocks(self) -> tuple[Tensor, Tensor, Tensor]:
+        """For each coordinate: the label of its group or cone, its size, and `curved`."""
+        return self.groups, (sizes := self._sizes(self.mu)), sizes > 1
+
+    def replace(self, **changes: Any) -> Any:
+        copy = super().replace(**changes)
+        if copy.groups is not self.groups:
+            vars(copy).pop("_blocks", None)
+        return copy
 
     def flat(self) -> L1:
         """The bounds and kinks. They leave the `curved` coordinates alone, unless a weight of

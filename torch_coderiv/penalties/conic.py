@@ -1,5 +1,6 @@
 """All penalties on one vector together, if any of them is a cone."""
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ from ..batch import broadcast
 from ..solution import Status
 from .composed import BoundedGroups
 from .cones import Cone, ExponentialCone, PowerCone, SecondOrderCone, SemidefiniteCone
-from .jacobian import ProxJacobian, Spectral
+from .jacobian import ProxJacobian, Spectral, group_sums
 
 # For each run of equal cones: their class by name, their first entry, the one after their last,
 # and the size of a block.
@@ -48,8 +49,11 @@ class Conic(BoundedGroups):
         nowhere = torch.zeros_like(self.groups, dtype=torch.bool)
         return by_cones(self.layout, None, lambda _, v: ~v, nowhere)
 
-    def curved(self) -> Tensor:
-        return super().curved() | self.in_cones()
+    @functools.cached_property
+    def _blocks(self) -> tuple[Tensor, Tensor, Tensor]:
+        labels = by_cones(self.layout, None, lambda _, v: v[..., :1].expand_as(v), self.groups)
+        sizes = group_sums(torch.ones_like(labels, dtype=self.mu.dtype), labels)
+        return labels, sizes, (sizes > 1) | self.in_cones()
 
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
         u = super().prox(u, step)
@@ -73,10 +77,6 @@ class Conic(BoundedGroups):
         if self.alpha is not None:
             faults[Status.NOT_CONVEX] = (self.alpha <= 0) | (self.alpha >= 1) | (self.mu < 0)
         return faults
-
-    def pooled_diagonal(self, diagonal: Tensor) -> Tensor:
-        pooled = super().pooled_diagonal(diagonal)
-        return by_cones(self.layout, None, lambda _, v: v.mean(-1, True).expand_as(v), pooled)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from ..batch import Batched, broadcast, dot, two_norm
 
+_SMALL_BLOCK = 32
+
 
 @dataclass(frozen=True, eq=False)
 class ProxJacobian(Batched):
@@ -136,6 +138,18 @@ class Frame(Batched):
     def out_of(self, w: Tensor) -> Tensor:
         """The vector that has these coordinates."""
         return overlaid(w, self.rows, [b.out_of(w[..., rows]) for rows, b in self.parts()])
+
+    def turned(self, M: Tensor) -> Tensor:
+        """The matrices with each column in these coordinates. A small basis is quickest as one."""
+        for rows, basis in self.parts():
+            blocks, size = M[:, rows], rows.shape[1]
+            if size > _SMALL_BLOCK:
+                blocks = basis.into(blocks.movedim(-1, 0)).movedim(0, -1)
+            else:
+                units = torch.eye(size, dtype=M.dtype, device=M.device)[:, None, None]
+                blocks = basis.into(units).movedim(0, -1) @ blocks
+            M = M.expand(len(blocks), -1, -1).index_copy(1, rows.flatten(), blocks.flatten(1, 2))
+        return M
 
     def pooled(self, w: Tensor) -> Tensor:
         """With its mean throughout each block, which is the same in any basis."""

@@ -18,7 +18,14 @@ from torch import Tensor
 
 from ..batch import any_entry, dot, inf_norm, ratio
 from ..problems import Constrained, FitProblem, Point, Problem
-from ..tolerances import CANCELLATION, FAR_OUT, OBJECTIVE_WEIGHT, POOLED_SLACK, Tolerances, precision
+from ..tolerances import (
+    CANCELLATION,
+    FAR_OUT,
+    OBJECTIVE_WEIGHT,
+    POOLED_SLACK,
+    Tolerances,
+    precision,
+)
 from .least_squares import certificate
 
 

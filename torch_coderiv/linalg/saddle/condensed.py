@@ -23,7 +23,7 @@ from ...operators.constraints import as_dense
 from ...penalties import ProxJacobian
 from ...penalties.jacobian import Frame, Spectral
 from ...tolerances import precision
-from ..blocks import Reduced, by_rows
+from ..blocks import Reduced
 
 # A vector in the three parts `x`, `z` and `y`.
 Parts = tuple[Tensor, Tensor, Tensor]
@@ -95,8 +95,7 @@ class Condensed(Batched):
     def densified(self) -> "Condensed":
         """With dense matrices, and the rows of `C` turned."""
         Q, C = Hessian(as_dense(self.Q.matrix), self.Q.ridge), as_dense(self.C)
-        if self.frame.rows:
-            C = Dense(by_rows(self.frame.into, C.block(None, None).mT).mT)
+        C = Dense(self.frame.turned(C.block(None, None))) if self.frame.rows else C
         return self.replace(Q=Q, C=C, frame=Frame((), []))
 
     def image(self, dx: Tensor) -> Tensor:

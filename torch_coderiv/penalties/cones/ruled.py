@@ -102,8 +102,8 @@ class RuledCone(Cone):
     def correction(self, s: Tensor, m: Tensor, ds: Tensor, dm: Tensor) -> Tensor:
         """That of Dahl and Andersen: minus half the barrier's third derivative, along `ds` and
         along the change of `s` that `dm` stands for."""
-        V, values, _ = singular_vectors(root := self._root_of_hessian(s)[0])
-        v = _transposed_times(V.mT, _transposed_times(V, dm) / values.square())
+        R = torch.linalg.qr((root := self._root_of_hessian(s)[0]).mT, mode="r").R
+        v = torch.cholesky_solve(dm[..., None], R, upper=True)[..., 0]
         width = _DIFFERENCE / two_norm(_transposed_times(root, ds))
         root = self._root_of_hessian(torch.stack([s - width * ds, s + width * ds]))[0]
         behind, ahead = _transposed_times(root.mT, _transposed_times(root, v))
