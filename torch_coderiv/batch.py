@@ -48,9 +48,8 @@ def select(values: T, problems: Tensor) -> T:
 def put(target: Tensor, problems: Tensor, values: Tensor) -> Tensor:
     """`target` with the values of these `problems`, which ascend, replaced. It is not changed in
     place."""
-    return (
-        values if problems.shape[0] == target.shape[0] else target.index_copy(0, problems, values)
-    )
+    whole = problems.shape[0] == target.shape[0]
+    return values if whole else target.index_copy(0, problems, values)
 
 
 def gather(values: Tensor, index: Tensor) -> Tensor:

@@ -114,9 +114,8 @@ def _is_well_conditioned(Q: Tensor, group: Any) -> bool:
 def _compressed(A: Tensor, b: Tensor, norms: Tensor, group: Any) -> tuple[Tensor, Tensor]:
     """At most `n` rows from each rank, and `n` more, with the solution and derivative of all."""
     basis, ranks = torch.linalg.qr(A.detach()).Q, dist.get_world_size(group)
-    dist.all_reduce(
-        most := torch.tensor([basis.shape[-1]], device=A.device), dist.ReduceOp.MAX, group
-    )
+    most = torch.tensor([basis.shape[-1]], device=A.device)
+    dist.all_reduce(most, dist.ReduceOp.MAX, group)
     rows, before = ranks * int(most), dist.get_rank(group) * int(most)
     what = f"The factors of an ill-conditioned A from {ranks} ranks"
     memory.require(rows * norms.nbytes, A.device, what, "Add a ridge, or use fewer ranks.")

@@ -134,9 +134,8 @@ def _face(text: str, step: Tensor, dual: Tensor, with_basis: Any, *leaves: Any) 
 
 def _shift(text: str, step: Tensor, u: Tensor, _: None, *leaves: Any) -> Tensor:
     spec, given = _unpacked(text, leaves)
-    return shift_off_ties(
-        spec, *[v if v is None else v.detach() for v in (u, step, *leaves_of(given))]
-    )[0]
+    tensors = [v if v is None else v.detach() for v in (u, step, *leaves_of(given))]
+    return shift_off_ties(spec, *tensors)[0]
 
 
 def _define(name: str, slots: int | None, results: int, kernel: Kernel) -> None:

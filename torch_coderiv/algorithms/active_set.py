@@ -114,14 +114,12 @@ def _without_noise(
     primal = torch.cat(sizes, 1)
 
     def cleaned(value: Tensor, change: Tensor, size: Tensor) -> Tensor:
-        return value.masked_fill(
-            value.abs() <= (share * size).maximum(level**0.5 * change.abs()), 0
-        )
+        error = (share * size).maximum(level**0.5 * change.abs())
+        return value.masked_fill(value.abs() <= error, 0)
 
     values = []
-    for target, root, value, change in zip(
-        targets, roots, (end.x, end.z), (d.x, d.z), strict=False
-    ):
+    parts = zip(targets, roots, (end.x, end.z), (d.x, d.z), strict=False)
+    for target, root, value, change in parts:
         value = cleaned(value, change, inf_norm(primal) / root)
         values.append(torch.where(target.isnan(), value, target))
     if d.y is not None:

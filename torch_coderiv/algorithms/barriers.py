@@ -188,9 +188,8 @@ class Kinks(Linear):
 
 def _either(masks: Tensor, choices: Tensor, otherwise: Tensor) -> Tensor:
     """The first or the second of the `choices`, where its mask holds."""
-    return torch.where(
-        masks[:, 0], choices[:, 0], torch.where(masks[:, 1], choices[:, 1], otherwise)
-    )
+    second = torch.where(masks[:, 1], choices[:, 1], otherwise)
+    return torch.where(masks[:, 0], choices[:, 0], second)
 
 
 def total(values: Tensor) -> Tensor:

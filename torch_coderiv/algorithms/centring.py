@@ -78,9 +78,8 @@ def without_forbidden(problem: P, near: Tensor | None) -> tuple[P, Tensor]:
     g, q = on_joined([problem.g], [problem.f.q.shape[1]], problem.f.q), problem.f.q
     target = torch.where(q.abs() > g.mu, torch.where(q > 0, g.lower, g.upper), g.clip(0 * q))
     costs = (q.abs() - g.mu).abs()
-    forbidden = (costs > _PROHIBITIVE * problem.scaling.typical * problem.scaling.root) & (
-        g.lower < g.upper
-    )
+    usual = problem.scaling.typical * problem.scaling.root
+    forbidden = (costs > _PROHIBITIVE * usual) & (g.lower < g.upper)
     forbidden &= costs.isfinite() & (target.isfinite() if near is None else near == target)
     if not forbidden.any():
         return problem, torch.zeros_like(q)
@@ -149,7 +148,6 @@ def _inside(problem: Problem, near: Point, margin: Tensor) -> Point:
         g = block.penalty.flat()
         lower, upper = g.bounds()
         value = g.project(block.value).clamp(lower + own, upper - own)
-        values.append(
-            block.penalty.inside(value, own) if isinstance(block.penalty, Conic) else value
-        )
+        has_cones = isinstance(block.penalty, Conic)
+        values.append(block.penalty.inside(value, own) if has_cones else value)
     return problem.at(problem.with_values(near, values))

@@ -55,9 +55,8 @@ class Dual:
         factor, info = torch.linalg.cholesky_ex(block)
         pivots = torch.cat([factor.diagonal(dim1=1, dim2=2).square() / own, info[:, None] == 0], 1)
         self.pivot = pivots.nan_to_num_(0, 0).amin(1, keepdim=True)
-        root = torch.linalg.solve_triangular(
-            factor, torch.eye(count, dtype=C.dtype, device=C.device), upper=False
-        )
+        identity = torch.eye(count, dtype=C.dtype, device=C.device)
+        root = torch.linalg.solve_triangular(factor, identity, upper=False)
         border = root @ whole[:, :count, count:]
         self.root, self.border = Dense(root), Dense(border)
         self.matrix = Dense(torch.baddbmm(whole[:, count:, count:], border.mT, border, alpha=-1))

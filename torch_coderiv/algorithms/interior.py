@@ -37,13 +37,12 @@ class Direction(NamedTuple):
         """This one, and each problem's `factor` times the `other`."""
         point = self.point.combined(other.point, lambda a, b: torch.addcmul(a, factor, b))
         motions = [a.plus(b, factor) for a, b in zip(self.motions, other.motions, strict=True)]
-        return Direction(
-            point, motions, self.rise + factor * other.rise, self.failed | other.failed
-        )
+        rise = self.rise + factor * other.rise
+        return Direction(point, motions, rise, self.failed | other.failed)
 
 
 # From the share of the residuals that is to go, and each barrier's aim.
-Solve = Callable[[Tensor | float, list[Tensor]], Direction]
+Directions = Callable[[Tensor | float, list[Tensor]], Direction]
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +117,7 @@ class Interior(Batched):
         shift = torch.where(d.failed, _SHIFT_GROWTH * self.shift, self.shift)
         return self.replace(point=point, barriers=barriers, shift=shift)
 
-    def factor(self, problem: Problem) -> Solve:
+    def factor(self, problem: Problem) -> Directions:
         """Factorise the Newton matrix. The rounding of a huge term would swamp the other
         residuals, so it is left alone."""
         blocks, gaps = problem.blocks(self.point), problem.gaps(self.point, beyond_rounding=True)
@@ -127,9 +126,8 @@ class Interior(Batched):
         stationarity = stationarity * (significant & self.movable)
 
         curvature = summed(b.curvature() for b in self.barriers)
-        parts = zip(
-            apart(self.movable, self.point), apart(curvature, self.point), blocks, strict=True
-        )
+        movable = apart(self.movable, self.point)
+        parts = zip(movable, apart(curvature, self.point), blocks, strict=True)
         reduced = [Reduced(free, own, block.scale) for free, own, block in parts]
         if curved := [b for b in self.barriers if isinstance(b, Curved)]:
             reduced[1] = _with_blocks(reduced[1], curved)

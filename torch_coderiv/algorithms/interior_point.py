@@ -21,7 +21,7 @@ from ..solution import Status
 from ..termination.optimality import Verdict, interior_error
 from ..tolerances import Tolerances, precision
 from .barriers import Motion, Pairs, total
-from .interior import Direction, Interior, Solve, apart, summed, values_of
+from .interior import Direction, Directions, Interior, apart, summed, values_of
 
 # The corrector aims at no less than this share of the present weight.
 _LEAST_CENTRING = 1e-6
@@ -79,9 +79,8 @@ class InteriorPoint(State):
         for barrier, motion in zip(self.interior.barriers, affine.motions, strict=False):
             values = barrier.rounded(values, motion)
         parts = zip(self.problem.blocks(point), apart(values, point), strict=True)
-        return self.problem.with_values(
-            point, [block.penalty.flat().project(v) for block, v in parts]
-        )
+        feasible = [block.penalty.flat().project(v) for block, v in parts]
+        return self.problem.with_values(point, feasible)
 
 
 class WithinCones(InteriorPoint):
@@ -131,19 +130,17 @@ class Embedded(Interior):
         lag = summed(total(v.slack * v.multiplier) for v in self.paired(affine)) / self.gap()
         return 1 - centring.fmax((lag * length**2).clamp(max=_MOST_LAG))
 
-    def factor(self, problem: Problem) -> Solve:
+    def factor(self, problem: Problem) -> Directions:
         solve, gap, kappa = super().factor(problem), self.gap(), self.own.multiplier[:, 0]
         per_tau = solve(1.0, [2 * aim for aim in self.to_boundary()[:-1]])
 
         def embedded(share: Tensor | float, aims: list[Tensor]) -> Direction:
             d, aim = solve(share, aims[:-1]), aims[-1][:, 0]
-            tau = ((share * gap + aim + d.rise) / (2 * kappa - gap - per_tau.rise)).nan_to_num(
-                0, 0, 0
-            )
+            slope = 2 * kappa - gap - per_tau.rise
+            tau = ((share * gap + aim + d.rise) / slope).nan_to_num(0, 0, 0)
             d = d.plus(per_tau, tau)
-            return d._replace(
-                motions=[*d.motions, Motion(tau[:, None], (aim - kappa * tau)[:, None])]
-            )
+            own = Motion(tau[:, None], (aim - kappa * tau)[:, None])
+            return d._replace(motions=[*d.motions, own])
 
         return embedded
 

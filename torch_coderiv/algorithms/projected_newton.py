@@ -28,7 +28,7 @@ _SHIFT_GROWTH = 1e3
 
 
 @dataclass(frozen=True, eq=False)
-class Face(Batched):
+class Orthant(Batched):
     """The free coordinates at `x`, the sign that each keeps, and steepest descent along them."""
 
     g: Polyhedral
@@ -38,19 +38,19 @@ class Face(Batched):
     descent: Tensor
 
     @staticmethod
-    def at(g: Any, x: Tensor, gradient: Tensor, released: Tensor | None) -> "Face":
+    def at(g: Any, x: Tensor, gradient: Tensor, released: Tensor | None) -> "Orthant":
         """The face of `x`, widened by the coordinates that the step `released` would move."""
         free = g.free_at(x)
         if released is not None:
             free |= released.bool()
         if g.mu is None:
-            return Face(g, x, free, None, -gradient)
+            return Orthant(g, x, free, None, -gradient)
         sign = x.sign()
         if released is not None:
             sign = sign.mul_(2).add_(released.sign()).clamp_(-1, 1)
         mu = g.mu.nan_to_num(posinf=0.0)
         descent = torch.addcmul(gradient, mu, sign).neg_()
-        return Face(g, x, free, sign.mul_(mu.sign()), descent)
+        return Orthant(g, x, free, sign.mul_(mu.sign()), descent)
 
     def project(self, z: Tensor) -> Tensor:
         """The nearest point of the face."""
@@ -90,9 +90,8 @@ class ProjectedNewton(State):
     def start(problem: Problem, loop: Loop, x: Tensor, **settings: Any) -> "ProjectedNewton":
         """The state at a feasible point. The first step keeps its free set."""
         # A warm-up seldom meets the default tolerance, and a factorised step then settles it.
-        needs_step = (
-            is_direct(problem.f.hessian) and loop.max_iter > 0 and not loop.tolerances.chosen
-        )
+        can_step = is_direct(problem.f.hessian) and loop.max_iter > 0
+        needs_step = can_step and not loop.tolerances.chosen
         fields: dict[str, Any] = {"shift": x.new_zeros(1, 1), "needs_step": needs_step} | settings
         return ProjectedNewton(problem, loop.tolerances.tol, problem.at(Point(x)), **fields)
 
@@ -107,7 +106,7 @@ class ProjectedNewton(State):
 
     def advance(self) -> "ProjectedNewton":
         problem, point, levels = self.problem, self.proposal, precision(self.shift.dtype)
-        face = Face.at(problem.g, point.x, point.gradient, self.released)
+        face = Orthant.at(problem.g, point.x, point.gradient, self.released)
         reduced = Reduced(face.free, 0 * self.shift, problem.scaling.scale)
         solve = problem.newton_system(point, [reduced], self.shift, **self._settings())
         d, pivot = solve([face.descent])
@@ -165,7 +164,7 @@ class ProjectedNewton(State):
 
 
 def _shortened(
-    problem: Problem, face: Face, dx: Tensor, projected: Tensor, blocked: Tensor
+    problem: Problem, face: Orthant, dx: Tensor, projected: Tensor, blocked: Tensor
 ) -> tuple[Tensor, Tensor]:
     """For the `blocked` problems, take the better of the projected step and the cut one.
 

@@ -73,9 +73,8 @@ class ProximalPoint(State):
         travel = safe_norm((end.v - self.centre) * root)
         solved = problem.energy(end.r) <= travel * self.shift.sqrt() / 2
         solved |= (inf_norm(end.r * root) <= noise) & (self.inner >= _TRUSTED_STEPS // 2)
-        growth = (
-            (_TRAVEL * safe_norm(point.x * root) / travel).nan_to_num(_GROWTH[1]).clamp(*_GROWTH)
-        )
+        wanted = _TRAVEL * safe_norm(point.x * root)
+        growth = (wanted / travel).nan_to_num(_GROWTH[1]).clamp(*_GROWTH)
         longer = (self.shift / growth).maximum(_LEAST_SHIFT * eps * sizes.gradient / sizes.data)
         hard, solved = (self.inner + 1 >= _MOST_STEPS) | failed, solved & ~failed
         return self.replace(
@@ -99,9 +98,8 @@ class ProximalPoint(State):
     def _direction(self) -> tuple[Point, Tensor]:
         """GDNM's, which is `r` on the active coordinates; and where there is none."""
         sub, start = self._subproblem, self._forward_backward(self.iterate)
-        solve = self.problem.newton_system(
-            self.iterate, [sub.reduced(start)], self.shift, tol=_DIRECTION_TOL
-        )
+        reduced = [sub.reduced(start)]
+        solve = self.problem.newton_system(self.iterate, reduced, self.shift, tol=_DIRECTION_TOL)
         d, pivot = solve([start.r / sub.scaling.step], [start.r - sub.jacobian(start)(start.r)])
         failed = ~(pivot > 0)
         return sub.change(d.x.masked_fill(failed, 0)) if d.gradient is None else d, failed
@@ -130,9 +128,8 @@ class ProximalPoint(State):
     def _unbounded(self, drift: Tensor) -> Tensor:
         problem = self.problem
         if isinstance(problem, FitProblem):
-            return mark(
-                is_fit_ray(problem, problem.data, recession(problem, drift)), Status.UNBOUNDED
-            )
+            direction = recession(problem, drift)
+            return mark(is_fit_ray(problem, problem.data, direction), Status.UNBOUNDED)
         return mark(is_ray(problem, drift), Status.UNBOUNDED)
 
 

@@ -68,9 +68,8 @@ def active_set(
 def interior_point(problem: Problem, loop: Loop, point: Point) -> State:
     """From near the point. A prohibitive cost may be paid if its variable is off its bound."""
     pinned, costs = centring.without_forbidden(problem, point.x)
-    spacing = centring.forbidding(
-        problem, costs, centring.spacing_near(pinned, point, _NEAR_DEPTH, problem.norm(point))
-    )
+    spacing = centring.spacing_near(pinned, point, _NEAR_DEPTH, problem.norm(point))
+    spacing = centring.forbidding(problem, costs, spacing)
     interior = centring.centred(problem, point, spacing, precision(point.x.dtype).half)
     # Where the solutions go on without end, the embedding would follow them far out.
     return _following(problem, interior if problem.has_minimum else Embedded.around(interior), 0.0)
@@ -93,9 +92,8 @@ def deep_interior_point(problem: Constrained, loop: Loop, point: Point) -> State
 def _from_scratch(problem: Constrained, x: Tensor | None, depth: float, tol: float) -> Interior:
     pinned, costs = centring.without_forbidden(problem, x)
     near = centring.least_squares_point(pinned)
-    spacing = centring.forbidding(
-        problem, costs, centring.spacing_near(pinned, near, depth, problem.norm(near))
-    )
+    spacing = centring.spacing_near(pinned, near, depth, problem.norm(near))
+    spacing = centring.forbidding(problem, costs, spacing)
     if x is not None:
         near, spacing = centring.confined(problem, near, spacing)
     return centring.centred(problem, near, spacing, tol)

@@ -90,9 +90,8 @@ def _splitting_length(problem: Problem) -> Tensor | float:
     if not problem.polyhedral or problem.g.mu is None:
         return _PLAIN_STEP
     weights = (problem.g.mu.nan_to_num(posinf=0.0) / problem.scaling.root).mean(1, keepdim=True)
-    steps = (_SOLUTION_SHARE * problem.scaling.q_norm / weights).nan_to_num(
-        _PLAIN_STEP, _PLAIN_STEP
-    )
+    size = _SOLUTION_SHARE * problem.scaling.q_norm
+    steps = (size / weights).nan_to_num(_PLAIN_STEP, _PLAIN_STEP)
     logs = steps.clamp(*_STEP_RANGE).log()
     return (logs.mean(0, keepdim=True) if problem.f.hessian.shared else logs).exp()
 

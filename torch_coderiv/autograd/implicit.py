@@ -21,7 +21,7 @@ from .. import kernels
 from ..operators.base import vjp
 from ..penalties import ConeJacobian, Conic, Polyhedral, ProxJacobian
 from ..penalties.base import parameters_of, with_parameters
-from ..penalties.polyhedral import barrier_jacobian, sensitivities, widened
+from ..penalties.polyhedral import barrier_jacobian, sensitivities, with_room
 from ..problems import Point
 from ..solution import has_answer
 from ..tolerances import SOLVER_ERROR
@@ -117,7 +117,7 @@ def _faces(at: Solved, snaps: bool) -> list[Face]:
     variables += [(at.given.h, found.z, found.z_step, found.z_u)] if at.given.C else []
     for place, (g, value, step, u) in enumerate(variables):
         if spec.barrier:
-            faces.append(_smoothed_face(at, widened(g, u), value, step))
+            faces.append(_smoothed_face(at, with_room(g, u), value, step))
         elif not isinstance(g, Polyhedral):
             faces.append(curved_face(at, place, g, value, step, u))
         else:

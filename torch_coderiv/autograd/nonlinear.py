@@ -38,9 +38,8 @@ class _Flat:
         return value.reshape(-1, 1), gradient.reshape(x.shape)
 
     def model(self, x: Tensor) -> Statement:
-        model: Any = self.given.replace(
-            f=self.given.f.model(x.view(*self.batch, -1), for_step=True)
-        )
+        f = self.given.f.model(x.view(*self.batch, -1), for_step=True)
+        model: Any = self.given.replace(f=f)
         flat = flat_statement(model, self.batch, x.dtype)
         return flat if suits_working_sets(flat) else flat.replace(f=flat.f.formed())
 

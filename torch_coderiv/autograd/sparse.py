@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..operators.sparse import check_range, expand_starts
+from ..operators.sparse import check_indices, expand_starts
 from .internals import are_plain, coo_indices, outside_transforms
 
 
@@ -33,7 +33,7 @@ def _coordinates(name: str, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
                 f"{tuple(matrix.shape)}"
             )
         if inspected:
-            check_range(name, list(coo_indices(matrix)), matrix.shape)
+            check_indices(name, list(coo_indices(matrix)), matrix.shape)
         matrix = matrix.coalesce()
         return matrix.values(), matrix.indices()[0], matrix.indices()[1]
     values, by_rows = matrix.values(), matrix.layout == torch.sparse_csr
@@ -44,7 +44,7 @@ def _coordinates(name: str, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     outer = expand_starts(starts, values.shape[-1])
     rows, columns = (outer, inner) if by_rows else (inner, outer)
     if inspected:
-        check_range(name, (rows, columns), matrix.shape[-2:])
+        check_indices(name, (rows, columns), matrix.shape[-2:])
     return values, rows, columns
 
 

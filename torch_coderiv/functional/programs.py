@@ -111,9 +111,8 @@ def qp(
     if not full_output:
         return found
     none = found.x.new_zeros(*found.x.shape[:-1], 0)
-    of = dict(
-        zip([term.names[0] for term in terms], getattr(found, "multipliers", ()), strict=True)
-    )
+    labels = [term.names[0] for term in terms]
+    of = dict(zip(labels, getattr(found, "multipliers", ()), strict=True))
     return as_solution([*found[: len(Solution._fields)], of.get("G", none), of.get("A", none)])
 
 

@@ -133,18 +133,16 @@ def _read_values(call: Call) -> tuple[Any, ...]:
         elif v is None or (isinstance(v, (int, float)) and place not in call.matrices):
             kinds.append(type(v))
         else:
-            values[place] = v = (read_matrix if place in call.matrices else read)(
-                call.names[place], v
-            )
+            reader = read_matrix if place in call.matrices else read
+            values[place] = v = reader(call.names[place], v)
             kinds.append(v.signature())
             borrowed.append(place)
             tracked = tracked or v.requires_grad
     for place in borrowed if tracked and torch.is_grad_enabled() else ():
         values[place] = values[place].owned()
     for term in call.terms:
-        kinds.append(
-            (type(term.penalty), term.names, term.eps, getattr(term.penalty, "size", None))
-        )
+        block_size = getattr(term.penalty, "size", None)
+        kinds.append((type(term.penalty), term.names, term.eps, block_size))
     of_g = type(call.g), type(call.g) is not Box and bool(other_attributes(call.g))
     size = call.g.size if isinstance(call.g, Cone) else None
     settings = call.options, *map(type, call.options), call.progress, torch.get_default_dtype()

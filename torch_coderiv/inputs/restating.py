@@ -54,9 +54,8 @@ def with_path_first(draft: Draft) -> Draft:
     mus = g.mu if g.mu.dim() > 1 else g.mu[:, None]
     ranks = [v.dim() for v in (f.b, f.l2, f.weights, draft.x0, g.lower, g.upper) if v is not None]
     missing = max(len(f.A.batch) + 1, *ranks) + 1 - mus.dim()
-    return draft._replace(
-        g=g.replace(mu=mus.reshape(mus.shape[0], *(1,) * missing, *mus.shape[1:]))
-    )
+    mus = mus.reshape(mus.shape[0], *(1,) * missing, *mus.shape[1:])
+    return draft._replace(g=g.replace(mu=mus))
 
 
 def without_dropped_rows(draft: Draft) -> Draft:

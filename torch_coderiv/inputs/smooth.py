@@ -10,7 +10,7 @@ from torch import Tensor
 from ..autograd.guards import refuse_captured
 from ..batch import Shape, broadcast
 from ..losses import Smooth
-from ..losses.smooth import Arguments, Call
+from ..losses.smooth import Arguments, FunctionLayout
 from ..operators.base import is_real
 from ..tolerances import widest_dtype
 from .matrices import GivenMatrix
@@ -37,7 +37,7 @@ def read_smooth(f: Smooth, x0: Any) -> list[Any]:
 
     tensors: list[Any] = [args[i] for i in places]
     work, value = _tried(function, start, tensors)
-    call = Call(function, work, _batch_of(value, start), (shape[-1], shape[-1]))
+    call = FunctionLayout(function, work, _batch_of(value, start), (shape[-1], shape[-1]))
     parts = [read("args", v).without_say() for v in tensors]
     return [start, GivenMatrix(Arguments, call, parts), start.to(dtype), None, None, None, None]
 

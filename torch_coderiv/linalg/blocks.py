@@ -45,18 +45,16 @@ class Reduced(Batched):
         """The system for the prox Jacobian `P`."""
         diagonal_shift, diagonal = scale.new_zeros(1, 1), P.diagonal
         if isinstance(P, Spectral):
-            return Reduced(
-                torch.ones_like(diagonal, dtype=torch.bool), diagonal_shift, scale, P, step
-            )
+            everywhere = torch.ones_like(diagonal, dtype=torch.bool)
+            return Reduced(everywhere, diagonal_shift, scale, P, step)
         if P.direction is not None and P.along is not None:
             free = (diagonal > 0) | ((P.direction != 0) & (P.along > 0))
             return Reduced(free, diagonal_shift, scale, P, step)
         if diagonal.dtype == torch.bool:
             return Reduced(diagonal, diagonal_shift, scale)
         free = diagonal > 0
-        return Reduced(
-            free, diagonal_shift + (1 / torch.where(free, diagonal, 1) - 1) / step, scale
-        )
+        curvature = (1 / torch.where(free, diagonal, 1) - 1) / step
+        return Reduced(free, diagonal_shift + curvature, scale)
 
     def gathered(self, index: Tensor) -> "Reduced":
         """The same on the coordinates `index`."""
@@ -182,7 +180,7 @@ def newton_matrix(
     return by_rows(root, by_rows(root, block).mT) + by_rows(reduced.penalty_term(), identity)
 
 
-class Block(Protocol):
+class BlockFactor(Protocol):
     """The factors of some problems' Newton systems. `pivot` is each one's least, relative."""
 
     pivot: Tensor

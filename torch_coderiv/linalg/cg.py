@@ -18,9 +18,8 @@ class ConjugateGradients:
     """The Newton system by iteration, preconditioned by its diagonal."""
 
     def __init__(self, matrix: Operator, reduced: Reduced, tol: Tensor | float, limit: int) -> None:
-        self.hessian = Hessian(
-            matrix, reduced.diagonal_shift if reduced.diagonal_shift.any() else None
-        )
+        ridge = reduced.diagonal_shift if reduced.diagonal_shift.any() else None
+        self.hessian = Hessian(matrix, ridge)
         self.tol, self.limit = tol, limit
         self.root, self.penalty_term = reduced.root(), None
         self.diagonal = reduced.scale + reduced.diagonal_shift
@@ -77,9 +76,8 @@ def conjugate_gradients(
         lengths = []
         for _ in range(_BETWEEN_CHECKS):
             image = product(direction)
-            lengths.append(
-                length := torch.where(size > bar, size / _dot(direction, image, floor), zero)
-            )
+            length = torch.where(size > bar, size / _dot(direction, image, floor), zero)
+            lengths.append(length)
             y.addcmul_(length, direction)
             residual.addcmul_(length, image, value=-1)
             scaled = residual if inverse_diagonal is None else residual * inverse_diagonal

@@ -68,9 +68,8 @@ def factorisable(
         return hessian
     count, n = like.shape
     budget = products * (hessian.matrix.product_time(count) + _ITERATION + _PER_ENTRY * count * n)
-    time, build = min(
-        _forms(hessian, like, separable, budget), key=lambda form: form[0], default=(0, None)
-    )
+    forms = _forms(hessian, like, separable, budget)
+    time, build = min(forms, key=lambda form: form[0], default=(0, None))
     return hessian.replace(**build()) if build and time <= budget else None
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import memory
 from ..batch import indices_where, take
 from ..operators import Hessian
-from .blocks import Block, FreeBlock, Reduced, Woodbury
+from .blocks import BlockFactor, FreeBlock, Reduced, Woodbury
 from .qr import Orthogonal, QRBlock, WideQR
 
 # Up to this order, or this many entries in all, masking costs less than gathering.
@@ -20,8 +20,8 @@ _MASKED_ORDER_ELSEWHERE = 64
 # it is little dearer.
 _COUPLED_ORDER = 512
 
-Form = Callable[[Hessian, Reduced, Tensor | None, int], Block]
-Blocks = Iterator[tuple[Tensor | None, Block]]
+Form = Callable[[Hessian, Reduced, Tensor | None, int], BlockFactor]
+Blocks = Iterator[tuple[Tensor | None, BlockFactor]]
 
 
 class Bucket(NamedTuple):

@@ -66,9 +66,8 @@ class Elimination:
         every = torch.arange(len(links), device=links.device)
         later = torch.searchsorted(pivots, pivots, right=True) - every
         left = torch.repeat_interleave(later)
-        right = (
-            torch.arange(len(left), device=left.device) + (every + later - later.cumsum(0))[left]
-        )
+        offsets = every + later - later.cumsum(0)
+        right = torch.arange(len(left), device=left.device) + offsets[left]
 
         apart, kept = left != right, entries[~gone]
         filled = (neighbours[left] * self.order + neighbours[right])[apart]

@@ -65,9 +65,8 @@ def newton_root(
         diagonal_shift = torch.lerp(reduced.scale, reduced.diagonal_shift, valid).sqrt()
         return torch.cat([columns, torch.diag_embed(diagonal_shift)], 1)
     ridge = torch.diag_embed(reduced.diagonal_shift.sqrt().expand_as(valid))
-    of_penalty = by_rows(
-        reduced.penalty_term().map_eigenvalues(torch.sqrt), torch.diag_embed(valid * 0 + 1)
-    )
+    identity = torch.diag_embed(torch.ones_like(valid))
+    of_penalty = by_rows(reduced.penalty_term().map_eigenvalues(torch.sqrt), identity)
     return torch.cat([*(by_rows(reduced.root(), v) for v in (columns, ridge)), of_penalty], 1)
 
 

@@ -34,9 +34,8 @@ def analysed(hessian: Hessian, like: Tensor, budget: float) -> tuple[float, Any]
         if nbytes > memory.BUDGET_BYTES or time > 5 * budget:
             return None
         matrix = module.from_parts(starts, columns, values, stack.shape)
-        _ANALYSES[stack] = module.SparseCholesky(
-            matrix if hessian.design is None else (matrix.T @ matrix).tocsr()
-        )
+        symmetric = matrix if hessian.design is None else (matrix.T @ matrix).tocsr()
+        _ANALYSES[stack] = module.SparseCholesky(symmetric)
     analysis = _ANALYSES[stack]
     if analysis.entries * _BYTES_PER_ENTRY > 4 * memory.BUDGET_BYTES:
         return None
@@ -56,9 +55,8 @@ def gram_entries(design: Operator, like: Tensor) -> Dense | None:
     if len(design.factors) * n * n * like.itemsize > memory.BUDGET_BYTES:
         return None
     grams, transposed = like.new_empty(len(design.factors), n, n), A.T.tocsr()
-    for gram, weights in zip(
-        grams.numpy(force=True), design.factors.square().numpy(force=True), strict=True
-    ):
+    squares = design.factors.square().numpy(force=True)
+    for gram, weights in zip(grams.numpy(force=True), squares, strict=True):
         (transposed @ A.multiply(weights[:, None])).toarray(out=gram)
     return Dense(grams)
 

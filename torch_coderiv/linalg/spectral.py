@@ -32,9 +32,8 @@ class Spectrum(NamedTuple):
         values, V, scale = self
         if V.shape[1] == V.shape[2]:
             # Entries at the rounding level are dropped, or a change of units would magnify them.
-            null = (
-                V.masked_fill(V.abs() < precision(V.dtype).noise / 2, 0).flip(2) * scale[:, :, None]
-            )
+            rounding = V.abs() < precision(V.dtype).noise / 2
+            null = V.masked_fill(rounding, 0).flip(2) * scale[:, :, None]
             basis = thin_qr(null)[0] * (values == 0).flip(1)[:, None]
         else:
             basis = thin_qr(V / scale[:, :, None])[0] * (values > 0)[:, None]
@@ -88,9 +87,8 @@ def _lost_by_projection(
 def _by_svd(C: Tensor, rounded: Tensor | float) -> Spectrum:
     norms = torch.linalg.vector_norm(C, dim=1)
     scale = torch.where(norms > 0, norms, 1).reciprocal()
-    V, values, _ = torch.linalg.svd(
-        (C * scale[:, None]).nan_to_num(0, 0, 0).mT, full_matrices=False
-    )
+    unit = (C * scale[:, None]).nan_to_num(0, 0, 0)
+    V, values, _ = torch.linalg.svd(unit.mT, full_matrices=False)
     level = (16 + C.shape[2] ** 0.5) * precision(C.dtype).eps * values[:, :1].clamp(min=rounded)
     return Spectrum(values.square() * (values > level), V, scale)
 
@@ -98,9 +96,8 @@ def _by_svd(C: Tensor, rounded: Tensor | float) -> Spectrum:
 def _by_eigenvalues(matrices: Tensor, data_eps: float) -> Spectrum:
     diagonal = matrices.diagonal(dim1=1, dim2=2)
     scale = torch.where(diagonal > 0, diagonal, 1).rsqrt()
-    values, V = torch.linalg.eigh(
-        (matrices * scale[:, :, None] * scale[:, None, :]).nan_to_num(0, 0, 0)
-    )
+    unit = matrices * scale[:, :, None] * scale[:, None, :]
+    values, V = torch.linalg.eigh(unit.nan_to_num(0, 0, 0))
     level = max(2 * data_eps, (8 + len(scale[0])) * precision(V.dtype).eps)
     kept = values > torch.maximum(level * values[:, -1:], -2 * values[:, :1])
     return Spectrum((values * kept).flip(1), V.flip(2), scale)

@@ -43,7 +43,7 @@ class Smooth:
         self.function, self.args = function, args
 
 
-class Call(NamedTuple):
+class FunctionLayout(NamedTuple):
     """`function(x, *tensors)` works in `dtype`. `shape` is that of its Hessians."""
 
     function: Callable[..., Tensor]
@@ -53,7 +53,7 @@ class Call(NamedTuple):
 
 
 class Arguments(Parametrised):
-    """Carries the function's tensors where another loss has its matrix. Its layout is a `Call`."""
+    """Carries the function's tensors where another loss has its matrix."""
 
     def mv(self, x: Tensor) -> Tensor:
         raise TypeError("A function's arguments are no matrix")
@@ -82,9 +82,8 @@ class SmoothLoss(NonlinearLoss):
         with torch.inference_mode(False), torch.set_grad_enabled(not for_step):
             if not for_step:
                 H = self._hessian(self._off_singularities(x), or_nearby=True)
-                return Loss(
-                    Q=H, q=torch.zeros_like(x), valid=self.valid, data_eps=precision(x.dtype).eps
-                )
+                eps = precision(x.dtype).eps
+                return Loss(Q=H, q=torch.zeros_like(x), valid=self.valid, data_eps=eps)
             H, gradient = self._hessian(x), self.gradient(x)
             sizes = H.mv(_uneven(x)).abs()
             suspect = not ((sizes > 0) & sizes.isfinite()).all()

@@ -188,9 +188,8 @@ class SemismoothNewton(State):
             if not problem.has_minimum:
                 status = mark(is_ray(problem, x - anchor), Status.UNBOUNDED, status)
             anchor = x
-        envelope = envelope.replace(
-            problem=envelope.problem.with_lipschitz(lipschitz * (1 + shorten))
-        )
+        shortened = envelope.problem.with_lipschitz(lipschitz * (1 + shorten))
+        envelope = envelope.replace(problem=shortened)
         state = self.replace(envelope=envelope, iterate=envelope.problem.iterate(x))
         definite = None
         if self.method.c is None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..batch import Batched, dot, inf_norm, probe, put, safe_norm, take
 from ..linalg.cg import conjugate_gradients
-from ..operators.base import equilibrate
+from ..operators.base import row_weights
 from ..problems import Point
 from ..solution import Status
 from ..termination.optimality import Verdict, relative_violation
@@ -207,7 +207,7 @@ class UnconstrainedNewton(State):
 
     def _weight(self, point: Jet) -> Tensor:
         if self.phi.direction is None:
-            return equilibrate(point.hessian, self.phi.weight)
+            return row_weights(point.hessian, self.phi.weight)
         # The user has gone to some trouble to avoid products: one gives all the same weight.
         signs = probe(1, point.x.shape[1], point.x).sign().expand_as(point.x)
         return inf_norm(point.hessian(signs)).sqrt().expand_as(point.x)

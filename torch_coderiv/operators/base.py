@@ -110,7 +110,7 @@ class Operator(Batched, ABC):
         """The diagonal, for scaling. Here, from products: exact if small, and else a stand-in."""
         if self.shape[0] <= _EXACT_ORDER:
             return self.mean_mv(self._probes(like)).diagonal(dim1=0, dim2=-1)
-        return equilibrate(self.mean_mv, like.new_ones(*self.batch, self.shape[0])).square()
+        return row_weights(self.mean_mv, like.new_ones(*self.batch, self.shape[0])).square()
 
     def column_squares(self, like: Tensor) -> Tensor:
         """The diagonal of `M' M`, for scaling. Here, from products: an estimate unless small."""
@@ -235,7 +235,7 @@ def vjp(function: Callable[..., Any], leaves: Sequence[Any], cotangent: Any) -> 
     return [found.get(i) for i in range(len(leaves))]
 
 
-def equilibrate(product: Callable[[Tensor], Tensor], guess: Tensor) -> Tensor:
+def row_weights(product: Callable[[Tensor], Tensor], guess: Tensor) -> Tensor:
     """Weights `w` that give `H / (w w')` rows of about unit norm; zero for a row of zeros.
 
     They stand in for the root of the diagonal, which would take `n` products to find.

@@ -68,9 +68,11 @@ class Sparse(Operator):
     def flat(self, batch: Shape, dtype: torch.dtype) -> Operator:
         if self.batch:
             return super().flat(batch, dtype)
-        check_range("A sparse matrix", (self.rows, self.columns), self.shape)
-        entries = summed(self.values.to(dtype), self.rows, self.columns, self.shape[1])
-        return Compressed.from_entries(*entries, self.shape)
+        check_indices("A sparse matrix", (self.rows, self.columns), self.shape)
+        values, rows, columns = coalesced(
+            self.values.to(dtype), self.rows, self.columns, self.shape[1]
+        )
+        return Compressed.from_entries(values, rows, columns, self.shape)
 
     def to_dense(self) -> Dense:
         """The same matrices as one tensor, differentiably."""
@@ -142,7 +144,8 @@ class Compressed(Operator):
         if not all(map(torch.equal, _parts(matrix), _parts(self.transposed))):
             values, rows, columns = self.entries()
             both = torch.cat([rows, columns]), torch.cat([columns, rows])
-            matrix = _compress(*summed(values.repeat(2) / 2, *both, self.shape[1]), self.shape)
+            values, rows, columns = coalesced(values.repeat(2) / 2, *both, self.shape[1])
+            matrix = _compress(values, rows, columns, self.shape)
         return Compressed(matrix, matrix)
 
     @functools.cached_property
@@ -165,19 +168,20 @@ class Compressed(Operator):
         columns = torch.repeat_interleave(counts)
         offsets = starts[index] - (counts.cumsum(0) - counts)
         places = torch.arange(len(columns), device=index.device) + offsets[columns]
-        return Compressed.from_entries(
-            values[places], rows[places], columns, (self.shape[0], len(index))
-        )
+        shape = self.shape[0], len(index)
+        return Compressed.from_entries(values[places], rows[places], columns, shape)
 
 
-def check_range(what: str, indices: Sequence[Tensor], shape: Shape) -> None:
+def check_indices(what: str, indices: Sequence[Tensor], shape: Shape) -> None:
     """torch does not, and its products would read and write outside their memory."""
     for kind, index, size in zip(("row", "column"), indices, shape, strict=True):
         if ((index < 0) | (index >= size)).any():
             raise ValueError(f"{what} has a {kind} index outside its shape {tuple(shape)}")
 
 
-def summed(values: Tensor, rows: Tensor, columns: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
+def coalesced(
+    values: Tensor, rows: Tensor, columns: Tensor, n: int
+) -> tuple[Tensor, Tensor, Tensor]:
     """The entries in order, with those in one place added up, as torch's products do."""
     keys = rows * n + columns
     if (keys[1:] > keys[:-1]).all():

@@ -73,9 +73,8 @@ class BoundedGroups(GroupL1):
         assert P.direction is not None
         v = P.diagonal * u
         free = (P.diagonal > 0) & (v > self.lower) & (v < self.upper)
-        return P.replace(
-            diagonal=torch.where(alone, free, P.diagonal), direction=P.direction * ~alone
-        )
+        diagonal = torch.where(alone, free, P.diagonal)
+        return P.replace(diagonal=diagonal, direction=P.direction * ~alone)
 
     def faults(self) -> dict[Status, Tensor]:
         return L1(self.mu, self.lower, self.upper).faults()
@@ -108,9 +107,8 @@ class BoundedGroups(GroupL1):
     def flat(self) -> L1:
         """The bounds and kinks. They leave the `curved` coordinates alone, unless a weight of
         infinity holds those at zero."""
-        return L1(
-            self.mu.masked_fill(self.curved() & self.mu.isfinite(), 0), self.lower, self.upper
-        )
+        mu = self.mu.masked_fill(self.curved() & self.mu.isfinite(), 0)
+        return L1(mu, self.lower, self.upper)
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         """Both bounds."""

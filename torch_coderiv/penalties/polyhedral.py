@@ -204,7 +204,7 @@ def sensitivities(
     return moves
 
 
-def widened(penalty: Polyhedral, room: Tensor) -> Polyhedral:
+def with_room(penalty: Polyhedral, room: Tensor) -> Polyhedral:
     """The same penalty, with its bounds further out by so much."""
     lower, upper = penalty.lower, penalty.upper
     return penalty.replace(

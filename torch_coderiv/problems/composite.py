@@ -177,9 +177,7 @@ class Problem(Batched):
 
     def unpooled(self: P) -> P:
         """The same problems in each column's own units, for norms only: the prox needs pooling."""
-        return (
-            self if self.scaling.diagonal is None else self.replace(scaling=self.scaling.unpooled())
-        )
+        return self.replace(scaling=self.scaling.unpooled())
 
     def with_hessian(self: P, hessian: Hessian) -> P:
         """The same problems with another form of `Q`."""

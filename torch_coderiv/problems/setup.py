@@ -102,9 +102,8 @@ def set_up_constrained(given: Statement, scales: tuple[Tensor, Tensor] | None = 
     index, q_terms = torch.arange(len(f.q), device=f.q.device), linear_terms(f)
     rest = given.d, given.constraint_eps, given.by_qr
     problem = Constrained(index, f, g, scaling, C, h, z_scale, q_terms, *rest)
-    return SetUp(
-        problem, origin, _first_fault(_nans([g, h]) + faults, f.q) if _any(faults) else None
-    )
+    status = _first_fault(_nans([g, h]) + faults, f.q) if _any(faults) else None
+    return SetUp(problem, origin, status)
 
 
 def linear_terms(f: QuadraticForm) -> Tensor:

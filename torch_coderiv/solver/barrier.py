@@ -15,7 +15,7 @@ from ..methods import Options
 from ..methods.loop import Budget, Loop
 from ..methods.results import Results
 from ..penalties import Box, Conic
-from ..penalties.polyhedral import barrier_derivatives, widened
+from ..penalties.polyhedral import barrier_derivatives, with_room
 from ..problems import Constrained, Point, Problem, Statement, set_up
 from ..solution import Status, has_answer
 from ..termination import optimality
@@ -74,10 +74,10 @@ def solve_barrier_problem(given: Statement, solution: Point, weight: float) -> R
     part, start = given.select(failed), solution.take(failed)
     latest, step = results.latest.take(failed), results.step.take(failed)
     rooms = [torch.where(v, torch.inf, 0).to(start.x) for v in _receding(part, start, step)]
-    part = part.replace(g=widened(part.g, rooms[0]))
+    part = part.replace(g=with_room(part.g, rooms[0]))
     if given.C:
         g, of_x = _pinned(part.g, latest.x, start.x, (weight * step.x).sqrt())
-        h = widened(part.h, rooms[1])
+        h = with_room(part.h, rooms[1])
         h, of_z = _pinned(h, latest.z, part.image(start.x), (weight * step.z).sqrt())
         part, rooms = part.replace(g=g, h=h), [rooms[0] + of_x, rooms[1] + of_z]
     found = _solve(part, start, weight, Options().step_limit)

@@ -122,9 +122,8 @@ def _snap(problem: Problem, loop: Loop) -> None:
         values.append(best.y * (best.y.abs() > rounding))
     snapped = best.combined(Point(*values), lambda _, value: value).take(moved)
     problem, best = problem.take(moved), best.take(moved)
-    harmless = optimality.residual(problem, snapped, tol) <= results.residual[problem.index].clamp(
-        min=tol
-    )
+    allowed = results.residual[problem.index].clamp(min=tol)
+    harmless = optimality.residual(problem, snapped, tol) <= allowed
     results.update(problem.index, best=problem.tidied(snapped).where(harmless, best))
 
 
@@ -221,6 +220,5 @@ def _under_constraints(
         error = optimality.backward_error(problem, point, found, lost_slopes, tolerances.tol)
     if problem.polyhedral or (error <= tolerances.acceptable_tol).all():
         return error
-    return error.minimum(
-        optimality.interior_error(problem, optimality.within_cones(problem, results.best))[1]
-    )
+    inside = optimality.within_cones(problem, results.best)
+    return error.minimum(optimality.interior_error(problem, inside)[1])

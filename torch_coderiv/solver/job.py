@@ -65,9 +65,8 @@ class Job:
             rounding=0.0 if result == work else precision(result).eps / 2,
         )
         by_hand = options.method or options.callback or options.step_limit < 2
-        suits_kernel = not by_hand and 2 * rule.rounding <= min(
-            tolerances.after_rounding(0), _SINGLE
-        )
+        most_rounding = min(tolerances.after_rounding(0), _SINGLE)
+        suits_kernel = not by_hand and 2 * rule.rounding <= most_rounding
         steps = step_allowance(options.step_limit)
         return Job(options, result, tolerances, rule if suits_kernel else None, steps)
 

@@ -172,7 +172,7 @@ def _backward_error(given: Statement, x: Tensor) -> Tensor:
     f = given.f
     # In a box, `q` is no larger than the other terms wherever the gradient vanishes.
     terms = f.hessian.terms(x, None if given.g.mu is None else f.q.abs())
-    violation = _violation(given.g, x, f.gradient(x))
+    violation = given.g.least_subgradient(x, f.gradient(x), x)
     return inf_norm(violation / terms.clamp_(min=precision(x.dtype).tiny))
 
 
@@ -181,17 +181,8 @@ def _bound_for_fit(given: Statement, x: Tensor) -> Tensor:
     fit = given.f.whole_fit()
     root = given.f.hessian.diagonal(x).clamp(min=precision(x.dtype).tiny).sqrt()
     misfit = fit.misfit(x)
-    violation = _violation(given.g, x, fit.gradient(x, misfit)) / root
+    violation = given.g.least_subgradient(x, fit.gradient(x, misfit), x) / root
     violation = torch.where(given.g.free_at(x), violation / DEFINITE_SLACK, violation)
     size = torch.linalg.vector_norm(x * root, 1, 1, keepdim=True) + given.f.b_norm
     rounding = precision(x.dtype).eps / DEFINITE_SLACK
     return inf_norm(violation).add_(size, alpha=rounding).mul_(DUAL_WEIGHT) / two_norm(misfit)
-
-
-def _violation(g: Any, x: Tensor, gradient: Tensor) -> Tensor:
-    """The least subgradient."""
-    if g.mu is not None:
-        return g.least_subgradient(x, gradient, x)
-    if not g.has_kinks_or_bounds:
-        return gradient
-    return gradient * (x != torch.where(gradient > 0, *g.bounds()))

@@ -39,16 +39,14 @@ def in_working_form(given: Statement) -> Statement:
             given = given.replace(constraint_eps=0.0)
     # Every simplex of a `Quadratic` arrives with caps, for any masked entries of `q`.
     idle_caps = type(given.g) is CappedSimplex and given.g.upper.isposinf().all()
-    return given.replace(
-        f=given.f.symmetrised(), g=Simplex(given.g.total) if idle_caps else given.g
-    )
+    g = Simplex(given.g.total) if idle_caps else given.g
+    return given.replace(f=given.f.symmetrised(), g=g)
 
 
 def _has_rounded_constraints(given: Statement) -> bool:
     sides = given.g.lower, given.g.upper, given.h.lower, given.h.upper, given.d, given.side_terms
-    return constraints.may_be_rounded(given.C) or any(
-        constraints.is_long(v).any() for v in sides if v is not None
-    )
+    long_sides = (constraints.is_long(v).any() for v in sides if v is not None)
+    return constraints.may_be_rounded(given.C) or any(long_sides)
 
 
 def presolve(given: Statement) -> Rewriting | None:
@@ -101,19 +99,16 @@ class Presolved:
             z, y = z.index_copy(1, self.kept, point.z), y.index_copy(1, self.kept, point.y)
             gradient = gradient + self.problem.C.rmv(point.y)
         # What the variables' own penalty cannot cancel is left for the constraints.
-        multiplier = gather(
-            torch.cat([-given.g.least_subgradient(x, gradient, x), y], 1), self.target
-        )
+        of_x = -given.g.least_subgradient(x, gradient, x)
+        multiplier = gather(torch.cat([of_x, y], 1), self.target)
         value, own = gather(torch.cat([x, z], 1), self.target), Range.of(given.h, z.shape[1], x)
         implied, rising = own.divided(self.factor), self.factor > 0
         at_lower, at_upper = value <= implied.lower, value >= implied.upper
         shares = torch.where(multiplier > 0, at_upper, at_lower).to(x.dtype)
-        sharers = gather(
-            _by_target(shares, self.target, 0 * torch.cat([x, z], 1), "sum"), self.target
-        )
-        alone = (self.target == x.shape[1] + torch.arange(z.shape[1], device=x.device)) & (
-            sharers == 0
-        )
+        counts = _by_target(shares, self.target, 0 * torch.cat([x, z], 1), "sum")
+        sharers = gather(counts, self.target)
+        itself = x.shape[1] + torch.arange(z.shape[1], device=x.device)
+        alone = (self.target == itself) & (sharers == 0)
         y = torch.where(alone, y, multiplier / self.factor * shares / sharers.clamp(min=1))
         z = (self.factor * value).clamp(*own)
         z = torch.where(torch.where(rising, at_lower, at_upper), own.lower, z)
@@ -129,9 +124,7 @@ def _simplified(given: Statement) -> Rewriting | None:
     # Each target's range is the tightest that any constraint gives it.
     lower = _by_target(implied.lower, target, joined(own[0].lower, -endless), "amax")
     upper = _by_target(implied.upper, target, joined(own[0].upper, endless), "amin")
-    of_x, of_z = (
-        Range(*pair) for pair in zip(lower.split([n, m], 1), upper.split([n, m], 1), strict=True)
-    )
+    of_x, of_z = map(Range, lower.split([n, m], 1), upper.split([n, m], 1))
     of_x, of_z = _uncrossed(of_x, own[0]), _uncrossed(of_z, own[1])
     if ((of_x.lower > -torch.inf) | (of_x.upper < torch.inf)).any():
         of_x, of_z = _tightened(given, of_x, of_z, plain)
@@ -218,9 +211,8 @@ def _pinned(
     rises = may_rise & sound & of_x.upper.isfinite() & (q + diagonal * of_x.upper < -mu)
     if not (falls | rises).any():  # Shared bounds stay shared.
         return of_x
-    return Range(
-        torch.where(rises, of_x.upper, of_x.lower), torch.where(falls, of_x.lower, of_x.upper)
-    )
+    lower = torch.where(rises, of_x.upper, of_x.lower)
+    return Range(lower, torch.where(falls, of_x.lower, of_x.upper))
 
 
 def _penalty(mu: Tensor | None, bounds: Range) -> Polyhedral:

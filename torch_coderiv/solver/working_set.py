@@ -120,9 +120,8 @@ class _Rounds:
             if not (any_entry(~(gain <= 0) & ~members) & alive).any():
                 return self._widened(found, index)
             exact_rounds += 1
-            doublings = (
-                exact_rounds // _ROUNDS_TO_DOUBLE + int(self.steps.max()) // _STEPS_TO_DOUBLE
-            )
+            steps = int(self.steps.max())
+            doublings = exact_rounds // _ROUNDS_TO_DOUBLE + steps // _STEPS_TO_DOUBLE
             growth = 2 ** min(doublings, 20)
         return self._solve(self.given, torch.arange(self.n, device=x.device)[None], x)
 

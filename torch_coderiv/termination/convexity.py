@@ -39,12 +39,10 @@ def convexified(problem: Problem) -> tuple[Problem, Tensor | None]:
         shift = torch.minimum(3 * shift, most)
         ridge = torch.where(definite, ridge, 1.5 * shift)
         definite = definite | _is_definite(matrix, shift * scaling.scale)
-    uncertainty = torch.full_like(ridge, precision(ridge.dtype).eps).masked_fill_(
-        ridge > 0, f.making_eps
-    )
-    f = problem.f.replace(
-        hessian=f.hessian.with_ridge(ridge * scaling.scale), uncertainty=uncertainty
-    )
+    uncertainty = torch.full_like(ridge, precision(ridge.dtype).eps)
+    uncertainty.masked_fill_(ridge > 0, f.making_eps)
+    hessian = f.hessian.with_ridge(ridge * scaling.scale)
+    f = problem.f.replace(hessian=hessian, uncertainty=uncertainty)
     return problem.replace(f=f), ~definite
 
 

@@ -151,9 +151,8 @@ def bound_on_residual(problem: Problem, x: Tensor, definite: Tensor) -> Tensor:
 def is_fit_ray(problem: Problem, fit: Fit, d: Tensor) -> Tensor:
     """Whether `A d` is zero to rounding for the unit direction `d`, and the penalty falls."""
     flat = 4 * precision(d.dtype).noise * problem.scaling.lipschitz.sqrt()
-    return (fit.norm(d, fit.design.mv(d)) <= flat) & (
-        problem.g.value(d)[:, None] < -flat * problem.f.b_norm
-    )
+    falls = problem.g.value(d)[:, None] < -flat * problem.f.b_norm
+    return (fit.norm(d, fit.design.mv(d)) <= flat) & falls
 
 
 def is_determined(problem: Problem, x: Tensor) -> Tensor:

@@ -144,9 +144,8 @@ def judge(problem: Problem, point: Point, tolerances: Tolerances) -> Verdict:
         in_norm = in_norm.maximum(duality_gap(problem, point, found))
     rank = in_norm.clamp(min=tolerances.unresolved)
     rank = rank if constrained else rank + (error > 1)
-    return Verdict(
-        point, torch.where(error <= tolerances.acceptable_tol, error.minimum(rank), rank)
-    )
+    passes = error <= tolerances.acceptable_tol
+    return Verdict(point, torch.where(passes, error.minimum(rank), rank))
 
 
 def _bound_on_error(problem: Problem, point: Point, stationarity: Equations, tol: float) -> Tensor:

@@ -97,9 +97,8 @@ class SchurComplement:
         half.baddbmm_(self.border, stiff_t[:, :, None], alpha=-1)
         dx = torch.linalg.solve_triangular(L.mT, half, upper=True).mT
         t = self.stiff.unpack(stiff_t).addcmul_(self.weak, (dx @ self.rows)[:, 0] - bottom)
-        return torch.cat([self.columns.unpack(dx[:, 0]), t], 1).masked_fill_(
-            self.pivot < 0, torch.nan
-        )
+        solution = torch.cat([self.columns.unpack(dx[:, 0]), t], 1)
+        return solution.masked_fill_(self.pivot < 0, torch.nan)
 
 
 class NormalEquations:

@@ -58,9 +58,8 @@ class Entries:
 
     def above(self, other: "Entries") -> "Entries":
         """These rows, and then the other's."""
-        return replace(self, rows=self.rows + other.rows) + replace(
-            other, row=other.row + self.rows
-        )
+        below = replace(other, row=other.row + self.rows)
+        return replace(self, rows=self.rows + other.rows) + below
 
     def __add__(self, other: "Entries") -> "Entries":
         names = "row", "column", "source", "value"

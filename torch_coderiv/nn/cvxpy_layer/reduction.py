@@ -17,7 +17,7 @@ _FEW_HINGES = 128
 
 
 @dataclass(frozen=True)
-class Reduced:
+class Reduction:
     """The `program`, plus `sum(weights * squares^2) / 2 + sum(kink_weights * |kinks|)`, plus
     `sum(kink_weights * tilts) + sum(mu * |x|)` on `lower <= x <= upper`. An empty row of a bound
     stands for none.
@@ -44,7 +44,7 @@ class Reduced:
     is_fit: bool
 
 
-def reduce(program: Program) -> Reduced:
+def reduce(program: Program) -> Reduction:
     """The same problem in the forms that the solver is made for."""
     program, kinks, tilts, kink_weights, mu = _without_absolute_values(program)
     program, lower, upper, bounded, origins = _with_bounds(_without_idle_limits(program, mu))
@@ -63,7 +63,7 @@ def reduce(program: Program) -> Reduced:
         reduced, squares, weights = program, *(v.take(live[:0]) for v in (squares, weights))
         live = _live(reduced, squares, kinks, outside)
     parts = squares, weights, kinks, tilts, kink_weights, mu, lower, upper
-    return Reduced(reduced, *parts, bounded, origins, live, bool(is_fit and squares.rows))
+    return Reduction(reduced, *parts, bounded, origins, live, bool(is_fit and squares.rows))
 
 
 def _live(program: Program, squares: Entries, kinks: Entries, others: np.ndarray) -> np.ndarray:
@@ -148,9 +148,8 @@ def _with_bounds(program: Program) -> tuple[Program, Entries, Entries, np.ndarra
     for side, sign in enumerate((1, -1)):
         (places,) = np.nonzero(plain & (sign * factor > 0))
         places = places[np.unique(column[places], return_index=True)[1]]
-        bounds.append(
-            program.constraints.offset.moved(row[places], column[places], n, -1 / factor[places])
-        )
+        offsets = program.constraints.offset
+        bounds.append(offsets.moved(row[places], column[places], n, -1 / factor[places]))
         bounded[side, column[places]] = True
         origins[side, column[places]] = labels["origin"][places]
         taken.append(row[places])

@@ -21,7 +21,7 @@ from .canonical import (
     canonicalise,
 )
 from .maps import AffineMap, ConeMap, SparseMap, Terms
-from .reduction import Reduced, reduce
+from .reduction import Reduction, reduce
 from .written import Written
 
 # A matrix is sparse if it has more entries than this, and under this share of them are used.
@@ -87,13 +87,11 @@ def translate(given: Written) -> Translation:
     maps, live, labels = _objective(reduced, build), reduced.live, program.labels
     if len(reduced.mu.row):
         maps["mu"] = build.vector(reduced.mu.take(live))
-    for name, bounded, absent in zip(
-        ("lower", "upper"), reduced.bounded, (-np.inf, np.inf), strict=True
-    ):
+    sides = zip(("lower", "upper"), reduced.bounded, (-np.inf, np.inf), strict=True)
+    for name, bounded, absent in sides:
         if bounded.any():
-            maps[name] = build.vector(
-                getattr(reduced, name).take(live), np.where(bounded[live], 0, absent)
-            )
+            bound = getattr(reduced, name).take(live)
+            maps[name] = build.vector(bound, np.where(bounded[live], 0, absent))
     # The solver stacks these matrices, so the zeros of a small one would fill a sparse stack.
     sparse, cones = build.is_sparse(program.constraints.above(reduced.kinks)) or None, []
     kinds = np.unique(labels[["kind", "size"]])
@@ -104,18 +102,16 @@ def translate(given: Written) -> Translation:
         if kind > ZERO:
             cones.append(ConeMap(_cone(kind, size), labels["alpha"][rows[::size]], matrix, offset))
         else:
-            maps |= (
-                {"G": matrix, "h": offset} if kind == AT_LEAST_ZERO else {"E": matrix, "e": offset}
-            )
+            names = ("G", "h") if kind == AT_LEAST_ZERO else ("E", "e")
+            maps |= {names[0]: matrix, names[1]: offset}
     maps |= {"cones": nn.ModuleList(cones)} if cones else {}
     maps |= _kinks(reduced, build, sparse)
     _link_idle_parameters(maps, len(given.parameters))
 
     n, outputs = program.q.rows, program.outputs
     of_cones = np.isin(outputs.column - n, labels["wanted"][labels["kind"] > ZERO])
-    outputs = replace(
-        outputs, value=np.where(of_cones & (outputs.column >= n), -1, 1) * outputs.value
-    )
+    flipped = of_cones & (outputs.column >= n)
+    outputs = replace(outputs, value=np.where(flipped, -outputs.value, outputs.value))
     wanted = [np.where(labels["wanted"][v] < 0, -1, labels["wanted"][v] + n) for v in blocks]
     maps["outputs"] = _outputs(outputs, [live, *wanted])
     signs, of_weights = _weights(reduced, build, given.parameters)
@@ -129,7 +125,7 @@ def _cone(kind: int, size: int) -> Cone:
     return SecondOrderCone(size) if kind == SECOND_ORDER else SemidefiniteCone(math.isqrt(size))
 
 
-def _kinks(reduced: Reduced, build: _Builder, sparse: bool | None) -> dict[str, nn.Module]:
+def _kinks(reduced: Reduction, build: _Builder, sparse: bool | None) -> dict[str, nn.Module]:
     """The cost `sum(nu * (|D x + d| + T x))`."""
     kinks, maps = reduced.kinks, {}
     if kinks.rows:
@@ -139,7 +135,7 @@ def _kinks(reduced: Reduced, build: _Builder, sparse: bool | None) -> dict[str, 
 
 
 def _weights(
-    reduced: Reduced, build: _Builder, parameters: Sequence[Any]
+    reduced: Reduction, build: _Builder, parameters: Sequence[Any]
 ) -> tuple[dict[int, int], dict[str, nn.Module]]:
     """The signs and maps that `zero_weights.py` needs, if a variable has only weighted costs."""
     program, live = reduced.program, reduced.live
@@ -166,7 +162,7 @@ def _link_idle_parameters(maps: dict[str, Any], count: int) -> None:
         maps["q" if "q" in maps else "b"].terms.append(Terms(place, *np.zeros((3, 0))))
 
 
-def _objective(reduced: Reduced, build: _Builder) -> dict[str, nn.Module]:
+def _objective(reduced: Reduction, build: _Builder) -> dict[str, nn.Module]:
     P, q, live = reduced.program.P.take(reduced.live), reduced.program.q, reduced.live
     squares, weights = reduced.squares, reduced.weights
     maps: dict[str, nn.Module] = {}
@@ -179,9 +175,8 @@ def _objective(reduced: Reduced, build: _Builder) -> dict[str, nn.Module]:
     if not squares.rows:
         return maps
     if (weights.source == CONSTANT).all():
-        squares = squares.take(
-            np.arange(squares.rows), np.bincount(weights.row, weights.value) ** 0.5
-        )
+        roots = np.bincount(weights.row, weights.value) ** 0.5
+        squares = squares.take(np.arange(squares.rows), roots)
     else:
         maps["weights"] = build.vector(weights)
     b = replace(squares.offset, value=-squares.offset.value)
