@@ -127,6 +127,21 @@ def test_derivatives_in_alpha():
     assert torch.autograd.gradcheck(layer, (y, alpha), check_forward_ad=True, **options)
 
 
+def test_smoothing_reaches_alpha_where_the_cone_is_idle():
+    y, alpha, weight = tensor([2.0, 1.5, 0.4]), tensor([0.3]).requires_grad_(), 0.1
+
+    def barrier(x, alpha):
+        mean = x[0] ** alpha * x[1] ** (1 - alpha)
+        logs = (mean**2 - x[2] ** 2).log() + (1 - alpha) * x[0].log() + alpha * x[1].log()
+        return (x - y).square().sum() / 2 - weight * logs.sum()
+
+    found = tc.solve(tc.Quadratic(eye(3), -y), tc.PowerCone(alpha), smoothing=weight).x
+    central = tc.minimize(barrier, y, args=(alpha,)).x
+    slope, right = (torch.autograd.grad(x.sum(), alpha)[0] for x in (found, central))
+    assert right.abs() > 1e-3
+    assert_near(slope, right, 1e-6)
+
+
 @pytest.mark.parametrize(("alpha", "slope"), [(0.3, 0), (0.5, 1 / 3), (0.7, 1)])
 def test_the_power_cone_where_z_is_zero(alpha, slope):
     y = tensor([1, -1, 0])

@@ -102,6 +102,12 @@ def test_a_power_cone_of_many_entries_shares_a_budget():
     assert_near(layer_of(-size, rules, [price], [x])(prices)[0], tensor(shares) / prices)
 
 
+def test_a_parameter_as_the_alpha_of_a_power_cone_is_refused():
+    x, alpha = cp.Variable(3), cp.Parameter(pos=True, value=0.3)
+    with pytest.raises(ValueError, match="alpha of a power cone must be a constant"):
+        layer_of(-x[2], [cp.PowCone3D(*x, alpha), x <= 1], [alpha], [x])
+
+
 def test_a_geometric_program_with_a_parameter_as_factor_and_as_exponent():
     x, cost, exponent = cp.Variable(2, pos=True), cp.Parameter(2, pos=True), cp.Parameter(pos=True)
     rule = x[0] ** exponent * x[1] >= exponent

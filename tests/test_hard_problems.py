@@ -54,6 +54,12 @@ def test_singular_designs(name):
     assert_lasso_optimal(A, b, 0, solved(tc.LeastSquares(A, b), tc.Box(0)), lower=0, tol=1e-8)
 
 
+def test_refinement_leaves_the_central_path_once_it_gains_nothing():
+    for _ in range(30):
+        A, b = normal(40, 90), normal(40)
+        assert_lasso_optimal(A, b, 1e-6, solved(tc.LeastSquares(A, b), tc.L1(1e-6)), tol=1e-8)
+
+
 @pytest.mark.parametrize("mu", [1e-5, 1e-8])
 def test_a_tiny_weight_recovers_a_sparse_signal(mu):
     A, x = normal(40, 100), normal(100) * (torch.arange(100) < 5)

@@ -124,6 +124,13 @@ def test_the_kernels_do_forward_and_backward_alone(no_torch_factors):
     assert_near((Q @ q.grad[..., None])[..., 0] * free, -1.0 * free)
 
 
+def test_a_wide_fit_under_a_budget_stays_in_the_kernel(no_torch_factors):
+    A, b, budget = normal(9, 10), normal(3, 9), torch.ones(1, 10, dtype=F64)
+    rules = tc.Box(0), tc.Composed(tc.Box(1, 1), budget)
+    found = tc.solve(tc.LeastSquares(A, b), *rules).x
+    assert_near(found, tc.solve(tc.Quadratic(A.T @ A, -b @ A), *rules).x)
+
+
 def test_a_column_that_depends_on_the_free_ones_is_exchanged(monkeypatch):
     monkeypatch.setenv("TORCH_CODERIV_FAST", "1")
     monkeypatch.setattr("torch_coderiv.algorithms.starts.warm_up", None)

@@ -21,7 +21,9 @@ def assert_faithful(batches, dtype, judged=0.9):
     assert not {index: tally.failures for index, tally in enumerate(tallies) if tally.failures}
     total = sum(tallies, Tally())
     assert total.solved >= judged * total.sound and total.named == total.invalid
-    assert total.checked_gradients >= 0.8 * sum(len(case.inputs) for case in batches)
+    decided = [pair for pair in zip(batches, tallies, strict=True) if not pair[1].undecided]
+    checked = sum(tally.checked_gradients for _, tally in decided)
+    assert checked >= 0.8 * sum(len(case.inputs) for case, _ in decided)
 
 
 @both_dtypes

@@ -69,10 +69,8 @@ class Sparse(Operator):
         if self.batch:
             return super().flat(batch, dtype)
         check_indices("A sparse matrix", (self.rows, self.columns), self.shape)
-        values, rows, columns = coalesced(
-            self.values.to(dtype), self.rows, self.columns, self.shape[1]
-        )
-        return Compressed.from_entries(values, rows, columns, self.shape)
+        entries = coalesced(self.values.to(dtype), self.rows, self.columns, self.shape[1])
+        return Compressed.from_entries(*entries, self.shape)
 
     def to_dense(self) -> Dense:
         """The same matrices as one tensor, differentiably."""
@@ -144,8 +142,7 @@ class Compressed(Operator):
         if not all(map(torch.equal, _parts(matrix), _parts(self.transposed))):
             values, rows, columns = self.entries()
             both = torch.cat([rows, columns]), torch.cat([columns, rows])
-            values, rows, columns = coalesced(values.repeat(2) / 2, *both, self.shape[1])
-            matrix = _compress(values, rows, columns, self.shape)
+            matrix = _compress(*coalesced(values.repeat(2) / 2, *both, self.shape[1]), self.shape)
         return Compressed(matrix, matrix)
 
     @functools.cached_property
