@@ -77,8 +77,9 @@ def test_forbidden_pairs_of_many_sizes_leave_the_cheapest_assignment(
 
 @pytest.mark.parametrize("rank", [0, 10])
 @pytest.mark.parametrize("cost", [1e11, 1e24])
-def test_a_forbidding_cost_on_a_simplex(cost, rank):
-    L, (q,), forbidden = normal(40, rank), tracked(normal(8, 40)), uniform(8, 40) < 0.3
+@pytest.mark.parametrize("count", [8, 640])
+def test_a_forbidding_cost_on_a_simplex(cost, rank, count):
+    L, (q,), forbidden = normal(40, rank), tracked(normal(count, 40)), uniform(count, 40) < 0.3
     found, expected = (
         tc.solve(tc.Quadratic(L @ L.T, q.masked_fill(forbidden, v)), tc.Simplex()).x
         for v in (cost, inf)

@@ -189,6 +189,8 @@ FALL_OF_WEIGHT = 2 * math.log(10)
 TIE = {torch.float64: 1e-11, torch.float32: 1e-7}
 # A solve for a narrower dtype stops early, and may leave a tie this share of itself off its bound.
 SOLVER_ERROR = 1e-9
+# A cost this many times the typical one is first taken to keep its variable on a bound.
+PROHIBITIVE = 1e4
 # A point this many times larger than q is examined for lying on a ray.
 FAR_OUT = 100.0
 # The slope along a ray must be this many times what rounding could explain.

@@ -10,7 +10,7 @@ from ..linalg import Reduced
 from ..penalties import L1, Conic
 from ..penalties.polyhedral import on_joined
 from ..problems import Block, Constrained, Point, Problem
-from ..tolerances import precision
+from ..tolerances import PROHIBITIVE, precision
 from .barriers import Barrier, Bounds, Kinks
 from .curved import centred_blocks
 from .interior import Interior, apart
@@ -19,8 +19,6 @@ P = TypeVar("P", bound=Problem)
 
 # Constraints give way by this much at a start, or a conflict would make its multipliers huge.
 _GIVE = 1e-4
-# A cost this many times the typical one is first taken to keep its variable on a bound.
-_PROHIBITIVE = 1e4
 # Multipliers start at no less than this share of the typical slope, as the start's own may be zero.
 _LEAST_SLOPE = 0.1
 # A problem has a tail if one of its masses is under this share of the typical size.
@@ -79,7 +77,7 @@ def without_forbidden(problem: P, near: Tensor | None) -> tuple[P, Tensor]:
     target = torch.where(q.abs() > g.mu, torch.where(q > 0, g.lower, g.upper), g.clip(0 * q))
     costs = (q.abs() - g.mu).abs()
     usual = problem.scaling.typical * problem.scaling.root
-    forbidden = (costs > _PROHIBITIVE * usual) & (g.lower < g.upper)
+    forbidden = (costs > PROHIBITIVE * usual) & (g.lower < g.upper)
     forbidden &= costs.isfinite() & (target.isfinite() if near is None else near == target)
     if not forbidden.any():
         return problem, torch.zeros_like(q)
@@ -100,7 +98,7 @@ def forbidding(problem: Problem, costs: Tensor, spacing: Spacing) -> Spacing:
 def under_pressure(spacing: Spacing, force: Tensor) -> Spacing:
     """Where the `force` that holds a value is prohibitive, the margin that matches it."""
     margin, matching = spacing.margin, spacing.level / force.abs()
-    return spacing._replace(margin=torch.where(margin > _PROHIBITIVE * matching, matching, margin))
+    return spacing._replace(margin=torch.where(margin > PROHIBITIVE * matching, matching, margin))
 
 
 def confined(problem: Constrained, near: Point, spacing: Spacing) -> tuple[Point, Spacing]:

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, inf_norm
+from ..batch import any_entry, inf_norm, two_norm
 from ..linalg.blocks import inverse_factor
 from ..operators.dense import Dense, outer_square
 from ..penalties.jacobian import as_jacobian
 from ..problems import Problem
+from ..tolerances import PROHIBITIVE
 
 # The free sets are compared over the last steps of each round; those of a few problems over half
 # of it, as a pause in one of them would pass for the end.
@@ -40,15 +41,21 @@ _SOLUTION_SHARE, _PLAIN_STEP, _STEP_RANGE = 0.3, 3.0, (0.5, 1000.0)
 
 def warm_up(problem: Problem, x: Tensor, most: int) -> Tensor:
     """Step from `x` until the free sets settle, `most` times at most. Returns a feasible point."""
-    hessian, (count, n) = problem.f.hessian, x.shape
-    # An inverse pays if many problems share it, where launches are the cost, or if steps are short.
-    pays = count >= _FEW and (hessian.shared or not x.is_cpu) and n <= _LARGEST_INVERSE
-    cheap = hessian.shared and n <= _CHEAP_INVERSE
-    if hessian.matrix.dense and (pays or (cheap and problem.scaling.lipschitz.min() > _SHORT)):
-        step = _splitting_length(problem) / problem.scaling.scale
+    if _suits_splitting(problem):
+        step = _splitting_length(problem, x) / problem.scaling.scale
         if (u := _settle(problem, _douglas_rachford(problem, x, step), step, most)) is not None:
             return problem.g.prox(u, step)
     return descend(problem, x, most)
+
+
+def _suits_splitting(problem: Problem) -> bool:
+    """An inverse pays if many problems share it, where launches are the cost, or if gradient steps
+    are short. But it would spread a prohibitive cost over all coordinates."""
+    hessian, scaling, (count, n) = problem.f.hessian, problem.scaling, problem.f.q.shape
+    pays = count >= _FEW and (hessian.shared or not problem.f.q.is_cpu) and n <= _LARGEST_INVERSE
+    pays = pays or (hessian.shared and n <= _CHEAP_INVERSE and scaling.lipschitz.min() > _SHORT)
+    pays = pays and hessian.matrix.dense
+    return bool(pays and (scaling.q_norm <= PROHIBITIVE * scaling.typical).all())
 
 
 def descend(problem: Problem, x: Tensor, most: int) -> Tensor:
@@ -80,19 +87,22 @@ def _douglas_rachford(problem: Problem, x: Tensor, step: Tensor) -> Iterator[Ten
     K = Dense(outer_square(R.block(None, None).mT) / definite[:, None])
     # The prox of `f` is `K (v / step - q)`.
     reflection, offset = Dense(2 * K.data / step[..., None] - identity), K.mv(-2 * problem.f.q)
+    forward = x - step * problem.f.gradient(x) * any_entry(x != 0)
+    x = x + forward - problem.g.prox(forward, step)  # What the prox takes off stands for the dual.
     while True:
         reflected = reflection.rmv(x.lerp(problem.g.prox(x, step), 2)) + offset
         yield (x := x.lerp(reflected, _RELAXATION / 2))
 
 
-def _splitting_length(problem: Problem) -> Tensor | float:
+def _splitting_length(problem: Problem, x: Tensor) -> Tensor | float:
     """On a unit diagonal. Problems that share a matrix take the geometric mean of theirs."""
     if not problem.polyhedral or problem.g.mu is None:
         return _PLAIN_STEP
-    weights = (problem.g.mu.nan_to_num(posinf=0.0) / problem.scaling.root).mean(1, keepdim=True)
-    size = _SOLUTION_SHARE * problem.scaling.q_norm
-    steps = (size / weights).nan_to_num(_PLAIN_STEP, _PLAIN_STEP)
-    logs = steps.clamp(*_STEP_RANGE).log()
+    scaling = problem.scaling
+    weights, size = problem.g.mu.nan_to_num(posinf=0.0) / scaling.root, two_norm(x * scaling.root)
+    guessed = _SOLUTION_SHARE * scaling.q_norm / weights.mean(1, keepdim=True)
+    steps = torch.where(size > 0, size / two_norm(x.sign() * weights), guessed)
+    logs = steps.nan_to_num(_PLAIN_STEP, _PLAIN_STEP).clamp(*_STEP_RANGE).log()
     return (logs.mean(0, keepdim=True) if problem.f.hessian.shared else logs).exp()
 
 

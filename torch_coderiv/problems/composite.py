@@ -13,7 +13,7 @@ from ..losses import Fit, QuadraticForm
 from ..operators import Compressed, Dense, Diagonal, Hessian
 from ..penalties import Polyhedral, ProxJacobian
 from ..penalties.jacobian import as_jacobian
-from ..tolerances import precision
+from ..tolerances import PROHIBITIVE, precision
 from .point import Block, Iterate, Point
 from .scaling import Scaling, Sizes
 
@@ -124,8 +124,9 @@ class Problem(Batched):
         return dot(dx, self.f.hessian(dx)).clamp_(min=0).sqrt_()
 
     def sizes(self, point: Point) -> Sizes:
-        """Those of the terms at the point."""
-        size = self.scaling.q_norm + self.scaling.x_norm(point.x)
+        """Those of the terms at the point. A prohibitive cost is taken not to be paid."""
+        size = self.scaling.q_norm.minimum(PROHIBITIVE * self.scaling.typical)
+        size = size + self.scaling.x_norm(point.x)
         return Sizes(size, size)
 
     def blocks(self, point: Point) -> list[Block]:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import memory
 from ..algorithms.kernel import rough_solution
-from ..algorithms.warm_up import descend
+from ..algorithms.warm_up import descend, warm_up
 from ..batch import any_entry, gather, safe_norm
 from ..linalg.choice import EXPLICIT_ORDER
 from ..losses import Fit
@@ -110,9 +110,9 @@ class _Rounds:
             misfit = part.f.whole_fit().misfit
             if cold:
                 cold = crowded and rounds <= _MOST_ROUGH_ROUNDS
-                own = self._first_guess(part, own, rough=cold)
+                own, smooth = self._first_guess(part, own, rough=cold)
             if cold:
-                gain = self._gain(x := self._spread(own, index), misfit(own))
+                gain = self._gain(x := self._spread(own, index), misfit(smooth))
                 continue
             found = self._solve(part, index, own)
             own = torch.where(alive := has_answer(found.status), found.best.x, 0)
@@ -177,7 +177,8 @@ class _Rounds:
         f = f.replace(hessian=hessian, q=entries(f.q), fit=fit.select)
         return Statement(f, map_parameters(self.g, entries))
 
-    def _first_guess(self, part: Statement, x: Tensor, rough: bool) -> Tensor:
+    def _first_guess(self, part: Statement, x: Tensor, rough: bool) -> tuple[Tensor, Tensor]:
+        """A point with about the solution's support, and one with about its gradient."""
         if rough and (mu := self.g.mu) is not None:
             # Under a tiny `mu`, a set that lacks a column would use all the others in its place.
             excess = (self.entry_gain / mu).nan_to_num_(0, 0, 0).amax(1, keepdim=True)
@@ -185,9 +186,10 @@ class _Rounds:
             part = part.replace(g=part.g.replace(mu=factor * part.g.mu))
         tol, show = self.job.tolerances.tol, self.job.show
         if not show and (solved := rough_solution(part.f, part.g, x, tol)) is not None:
-            return solved
+            return solved, solved
         problem = set_up(part, self.job.tolerances).problem.calibrated()
-        return descend(problem, x, _ROUGH_STEPS if rough else _EXACT_STEPS)
+        x = warm_up(problem, x, _ROUGH_STEPS if rough else _EXACT_STEPS)
+        return x, descend(problem, x, 1) if rough and problem.f.hessian.matrix.dense else x
 
     def _solve(self, part: Statement, index: Tensor, x: Tensor) -> Results:
         """An exact round. A callback sees every column, and no problem converged too soon."""
