@@ -52,10 +52,11 @@ def _suits_splitting(problem: Problem) -> bool:
     """An inverse pays if many problems share it, where launches are the cost, or if gradient steps
     are short. But it would spread a prohibitive cost over all coordinates."""
     hessian, scaling, (count, n) = problem.f.hessian, problem.scaling, problem.f.q.shape
-    pays = count >= _FEW and (hessian.shared or not problem.f.q.is_cpu) and n <= _LARGEST_INVERSE
-    pays = pays or (hessian.shared and n <= _CHEAP_INVERSE and scaling.lipschitz.min() > _SHORT)
-    pays = pays and hessian.matrix.dense
-    return bool(pays and (scaling.q_norm <= PROHIBITIVE * scaling.typical).all())
+    many = count >= _FEW and (hessian.shared or not problem.f.q.is_cpu) and n <= _LARGEST_INVERSE
+    cheap = hessian.shared and n <= _CHEAP_INVERSE
+    if not (hessian.matrix.dense and (many or (cheap and scaling.lipschitz.min() > _SHORT))):
+        return False
+    return bool((scaling.q_norm <= PROHIBITIVE * scaling.typical).all())
 
 
 def descend(problem: Problem, x: Tensor, most: int) -> Tensor:
