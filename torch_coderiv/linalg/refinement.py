@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import dot, inf_norm, two_norm
+from ..batch import dot, inf_norm, ratio, two_norm
 from ..tolerances import precision
 
 # Two steps that leave more than this share of the error have met rounding, or the null space. One
@@ -24,6 +24,9 @@ _KRYLOV_STEPS, _KRYLOV_PATIENCE = 20, 6
 # A right-hand side is outside the range if this share of its solution lies in the null space.
 # Each round takes out all of that part but its rounding.
 _OUTSIDE, _MOST_ROUNDS = 1e-2, 5
+# Where constraints hold the variables, their residual moves the multipliers by the square of the
+# condition number. So an exact solve measures it by its own terms, down to this share of the rest.
+_CONSTRAINT_SHARE = 1e-6
 # Inverse iteration has settled once a step changes this share of its vector.
 _SETTLED = 1e-2
 
@@ -78,29 +81,37 @@ class Regularized:
         """The same by generalized conjugate residuals. They also reach the directions that the
         shift hides, and mend a factor that is unstable, but may stray into a null space."""
         earlier: list[tuple[Tensor, Tensor]] = []
+        first, share = self.inverse(rhs), 1.0
+        if not tol:
+            own = self.norm(first * self.primal) + inf_norm(rhs * (1 - self.primal) / self.weight)
+            share = ratio(own, inf_norm(rhs / self.weight)).clamp(_CONSTRAINT_SHARE, 1)
+            share = share.maximum(self.primal)
+        unit = self.weight * share
 
         def corrected(v: Tensor, left: Tensor) -> Tensor:
-            image = self.product(step := self.inverse(left)) / self.weight
+            image = self.product(step := self.inverse(left)) / unit
             for other, its_image in earlier:
                 overlap = dot(image, its_image)
                 step, image = step - overlap * other, image - overlap * its_image
             length = two_norm(image)
             earlier.append((step := step / length, image := image / length))
-            return v.addcmul(dot(image, left / self.weight), step)
+            return v.addcmul(dot(image, left / unit), step)
 
-        first, residual = self.inverse(rhs), self._residual(rhs)
+        residual = self._residual(rhs, share)
         return refined(first, corrected, residual, tol, _KRYLOV_STEPS, _KRYLOV_PATIENCE)
 
-    def _residual(self, rhs: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    def _residual(
+        self, rhs: Tensor, share: Tensor | float = 1.0
+    ) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
         levels = precision(rhs.dtype)
-        size = inf_norm(rhs / self.weight) + levels.tiny
+        size = share * inf_norm(rhs / self.weight) + levels.tiny
 
         def residual(v: Tensor) -> tuple[Tensor, Tensor]:
             # Multipliers can be huge, and are no terms of the constraints.
             terms = size + self.norm(v * self.primal).maximum(self.norm(v) * self.primal)
             left = rhs - self.product(v)
             beyond = (left / self.weight).abs().sub_(terms, alpha=4 * levels.eps)
-            return left, beyond.amax(1, keepdim=True).clamp_(min=0) / size
+            return left, beyond.div_(size).amax(1, keepdim=True).clamp_(min=0)
 
         return residual
 

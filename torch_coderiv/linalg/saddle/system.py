@@ -145,9 +145,9 @@ def _is_regular(pivot: Tensor) -> bool:
 def _solve(
     matrix: Regularized, pivot: Tensor, rhs: Tensor, tol: float | None
 ) -> tuple[Tensor, Tensor]:
-    if tol is not None:
-        return matrix.least_residual(rhs, tol)
-    return matrix.solve(rhs) if _is_regular(pivot) else matrix.least_norm(rhs)
+    if tol is None and not _is_regular(pivot):
+        return matrix.least_norm(rhs)
+    return matrix.least_residual(rhs, tol or 0.0)
 
 
 def _forms(system: Condensed, rough: bool) -> tuple[Condensed, Form, Form]:
