@@ -314,3 +314,16 @@ def test_a_case_fails_an_answer_to_data_that_were_rounded():
     rounded = replace(case, solve=lambda A, *rest: case.solve(A.float().double(), *rest))
     assert cases.judge(case, torch.float64).solved == BATCH_SIZE
     assert cases.judge(rounded, torch.float64).false_converged == BATCH_SIZE
+
+
+@pytest.mark.parametrize(("index", "seed"), [(7, 1), (20, 1), (6, 41), (17, 41)])
+def test_the_gradient_where_an_unstable_plant_holds_every_variable(index, seed, torch_path):
+    """The active constraints have a condition number of 1e7, and their multipliers its square."""
+    tally = cases.judge(cases.build("unstable_plant", index, seed), torch.float64)
+    assert tally.checked_gradients == 4 and not tally.failures
+
+
+@pytest.mark.parametrize("kind", ["sparse_graded", "nnls"])
+def test_fits_with_tiny_weights_or_no_misfit_need_few_interior_steps(kind):
+    tally = judge(build(kind, "float64", 4, 42))
+    assert tally.solved + tally.undecided == tally.sound and tally.most_steps <= 120

@@ -100,9 +100,8 @@ class Tolerances(NamedTuple):
         """With cones or groups, a point that cannot be made exact is accepted sooner."""
         own = self.for_constraints
         accepted = own.acceptable_tol if own.chosen else max(own.acceptable_tol, CONIC_NEAR_MISS)
-        return own._replace(
-            acceptable_tol=accepted, stall_tol=max(accepted, own.stall_tol), conic=True
-        )
+        stall_tol = max(accepted, own.stall_tol)
+        return own._replace(acceptable_tol=accepted, stall_tol=stall_tol, conic=True)
 
     def level(self, residual: float) -> float:
         """The residual that has the same share of the digits here as this one has in float64."""
@@ -129,9 +128,8 @@ class Tolerances(NamedTuple):
         if own.chosen:
             return own._replace(stall_tol=max(own.stall_tol, min(own.tol, NEAR_MISS)))
         accepted = max(own.acceptable_tol, NEAR_MISS)
-        return own._replace(
-            tol=CONSTRAINED_SLACK * own.tol, acceptable_tol=accepted, stall_tol=accepted
-        )
+        tol = CONSTRAINED_SLACK * own.tol
+        return own._replace(tol=tol, acceptable_tol=accepted, stall_tol=accepted)
 
     @property
     def strict(self) -> "Tolerances":

@@ -92,6 +92,10 @@ class Barrier(Pairs, ABC):
         """The `values` as small slacks tell them. Else the rounding of a distant start would stay
         between the two, and move the boundary."""
 
+    def following(self, values: Tensor) -> "Barrier":
+        """With the slacks as the `values` tell them, where large ones have lost their digits."""
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class Linear(Barrier):
@@ -180,6 +184,10 @@ class Kinks(Linear):
 
     def anchored(self, values: Tensor) -> Tensor:
         return torch.where((self.slack < self.small).all(1), -self.slack.diff(dim=1)[:, 0], values)
+
+    def following(self, values: Tensor) -> "Kinks":
+        parts = torch.stack([values, -values], 1).relu_() * self.share
+        return self.replace(slack=self.slack.amin(1, keepdim=True) + parts)
 
     def _softness(self) -> Tensor:
         """The inverse of the scaling, and 1 where there is no kink."""

@@ -114,6 +114,7 @@ class Interior(Batched):
         for barrier in barriers:
             values = barrier.anchored(values)
         point = problem.with_values(point, apart(values, point))
+        barriers = [barrier.following(values) for barrier in barriers]
         shift = torch.where(d.failed, _SHIFT_GROWTH * self.shift, self.shift)
         return self.replace(point=point, barriers=barriers, shift=shift)
 

@@ -83,6 +83,13 @@ class InteriorPoint(State):
         return self.problem.with_values(point, feasible)
 
 
+class ForFit(InteriorPoint):
+    """For least squares, where to put an entry on its bound can spoil an almost exact fit."""
+
+    def proposed(self, point: Point, affine: Direction) -> Point:
+        return self.problem.feasible(point)
+
+
 class WithinCones(InteriorPoint):
     """For a problem with cones or groups. Its proposal stays inside those, and is never exact."""
 

@@ -19,7 +19,7 @@ from ..tolerances import precision
 from . import centring
 from .active_set import ActiveSet
 from .interior import Interior
-from .interior_point import Embedded, InteriorPoint, WithinCones
+from .interior_point import Embedded, ForFit, InteriorPoint, WithinCones
 from .projected_newton import ProjectedNewton
 from .proximal_point import ProximalPoint
 from .warm_up import warm_up
@@ -71,8 +71,9 @@ def interior_point(problem: Problem, loop: Loop, point: Point) -> State:
     spacing = centring.spacing_near(pinned, point, _NEAR_DEPTH, problem.norm(point))
     spacing = centring.forbidding(problem, costs, spacing)
     interior = centring.centred(problem, point, spacing, precision(point.x.dtype).half)
-    # Where the solutions go on without end, the embedding would follow them far out.
-    return _following(problem, interior if problem.has_minimum else Embedded.around(interior), 0.0)
+    if problem.has_minimum:  # Where its solutions have no end, the embedding would follow them.
+        return _following(problem, interior, 0.0, ForFit)
+    return _following(problem, Embedded.around(interior), 0.0)
 
 
 def embedded_interior_point(problem: Constrained, loop: Loop, point: Point) -> State:
@@ -99,9 +100,9 @@ def _from_scratch(problem: Constrained, x: Tensor | None, depth: float, tol: flo
     return centring.centred(problem, near, spacing, tol)
 
 
-def _following(problem: Problem, interior: Interior, least: float) -> State:
+def _following(problem: Problem, interior: Interior, least: float, method: Any = None) -> State:
     least_weight = least * problem.scaling.typical.square()
-    method = InteriorPoint if problem.polyhedral else WithinCones
+    method = method or (InteriorPoint if problem.polyhedral else WithinCones)
     return method(problem, interior, least_weight, interior.point).replace(needs_step=True)
 
 

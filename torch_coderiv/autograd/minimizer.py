@@ -139,9 +139,7 @@ class _Stationary:
         gradients = vjp(lambda *args: self.objective.gradient(self.x, *args), self.args, -y)
         if self.on_failure != "raise":  # The function's own derivatives may be NaN where it failed.
             failed = ~self.valid.all()
-            gradients = [
-                g if g is None else g.masked_fill(failed & ~g.isfinite(), 0) for g in gradients
-            ]
+            gradients = [g if g is None else g.where(g.isfinite() | ~failed, 0) for g in gradients]
         return [v if need else None for v, need in zip(gradients, needs, strict=True)]
 
 

@@ -74,9 +74,8 @@ def complete_solution(
     multipliers = [y for y, (_, *names) in zip(parts, spec.terms, strict=True) if names]
     # Results must not be views of each other, nor under constraints of what backward reads.
     x, *multipliers = (v if point.y is None else v.clone() for v in (point.x, *multipliers))
-    x, dual, objective, *others = (
-        given.f.masked(v.to(spec.dtype), torch.nan) for v in (x, dual, objective, *multipliers)
-    )
+    fields = x, dual, objective, *multipliers
+    x, dual, objective, *others = (given.f.masked(v.to(spec.dtype), torch.nan) for v in fields)
     columns = objective, status, status == int(Status.CONVERGED), steps, residual.to(spec.dtype)
     return x, dual, *[v[..., 0] for v in columns], *others
 

@@ -251,9 +251,8 @@ def parts_of(given: Statement[Loss]) -> tuple[Part | None, ...]:
         g and Part(getattr(g, "wraps", type(g)), other_attributes(g), len(g.parameters))
         for g in (given.g, given.h)
     ]
-    matrices = [
-        M and Part(type(M), M.layout, len(M.leaves)) for M in (given.f.A, given.f.Q, given.C)
-    ]
+    operators = given.f.A, given.f.Q, given.C
+    matrices = [M and Part(type(M), M.layout, len(M.leaves)) for M in operators]
     return *penalties, *matrices
 
 

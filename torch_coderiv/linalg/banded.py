@@ -45,9 +45,8 @@ class Banded:
         """The factor of the Newton system, with the active coordinates masked out."""
         (diagonal, left), mask = self.blocks, reduced.free.to(self.blocks.dtype)
         free = _blocked(mask, diagonal, 0)
-        diagonal_shift = _blocked(
-            torch.lerp(reduced.scale, reduced.diagonal_shift, mask), diagonal, 1
-        )
+        added = torch.lerp(reduced.scale, reduced.diagonal_shift, mask)
+        diagonal_shift = _blocked(added, diagonal, 1)
         diagonal = diagonal * free * free.mT + torch.diag_embed(diagonal_shift[..., 0])
         return CyclicReduction(diagonal, left * free * free.roll(1, 1).mT, mask)
 

@@ -42,9 +42,8 @@ class ConjugateGradients:
         weights = 1 / self.diagonal
         if self.penalty_term is None:  # The preconditioner can do the masking, and save a pass.
             product, weights = self.hessian, self.root(weights)
-        z, pivot, solved = conjugate_gradients(
-            product, self.root(rhs), weights, self.tol, self.limit
-        )
+        rhs = self.root(rhs)
+        z, pivot, solved = conjugate_gradients(product, rhs, weights, self.tol, self.limit)
         return self.root(z), pivot.masked_fill(~solved & (pivot > 0), torch.inf)
 
 

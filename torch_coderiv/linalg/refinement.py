@@ -81,11 +81,11 @@ class Regularized:
         """The same by generalized conjugate residuals. They also reach the directions that the
         shift hides, and mend a factor that is unstable, but may stray into a null space."""
         earlier: list[tuple[Tensor, Tensor]] = []
-        first, share = self.inverse(rhs), 1.0
+        first, share = self.inverse(rhs), rhs.new_ones(())
         if not tol:
             own = self.norm(first * self.primal) + inf_norm(rhs * (1 - self.primal) / self.weight)
             share = ratio(own, inf_norm(rhs / self.weight)).clamp(_CONSTRAINT_SHARE, 1)
-            share = share.maximum(self.primal)
+            share = share + (1 - share) * self.primal
         unit = self.weight * share
 
         def corrected(v: Tensor, left: Tensor) -> Tensor:

@@ -157,9 +157,8 @@ class Loop:
         results = self.results
         mask = (results.residual > max(self.tolerances.enough, above)) & has_answer(results.status)
         if counted:  # Even with no steps left, a start must be made feasible and measured.
-            mask &= (
-                results.iterations < self.max_iter if self.max_iter else results.residual.isinf()
-            )
+            has_steps = results.iterations < self.max_iter
+            mask &= has_steps if self.max_iter else results.residual.isinf()
         keep = indices_where(select(mask, problem.index))
         if len(keep) == len(problem.index):
             return problem

@@ -129,9 +129,8 @@ class Compressed(Operator):
     def scale_rows(self, factors: Tensor) -> "Compressed":
         """`diag(factors) M`."""
         by_row, by_column = factors[self.entries()[1]], factors[self.transposed.col_indices()]
-        return Compressed(
-            _with_values(self.matrix, by_row.mul), _with_values(self.transposed, by_column.mul)
-        )
+        matrix = _with_values(self.matrix, by_row.mul)
+        return Compressed(matrix, _with_values(self.transposed, by_column.mul))
 
     def product_time(self, count: int) -> float:
         return 15 + 1e-3 * count * len(self.compressed()[2])

@@ -46,9 +46,8 @@ class ProxJacobian(Batched):
         """The matrix with the same eigenvectors and `function` of the eigenvalues."""
         assert self.direction is not None and self.along is not None
         dtype = self.direction.dtype
-        return self.replace(
-            diagonal=function(self.diagonal.to(dtype)), along=function(self.along.to(dtype))
-        )
+        diagonal, along = function(self.diagonal.to(dtype)), function(self.along.to(dtype))
+        return self.replace(diagonal=diagonal, along=along)
 
     def fields(self) -> tuple[Tensor | None, ...]:
         """The constructor's arguments."""

@@ -207,9 +207,8 @@ def sensitivities(
 def with_room(penalty: Polyhedral, room: Tensor) -> Polyhedral:
     """The same penalty, with its bounds further out by so much."""
     lower, upper = penalty.lower, penalty.upper
-    return penalty.replace(
-        lower=None if lower is None else lower - room, upper=None if upper is None else upper + room
-    )
+    lower = None if lower is None else lower - room
+    return penalty.replace(lower=lower, upper=None if upper is None else upper + room)
 
 
 def barrier_derivatives(

@@ -44,9 +44,8 @@ def outside_basis(
         dependent = _are_dependent(take(C, chosen), take(blocks, chosen), constraint_eps)
         if dependent is not None and len(problems := chunk[indices_where(dependent)]):
             found, solved = _at_vertex(take(C, problems), take(blocks, problems))
-            released = [
-                put(v, problems, part & solved) for v, part in zip(released, found, strict=True)
-            ]
+            pairs = zip(released, found, strict=True)
+            released = [put(v, problems, part & solved) for v, part in pairs]
             failures += int((~solved).sum())
     return released, failures
 

@@ -70,9 +70,8 @@ def _compressed(fit: Fit) -> tuple[Fit, Callable[[Tensor], Tensor]]:
 def _extended(g: Any, size: int, lower: Tensor, upper: Tensor) -> Penalty:
     """The penalty of `size` coordinates, and of more that have only these bounds."""
     zero, k = lower.new_zeros(1, size), lower.shape[1]
-    lower, upper = (
-        joined(zero + old, new) for old, new in zip(g.bounds(), (lower, upper), strict=True)
-    )
+    old_lower, old_upper = g.bounds()
+    lower, upper = joined(zero + old_lower, lower), joined(zero + old_upper, upper)
     g = g.replace(mu=None if g.mu is None else pad(zero + g.mu, (0, k)), lower=lower, upper=upper)
     if isinstance(g, BoundedGroups):
         labels = torch.arange(size, size + k, device=zero.device)[None]

@@ -100,9 +100,8 @@ def leaving_at_no_cost(given: Statement, blocks: Sequence[Subgradients]) -> list
             for pair, done in zip(ties, freed, strict=True)
         ]
         leaving = _leaving(given.select(problems), own, ways, [v[problems] for v in freed])
-        freed = [
-            put(v, problems, v[problems] | more) for v, more in zip(freed, leaving, strict=True)
-        ]
+        pairs = zip(freed, leaving, strict=True)
+        freed = [put(v, problems, v[problems] | more) for v, more in pairs]
         left = [(falls | rises) & ~more for (falls, rises), more in zip(ways, leaving, strict=True)]
         goes_on = any_entry(torch.cat(leaving, 1)) & any_entry(torch.cat(left, 1))
         going = put(going, problems, goes_on)

@@ -33,16 +33,14 @@ class Entries:
 
     def where(self, mask: np.ndarray) -> "Entries":
         """Only these terms."""
-        return Entries(
-            self.row[mask], self.column[mask], self.source[mask], self.value[mask], self.rows
-        )
+        terms = self.row[mask], self.column[mask], self.source[mask], self.value[mask]
+        return Entries(*terms, self.rows)
 
     def combined(self, factors: Any) -> "Entries":
         """The rows of `factors @ self`."""
         keys, place = np.unique(np.c_[self.column, self.source], axis=0, return_inverse=True)
-        own = scipy.sparse.csr_array(
-            (self.value, (self.row, place.ravel())), (self.rows, len(keys))
-        )
+        shape = self.rows, len(keys)
+        own = scipy.sparse.csr_array((self.value, (self.row, place.ravel())), shape)
         product = (factors @ own).tocoo()
         found = Entries(product.row, *keys[product.col].T, product.data, factors.shape[0])  # type: ignore[call-arg]
         return found.where(found.value != 0)
@@ -234,9 +232,8 @@ def _entries(tensor: Any, sources: Any, rows: int, columns: int) -> Entries:
         return Entries(*np.zeros((3, 0), int), np.zeros(0), rows)  # type: ignore[call-arg]
     terms = scipy.sparse.coo_array(tensor)
     places, place = np.unique(terms.row, return_inverse=True)
-    compact = scipy.sparse.csr_array(
-        (terms.data, (place, terms.col)), (len(places), terms.shape[1])
-    )
+    shape = len(places), terms.shape[1]
+    compact = scipy.sparse.csr_array((terms.data, (place, terms.col)), shape)
     terms = (compact @ sources).tocoo()
     column, row = np.divmod(places[terms.row].astype(np.int64), rows)
     source = np.where(terms.col == sources.shape[1] - 1, CONSTANT, terms.col)
