@@ -179,3 +179,18 @@ def test_float32_data_get_the_rounded_float64_gradient(g):
         x = tc.solve(tc.LeastSquares(A.to(dtype), v), g(1.0)).x
         gradients += torch.autograd.grad(x[0] - 2 * x[3], v)
     assert_near(*gradients, 1e-5)
+
+
+@pytest.mark.parametrize("digits", [4, 7])
+def test_the_gradient_of_a_sparse_plant_that_runs_away(digits, either_path):
+    """Every control is at its limit, so the first states follow from the dynamics alone."""
+    steps = 150
+    growth, start = tracked(tensor(10 ** (digits / steps)), tensor([30]))
+    one = torch.eye(steps, dtype=F64)
+    dynamics = torch.cat([one - growth * one.roll(1, 0).tril(), -one], 1).to_sparse()
+    lower = tensor([-torch.inf, -0.5]).repeat_interleave(steps)
+    Q = torch.eye(2 * steps, dtype=F64).to_sparse()
+    x = tc.qp(Q, 0, A=dynamics, b=growth * start * one[0], lower=lower)
+    third = growth * (growth * (growth * start - 0.5) - 0.5) - 0.5
+    found, right = (torch.autograd.grad(v, (growth, start)) for v in (x[2], third))
+    assert all(abs(a / b - 1) < 1e-8 for a, b in zip(found, right, strict=True))

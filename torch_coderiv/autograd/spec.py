@@ -217,9 +217,8 @@ class Spec:
             names = ("sigma", "beta", "gamma", "c")
             method = _METHODS[method[0]](**dict(zip(names, method[1:], strict=False)))
         parts = [key and Part(REGISTRY[key], (), len(REGISTRY[key].parameters)) for key in (g, h)]
-        parts += [
-            v and Part(MATRICES[v[0]], v[1], len(MATRICES[v[0]].event_dims)) for v in matrices
-        ]
+        for v in matrices:
+            parts.append(v and Part(MATRICES[v[0]], v[1], len(MATRICES[v[0]].event_dims)))
         dtype, work = (getattr(torch, name) for name in dtypes)
         settings: list[Any] = [Options(method, *options), dtype, work, *roundings, *flags]
         settings.append(path and Path(*path))

@@ -125,9 +125,8 @@ def _dtypes(call: Call, given: dict[int, Any]) -> tuple[torch.dtype, torch.dtype
     result, device = common_type(votes)
     # Integers, lists and arrays do not widen the result, but they are solved with all their digits.
     first_term = OF_LOSS + len(call.g.parameters)
-    data = [
-        _parts(v)[0] for place, v in given.items() if place in (A, B, Q, COST) and _has_entries(v)
-    ]
+    of_loss = [v for place, v in given.items() if place in (A, B, Q, COST)]
+    data = [_parts(v)[0] for v in of_loss if _has_entries(v)]
     data += [_parts(v)[0] for place, v in given.items() if place >= first_term and _is_real(v)]
     if result == torch.float64 or call.loss is SmoothLoss or not _has_more_digits(data, result):
         return result, result, device

@@ -63,9 +63,8 @@ class Reduced(Batched):
             *numbers, groups = (None if v is None else gather(v, index) for v in coupling.fields())
             groups = None if groups is None else compact_labels(groups)
             coupling, step = ProxJacobian(*numbers, groups), gather(step, index)  # type: ignore[arg-type, call-arg]
-        free, diagonal_shift, scale = (
-            gather(v, index) for v in (self.free, self.diagonal_shift, self.scale)
-        )
+        vectors = self.free, self.diagonal_shift, self.scale
+        free, diagonal_shift, scale = (gather(v, index) for v in vectors)
         return Reduced(free, diagonal_shift, scale, coupling, step)
 
     def root(self) -> ProxJacobian:

@@ -213,9 +213,8 @@ def _regularization_pays(hessian: Hessian, reduced: Reduced, problems: Tensor) -
         return len(problems) * k * min(hessian.rank, k) ** 2 > _SPECTRAL_ORDER**3
 
     free = reduced.free  # Counting costs a wait, which small problems are spared.
-    return (
-        is_direct(hessian) and pays(free.shape[1]) and pays(int(take(free, problems).sum(1).max()))
-    )
+    may_pay = is_direct(hessian) and pays(free.shape[1])
+    return may_pay and pays(int(take(free, problems).sum(1).max()))
 
 
 def _condition_estimate(reduced: Reduced, rhs: Tensor, y: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import dot, inf_norm, ratio, two_norm
+from ..batch import dot, inf_norm, probe, ratio, two_norm
 from ..tolerances import precision
 
 # Two steps that leave more than this share of the error have met rounding, or the null space. One
@@ -153,6 +153,12 @@ class Regularized:
             if not ((size > floor) & (self.norm(v - before) > _SETTLED * size)).any():
                 break
         return (v * (size > floor)).masked_fill(two_norm(v * self.weight) > 2 * length, torch.nan)
+
+    def lacks_null_space(self, rounding: float) -> Tensor:
+        """Where nothing looks like one, or what does is further from it than this `rounding`."""
+        test, levels = probe(1, self.weight.shape[1], self.weight), precision(self.weight.dtype)
+        null = self.null_part(self.null_part(test / self.weight, levels.noise))
+        return (self.norm(null) == 0) | (self._leak(null) > max(rounding, levels.half))
 
     def _leak(self, null: Tensor) -> Tensor:
         """How far a vector is from the null space. For constraints that are only nearly dependent

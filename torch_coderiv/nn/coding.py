@@ -201,9 +201,8 @@ class ConvLasso2d(_SparseCoder):
             raise ValueError(f"kernel_size must be one size or two, got {kernel_size}")
         shape = whole_number("out_channels", out_channels), whole_number("in_channels", in_channels)
         self.kernel_size = tuple(whole_number("kernel_size", size) for size in kernel)
-        super().__init__(
-            (*shape, *self.kernel_size), mu, learn_mu, options, device=device, dtype=dtype
-        )
+        filters = *shape, *self.kernel_size
+        super().__init__(filters, mu, learn_mu, options, device=device, dtype=dtype)
         self.out_channels, self.in_channels = shape
 
     def forward(self, input: Tensor, x0: Tensor | None = None) -> Tensor:

@@ -149,10 +149,8 @@ def split_by_size(C: Operator, least: Tensor) -> tuple[Operator, Operator]:
     assert isinstance(C, Compressed)
     values, rows, columns = C.entries()
     small = values * (values.abs() < least[0, rows])
-    kept, dropped = (
-        Compressed.from_entries(v, rows, columns, C.shape) for v in (values - small, small)
-    )
-    return kept, dropped
+    kept = Compressed.from_entries(values - small, rows, columns, C.shape)
+    return kept, Compressed.from_entries(small, rows, columns, C.shape)
 
 
 def select_rows(C: Operator, rows: Tensor) -> Operator:

@@ -83,7 +83,7 @@ class SaddleSystem:
     @property
     def is_regular(self) -> bool:
         """Whether no problem's matrix is singular."""
-        return _is_regular(self.first[1])
+        return bool(_is_regular(self.first[1]).all())
 
     def solve(self, rhs: Parts, tol: float | None, data_eps: float = 0.0) -> tuple[Parts, Tensor]:
         """Solutions to within `tol`, or without one those of least norm; and their errors.
@@ -92,7 +92,7 @@ class SaddleSystem:
         """
         rhs = rhs[0], self.frame.into(rhs[1]), self.frame.into(rhs[2])
         right, levels = self.system.condense(rhs), precision(rhs[0].dtype)
-        v, error = _solve(*self.first, right, tol)
+        v, error = _solve(*self.first, right, tol, data_eps)
         # A direction with half the digits that were asked for is worth no other factorisation.
         goal = levels.flat if tol is None else max(tol, min(tol**0.5, _USABLE))
         if tol is None and 8 * data_eps > goal and not self.is_regular:
@@ -104,7 +104,7 @@ class SaddleSystem:
                 own = _factorised(self.system.take(problems), form, regularization)
                 self.seconds[form, regularization] = problems, own
             problems, second = self.seconds[form, regularization]
-            other, its_error = _solve(*second, take(right, problems), tol)
+            other, its_error = _solve(*second, take(right, problems), tol, data_eps)
             better = its_error < error[problems]
             v = put(v, problems, torch.where(better, other, v[problems]))
             error = put(error, problems, torch.where(better, its_error, error[problems]))
@@ -137,17 +137,22 @@ def _factorised(system: Condensed, form: Form, regularization: float) -> tuple[R
     return Regularized(system.product, factor.solve, factor.shift, weight, primal), factor.pivot
 
 
-def _is_regular(pivot: Tensor) -> bool:
+def _is_regular(pivot: Tensor) -> Tensor:
     """A pivot far above the regularization shows that there is no null space."""
-    return bool((pivot > precision(pivot.dtype).half ** 0.75).all())
+    return pivot > precision(pivot.dtype).half ** 0.75
 
 
 def _solve(
-    matrix: Regularized, pivot: Tensor, rhs: Tensor, tol: float | None
+    matrix: Regularized, pivot: Tensor, rhs: Tensor, tol: float | None, data_eps: float
 ) -> tuple[Tensor, Tensor]:
-    if tol is None and not _is_regular(pivot):
-        return matrix.least_norm(rhs)
-    return matrix.least_residual(rhs, tol or 0.0)
+    if tol is not None or (regular := _is_regular(pivot)).all():
+        return matrix.least_residual(rhs, tol or 0.0)
+    regular = regular | matrix.lacks_null_space(8 * data_eps)
+    v, error = matrix.least_residual(rhs * regular, 0.0)
+    if (solved := regular & (error <= precision(rhs.dtype).half)).all():
+        return v, error
+    other, its_error = matrix.least_norm(rhs)
+    return v.where(solved, other), error.where(solved, its_error)
 
 
 def _forms(system: Condensed, rough: bool) -> tuple[Condensed, Form, Form]:
