@@ -204,8 +204,9 @@ def widest_dtype(device: torch.device) -> torch.dtype:
 def _asked_of(device: torch.device) -> torch.dtype:
     """It asks in a new thread, where no mode of fake tensors answers in the device's place."""
     with ThreadPoolExecutor(1) as thread:
-        asked = thread.submit(torch.empty, 0, dtype=torch.float64, device=device)
-        error = asked.exception()
+        error = thread.submit(
+            lambda: torch.empty(0, dtype=torch.float64, device=device)
+        ).exception()
     if error is None:
         return torch.float64
     if isinstance(error, torch.OutOfMemoryError) or not isinstance(error, TypeError | RuntimeError):

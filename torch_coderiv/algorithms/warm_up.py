@@ -33,7 +33,7 @@ _EARLY_MOMENTUM, _NESTEROV_DELAY = 0.7, 20
 # Gradient steps are short where the norm of `Q` is larger than this, on a unit diagonal.
 _SHORT = 6.0
 # Douglas-Rachford's relaxation, and the largest order of its inverse: for many problems, and one.
-_RELAXATION, _LARGEST_INVERSE, _CHEAP_INVERSE = 1.85, 1024, 640
+_RELAXATION, _LARGEST_INVERSE, _CHEAP_INVERSE = 1.85, 1024, 512
 # Its step is best where the l1 threshold is as large as the solution, which is guessed as a share
 # of max|q|. Without an l1 term, a constant suits most spectra.
 _SOLUTION_SHARE, _PLAIN_STEP, _STEP_RANGE = 0.3, 3.0, (0.5, 1000.0)
