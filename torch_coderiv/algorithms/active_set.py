@@ -96,11 +96,7 @@ def _significant(problem: Problem, point: Point) -> list[Block]:
 
 
 def _without_noise(
-    problem: Problem,
-    point: Point,
-    d: Point,
-    targets: Sequence[Tensor],
-    sweeps: bool,
+    problem: Problem, point: Point, d: Point, targets: Sequence[Tensor], sweeps: bool
 ) -> Point:
     """The end of the step, with zeros for the entries that are no more than its error.
 

@@ -55,11 +55,7 @@ def has_steps_left(problem: Problem, loop: Loop) -> bool:
 
 
 def solve_dense(
-    f: QuadraticForm,
-    g: Any,
-    start: Tensor | None,
-    steps: Tensor | int,
-    rule: Rule,
+    f: QuadraticForm, g: Any, start: Tensor | None, steps: Tensor | int, rule: Rule
 ) -> Answer | None:
     """The kernel's answers, unless it is absent or the first problem has too many free."""
     count, n = f.q.shape

@@ -127,7 +127,7 @@ CONFIRMATION = (
 REFINEMENT = (
     *CONFIRMATION,
     Stage(starts.newton_on_design, Budget(10), when=_has_barrier, above=_unacceptable),
-    Stage(starts.interior_point, Budget(80, near=_ON_FACE), when=_has_barrier),
+    Stage(starts.interior_point, Budget(80), when=_has_barrier),
     Stage(starts.newton_on_design, Budget(100), when=_has_barrier),
     # On a long way the misfit drifts from that of `x`, hence a second run.
     *[Stage(starts.proximal_point, Budget(250), above=_unacceptable)] * 2,

@@ -149,7 +149,7 @@ def _solve_saddle(
         own = take(Q, chosen), take(C, chosen), take(reduced, chosen)
         for_x, for_z, for_y = take(list(rhs), chosen)
         system = _system(*own, take(design, chosen), for_x)
-        solved, error = system.solve((for_x, for_z, for_y), None, data_eps)
+        solved, error = system.solve((for_x, for_z, for_y), None, data_eps, thorough=True)
         parts = _without_rounding(solved, *own[2])
         found = [put(whole, problems, part) for whole, part in zip(found, parts, strict=True)]
         failures += int((error > allowed).sum())
@@ -164,11 +164,7 @@ def _without_rounding(parts: Sequence[Tensor], on_x: Reduced, on_z: Reduced) -> 
 
 
 def _system(
-    Q: Hessian,
-    C: Operator,
-    reduced: list[Reduced],
-    design: Operator | None,
-    like: Tensor,
+    Q: Hessian, C: Operator, reduced: list[Reduced], design: Operator | None, like: Tensor
 ) -> SaddleSystem:
     """The matrix, factorised through `A` itself if `A' A` would lose too many digits."""
     (on_x, on_z), zero = reduced, like.new_zeros(1, 1)

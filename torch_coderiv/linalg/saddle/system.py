@@ -85,14 +85,18 @@ class SaddleSystem:
         """Whether no problem's matrix is singular."""
         return bool(_is_regular(self.first[1]).all())
 
-    def solve(self, rhs: Parts, tol: float | None, data_eps: float = 0.0) -> tuple[Parts, Tensor]:
+    def solve(
+        self, rhs: Parts, tol: float | None, data_eps: float = 0.0, thorough: bool = False
+    ) -> tuple[Parts, Tensor]:
         """Solutions to within `tol`, or without one those of least norm; and their errors.
 
-        A matrix that is singular but for a rounding to `data_eps` counts as singular.
+        A matrix that is singular but for a rounding to `data_eps` counts as singular. Unless the
+        solve is `thorough`, as a derivative's must be, so may one that is only ill-conditioned.
         """
         rhs = rhs[0], self.frame.into(rhs[1]), self.frame.into(rhs[2])
         right, levels = self.system.condense(rhs), precision(rhs[0].dtype)
-        v, error = _solve(*self.first, right, tol, data_eps)
+        rounding = 8 * data_eps if thorough else None
+        v, error = _solve(*self.first, right, tol, rounding)
         # A direction with half the digits that were asked for is worth no other factorisation.
         goal = levels.flat if tol is None else max(tol, min(tol**0.5, _USABLE))
         if tol is None and 8 * data_eps > goal and not self.is_regular:
@@ -104,7 +108,7 @@ class SaddleSystem:
                 own = _factorised(self.system.take(problems), form, regularization)
                 self.seconds[form, regularization] = problems, own
             problems, second = self.seconds[form, regularization]
-            other, its_error = _solve(*second, take(right, problems), tol, data_eps)
+            other, its_error = _solve(*second, take(right, problems), tol, rounding)
             better = its_error < error[problems]
             v = put(v, problems, torch.where(better, other, v[problems]))
             error = put(error, problems, torch.where(better, its_error, error[problems]))
@@ -143,11 +147,13 @@ def _is_regular(pivot: Tensor) -> Tensor:
 
 
 def _solve(
-    matrix: Regularized, pivot: Tensor, rhs: Tensor, tol: float | None, data_eps: float
+    matrix: Regularized, pivot: Tensor, rhs: Tensor, tol: float | None, rounding: float | None
 ) -> tuple[Tensor, Tensor]:
     if tol is not None or (regular := _is_regular(pivot)).all():
         return matrix.least_residual(rhs, tol or 0.0)
-    regular = regular | matrix.lacks_null_space(8 * data_eps)
+    if rounding is None:
+        return matrix.least_norm(rhs)
+    regular = regular | matrix.lacks_null_space(rounding)
     v, error = matrix.least_residual(rhs * regular, 0.0)
     if (solved := regular & (error <= precision(rhs.dtype).half)).all():
         return v, error
