@@ -17,7 +17,7 @@ from ..penalties import Polyhedral
 from ..problems import Point, Problem
 
 # A problem that has had this many steps is degenerate, and left to the interior-point method.
-_MOST_STEPS = 50
+MOST_STEPS = 50
 # In place of a warm-up it gets this many.
 _ROUGH_STEPS = 100
 # The kernel's factor beats that method's up to the second order. Where so many problems share the
@@ -46,12 +46,7 @@ class Proposal(State):
 
 def step_allowance(max_iter: int) -> int:
     """Half of the steps are left for the stages that may have to follow."""
-    return min((max_iter + 1) // 2, _MOST_STEPS)
-
-
-def has_steps_left(problem: Problem, loop: Loop) -> bool:
-    """If not, the problems are degenerate, and other active-set steps would do no better."""
-    return bool(select(loop.results.iterations, problem.index).min() < _MOST_STEPS)
+    return min((max_iter + 1) // 2, MOST_STEPS)
 
 
 def solve_dense(

@@ -8,6 +8,7 @@ import math
 from dataclasses import replace
 from functools import partial
 
+from ..batch import select
 from ..linalg import is_direct
 from ..methods.loop import Budget, Loop
 from ..penalties import Conic
@@ -47,6 +48,11 @@ def _is_iterated(problem: Problem, loop: Loop) -> bool:
     return not is_direct(problem.f.hessian)
 
 
+def _is_not_degenerate(problem: Problem, loop: Loop) -> bool:
+    """Once a kernel has spent all its steps, other active-set steps would do no better."""
+    return bool(select(loop.results.iterations, problem.index).min() < kernel.MOST_STEPS)
+
+
 def _has_barrier(problem: Problem, loop: Loop) -> bool:
     return problem.polyhedral and problem.g.has_kinks_or_bounds
 
@@ -62,7 +68,7 @@ def _has_no_refinement(problem: Problem, loop: Loop) -> bool:
 _WARM_UP_AND_NEWTON = Stage(
     partial(starts.newton, warm_up_steps=_WARM_UP, max_products=_MANY_PRODUCTS),
     Budget(12, 4),
-    when=kernel.has_steps_left,
+    when=_is_not_degenerate,
     prepare=_factor_if_cheap,
 )
 # For a point that is right in norm, each step settles terms some ten digits smaller.
