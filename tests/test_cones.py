@@ -44,9 +44,30 @@ def with_logarithm(q, g=None, **options):
 @pytest.mark.parametrize("kind", planted.KINDS)
 @pytest.mark.parametrize("index", [3])
 def test_planted_solutions_and_their_derivatives(kind, index):
-    tally = planted.judge(planted.build(kind, index), torch.float64)
-    assert not tally.failures and tally.checked_gradients == tally.sound
+    tally = planted.judge(case := planted.build(kind, index), torch.float64)
+    assert not tally.failures and tally.checked_gradients == (0 if case.flat else tally.sound)
     assert tally.most_steps <= 40
+
+
+@pytest.mark.parametrize("weight", [1e-3, 1e-5, 1e-7, 1e-9])
+def test_a_nearly_flat_objective_still_finds_its_point(weight):
+    """Each pair of variables lies in a disc, and points against its own cost."""
+    direction = tensor([3, 4, -5, 12]).requires_grad_()
+    discs = [tc.Composed(tc.Ball(1), rows) for rows in eye(4).split(2)]
+    x = tc.solve(tc.Quadratic(None, direction * tensor([1, 1, weight, weight])), None, *discs).x
+    right = -torch.cat([v / v.norm() for v in direction.split(2)])
+    assert_near(x, right, 1e-4)
+    assert_near(*(torch.autograd.grad(v.sum(), direction)[0] for v in (x, right)), 1e-4)
+
+
+def test_a_nearly_flat_direction_across_several_cones():
+    case = planted.build("cone_linear", 1, seed=62)
+    assert_near(case.solve(torch.float64).x, case.x, 1e-4)
+
+
+def test_a_multiplier_does_not_jam_on_its_boundary():
+    case = planted.cone_linear(path := planted.Path(4025303029, 4), path.decades(-8, -3, 8, 1))
+    assert case.solve(torch.float64).converged.all()
 
 
 @pytest.mark.parametrize(("index", "seed"), [(7, 0), (8, 13)])

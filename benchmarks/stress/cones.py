@@ -170,6 +170,8 @@ class Case:
         status: That of the first half of the problems.
         method: If there is one, the only term has the identity, and is given as `g`.
         judged: The entries of `x` that are unique.
+        flat: Whether rounding to float32 may move the solution anywhere. The derivative along the
+            path is then what is left where huge terms cancel, and need only be finite.
     """
 
     t: Tensor
@@ -182,6 +184,7 @@ class Case:
     status: str = "CONVERGED"
     method: str | None = None
     judged: Tensor | bool = True
+    flat: bool = False
 
     def solve(self, dtype: torch.dtype, device: str = "cpu", **options: Any) -> tc.Solution:
         """The library's answer, in units of one. The units are powers of two, so that is exact."""
@@ -259,12 +262,20 @@ def cone_crowded(path: Path) -> Case:
     return _around(path, parts, n, 2 * n, ROOT)
 
 
-def cone_linear(path: Path) -> Case:
-    """With a linear objective, and no more variables than the constraints hold."""
+def cone_linear(path: Path, weight: Tensor | float = 1.0) -> Case:
+    """With a linear objective, and no more variables than the constraints hold. The multipliers of
+    the first term have this `weight`."""
     path.states = [ON_BOUNDARY] * 4 + [AT_APEX]
-    parts = [*_parts(path, [half_spaces]), second_order(path, 1)]
+    first, *others = *_parts(path, [half_spaces]), second_order(path, 1)
+    parts = [first._replace(y=weight * first.y), *others]
     n = int(sum(part.held for part in parts).min())
     return _around(path, parts, n, 0, (ROOT[0], 0.1))  # A vertex may be ill-conditioned.
+
+
+def cone_flat(path: Path) -> Case:
+    """The objective is nearly flat along the boundary, so points far from the solution have a tiny
+    duality gap."""
+    return replace(cone_linear(path, path.decades(-7, -3, BATCH_SIZE, 1)), flat=True)
 
 
 def cone_idle(path: Path) -> Case:
@@ -322,7 +333,8 @@ def cone_unbounded(path: Path) -> Case:
 
 
 _SOLVABLE = cone_boundary, cone_apex, cone_ties, cone_lopsided, cone_units, cone_crowded
-SOLVABLE = {kind.__name__: kind for kind in (*_SOLVABLE, cone_linear, cone_idle, cone_as_g)}
+_SOLVABLE += cone_linear, cone_flat, cone_idle, cone_as_g
+SOLVABLE = {kind.__name__: kind for kind in _SOLVABLE}
 INVALID = {kind.__name__: kind for kind in (cone_infeasible, cone_unbounded)}
 KINDS = SOLVABLE | INVALID
 
@@ -346,11 +358,23 @@ def errors(case: Case, found: tc.Solution) -> tuple[Tensor, Tensor, bool]:
     return of_x, (ours - right).abs() / weights.norm(dim=1).clamp(min=1), bool(caught)
 
 
+def _is_as_good(case: Case, found: tc.Solution) -> Tensor:
+    """Which answers to linear objectives are as feasible and as cheap as the planted one, but for
+    float32's rounding."""
+    x, eps = found.x.detach(), torch.finfo(torch.float32).eps
+    good = (case.q * (x - case.x)).sum(1) <= 4 * eps * (case.q * x).abs().sum(1)
+    for part, C, d in case.terms:
+        z = times(C, x) + d
+        outside = z - part.penalty(lambda v: v, 1.0, 1.0).prox(z, z.new_zeros(()))
+        good &= outside.abs().amax(1) <= 4 * eps * (times(C.abs(), x.abs()) + d.abs()).amax(1)
+    return good & ~case.Q.any()
+
+
 def judge(case: Case, dtype: torch.dtype, device: str = "cpu") -> Tally:
     """Rounding to float32 breaks ties, and may give a conflict a distant solution, so derivatives
     at ties and conflicts among many variables are judged in float64 alone."""
     single, start = dtype == torch.float32, time.perf_counter()
-    if single and case.status == "INFEASIBLE" and case.allowed == EXACT:
+    if single and (case.flat or (case.status == "INFEASIBLE" and case.allowed == EXACT)):
         return Tally()
     invalid = 0 if case.status == "CONVERGED" else BATCH_SIZE // 2
     total, allowed = Tally(sound=BATCH_SIZE - invalid, invalid=invalid), case.allowed[single]
@@ -360,7 +384,7 @@ def judge(case: Case, dtype: torch.dtype, device: str = "cpu") -> Tally:
     except Exception as error:
         return total + Tally(crashed=BATCH_SIZE, failures=[f"raised {error!r}"])
     total += Tally(library_seconds=time.perf_counter() - start)
-    checks = not warned and (case.allowed == EXACT or not single) and not (single and case.method)
+    checks = not (warned or case.flat or (single and (case.allowed != EXACT or case.method)))
     for row, (code, steps) in enumerate(zip(found.status, found.iterations.tolist(), strict=True)):
         status, expected = tc.Status(int(code)).name, case.status if row < invalid else "CONVERGED"
         fault, counts = "", {"named": 1} if row < invalid else {"solved": 1}
@@ -369,6 +393,8 @@ def judge(case: Case, dtype: torch.dtype, device: str = "cpu") -> Tally:
         elif status != expected:
             false = "false_converged" if status == "CONVERGED" else "false_failures"
             fault, counts = f"false status, expected {expected}", {false: 1}
+        elif single and row >= invalid and of_x[row] > allowed and _is_as_good(case, found)[row]:
+            fault, counts = "no reference, as rounding has moved the solution", {"undecided": 1}
         elif row >= invalid and not of_x[row] <= allowed:
             fault, counts = f"wrong answer, off by {of_x[row]:.1e}", {"false_converged": 1}
         elif not of_derivative[row] <= (OF_DERIVATIVE * allowed if checks else torch.inf):

@@ -6,7 +6,7 @@ A step solves the linear equation `dm + H ds = aim`, where the scaling `H` maps 
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -80,8 +80,9 @@ class Barrier(Pairs, ABC):
         """The change of `subgradient` that meets the `aim` while the values stay."""
 
     @abstractmethod
-    def motion(self, d: Tensor, aim: Tensor) -> Motion:
-        """That which meets the `aim` while the values change by `d`."""
+    def motion(self, d: Tensor, aim: Tensor, d_subgradient: Any) -> Motion:
+        """That which meets the `aim` while the values change by `d`. Curved barriers are also told
+        how the subgradient in `z` changes: their curvature would magnify the rounding of `d`."""
 
     @abstractmethod
     def rounded(self, values: Tensor, affine: Motion) -> Tensor:
@@ -137,7 +138,7 @@ class Bounds(Linear):
     def offset(self, aim: Tensor) -> Tensor:
         return -(self.sign * aim).sum(1)
 
-    def motion(self, d: Tensor, aim: Tensor) -> Motion:
+    def motion(self, d: Tensor, aim: Tensor, d_subgradient: Any) -> Motion:
         d_slack = self.sign * d[:, None]
         return Motion(d_slack, aim.addcmul(self.multiplier, d_slack / self.slack, value=-1))
 
@@ -174,7 +175,7 @@ class Kinks(Linear):
     def offset(self, aim: Tensor) -> Tensor:
         return (aim * self._softness()).diff(dim=1)[:, 0] * self.curvature()
 
-    def motion(self, d: Tensor, aim: Tensor) -> Motion:
+    def motion(self, d: Tensor, aim: Tensor, d_subgradient: Any) -> Motion:
         d_slope = torch.addcmul(self.offset(aim), self.curvature(), d)
         d_multiplier = torch.stack([-d_slope, d_slope], 1)
         return Motion((aim - d_multiplier) * self._softness(), d_multiplier)

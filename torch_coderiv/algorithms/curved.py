@@ -53,9 +53,6 @@ class Curved(Barrier):
         """They stay inside: the certificate counts their gap."""
         return values
 
-    def _times_curvature(self, d: Tensor) -> Tensor:
-        return self.basis.out_of(self.eigenvalues * self.basis.into(d))
-
     def _own(self, values: Tensor) -> Tensor:
         return values[:, self.place[0] + self.place[1]]
 
@@ -76,8 +73,9 @@ class Cones(Curved):
 
     def moved(self, t: Tensor, motion: Motion) -> "Cones":
         moved = super().moved(t, motion)
-        basis, eigenvalues = self.cone.scaling(moved.slack, moved.multiplier)
-        return moved.replace(basis=basis, eigenvalues=eigenvalues)
+        multiplier = self.cone.cleared(moved.slack, moved.multiplier)
+        basis, eigenvalues = self.cone.scaling(moved.slack, multiplier)
+        return moved.replace(multiplier=multiplier, basis=basis, eigenvalues=eigenvalues)
 
     def subgradient(self) -> Tensor:
         return self._spread(-self.multiplier)
@@ -85,8 +83,8 @@ class Cones(Curved):
     def offset(self, aim: Tensor) -> Tensor:
         return self._spread(-aim)
 
-    def motion(self, d: Tensor, aim: Tensor) -> Motion:
-        return Motion(dz := self._own(d), aim - self._times_curvature(dz))
+    def motion(self, d: Tensor, aim: Tensor, d_subgradient: Any) -> Motion:
+        return Motion(self._own(d), -d_subgradient[:, self.place[0]])
 
     def anchored(self, values: Tensor) -> Tensor:
         return self._spread(self.slack, values)
@@ -121,10 +119,10 @@ class Norms(Curved):
     def offset(self, aim: Tensor) -> Tensor:
         return self._spread(self._offset(aim))
 
-    def motion(self, d: Tensor, aim: Tensor) -> Motion:
+    def motion(self, d: Tensor, aim: Tensor, d_subgradient: Any) -> Motion:
         dv, (corner, column) = self._own(d) * self.share, split(self.border)
         dt = (aim[..., :1] - dot(column, dv)) / corner
-        d_slope = self._offset(aim) + self._times_curvature(dv)
+        d_slope = d_subgradient[:, self.place[0]] * self.share
         return Motion(torch.cat([dt, dv], -1), torch.cat([torch.zeros_like(dt), -d_slope], -1))
 
     def anchored(self, values: Tensor) -> Tensor:

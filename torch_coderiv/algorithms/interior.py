@@ -144,7 +144,9 @@ class Interior(Batched):
             values = values_of(d)
             rise = summed([dot(values, stationarity), *[total(b.slack * aim) for b, aim in each]])
             rise = rise - dot(d.y, gaps[0]) if gaps else rise
-            return Direction(d, [b.motion(values, aim) for b, aim in each], rise, failed)
+            d_subgradient = d.y - share * apart(stationarity, d)[1] if curved else None
+            motions = [b.motion(values, aim, d_subgradient) for b, aim in each]
+            return Direction(d, motions, rise, failed)
 
         return solve
 

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..methods.loop import State, mark
+from ..methods.loop import PROGRESS, State, mark
 from ..problems import Constrained, Point, Problem
 from ..solution import Status
 from ..termination.optimality import Verdict, interior_error
@@ -60,7 +60,10 @@ class InteriorPoint(State):
         predicted = affine, length, centring
         d = solve(interior.closing(*predicted), self.aims(*predicted))
         length = (_CAUTION * interior.longest_step(d)).clamp(max=1)
-        moved = interior.moved(self.problem, length, d)
+        return self.arrived(interior.moved(self.problem, length, d), affine)
+
+    def arrived(self, moved: Interior, affine: Direction) -> "InteriorPoint":
+        """The state after a step that had this predictor."""
         return self.replace(interior=moved, proposal=self.proposed(moved.point, affine))
 
     def aims(self, affine: Direction, length: Tensor, centring: Tensor) -> list[Tensor]:
@@ -94,6 +97,16 @@ class WithinCones(InteriorPoint):
     """For a problem with cones or groups. Its proposal stays inside those, and is never exact."""
 
     problem: Constrained
+    unsettled: Tensor
+
+    def arrived(self, moved: Interior, affine: Direction) -> InteriorPoint:
+        """As a rule `x` is within the root of the weight of its limit. If the predictor moves it
+        further, the objective is nearly flat there, and a small gap says little about `x`."""
+        problem, weight = self.problem, self.interior.weight()
+        drifts = problem.scaling.x_norm(affine.point.x).square() > weight
+        rounding = precision(weight.dtype).eps * problem.norm(moved.point).square()
+        falls = (moved.weight() < PROGRESS * weight) & (weight > rounding)
+        return super().arrived(moved, affine).replace(unsettled=drifts & falls)
 
     def proposed(self, point: Point, affine: Direction) -> Point:
         """It is judged in norm, so zeros gain nothing, and an entry may only be passing one."""
@@ -103,7 +116,8 @@ class WithinCones(InteriorPoint):
         slopes, y = apart(self.interior.subgradient(), self.proposal)[1], self.proposal.y
         inside = self.proposal.replace(y=torch.where(self.problem.h.curved(), slopes, y))
         point, error = interior_error(self.problem.strict(), inside)
-        return Verdict(point, error.clamp(min=tolerances.unresolved))
+        barely = error.clamp(min=tolerances.acceptable_tol)
+        return Verdict(point, barely.where(self.unsettled, error.clamp(min=tolerances.unresolved)))
 
 
 @dataclass(frozen=True, eq=False)

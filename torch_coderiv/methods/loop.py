@@ -23,7 +23,7 @@ S = TypeVar("S", bound="State")
 P = TypeVar("P", bound=Problem)
 
 # A step makes progress if it beats the stage's best residual by this factor.
-_PROGRESS = 0.9
+PROGRESS = 0.9
 # An answer that is acceptable gets at most so many steps without progress.
 _POLISHING = 3
 
@@ -41,6 +41,7 @@ class State(Batched, ABC):
         steps_to_start: The Newton steps that it took to find the start.
         needs_step: Whether the start is so unlikely to pass that it is not worth judging.
         descends: Whether each step lowers the objective, and so is progress whatever the residual.
+        unsettled: Where the point is still on its way, which is progress too.
         closes_gaps: Whether the proposal meets its constraints as nearly as they can be met. Only
             then may what is left be forgiven as the rounding of their data.
     """
@@ -54,6 +55,7 @@ class State(Batched, ABC):
     steps_to_start: Tensor | int = 0
     needs_step: bool = False
     descends: bool = False
+    unsettled: Tensor | None = None
     closes_gaps: bool = False
 
     @abstractmethod
@@ -107,7 +109,7 @@ class BestPoint(Batched):
     def after(self, verdict: Verdict, steps: Tensor | int) -> "BestPoint":
         """The same, once `steps` more steps have reached this verdict's point."""
         point, residual = verdict
-        better, progress = residual <= self.residual, residual < _PROGRESS * self.benchmark
+        better, progress = residual <= self.residual, residual < PROGRESS * self.benchmark
         return BestPoint(
             point.where(better, self.point),
             torch.where(better, residual, self.residual),
@@ -147,6 +149,8 @@ class Loop:
             verdict = state.judged(self.tolerances)
             state = state.replace(residual=verdict.residual)
             best = best.after(verdict, state.moved if budget.counted else 0)
+            if state.unsettled is not None:
+                best = best.replace(idle=best.idle.masked_fill(state.unsettled, 0))
             if self.callback and budget.counted and torch.as_tensor(state.moved).any():
                 self._record(state, best)
                 self.notify()

@@ -70,6 +70,10 @@ class Cone(Penalty):
         """That of a matrix that maps `s` to `m`. On the central path it is the barrier's Hessian,
         times the weight."""
 
+    def cleared(self, s: Tensor, m: Tensor) -> Tensor:
+        """`m`, moved off the dual's boundary if the scaling would not keep it from there."""
+        return m
+
     @abstractmethod
     def correction(self, s: Tensor, m: Tensor, ds: Tensor, dm: Tensor) -> Tensor:
         """Mehrotra's second-order term."""

@@ -24,6 +24,8 @@ from .base import Cone, Spectrum, singular_vectors
 _BISECTIONS, _NEWTON_STEPS, _STEP_BISECTIONS = 16, 4, 8
 # A difference over this share of the way to the boundary stands for a third derivative.
 _DIFFERENCE = 1e-3
+# A multiplier keeps about this share of the room that it has on the central path.
+_CLEARANCE = 0.02
 
 
 class Ruling(NamedTuple):
@@ -98,6 +100,11 @@ class RuledCone(Cone):
         root = torch.cat([m[..., None] * gap.rsqrt(), (gap / 3).sqrt() * root], -1)
         V, values, _ = singular_vectors(root)
         return Reflections.beginning_with(V[..., 0], V[..., 1]), values.square()
+
+    def cleared(self, s: Tensor, m: Tensor) -> Tensor:
+        """The scaling knows only the barrier of `s`, so steps would jam on the dual's boundary."""
+        room = _CLEARANCE * dot(s, m) / two_norm(s) * self.axis(s)
+        return torch.where(self.dual_margin(m - room) > 0, m, m + room)
 
     def correction(self, s: Tensor, m: Tensor, ds: Tensor, dm: Tensor) -> Tensor:
         """That of Dahl and Andersen: minus half the barrier's third derivative, along `ds` and
