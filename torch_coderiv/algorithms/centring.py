@@ -60,7 +60,7 @@ def centred(problem: Problem, near: Point, spacing: Spacing, tol: float) -> Inte
     if isinstance(problem, Constrained) and not problem.polyhedral:
         barriers += centred_blocks(problem.h, point, level)
     shift = torch.full_like(level, problem.least_regularization())
-    return Interior(point, barriers, margin > 0, shift, tol)
+    return Interior(point, barriers, margin > 0, shift, tol, torch.zeros_like(level))
 
 
 def joined_block(problem: Problem, point: Point) -> Block:

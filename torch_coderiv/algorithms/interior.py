@@ -12,6 +12,7 @@ from ..batch import Batched, dot, joined
 from ..linalg import Reduced
 from ..penalties.jacobian import Frame, Spectral
 from ..problems import Point, Problem
+from ..tolerances import precision
 from .barriers import Barrier, Motion, Pairs, total
 from .curved import Curved
 
@@ -19,6 +20,8 @@ from .curved import Curved
 _PRODUCTS = 20_000
 # The regularization grows by this factor whenever a factorisation fails.
 _SHIFT_GROWTH = 100.0
+# After so many inaccurate directions, the matrix is too ill-conditioned for more steps to help.
+_MOST_MISSES = 8
 
 
 class Direction(NamedTuple):
@@ -26,19 +29,21 @@ class Direction(NamedTuple):
 
     Attributes:
         rise: That of the duality gap, less the part that is in proportion to the residuals.
+        missed: Whether it is far less accurate than was asked for.
     """
 
     point: Point
     motions: list[Motion]
     rise: Tensor
     failed: Tensor
+    missed: Tensor
 
     def plus(self, other: "Direction", factor: Tensor) -> "Direction":
         """This one, and each problem's `factor` times the `other`."""
         point = self.point.combined(other.point, lambda a, b: torch.addcmul(a, factor, b))
         motions = [a.plus(b, factor) for a, b in zip(self.motions, other.motions, strict=True)]
         rise = self.rise + factor * other.rise
-        return Direction(point, motions, rise, self.failed | other.failed)
+        return Direction(point, motions, rise, self.failed | other.failed, self.missed)
 
 
 # From the share of the residuals that is to go, and each barrier's aim.
@@ -53,6 +58,7 @@ class Interior(Batched):
     Attributes:
         shift: The regularization, on a unit diagonal.
         tol: How closely directions are solved for.
+        misses: How many steps have fallen far short of that.
     """
 
     point: Point
@@ -60,6 +66,7 @@ class Interior(Batched):
     movable: Tensor
     shift: Tensor
     tol: float
+    misses: Tensor
 
     def pairs(self) -> Sequence[Pairs]:
         """All slacks and multipliers."""
@@ -79,7 +86,7 @@ class Interior(Batched):
 
     def has_ended(self, least_weight: Tensor) -> Tensor:
         """Where the path is followed no further."""
-        return self.weight() < least_weight
+        return (self.weight() < least_weight) | (self.misses >= _MOST_MISSES)
 
     def subgradient(self) -> Tensor:
         """That of the penalties at the values."""
@@ -116,7 +123,7 @@ class Interior(Batched):
         point = problem.with_values(point, apart(values, point))
         barriers = [barrier.following(values) for barrier in barriers]
         shift = torch.where(d.failed, _SHIFT_GROWTH * self.shift, self.shift)
-        return self.replace(point=point, barriers=barriers, shift=shift)
+        return self.replace(point=point, barriers=barriers, shift=shift, misses=self.misses + d.missed)
 
     def factor(self, problem: Problem) -> Directions:
         """Factorise the Newton matrix. The rounding of a huge term would swamp the other
@@ -146,7 +153,7 @@ class Interior(Batched):
             rise = rise - dot(d.y, gaps[0]) if gaps else rise
             d_subgradient = d.y - share * apart(stationarity, d)[1] if curved else None
             motions = [b.motion(values, aim, d_subgradient) for b, aim in each]
-            return Direction(d, motions, rise, failed)
+            return Direction(d, motions, rise, failed, pivot <= precision(pivot.dtype).tiny)
 
         return solve
 

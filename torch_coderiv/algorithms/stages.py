@@ -157,6 +157,7 @@ CONSTRAINED = (
         when=lambda problem, _: not isinstance(problem.h, Conic),
         above=_unacceptable,
         from_best=True,
+        diagnoses=False,
     ),
     _POLISH,
 )

@@ -22,8 +22,9 @@ _MOST_STEPS = 10
 # little until it has them all. So it gets this many steps, and this many to show progress.
 _KRYLOV_STEPS, _KRYLOV_PATIENCE = 20, 6
 # A right-hand side is outside the range if this share of its solution lies in the null space.
-# Each round takes out all of that part but its rounding.
-_OUTSIDE, _MOST_ROUNDS = 1e-2, 5
+# Each round takes out all of that part but its rounding. If it leaves the last share, no gap parts
+# the null space from the rest, and more rounds would gain nothing.
+_OUTSIDE, _MOST_ROUNDS, _LEFT_BY_ROUND = 1e-2, 5, 0.1
 # Where constraints hold the variables, their residual moves the multipliers by the square of the
 # condition number. So an exact solve measures it by its own terms, down to this share of the rest.
 _CONSTRAINT_SHARE = 1e-6
@@ -119,10 +120,12 @@ class Regularized:
         """The pseudo-inverse's solution, and its backward error."""
         levels, (v, error) = precision(rhs.dtype), self.solve(rhs)
         size, leak = inf_norm(rhs / self.weight) + levels.tiny, torch.zeros_like(error)
-        null = self.null_part(v, levels.noise)
+        null, before = self.null_part(v, levels.noise), leak + torch.inf
         for round_ in range(_MOST_ROUNDS):
-            if not (outside := self.norm(null) > _OUTSIDE * self.norm(v - null)).any():
+            outside = (length := self.norm(null)) > _OUTSIDE * self.norm(v - null)
+            if not (outside & (length < _LEFT_BY_ROUND * before)).any():
                 break
+            before = length
             null = self.null_part(self.inverse(rhs), levels.noise) * outside
             if not round_:  # It may instead be a direction whose curvature the shift hides.
                 leak = self._leak(null)
@@ -134,8 +137,9 @@ class Regularized:
         if (self.norm(null) > levels.half * self.norm(v)).any():
             v = v + self.inverse(rhs - self.product(v))  # What the difference lost.
             for _ in range(_MOST_ROUNDS):
-                v = v - (null := self.null_part(v, levels.noise))
-                if not (self.norm(null) > levels.half * self.norm(v)).any():
+                before, null = self.norm(null), self.null_part(v, levels.noise)
+                v, length = v - null, self.norm(null)
+                if not ((length > levels.half * self.norm(v)) & (length < _LEFT_BY_ROUND * before)).any():
                     break
         left = inf_norm((rhs - self.product(v)) / self.weight) / (size + self.norm(v))
         error = torch.where(error.isfinite(), left.maximum(leak), error)

@@ -21,7 +21,8 @@ P = TypeVar("P", bound="Problem")
 
 # `solve(rhs, moves)` takes a right-hand side for each block and for any constraints, and optionally
 # the motion of each block's active coordinates. It returns Newton's direction, and each problem's
-# least relative pivot.
+# least relative pivot. With constraints that is 1, or `tiny` if half of the digits that were asked
+# for are missing, or -1 for a failure.
 NewtonSolve = Callable[..., tuple[Point, Tensor]]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import dot, inf_norm
+from ..batch import dot, inf_norm, not_finite
 from ..linalg import Reduced, SaddleSystem
 from ..operators import Operator
 from ..penalties import Polyhedral
@@ -144,6 +144,7 @@ class Constrained(Problem):
             dual_shift = dual_shift + _GIVE * (sizes / inf_norm(sizes)).nan_to_num(0)
         shifted = [part.shifted(shift) for part in reduced]
         system = self.saddle_system(shifted, dual_shift, rough=tol is not None)
+        tiny = precision(sizes.dtype).tiny
 
         def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> tuple[Point, Tensor]:
             for_x, for_z, for_y = rhs
@@ -152,6 +153,7 @@ class Constrained(Problem):
                 for_y = for_y + moves[1] - self.C.mv(moves[0])
             (dx, dz, dy), error = system.solve((for_x, for_z, for_y), tol, self.constraint_eps)
             d = Point(dx + moves[0], dz + moves[1], dy) if moves else Point(dx, dz, dy)
-            return d, torch.ones_like(error).masked_fill_(~error.isfinite(), -1)
+            pivot = torch.ones_like(error).masked_fill_(error > (tol or 1) ** 0.5, tiny)
+            return d, pivot.masked_fill_(not_finite(error), -1)
 
         return solve

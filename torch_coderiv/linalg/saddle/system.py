@@ -101,7 +101,7 @@ class SaddleSystem:
         goal = levels.flat if tol is None else max(tol, min(tol**0.5, _USABLE))
         if tol is None and 8 * data_eps > goal and not self.is_regular:
             goal = 8 * data_eps
-        for form, regularization in self.fallbacks:
+        for form, regularization in list(self.fallbacks):
             if not len(problems := indices_where(error > goal)):
                 break
             if (form, regularization) not in self.seconds:
@@ -109,6 +109,8 @@ class SaddleSystem:
                 self.seconds[form, regularization] = problems, own
             problems, second = self.seconds[form, regularization]
             other, its_error = _solve(*second, take(right, problems), tol, rounding)
+            if not (its_error < error[problems] / 2).any():  # Nor will it help the next solve.
+                self.fallbacks.remove((form, regularization))
             better = its_error < error[problems]
             v = put(v, problems, torch.where(better, other, v[problems]))
             error = put(error, problems, torch.where(better, its_error, error[problems]))
