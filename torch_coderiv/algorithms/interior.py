@@ -123,7 +123,8 @@ class Interior(Batched):
         point = problem.with_values(point, apart(values, point))
         barriers = [barrier.following(values) for barrier in barriers]
         shift = torch.where(d.failed, _SHIFT_GROWTH * self.shift, self.shift)
-        return self.replace(point=point, barriers=barriers, shift=shift, misses=self.misses + d.missed)
+        misses = self.misses + d.missed
+        return self.replace(point=point, barriers=barriers, shift=shift, misses=misses)
 
     def factor(self, problem: Problem) -> Directions:
         """Factorise the Newton matrix. The rounding of a huge term would swamp the other

@@ -139,7 +139,8 @@ class Regularized:
             for _ in range(_MOST_ROUNDS):
                 before, null = self.norm(null), self.null_part(v, levels.noise)
                 v, length = v - null, self.norm(null)
-                if not ((length > levels.half * self.norm(v)) & (length < _LEFT_BY_ROUND * before)).any():
+                shrinks = length < _LEFT_BY_ROUND * before
+                if not (shrinks & (length > levels.half * self.norm(v))).any():
                     break
         left = inf_norm((rhs - self.product(v)) / self.weight) / (size + self.norm(v))
         error = torch.where(error.isfinite(), left.maximum(leak), error)

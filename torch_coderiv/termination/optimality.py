@@ -138,8 +138,10 @@ def judge(problem: Problem, point: Point, tolerances: Tolerances) -> Verdict:
     lost_slopes = cancellation(problem, point, found[0])
     error = backward_error(problem, point, found, lost_slopes, tol)
     in_norm = largest_error(problem, found, 1.0)
-    if constrained:  # Its multipliers may be huge on the way, and still improve.
-        in_norm = torch.where(error > 1, in_norm.maximum(lost_slopes), in_norm)
+    # Multipliers may be huge on the way, and still improve. Without a cost, all slopes may vanish.
+    if constrained:
+        cancels = (error > 1) & any_entry(problem.f.q.bool())
+        in_norm = torch.where(cancels, in_norm.maximum(lost_slopes), in_norm)
     if isinstance(problem, Constrained) and not problem.polyhedral:
         in_norm = in_norm.maximum(duality_gap(problem, point, found))
     rank = in_norm.clamp(min=tolerances.unresolved)
