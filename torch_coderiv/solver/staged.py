@@ -22,7 +22,7 @@ from ..penalties import Box
 from ..problems import Constrained, FitProblem, Point, Problem, Statement, set_up
 from ..solution import OPEN, Status, has_answer
 from ..termination.convexity import is_cheap_to_check
-from ..termination.farkas import far_out_on_ray
+from ..termination.farkas import hidden_ray
 from ..termination.least_squares import bound_on_residual, is_determined, objective_ceiling
 from ..tolerances import REFINABLE, Tolerances, indefiniteness, precision
 from .finish import finish
@@ -91,8 +91,9 @@ def _rough_for_fit(problem: Constrained, loop: Loop) -> Loop:
 
 def _confirm_rays(problem: Constrained, loop: Loop) -> None:
     """A ray proves nothing until the constraints are known to be feasible."""
-    results = loop.results
-    results.fail(problem.index, far_out_on_ray(problem, loop.best(problem)), Status.UNBOUNDED)
+    results, residual = loop.results, select(loop.results.residual, problem.index)
+    inexact = (residual > loop.tolerances.enough) & (residual <= loop.tolerances.acceptable_tol)
+    results.fail(problem.index, hidden_ray(problem, loop.best(problem), inexact), Status.UNBOUNDED)
     if not len(rays := indices_where(select(results.status, problem.index) == Status.UNBOUNDED)):
         return
     part = problem.take(rays)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, dot, indices_where, inf_norm, take, two_norm
+from ..batch import any_entry, dot, indices_where, inf_norm, joined, take, two_norm
 from ..linalg import Reduced, factor, is_direct
 from ..penalties import Conic
 from ..problems import Constrained, Point, Problem
@@ -59,7 +59,7 @@ def diagnosis(problem: Constrained, latest: Point, best: Point) -> Tensor:
     """
     status = torch.full_like(best.x[:, :1], OPEN, dtype=torch.int64)
     if not problem.has_minimum:
-        status.masked_fill_(_shows_ray(problem, latest), Status.UNBOUNDED)
+        status.masked_fill_(_has_ray(problem, latest, best), Status.UNBOUNDED)
     of_x, of_z = Domain.of(problem.g, best.x), Domain.of(problem.h, best.z)
     found = _separates(problem, latest.y, *_face_of(problem, latest.y))
     if not found.all():
@@ -98,22 +98,35 @@ def _separates(problem: Constrained, y: Tensor, x_free: Tensor, z_free: Tensor) 
     return found
 
 
-def far_out_on_ray(problem: Constrained, point: Point) -> Tensor | None:
-    """Which points lie on a ray, if any is so far out that rounding could hide its slope."""
+def hidden_ray(problem: Constrained, point: Point, inexact: Tensor) -> Tensor | None:
+    """Which points lie on a ray, if any is so far out or so `inexact` as to hide its slope."""
     if problem.has_minimum:
         return None
     scaling, q = problem.scaling, problem.f.q
     may_fall = any_entry((q != 0) & Domain.of(problem.g, point.x).ahead(-q).isinf())
-    far = may_fall & (scaling.x_norm(point.x) > FAR_OUT * scaling.typical)
-    if not len(problems := indices_where(far)):
+    suspect = may_fall & (inexact | (scaling.x_norm(point.x) > FAR_OUT * scaling.typical))
+    if not len(problems := indices_where(suspect)):
         return None
-    return far.index_copy_(0, problems, _shows_ray(problem.take(problems), point.take(problems)))
+    point = point.take(problems)
+    return suspect.index_copy_(0, problems, _has_ray(problem.take(problems), point, point))
+
+
+def _has_ray(problem: Constrained, latest: Point, best: Point) -> Tensor:
+    """Along a whole line the point may run either way. There the slope that is left shows it."""
+    if (found := _shows_ray(problem, latest, latest.x)).all():
+        return found
+    slope = problem.blocks(problem.at(best))[0].least_subgradient()
+    return found | _shows_ray(problem, best, -slope / problem.scaling.scale)
 
 
 def _null_part(problem: Constrained, x_free: Tensor, z_free: Tensor, x: Any, y: Any) -> Tensor:
     """Projects the one of `x` and `y` that is given. The other is held by a unit curvature, as a
     matrix that is singular in both has no stable factor."""
     scale, zero = problem.scaling.scale, problem.z_scale.new_zeros(1, 1)
+    if y is None:  # In these units a small `Q` is not lost in the rounding of `C`.
+        size = inf_norm(problem.f.hessian.diagonal(x) / scale)
+        size = torch.where(size > 0, size, 1)
+        scale, problem = size * scale, problem.replace(z_scale=size * problem.z_scale)
     on_x = Reduced(x_free, scale if x is None else zero, scale)
     on_z, step = Reduced(z_free, zero, problem.z_scale), problem.z_scale.reciprocal()
     if x is None and isinstance(problem.h, Conic):  # It must also keep to the polar cones' faces.
@@ -128,15 +141,20 @@ def _null_part(problem: Constrained, x_free: Tensor, z_free: Tensor, x: Any, y: 
     return y - system.solve((problem.C.rmv(y), rest, rest), None)[0][2]
 
 
-def _shows_ray(problem: Constrained, point: Point) -> Tensor:
+def _shows_ray(problem: Constrained, point: Point, drift: Tensor) -> Tensor:
+    """Whether the `drift` is one, once it is projected for the face of the point."""
     of_x, of_z = Domain.of(problem.g, point.x), Domain.of(problem.h, point.z)
-    x_free = of_x.inside(point.x) & of_x.ahead(point.x).isinf()
-    z_free = of_z.inside(point.z) & of_z.ahead(point.z).isinf()
+    x_free = of_x.inside(point.x) & of_x.ahead(drift).isinf()
+    z_free = of_z.inside(point.z) & of_z.ahead(problem.C.mv(drift)).isinf()
     found = torch.zeros_like(x_free[:, :1])
     for _ in range(_MOST_PROJECTIONS):
-        dx = _null_part(problem, x_free, z_free, point.x, None)
+        dx = _null_part(problem, x_free, z_free, drift, None)
         found |= _is_ray(problem, dx, of_x, of_z)
-        x_blocked, z_blocked = x_free & of_x.blocks(dx), z_free & _leaves(problem, dx, of_z)
+        sizes = dx.abs() * problem.scaling.root
+        x_blocked = x_free & (of_x.blocks(dx) | (sizes < _LEFT_BEHIND * inf_norm(sizes)))
+        z_blocked = z_free & _leaves(problem, dx, of_z)
+        if problem.h.mu is not None:  # If nothing blocks it, its penalty may be what spoils it.
+            z_blocked |= z_free & (problem.h.mu > 0) & ~any_entry(joined(x_blocked, z_blocked))
         if not ((any_entry(x_blocked) | any_entry(z_blocked)) & ~found).any():
             break
         x_free, z_free = x_free & ~x_blocked, z_free & ~z_blocked
