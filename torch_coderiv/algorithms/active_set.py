@@ -21,7 +21,7 @@ from ..tolerances import precision
 # Where directions are iterated for, each step gains this many digits.
 _DIRECTION_TOL = 1e-10
 # Where the face is degenerate, each step spreads the noise that is left over the zeros. So this one
-# step takes out every entry that is within the rounding of the largest.
+# step takes out every entry that is within the rounding of the largest, or of a typical one.
 _SWEEP = 2
 
 
@@ -107,19 +107,19 @@ def _without_noise(
     roots = [block.scale.sqrt() for block in blocks]
     large, share = (end, precision(d.x.dtype).noise) if sweeps else (d, level)
     sizes = [inf_norm(v * root) for v, root in zip((large.x, large.z), roots, strict=False)]
-    primal = torch.cat(sizes, 1)
+    primal, least = torch.cat(sizes, 1), sweeps * problem.scaling.typical
 
-    def cleaned(value: Tensor, change: Tensor, size: Tensor) -> Tensor:
-        error = (share * size).maximum(level**0.5 * change.abs())
+    def cleaned(value: Tensor, change: Tensor, size: Tensor, unit: Tensor) -> Tensor:
+        error = (share * size.maximum(least) * unit).maximum(level**0.5 * change.abs())
         return value.masked_fill(value.abs() <= error, 0)
 
     values = []
     parts = zip(targets, roots, (end.x, end.z), (d.x, d.z), strict=False)
     for target, root, value, change in parts:
-        value = cleaned(value, change, inf_norm(primal) / root)
+        value = cleaned(value, change, inf_norm(primal), 1 / root)
         values.append(torch.where(target.isnan(), value, target))
     if d.y is not None:
-        end = end.replace(y=cleaned(end.y, d.y, inf_norm(large.y / roots[1]) * roots[1]))
+        end = end.replace(y=cleaned(end.y, d.y, inf_norm(large.y / roots[1]), roots[1]))
     return problem.with_values(end, values)
 
 

@@ -25,8 +25,8 @@ from .interior import Direction, Directions, Interior, apart, summed, values_of
 
 # The corrector aims at no less than this share of the present weight.
 _LEAST_CENTRING = 1e-6
-# An entry vanishes in the limit if the predictor leaves less than this share of it.
-_VANISHING = 0.1
+# An entry vanishes in the limit if the predictor leaves under this share of it. A tie keeps half.
+_VANISHING = 0.6
 # The share of the way to the boundary that a step may go.
 _CAUTION = 0.995
 # Without strict complementarity, a full predictor leaves this share of the gap.
