@@ -63,8 +63,11 @@ class InteriorPoint(State):
         return self.arrived(interior.moved(self.problem, length, d), affine)
 
     def arrived(self, moved: Interior, affine: Direction) -> "InteriorPoint":
-        """The state after a step that had this predictor."""
-        return self.replace(interior=moved, proposal=self.proposed(moved.point, affine))
+        """The state after a step that had this predictor. A weight that falls is progress."""
+        weight, proposal = moved.weight(), self.proposed(moved.point, affine)
+        rounding = precision(weight.dtype).eps * self.problem.scaling.typical.square()
+        falls = (weight < PROGRESS * self.interior.weight()) & (weight > rounding)
+        return self.replace(interior=moved, proposal=proposal, progress=falls)
 
     def aims(self, affine: Direction, length: Tensor, centring: Tensor) -> list[Tensor]:
         """Those of the corrector. After a short predictor, its whole correction would mislead."""
@@ -102,11 +105,9 @@ class WithinCones(InteriorPoint):
     def arrived(self, moved: Interior, affine: Direction) -> InteriorPoint:
         """As a rule `x` is within the root of the weight of its limit. If the predictor moves it
         further, the objective is nearly flat there, and a small gap says little about `x`."""
-        problem, weight = self.problem, self.interior.weight()
-        drifts = problem.scaling.x_norm(affine.point.x).square() > weight
-        rounding = precision(weight.dtype).eps * problem.norm(moved.point).square()
-        falls = (moved.weight() < PROGRESS * weight) & (weight > rounding)
-        return super().arrived(moved, affine).replace(unsettled=drifts & falls)
+        drifts = self.problem.scaling.x_norm(affine.point.x).square() > self.interior.weight()
+        state = super().arrived(moved, affine)
+        return state.replace(unsettled=drifts & state.progress)
 
     def proposed(self, point: Point, affine: Direction) -> Point:
         """It is judged in norm, so zeros gain nothing, and an entry may only be passing one."""

@@ -41,7 +41,7 @@ class State(Batched, ABC):
         steps_to_start: The Newton steps that it took to find the start.
         needs_step: Whether the start is so unlikely to pass that it is not worth judging.
         descends: Whether each step lowers the objective, and so is progress whatever the residual.
-        unsettled: Where the point is still on its way, which is progress too.
+        progress: Where the last step has made some that the residual need not show.
         closes_gaps: Whether the proposal meets its constraints as nearly as they can be met. Only
             then may what is left be forgiven as the rounding of their data.
     """
@@ -55,7 +55,7 @@ class State(Batched, ABC):
     steps_to_start: Tensor | int = 0
     needs_step: bool = False
     descends: bool = False
-    unsettled: Tensor | None = None
+    progress: Any = None
     closes_gaps: bool = False
 
     @abstractmethod
@@ -149,8 +149,8 @@ class Loop:
             verdict = state.judged(self.tolerances)
             state = state.replace(residual=verdict.residual)
             best = best.after(verdict, state.moved if budget.counted else 0)
-            if state.unsettled is not None:
-                best = best.replace(idle=best.idle.masked_fill(state.unsettled, 0))
+            if state.progress is not None:
+                best = best.replace(idle=best.idle.masked_fill(state.progress, 0))
             if self.callback and budget.counted and torch.as_tensor(state.moved).any():
                 self._record(state, best)
                 self.notify()

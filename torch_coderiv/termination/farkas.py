@@ -170,11 +170,13 @@ def _is_farkas_vector(
     y = _without_noise(y * of_z.ahead(y).isfinite(), problem.z_scale.rsqrt())
     y = problem.h.polar(y) if isinstance(problem.h, Conic) else y
     slope, terms = problem.C.rmv(y), problem.C.magnitudes.rmv(y.abs())
-    x = of_x.ahead(-slope).masked_fill(_vanishes(slope / root, terms / root, noise), 0)
+    x = of_x.ahead(-slope).masked_fill(flat := _vanishes(slope / root, terms / root, noise), 0)
     z = of_z.ahead(y).masked_fill(y == 0, 0)
     d = torch.zeros_like(z) if problem.d is None else problem.d
     size = dot(terms, x.abs()) + dot(y.abs(), z.abs() + d.abs())
-    return dot(slope, x) + dot(y, d - z) > RAY_MARGIN * noise * size, x.isinf()
+    # A slope that is small only beside the terms of other coordinates must not make the proof.
+    doubt = dot((slope.abs() - 16 * noise * terms).relu() * flat, problem.scaling.typical / root)
+    return dot(slope, x) + dot(y, d - z) > RAY_MARGIN * (noise * size + doubt), x.isinf()
 
 
 def _is_ray(problem: Constrained, dx: Tensor, of_x: Domain, of_z: Domain) -> Tensor:
