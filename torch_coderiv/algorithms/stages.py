@@ -142,8 +142,7 @@ REFINEMENT = (
 # With constraints. Each algorithm is followed by steps on the active set.
 
 RESUME = Stage(_ON_OWN_FACE, Budget(4, 2, 1), diagnoses=False)
-
-
+_ORIGIN = Stage(starts.at_origin, diagnoses=False)
 # Each step that is left with a failed point settles terms some ten digits smaller.
 _POLISH = Stage(_ON_OWN_FACE, Budget(16, 3, 6), follows=True, from_best=True)
 CONSTRAINED = (
@@ -172,6 +171,5 @@ _FROM_DUAL = Stage(
 def choose_stages(problem: Problem, loop: Loop, warm: bool) -> tuple[Stage, ...]:
     """The lines of the table for these problems, which start from the user's `x0` if `warm`."""
     if isinstance(problem, Constrained):
-        resumes = warm or not loop.max_iter
-        return (*[RESUME] * resumes, _FROM_DUAL, *CONSTRAINED)
+        return RESUME if warm or not loop.max_iter else _ORIGIN, _FROM_DUAL, *CONSTRAINED
     return WARM if warm else COLD

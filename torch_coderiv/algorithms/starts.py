@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import not_finite
+from ..batch import any_entry, indices_where, joined, not_finite
 from ..linalg import factorisable, orthogonal
 from ..linalg.choice import EXPLICIT_ORDER
 from ..linalg.qr import Orthogonal
@@ -63,6 +63,13 @@ def active_set(
     """From a start on the right face, one step finds the multipliers too."""
     shift = 0.0 if isinstance(problem, Constrained) else problem.least_regularization()
     return ActiveSet.start(problem, point, keeps_face, shift).replace(thorough=thorough)
+
+
+def at_origin(problem: Constrained, loop: Loop, point: Point) -> State | None:
+    """For the problems without a cost whose origin is feasible. All their terms vanish there, so
+    no step would come near enough."""
+    trivial = indices_where(~any_entry(joined(problem.f.q, point.x, problem.gap(point)) != 0))
+    return ActiveSet.start(problem.take(trivial), point.take(trivial)) if len(trivial) else None
 
 
 def interior_point(problem: Problem, loop: Loop, point: Point) -> State:

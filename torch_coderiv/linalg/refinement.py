@@ -22,9 +22,8 @@ _MOST_STEPS = 10
 # little until it has them all. So it gets this many steps, and this many to show progress.
 _KRYLOV_STEPS, _KRYLOV_PATIENCE = 20, 6
 # A right-hand side is outside the range if this share of its solution lies in the null space.
-# Each round takes out all of that part but its rounding. If it leaves the last share, no gap parts
-# the null space from the rest, and more rounds would gain nothing.
-_OUTSIDE, _MOST_ROUNDS, _LEFT_BY_ROUND = 1e-2, 5, 0.1
+# Each round takes out all of that part but its rounding.
+_OUTSIDE, _MOST_ROUNDS = 1e-2, 5
 # Where constraints hold the variables, their residual moves the multipliers by the square of the
 # condition number. So an exact solve measures it by its own terms, down to this share of the rest.
 _CONSTRAINT_SHARE = 1e-6
@@ -116,14 +115,15 @@ class Regularized:
 
         return residual
 
-    def least_norm(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
-        """The pseudo-inverse's solution, and its backward error."""
+    def least_norm(self, rhs: Tensor, gain: float = 0.0) -> tuple[Tensor, Tensor]:
+        """The pseudo-inverse's solution, and its backward error. It gives up once a round does not
+        shrink the part in the null space by the factor `gain`."""
         levels, (v, error) = precision(rhs.dtype), self.solve(rhs)
         size, leak = inf_norm(rhs / self.weight) + levels.tiny, torch.zeros_like(error)
         null, before = self.null_part(v, levels.noise), leak + torch.inf
         for round_ in range(_MOST_ROUNDS):
             outside = (length := self.norm(null)) > _OUTSIDE * self.norm(v - null)
-            if not (outside & (length < _LEFT_BY_ROUND * before)).any():
+            if not (outside & (gain * length <= before)).any():
                 break
             before = length
             null = self.null_part(self.inverse(rhs), levels.noise) * outside
@@ -139,8 +139,7 @@ class Regularized:
             for _ in range(_MOST_ROUNDS):
                 before, null = self.norm(null), self.null_part(v, levels.noise)
                 v, length = v - null, self.norm(null)
-                shrinks = length < _LEFT_BY_ROUND * before
-                if not (shrinks & (length > levels.half * self.norm(v))).any():
+                if not ((gain * length <= before) & (length > levels.half * self.norm(v))).any():
                     break
         left = inf_norm((rhs - self.product(v)) / self.weight) / (size + self.norm(v))
         error = torch.where(error.isfinite(), left.maximum(leak), error)

@@ -26,6 +26,8 @@ _REGULARIZATIONS = {torch.float64: (1e-10, 1e-14, 1e-7), torch.float32: (1e-4, 1
 _ROUGH_REGULARIZATIONS = _REGULARIZATIONS | {torch.float64: (1e-13, 1e-10, 1e-7)}
 # A direction with a larger relative error is of no use.
 _USABLE = 1e-6
+# A round that gains less shows that no gap parts the null space from the rest of the spectrum.
+_GAIN = 10.0
 # Without a kernel, sparse data are made dense up to the first number of variables and constraints.
 # Up to the second they are if their sparse factor fails.
 _SMALL_ORDER, _DENSE_ORDER = 400, 3000
@@ -154,7 +156,7 @@ def _solve(
     if tol is not None or (regular := _is_regular(pivot)).all():
         return matrix.least_residual(rhs, tol or 0.0)
     if rounding is None:
-        return matrix.least_norm(rhs)
+        return matrix.least_norm(rhs, _GAIN)
     regular = regular | matrix.lacks_null_space(rounding)
     v, error = matrix.least_residual(rhs * regular, 0.0)
     if (solved := regular & (error <= precision(rhs.dtype).half)).all():
