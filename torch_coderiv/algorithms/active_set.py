@@ -32,7 +32,6 @@ class ActiveSet(State):
     Attributes:
         keeps_face: Whether the next step stays on the face of the proposal instead.
         shift: The regularization, on a unit diagonal.
-        thorough: Whether the next step closes even the gaps that may be only rounding.
     """
 
     problem: Problem
@@ -40,7 +39,6 @@ class ActiveSet(State):
     proposal: Point
     keeps_face: bool
     shift: float
-    thorough: bool = False
     steps: int = 0
 
     @staticmethod
@@ -59,7 +57,7 @@ class ActiveSet(State):
             point = problem.shifted_to(point, self.proposal.x)
         faces = [_face(block, keeps_face) for block in _significant(problem, point)]
         reduced, descents, moves, targets = zip(*faces, strict=True)
-        gaps = [-gap for gap in problem.gaps(point, beyond_rounding=not self.thorough)]
+        gaps = [-gap for gap in problem.gaps(point, beyond_rounding=problem.polyhedral)]
         settings: dict[str, Any] = {"weighted": self.steps > 0} if gaps else {"tol": _DIRECTION_TOL}
         solve = self.problem.newton_system(point, reduced, self.shift, **settings)
         d = solve([*descents, *gaps], moves)[0]
@@ -78,7 +76,6 @@ class ActiveSet(State):
             iterate=iterate,
             proposal=proposal,
             keeps_face=False,
-            thorough=False,
             steps=self.steps + 1,
             closes_gaps=True,
         )
@@ -86,8 +83,8 @@ class ActiveSet(State):
 
 def _significant(problem: Problem, point: Point) -> list[Block]:
     """The blocks, without the violations that are only rounding. To chase those of the large
-    equations would swamp the small ones."""
-    if not problem.entrywise:
+    equations would swamp the small ones, which cones do not resolve anyway."""
+    if not (problem.entrywise and problem.polyhedral):
         return problem.blocks(point)
     return [
         block.without(rounding)

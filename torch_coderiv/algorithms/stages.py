@@ -5,7 +5,6 @@ A budget of Newton steps is about what the next stage would cost.
 """
 
 import math
-from dataclasses import replace
 from functools import partial
 
 from ..batch import select
@@ -148,7 +147,7 @@ _POLISH = Stage(_ON_OWN_FACE, Budget(16, 3, 6), follows=True, from_best=True)
 CONSTRAINED = (
     # It needs no feasible start, and few steps however degenerate the problem is.
     Stage(starts.embedded_interior_point, Budget(120, 40, 6, aim=_ON_FACE, near=1e-4)),
-    replace(_POLISH, start=partial(_ON_OWN_FACE, thorough=True)),
+    _POLISH,
     # The face of a tail that decays is found a digit at a time. Cones are judged in norm.
     Stage(
         starts.deep_interior_point,

@@ -57,12 +57,10 @@ def newton_on_design(
     return ProjectedNewton.start(problem, loop, point.x, shift=shifts, needs_step=False)
 
 
-def active_set(
-    problem: Problem, loop: Loop, point: Point, keeps_face: bool = False, thorough: bool = False
-) -> State:
+def active_set(problem: Problem, loop: Loop, point: Point, keeps_face: bool = False) -> State:
     """From a start on the right face, one step finds the multipliers too."""
     shift = 0.0 if isinstance(problem, Constrained) else problem.least_regularization()
-    return ActiveSet.start(problem, point, keeps_face, shift).replace(thorough=thorough)
+    return ActiveSet.start(problem, point, keeps_face, shift)
 
 
 def at_origin(problem: Constrained, loop: Loop, point: Point) -> State | None:
