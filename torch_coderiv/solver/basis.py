@@ -74,9 +74,7 @@ def _are_dependent(C: Operator, blocks: list[Subgradients], constraint_eps: floa
     return found
 
 
-def _at_vertex(
-    C: Operator, blocks: list[Subgradients], retries: int = 1
-) -> tuple[list[Tensor], Tensor]:
+def _at_vertex(C: Operator, blocks: list[Subgradients]) -> tuple[list[Tensor], Tensor]:
     """The program is in the change of `y`. The multipliers of `x` change by `-C'` times that."""
     size = typical([v.multiplier * v.unit * _is_inequality(v) for v in blocks]).nan_to_num(1)
     m, n = C.shape
@@ -93,17 +91,7 @@ def _at_vertex(
     change = found.best.x
     rounding = precision(q.dtype).noise * C.magnitudes.rmv(change.abs())
     gap = (((C.rmv(change) - found.best.z).abs() - rounding) * blocks[0].unit).amax(1, True)
-    resolved = gap < _HAIR / 100 * size
-    if not retries or not len(rough := indices_where(~resolved)):
-        return released, resolved | (found.status == Status.CONVERGED)
-    # A near miss on a long way can be more than the hair. From where it ended, the way is short.
-    nearer = [
-        v.replace(multiplier=(v.multiplier + d.nan_to_num(0, 0, 0)).clamp(v.least, v.most))
-        for v, d in zip(blocks, (-found.best.z, change), strict=True)
-    ]
-    others, solved = _at_vertex(take(C, rough), take(nearer, rough), retries - 1)
-    released = [put(v, rough, other) for v, other in zip(released, others, strict=True)]
-    return released, put(resolved, rough, solved)
+    return released, (gap < _HAIR / 100 * size) | (found.status == Status.CONVERGED)
 
 
 def _room(block: Subgradients, size: Tensor, generic: Tensor) -> tuple[Box, Tensor]:
