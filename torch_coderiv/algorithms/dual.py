@@ -19,7 +19,6 @@ from ..losses import QuadraticForm
 from ..methods.loop import Loop, State
 from ..methods.results import Results
 from ..operators import Dense, Diagonal, Hessian, Operator
-from ..operators.dense import outer_square
 from ..penalties import L1, Polyhedral
 from ..penalties.base import map_parameters
 from ..penalties.polyhedral import on_joined
@@ -47,7 +46,7 @@ class Dual:
         rows = C * R.values[:, None] if isinstance(R, Diagonal) else C @ columns
         every = torch.cat([columns.expand(len(rows), -1, -1), rows], 1)
         self.B = Dense(every.index_select(1, torch.cat([fixed, rest])))
-        whole = outer_square(self.B.data)
+        whole = self.B.data @ self.B.data.mT
         self.diagonal = whole.diagonal(dim1=1, dim2=2)
         own = self.diagonal[:, :count]
         self.ridge = torch.where(own > 0, own, 1) * (regularization * (fixed >= C.shape[2]))

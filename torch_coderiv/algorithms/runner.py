@@ -25,7 +25,6 @@ class Stage:
         when: Whether the stage is for these problems at all.
         prepare: Brings them to the form that this stage and the later ones need.
         above: Gives the residual under which a problem skips the stage.
-        below: Gives the residual over which it does.
         follows: Whether it is only for the problems that took the stage before it.
         from_best: Whether it starts from the best point, and not from the latest.
         diagnoses: Whether the point at which it gives up may prove that there is no solution.
@@ -37,7 +36,6 @@ class Stage:
     when: Callable[[Any, Loop], bool] | None = None
     prepare: Callable[[Any, Loop], Problem] | None = None
     above: Callable[[Loop], float] | None = None
-    below: Callable[[Loop], float] | None = None
     follows: bool = False
     from_best: bool = False
     diagnoses: bool = True
@@ -73,7 +71,7 @@ def _takers(stage: Stage, unsolved: Problem, last: Problem | None, loop: Loop) -
     chosen = last if stage.follows else unsolved
     if chosen and (stage.above or stage.follows):
         chosen = loop.pending(chosen, stage.above(loop) if stage.above else 0.0)
-    return loop.within(chosen, stage.below(loop)) if chosen and stage.below else chosen
+    return chosen
 
 
 def _run(stage: Stage, chosen: Problem, loop: Loop) -> bool:

@@ -27,7 +27,6 @@ _RESUMABLE = 0.1
 _ON_FACE = 2e-9
 
 _factor_if_cheap = partial(starts.factorised, products=_FEW_PRODUCTS)
-_ON_OWN_FACE = partial(starts.active_set, keeps_face=True)
 
 
 def _beyond_refinement(loop: Loop) -> float:
@@ -37,10 +36,6 @@ def _beyond_refinement(loop: Loop) -> float:
 
 def _unacceptable(loop: Loop) -> float:
     return loop.tolerances.acceptable_tol
-
-
-def _right_in_norm(loop: Loop) -> float:
-    return 5 * loop.tolerances.unresolved
 
 
 def _is_iterated(problem: Problem, loop: Loop) -> bool:
@@ -72,11 +67,7 @@ _WARM_UP_AND_NEWTON = Stage(
 )
 # For a point that is right in norm, each step settles terms some ten digits smaller.
 RESOLVE = Stage(
-    _ON_OWN_FACE,
-    Budget(16, 16, 16),
-    when=lambda problem, _: problem.entrywise,
-    below=_right_in_norm,
-    from_best=True,
+    starts.resolving, Budget(16, 16, 16), when=lambda problem, _: problem.entrywise, from_best=True
 )
 _FALLBACKS = (
     RESOLVE,
@@ -140,10 +131,10 @@ REFINEMENT = (
 
 # With constraints. Each algorithm is followed by steps on the active set.
 
-RESUME = Stage(_ON_OWN_FACE, Budget(4, 2, 1), diagnoses=False)
+RESUME = Stage(starts.active_set, Budget(4, 2, 1), diagnoses=False)
 _ORIGIN = Stage(starts.at_origin, diagnoses=False)
 # Each step that is left with a failed point settles terms some ten digits smaller.
-_POLISH = Stage(_ON_OWN_FACE, Budget(16, 3, 6), follows=True, from_best=True)
+_POLISH = Stage(starts.active_set, Budget(16, 3, 6), follows=True, from_best=True)
 CONSTRAINED = (
     # It needs no feasible start, and few steps however degenerate the problem is.
     Stage(starts.embedded_interior_point, Budget(120, 40, 6, aim=_ON_FACE, near=1e-4)),

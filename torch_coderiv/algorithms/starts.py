@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, indices_where, joined, not_finite
+from ..batch import any_entry, indices_where, joined, not_finite, select
 from ..linalg import factorisable, orthogonal
 from ..linalg.choice import EXPLICIT_ORDER
 from ..linalg.qr import Orthogonal
@@ -57,10 +57,18 @@ def newton_on_design(
     return ProjectedNewton.start(problem, loop, point.x, shift=shifts, needs_step=False)
 
 
-def active_set(problem: Problem, loop: Loop, point: Point, keeps_face: bool = False) -> State:
+def active_set(problem: Problem, loop: Loop, point: Point) -> State:
     """From a start on the right face, one step finds the multipliers too."""
     shift = 0.0 if isinstance(problem, Constrained) else problem.least_regularization()
-    return ActiveSet.start(problem, point, keeps_face, shift)
+    return ActiveSet.start(problem, point, keeps_face=True, shift=shift)
+
+
+def resolving(problem: Problem, loop: Loop, point: Point) -> State | None:
+    """Active-set steps for the problems whose points are right in norm."""
+    residual = select(loop.results.residual, problem.index)
+    if not len(near := indices_where(residual <= 5 * loop.tolerances.unresolved)):
+        return None
+    return active_set(problem.select(near), loop, select(point, near))
 
 
 def at_origin(problem: Constrained, loop: Loop, point: Point) -> State | None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..batch import any_entry, inf_norm, two_norm
 from ..linalg.blocks import inverse_factor
-from ..operators.dense import Dense, outer_square
+from ..operators.dense import Dense
 from ..penalties.jacobian import as_jacobian
 from ..problems import Problem
 from ..tolerances import PROHIBITIVE
@@ -85,7 +85,7 @@ def _douglas_rachford(problem: Problem, x: Tensor, step: Tensor) -> Iterator[Ten
     conditioning. The points are not finite unless that is convex."""
     R, definite = inverse_factor(problem.f.hessian.with_ridge(1 / step), x)
     identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
-    K = Dense(outer_square(R.block(None, None).mT) / definite[:, None])
+    K = Dense(Dense(R.block(None, None)).multiplied_out.data / definite[:, None])
     # The prox of `f` is `K (v / step - q)`.
     reflection, offset = Dense(2 * K.data / step[..., None] - identity), K.mv(-2 * problem.f.q)
     forward = x - step * problem.f.gradient(x) * any_entry(x != 0)

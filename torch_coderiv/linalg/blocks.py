@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..batch import Batched, gather, take
 from ..operators import Dense, Diagonal, Hessian, Operator
-from ..operators.dense import outer_square
 from ..penalties import ProxJacobian
 from ..penalties.jacobian import Spectral, compact_labels
 from ..tolerances import precision
@@ -231,7 +230,7 @@ class Woodbury:
         if reduced.coupling is not None:
             flat = flat & (reduced.coupling.diagonal == 1)
         self.C = by_rows(self.scale, hessian.design.columns(self.packing.index, problems).mT)
-        core = outer_square(self.C)
+        core = self.C @ self.C.mT
         core.diagonal(dim1=1, dim2=2).add_(1)
         self.cholesky = Cholesky(core)
         # Regularization makes a singular system solvable, so its pivot is tiny but not noise.

@@ -168,11 +168,6 @@ class Loop:
             return problem
         return problem.take(keep) if len(keep) else None
 
-    def within(self, problem: P, residual: float) -> P | None:
-        """Those of the problems whose residuals are at most this, if any."""
-        near = select(self.results.residual, problem.index) <= residual
-        return problem.select(keep) if len(keep := indices_where(near)) else None
-
     def latest(self, problem: Problem) -> Point:
         """The points from which a stage starts."""
         return select(self.results.latest, problem.index)
@@ -225,7 +220,7 @@ class Loop:
             near = best.benchmark <= max(self.tolerances.stall_tol, unresolved, budget.near)
             patience = budget.steps if state.descends else budget.patience or budget.steps
             going &= best.idle < torch.where(near, budget.near_patience, patience)
-        return going if state.status is None else going & (state.status == OPEN)
+        return going if (status := state.status) is None else going & (status == OPEN)
 
     def _record(self, state: State, best: BestPoint) -> None:
         self.results.update(

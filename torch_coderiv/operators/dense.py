@@ -158,7 +158,7 @@ class Dense(Operator):
     @functools.cached_property
     def multiplied_out(self) -> "Dense":
         """`M' M`."""
-        return Dense(outer_square(self.data.mT), self.slots, self.group)
+        return Dense(self.data.mT @ self.data, self.slots, self.group)
 
     def _owners(self, problems: Tensor | None) -> Tensor | None:
         if self.shared:
@@ -174,20 +174,6 @@ class Dense(Operator):
             return _times(x, data)
         placed = x.new_zeros(len(data) * self.group, x.shape[-1]).index_copy_(0, self.slots, x)
         return torch.bmm(placed.view(len(data), self.group, -1), data).flatten(0, 1)[self.slots]
-
-
-def outer_square(C: Tensor) -> Tensor:
-    """`C C'`. A large one skips most of the redundant half."""
-    k = C.shape[-2]
-    if k < 256:
-        return C @ C.mT
-    result, half = C.new_empty(*C.shape[:-1], k), k // 2
-    top, bottom = C[..., :half, :], C[..., half:, :]
-    result[..., :half, :half] = outer_square(top)
-    result[..., half:, half:] = outer_square(bottom)
-    result[..., half:, :half] = corner = bottom @ top.mT
-    result[..., :half, half:] = corner.mT
-    return result
 
 
 def _require_copy(data: Tensor, dtype: torch.dtype) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import memory
 from ..batch import Batched, gather
 from .base import Operator
-from .dense import Dense, outer_square
+from .dense import Dense
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,8 @@ class Gram(Operator):
     def block(self, index: Tensor | None, problems: Tensor | None) -> Tensor:
         if self.entries is not None:
             return self.entries.block(index, problems)
-        return outer_square(self.design.columns(index, problems))  # type: ignore[attr-defined]
+        columns = self.design.columns(index, problems)  # type: ignore[attr-defined]
+        return columns @ columns.mT
 
     def product_time(self, count: int) -> float:
         return 2 * self.design.product_time(count)

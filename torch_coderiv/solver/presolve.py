@@ -4,7 +4,6 @@
 - A side that is plainly what a cancellation has left of zero is zero.
 - A constraint with one entry is a bound. Equal or opposite constraints are one.
 - A constraint that cannot be active goes.
-- A variable whose cost drives it to a bound is fixed there.
 
 All of it works by masks, for the whole batch at once. A constraint is dropped only if no problem
 needs it.
@@ -17,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..batch import gather, indices_where, joined
-from ..operators import Diagonal, Operator, constraints
+from ..operators import constraints
 from ..penalties import L1, Box, CappedSimplex, Polyhedral, Simplex
 from ..penalties.base import map_parameters
 from ..problems import Point, Statement
@@ -127,11 +126,10 @@ def _simplified(given: Statement) -> Rewriting | None:
     of_x, of_z = map(Range, lower.split([n, m], 1), upper.split([n, m], 1))
     of_x, of_z = _uncrossed(of_x, own[0]), _uncrossed(of_z, own[1])
     if ((of_x.lower > -torch.inf) | (of_x.upper < torch.inf)).any():
-        of_x, of_z = _tightened(given, of_x, of_z, plain)
+        of_z = _reachable(given, of_x, of_z, plain)
     needed = (of_z.lower != -torch.inf) | (of_z.upper != torch.inf) | ~plain
     kept = indices_where(needed.any(0))
-    pinned = (of_x.lower == of_x.upper) & (own[0].lower != own[0].upper)
-    if len(kept) == m and not pinned.any():
+    if len(kept) == m:
         return None
     g = _penalty(given.g.mu, of_x)
     h = map_parameters(_penalty(given.h.mu, of_z), lambda v: v.index_select(1, kept))
@@ -166,9 +164,8 @@ def _targets(given: Statement, plain: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(bound, one.column, n + first), torch.where(bound, one.value, sign)
 
 
-def _tightened(given: Statement, of_x: Range, of_z: Range, plain: Tensor) -> tuple[Range, Range]:
-    """Without the sides that no `x` within its bounds can reach, and with the variables fixed that
-    no constraint keeps from following their cost."""
+def _reachable(given: Statement, of_x: Range, of_z: Range, plain: Tensor) -> Range:
+    """Without the sides that no `x` within its bounds can reach."""
     C, count = given.C, max(len(of_x.lower), 1 if given.C.shared else len(given.f.q))
     positive, negative = C.entrywise(torch.relu), C.entrywise(lambda v: (-v).relu())
 
@@ -186,33 +183,7 @@ def _tightened(given: Statement, of_x: Range, of_z: Range, plain: Tensor) -> tup
     always_above = plain & (-most(-of_x.lower, of_x.upper) > of_z.lower)
     always_below = plain & (most(of_x.upper, -of_x.lower) < of_z.upper)
     lower = torch.where(always_above, -torch.inf, of_z.lower)
-    of_z = Range(lower, torch.where(always_below, torch.inf, of_z.upper))
-    return _pinned(given, of_x, of_z, positive, negative, plain), of_z
-
-
-def _pinned(
-    given: Statement,
-    of_x: Range,
-    of_z: Range,
-    positive: Operator,
-    negative: Operator,
-    plain: Tensor,
-) -> Range:
-    Q, q = given.f.hessian, given.f.q
-    if not isinstance(Q.matrix, Diagonal):
-        return of_x
-    count = len(of_z.lower) if positive.shared else len(q)
-    below, above = ((v.isfinite() | ~plain).to(q.dtype).expand(count, -1) for v in of_z)
-    may_fall = positive.rmv(below) + negative.rmv(above) == 0
-    may_rise = positive.rmv(above) + negative.rmv(below) == 0
-    mu, diagonal = 0 if given.g.mu is None else given.g.mu, Q.diagonal(q)
-    sound = (of_x.lower <= of_x.upper) & (diagonal >= 0)
-    falls = may_fall & sound & of_x.lower.isfinite() & (q + diagonal * of_x.lower > mu)
-    rises = may_rise & sound & of_x.upper.isfinite() & (q + diagonal * of_x.upper < -mu)
-    if not (falls | rises).any():  # Shared bounds stay shared.
-        return of_x
-    lower = torch.where(rises, of_x.upper, of_x.lower)
-    return Range(lower, torch.where(falls, of_x.lower, of_x.upper))
+    return Range(lower, torch.where(always_below, torch.inf, of_z.upper))
 
 
 def _penalty(mu: Tensor | None, bounds: Range) -> Polyhedral:

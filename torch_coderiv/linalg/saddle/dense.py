@@ -5,7 +5,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...operators import Dense, Diagonal, Hessian, Operator
-from ...operators.dense import outer_square
 from ...tolerances import precision
 from ..blocks import Cholesky, Packing, Reduced
 from ..qr import Triangular
@@ -69,7 +68,7 @@ class SchurComplement:
             rows = rows.gather(2, index[:, None].expand(-1, rows.shape[1], -1))
         rows = rows * valid[:, None]
         border = torch.linalg.solve_triangular(self.first.factor, rows, upper=False)
-        schur = outer_square(border.mT)
+        schur = border.mT @ border
         schur.diagonal(dim1=1, dim2=2).add_(self.stiff.pack(rest.reciprocal()) + (1 - valid))
         return border, Cholesky(schur)
 
