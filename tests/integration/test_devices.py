@@ -20,6 +20,7 @@ from torch.utils import backend_registration
 
 import torch_coderiv as tc
 from benchmarks.routes import route_of
+from torch_coderiv import memory
 from torch_coderiv.kernels.gpu.settings import VARIANTS
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
@@ -128,8 +129,9 @@ def test_ill_conditioned_problems_in_each_variant_on_cuda(variant):
     pytest.importorskip("triton")
     m, n = variant.order + 14, variant.width
     scales = torch.logspace(0, -4, variant.order, dtype=torch.float64)[:, None]
-    A = draw(128, m, variant.order) @ (scales * draw(128, variant.order, n, seed=1))
-    A, b = A.cuda(), draw(128, m, seed=2).cuda()
+    count = min(128, memory.CHUNK_BYTES // (8 * n * n))  # No kernel takes more Gram matrices.
+    A = draw(count, m, variant.order) @ (scales * draw(count, variant.order, n, seed=1))
+    A, b = A.cuda(), draw(count, m, seed=2).cuda()
 
     def objective():
         g = tc.Box(-50, 50) if n == variant.order else tc.L1(0.5)

@@ -15,10 +15,10 @@ from .base import Operator
 from .dense import Dense
 from .weighted import Weighted
 
-# torch announces once, on first use, that CSR is in beta. Users of other layouts need not hear.
+# torch says once that CSR is in beta, and 2.11 that it checks no invariants. Users need not hear.
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
-    torch.zeros(1, 1, device="cpu").to_sparse_csr()
+    torch.sparse_csr_tensor([0, 1], [0], [1.0], device="cpu", check_invariants=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -166,7 +166,7 @@ class _Form:
                     cp.SCS, enforce_dpp=True, solver_opts={}
                 )
         except cp.SolverError as error:
-            raise ValueError("The problem's variables must be continuous") from error
+            raise ValueError(f"CVXPY finds no continuous cone program here: {error}") from error
         self.program, self.n = data["param_prob"], data["param_prob"].x.size
         self.cost = self.program.q if hasattr(self.program, "q") else self.program.c
         self.labels, self.spread = _cones(data["dims"])
