@@ -140,6 +140,13 @@ def test_the_active_set_is_that_of_the_exact_solution(dtype, either_path):
     assert_near(torch.autograd.grad(x[0], q)[0].double(), -Q.inverse()[0], 1e-3)
 
 
+@pytest.mark.parametrize("curvature", [1, 4e12])
+def test_a_cost_holds_a_flat_variable_beside_a_stiff_one(curvature, either_path):
+    (lower,) = tracked(tensor([-1, -0.5, -0.25]))
+    x = tc.box_qp(tensor([curvature, 0, 0]).diag(), tensor([0, 0.03, 0]), lower, 1)
+    assert torch.autograd.grad(x[1], lower)[0].tolist() == [0, 1, 0]
+
+
 def test_a_tiny_weight_still_holds_a_coordinate_at_zero():
     (b,) = tracked(tensor([100]))
     x = tc.lasso(tensor([[1, 0.5]]), b, 1e-10)

@@ -55,7 +55,7 @@ class State(Batched, ABC):
     steps_to_start: Tensor | int = 0
     needs_step: bool = False
     descends: bool = False
-    progress: Any = None
+    progress: Tensor | bool = False
     closes_gaps: bool = False
 
     @abstractmethod
@@ -106,8 +106,8 @@ class BestPoint(Batched):
     benchmark: Tensor
     idle: Tensor
 
-    def after(self, verdict: Verdict, steps: Tensor | int) -> "BestPoint":
-        """The same, once `steps` more steps have reached this verdict's point."""
+    def after(self, verdict: Verdict, steps: Tensor | int, gained: Tensor | bool) -> "BestPoint":
+        """The same, once `steps` more steps have reached this verdict, or `gained` unseen by it."""
         point, residual = verdict
         better, progress = residual <= self.residual, residual < PROGRESS * self.benchmark
         return BestPoint(
@@ -115,7 +115,7 @@ class BestPoint(Batched):
             torch.where(better, residual, self.residual),
             self.iterations + steps,
             torch.where(progress, residual, self.benchmark),
-            (self.idle + 1).masked_fill_(progress, 0),
+            (self.idle + 1).masked_fill_(progress | gained, 0),
         )
 
 
@@ -148,9 +148,7 @@ class Loop:
             state = state.advance()
             verdict = state.judged(self.tolerances)
             state = state.replace(residual=verdict.residual)
-            best = best.after(verdict, state.moved if budget.counted else 0)
-            if state.progress is not None:
-                best = best.replace(idle=best.idle.masked_fill(state.progress, 0))
+            best = best.after(verdict, state.moved if budget.counted else 0, state.progress)
             if self.callback and budget.counted and torch.as_tensor(state.moved).any():
                 self._record(state, best)
                 self.notify()
@@ -207,7 +205,7 @@ class Loop:
         if budget.reach < math.inf:
             beyond = verdict.residual > budget.reach
             state = state.replace(status=mark(beyond, Status.STALLED, state.status))
-        return state, best.after(verdict, state.steps_to_start)
+        return state, best.after(verdict, state.steps_to_start, False)
 
     def _going(self, state: State, best: BestPoint, budget: Budget, step: int) -> Tensor:
         going = state.residual > max(self.tolerances.tol, budget.aim)

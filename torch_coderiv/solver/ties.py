@@ -85,10 +85,9 @@ def tied(blocks: Sequence[Subgradients]) -> list[tuple[Tensor, Tensor]]:
 def leaving_at_no_cost(given: Statement, blocks: Sequence[Subgradients]) -> list[Tensor]:
     """A mask for each block, of `x` and of any `z`."""
     given = in_working_form(given.replace(f=given.f.formed()))
-    ties, freed = tied(blocks), [torch.zeros_like(block.active) for block in blocks]
-    if given.C is not None:
-        each = zip(ties, blocks, _bearing_costs(given, blocks), strict=True)
-        ties = [_unless_bearing(*own) for own in each]
+    each = zip(tied(blocks), blocks, _bearing_costs(given, blocks), strict=True)
+    ties = [_unless_bearing(*own) for own in each]
+    freed = [torch.zeros_like(block.active) for block in blocks]
     going = any_entry(torch.cat([falls | rises for falls, rises in ties], 1))
     going = going & ~_is_definite(given.f.hessian, given.f.q)
     for _ in range(_MOST_ROUNDS):
@@ -111,9 +110,12 @@ def leaving_at_no_cost(given: Statement, blocks: Sequence[Subgradients]) -> list
 def _bearing_costs(given: Statement, blocks: Sequence[Subgradients]) -> list[Tensor]:
     """For each block, the share of a flat variable's cost that a unit of its multiplier bears.
     Without curvature nothing tells that variable's unit, so its cost may look like rounding."""
-    s, y = (v.multiplier for v in blocks)
+    s, flat = blocks[0].multiplier, given.f.hessian.diagonal(blocks[0].value) == 0
+    if given.C is None:
+        return [(flat / s.abs()).nan_to_num(0, 0)]
+    y = blocks[1].multiplier
     cost, terms = (s + given.C.rmv(y)).abs(), s.abs() + given.C.magnitudes.rmv(y.abs())
-    share = ratio(ratio(cost, terms), terms) * (given.f.hessian.diagonal(s) == 0)
+    share = ratio(ratio(cost, terms), terms) * flat
     return [share, given.C.magnitudes.mv(share)]
 
 
