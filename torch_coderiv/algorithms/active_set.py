@@ -32,6 +32,7 @@ class ActiveSet(State):
     Attributes:
         keeps_face: Whether the next step stays on the face of the proposal instead.
         shift: The regularization, on a unit diagonal.
+        thorough: Whether the first step closes even the gaps that may be only rounding.
     """
 
     problem: Problem
@@ -39,6 +40,7 @@ class ActiveSet(State):
     proposal: Point
     keeps_face: bool
     shift: float
+    thorough: bool = False
     steps: int = 0
 
     @staticmethod
@@ -57,7 +59,8 @@ class ActiveSet(State):
             point = problem.shifted_to(point, self.proposal.x)
         faces = [_face(block, keeps_face) for block in _significant(problem, point)]
         reduced, descents, moves, targets = zip(*faces, strict=True)
-        gaps = [-gap for gap in problem.gaps(point, beyond_rounding=problem.polyhedral)]
+        thorough = (self.thorough and not self.steps) or not problem.polyhedral
+        gaps = [-gap for gap in problem.gaps(point, beyond_rounding=not thorough)]
         settings: dict[str, Any] = {"weighted": self.steps > 0} if gaps else {"tol": _DIRECTION_TOL}
         solve = self.problem.newton_system(point, reduced, self.shift, **settings)
         d = solve([*descents, *gaps], moves)[0]

@@ -5,6 +5,7 @@ A budget of Newton steps is about what the next stage would cost.
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 
 from ..batch import select
@@ -66,9 +67,7 @@ _WARM_UP_AND_NEWTON = Stage(
     prepare=_factor_if_cheap,
 )
 # For a point that is right in norm, each step settles terms some ten digits smaller.
-RESOLVE = Stage(
-    starts.resolving, Budget(16, 16, 16), when=lambda problem, _: problem.entrywise, from_best=True
-)
+RESOLVE = Stage(starts.resolving, Budget(16, 16, 16), from_best=True)
 _FALLBACKS = (
     RESOLVE,
     # Where a factor is dear, conjugate gradients get a better start and one more chance.
@@ -138,7 +137,7 @@ _POLISH = Stage(starts.active_set, Budget(16, 3, 6), follows=True, from_best=Tru
 CONSTRAINED = (
     # It needs no feasible start, and few steps however degenerate the problem is.
     Stage(starts.embedded_interior_point, Budget(120, 40, 6, aim=_ON_FACE, near=1e-4)),
-    _POLISH,
+    replace(_POLISH, start=partial(starts.active_set, thorough=True)),
     # The face of a tail that decays is found a digit at a time. Cones are judged in norm.
     Stage(
         starts.deep_interior_point,

@@ -57,18 +57,18 @@ def newton_on_design(
     return ProjectedNewton.start(problem, loop, point.x, shift=shifts, needs_step=False)
 
 
-def active_set(problem: Problem, loop: Loop, point: Point) -> State:
+def active_set(problem: Problem, loop: Loop, point: Point, thorough: bool = False) -> State:
     """From a start on the right face, one step finds the multipliers too."""
     shift = 0.0 if isinstance(problem, Constrained) else problem.least_regularization()
-    return ActiveSet.start(problem, point, keeps_face=True, shift=shift)
+    return ActiveSet.start(problem, point, keeps_face=True, shift=shift).replace(thorough=thorough)
 
 
 def resolving(problem: Problem, loop: Loop, point: Point) -> State | None:
-    """Active-set steps for the problems whose points are right in norm."""
-    residual = select(loop.results.residual, problem.index)
-    if not len(near := indices_where(residual <= 5 * loop.tolerances.unresolved)):
+    """Active-set steps where a point is right in norm, and must be so entry by entry."""
+    near = select(loop.results.residual, problem.index) <= 5 * loop.tolerances.unresolved
+    if not (problem.entrywise and len(chosen := indices_where(near))):
         return None
-    return active_set(problem.select(near), loop, select(point, near))
+    return active_set(problem.select(chosen), loop, select(point, chosen))
 
 
 def at_origin(problem: Constrained, loop: Loop, point: Point) -> State | None:

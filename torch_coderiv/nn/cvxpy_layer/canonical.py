@@ -160,13 +160,10 @@ class _Form:
     """
 
     def __init__(self, objective: Any, constraints: list[Any]) -> None:
-        try:
-            with quadratic_scope():
-                data, chain, inverse = cp.Problem(objective, constraints).get_problem_data(
-                    cp.SCS, enforce_dpp=True, solver_opts={}
-                )
-        except cp.SolverError as error:
-            raise ValueError(f"CVXPY finds no continuous cone program here: {error}") from error
+        with quadratic_scope():
+            data, chain, inverse = cp.Problem(objective, constraints).get_problem_data(
+                cp.SCS, enforce_dpp=True, solver_opts={}
+            )
         self.program, self.n = data["param_prob"], data["param_prob"].x.size
         self.cost = self.program.q if hasattr(self.program, "q") else self.program.c
         self.labels, self.spread = _cones(data["dims"])
