@@ -67,3 +67,17 @@ def test_a_sparse_trend_filter_while_the_default_dtype_is_float32(dtype, either_
     assert_near(dual[bends.abs() > 1e-5], 2 * bends[bends.abs() > 1e-5].sign())
     found.x.sum().backward()  # The mean is kept.
     assert_near(y.grad, torch.ones(n), 1e-5)
+
+
+def test_a_bound_that_is_written_as_a_scaled_row_survives_the_rounding(either_path):
+    scales, limits, target = 1 + torch.rand(8), torch.rand(8), 3 * torch.rand(16, 8)
+    G, h = torch.cat([scales.diag(), -torch.ones(1, 8)]), torch.cat([limits, -1e-3 * scales[:1]])
+    assert_near(tc.qp(torch.eye(8), -target, G, h), target.minimum(limits / scales), 2e-7)
+
+
+def test_the_objective_does_not_show_a_huge_multiplier(either_path):
+    """The equalities leave only the corner of the box, and miss that by their rounding."""
+    A, b, rows = 1e3 * torch.randn(20, 12), 1e3 * torch.randn(8, 20), torch.randn(8, 24, 12)
+    ones = tc.Composed(tc.Box(rows.sum(2), rows.sum(2)), rows)
+    found = tc.solve(tc.LeastSquares(A, A.sum(1) + b / 1e4), tc.Box(0, 1), ones)
+    assert_near(found.objective, (b / 1e4).square().sum(1) / 2, 1e-2)

@@ -81,12 +81,13 @@ def complete_solution(
 
 
 def _objective_and_dual(given: Statement[Loss], point: Point) -> tuple[Tensor, Tensor]:
-    """With terms the objective is the Lagrangian, which has the same value and the true slopes."""
+    """With terms the objective has the slopes of the Lagrangian, but not its value: a multiplier
+    that is not unique can be large enough to show the rounding of the gap."""
     value, gradient = given.f.evaluate(x := point.x)
     dual = of_g = -gradient
     if given.C is not None:
         gap = given.f.masked(given.image(given.f.masked(x))) - point.z
-        value = value + (point.y * gap).sum(-1) + _value(given.h, point.z, point.y)
+        value = value + (point.y * (gap - gap.detach())).sum(-1) + _value(given.h, point.z, point.y)
         of_g = dual - given.f.masked(given.C.rmv(point.y))
     return (value + _value(given.g, x, of_g) if x.shape[-1] else value)[..., None], dual
 

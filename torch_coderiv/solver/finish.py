@@ -12,6 +12,7 @@ from torch import Tensor
 from ..batch import any_entry, indices_where, select
 from ..methods.loop import Loop, mark
 from ..methods.results import Results
+from ..penalties.base import map_parameters
 from ..problems import Block, Constrained, Point, Problem, Statement
 from ..problems.fit import fit_sizes
 from ..problems.scaling import constraint_scale
@@ -34,7 +35,7 @@ def finish(original: Problem, loop: Loop, result: torch.dtype, length: int) -> N
     results, best = loop.results, loop.results.best
     results.step = Point(*[block.step for block in original.blocks(best)])
     if not original.polyhedral:
-        results.u = Point(best.x, best.z)
+        results.u = Point(best.x)
         results.step = results.step.combined(best, Tensor.expand_as)
     if results.uncertainty is not None:
         original = original.replace(f=original.f.replace(uncertainty=results.uncertainty))
@@ -47,7 +48,7 @@ def finish(original: Problem, loop: Loop, result: torch.dtype, length: int) -> N
         if not isinstance(problem, Constrained):
             _check(problem, loop)
         loop.conclude(chunk)
-        if not problem.polyhedral:
+        if not (problem.polyhedral or isinstance(problem, Constrained)):
             _fix_face(problem, loop)
         _round(problem, loop, result)
 
@@ -86,9 +87,6 @@ def _fix_face(problem: Problem, loop: Loop) -> None:
     """Give the derivative a `u` whose prox is the point. It could not find one after rounding."""
     results, index, best = loop.results, problem.index, loop.best(problem)
     point = problem.at(best)
-    if isinstance(problem, Constrained):
-        results.update(index, u=Point(best.x, best.z + best.y / problem.z_scale))
-        return
     converged = select(results.status, index) == Status.CONVERGED
     if best.misfit is not None:
         fit, refined = problem.fit(), ~best.misfit[:, :1].isnan() & converged
@@ -152,7 +150,9 @@ def _round(problem: Problem, loop: Loop, result: torch.dtype) -> None:
     if isinstance(problem, Constrained):
         # What the dtype cannot tell from zero keeps its value, as no ratio would forgive its loss.
         x = torch.where(x.abs() < precision(result).tiny, best.x, x)
-        parts = optimality.equations(problem, problem.at(best.replace(x=x)))
+        # A bound that presolve has made has more digits than the `x` that is on it.
+        g = map_parameters(problem.g, lambda v: torch.where(v == best.x, x, v))
+        parts = optimality.equations(problem.replace(g=g), problem.at(best.replace(x=x)))
         floor = precision(x.dtype).negligible if problem.polyhedral else 1.0
         found = optimality.largest_error(problem, parts, floor)
     else:  # Rounding takes x off a curved boundary, which only the prox's residual forgives.
@@ -195,7 +195,8 @@ def judged(
 def _under_constraints(
     given: Statement, results: Results, tolerances: Tolerances, leeway: Leeway | None
 ) -> Tensor:
-    """The certificate's residual, at the point made feasible. Also fills in the steps of `z`."""
+    """The certificate's residual, at the point made feasible. Also fills in what the derivative
+    needs of `z`: its steps, and a `u` whose prox it is with those."""
     best, scale = results.best, results.step.x.reciprocal().expand_as(results.best.x)
     # With the misfit as a variable, `x` had no curvature. Its units would not suit the derivative.
     scales = (scale, constraint_scale(given, scale)) if best.misfit is None else None
@@ -203,8 +204,7 @@ def _under_constraints(
     x, z = (v.clamp(*Domain.of(g, v)) for g, v in ((given.g, best.x), (given.h, best.z)))
     results.best = best.replace(x=x, z=z)
     results.step = Point(*[block.step for block in problem.blocks(best)])
-    if results.u is not None:
-        results.u = results.u.combined(best, lambda u, v: u[:, : v.shape[1]])
+    results.u = None if problem.polyhedral else Point(x.clone(), z + best.y * results.step.z)
 
     found = optimality.equations(problem, point := problem.tidied(results.best))
     if leeway is not None:
