@@ -5,7 +5,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 import torch
-from support import apply, assert_near, eye, normal, tensor, tracked, uniform
+from support import apply, assert_near, decades, eye, normal, tensor, tracked, uniform
 
 import torch_coderiv as tc
 from torch_coderiv.linalg.saddle import system
@@ -107,3 +107,20 @@ def test_a_flat_image_is_inpainted_with_its_level(isotropic):
     penalty = tc.GroupL1(0.5, torch.arange(40) % 20) if isotropic else tc.L1(0.1 + uniform(40))
     f = tc.LeastSquares(eye(25)[::3], levels.expand(-1, 9))
     assert_near(tc.solve(f, None, tc.Composed(penalty, both)).x, levels.expand(-1, 25))
+
+
+def test_a_group_leaves_a_kink_beside_it_held_in_an_ill_conditioned_fit():
+    A, b = 1e3 * (normal(2, 1) + normal(2, 4) / 100), (200 * normal(16, 2)).requires_grad_()
+    f, kinks = tc.LeastSquares(A, b), tc.Composed(tc.L1(1.0), normal(8, 4))
+    totals = [tc.Composed(h, eye(4).sum(0, True)) for h in (tc.L1(0.01), tc.GroupL1(0.01, [0]))]
+    right, found = (torch.autograd.grad(tc.solve(f, None, v, kinks).x.sum(), b)[0] for v in totals)
+    assert_near(1e3 * found, 1e3 * right, 1e-6)
+
+
+@pytest.mark.parametrize("penalty", [tc.L1(1.0, lower=0), tc.GroupL1(1.0, torch.arange(15) // 5)])
+def test_an_exact_wide_fit_needs_no_multipliers(penalty, torch_path):
+    A, D = normal(8, 8, 16) * decades(-3, 3, 16), eye(16).diff(dim=0)
+    terms = tc.Composed(tc.Box(None, 0), D), tc.Composed(penalty, D)
+    found = tc.solve(tc.LeastSquares(A, A.sum(2)), None, *terms)
+    assert_near(found.x, torch.ones(8, 16))
+    assert found.iterations.max() <= 40

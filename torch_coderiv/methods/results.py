@@ -89,7 +89,7 @@ class Results:
         self.update(problems, latest=part.latest, iterations=part.iterations, status=part.status)
         self.update(problems, untied=part.untied)
 
-    def adopt(self, problems: Tensor, found: "Results", failures_too: bool) -> None:
+    def adopt(self, problems: Tensor, found: "Results", failures_too: Tensor) -> None:
         """The same for a further attempt, where that has converged or else with `failures_too`."""
         found.iterations = found.iterations + self.iterations[problems]
         self.update(problems, iterations=found.iterations)

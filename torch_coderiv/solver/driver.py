@@ -1,7 +1,6 @@
 """The solve of a flat batch, from top to bottom."""
 
 import dataclasses
-from functools import partial
 
 from ..batch import indices_where
 from ..methods.results import Results
@@ -25,8 +24,6 @@ SECOND_ATTEMPTS = (
     (with_misfit, (*_UNSETTLED, Status.UNBOUNDED)),
     (without_noise, (*_UNSETTLED, Status.INFEASIBLE)),
     (widened, (*_UNSETTLED, Status.INFEASIBLE)),
-    # Room that is three digits under the most may stall the solve, or be more than its terms allow.
-    (partial(widened, least=1e-3), (*_UNSETTLED, Status.INFEASIBLE)),
 )
 
 
@@ -36,7 +33,7 @@ def solve(given: Statement, job: Job) -> Results:
         return solve_path(given, job, solve)
     if given.C is None and job.options.method is None and suits_working_sets(given):
         return solve_wide_fit(given, job, _solve_once)
-    results = _solve_once(given, job)
+    results, accepted = _solve_once(given, job), job.tolerances.acceptable_tol
     if results.converged or results.stopped or (given.C is None and given.f.cost is None):
         return results
     for rewrite, failures in SECOND_ATTEMPTS[: None if given.C else 1]:
@@ -46,7 +43,10 @@ def solve(given: Statement, job: Job) -> Results:
         if rewriting := rewrite(part.replace(x0=None), failed):
             found = _solve_once(rewriting.problem, job.again(rewriting.problem, failed))
             found = judged(part, rewriting.restored(found), job.tolerances, rewriting.leeway)
-            results.adopt(problems, found, failures_too=rewriting.leeway is None)
+            # A fit that was only tried again for its last digits keeps what it had.
+            kept = (failed.status == Status.STALLED) & (failed.residual <= accepted)
+            results.update(problems, status=failed.status.masked_fill(kept, Status.CONVERGED))
+            results.adopt(problems, found, failures_too=~kept & (rewriting.leeway is None))
     return results
 
 

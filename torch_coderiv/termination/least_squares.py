@@ -79,9 +79,12 @@ def fit_error(given: Statement, point: Point, tolerances: Tolerances) -> Tensor:
         allowed = torch.where(point.misfit[:, :1].isnan(), allowed, accepted)
     norms, error = f.hessian.diagonal(x).sqrt(), torch.full_like(x[:, :1], torch.inf)
     size = safe_norm(norms * x) + f.b_norm
-    for tried in rho, 0 * rho:
-        dual = _dual_error(given, fit, point.replace(misfit=tried), norms, size)
-        error = error.fmin(dual.maximum(ratio(safe_norm(own - tried), size)))
+    trials = [point.replace(misfit=rho), point.replace(misfit=0 * rho)]
+    if given.C is not None:  # Where `h` is least, an exact fit needs no multipliers at all.
+        trials.append(trials[1].replace(y=point.y * (given.h.value(point.z) > 0)[:, None]))
+    for tried in trials:
+        dual = _dual_error(given, fit, tried, norms, size)
+        error = error.fmin(dual.maximum(ratio(safe_norm(own - tried.misfit), size)))
         if (passes := error <= allowed).all():
             return 0 * error
     return error.masked_fill(passes | _is_well_conditioned(f.hessian, x), 0)
