@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import assert_near, eye, normal, tensor, tracked
+from support import assert_near, eye, normal, tensor, tracked, uniform
 
 import torch_coderiv as tc
 from benchmarks.stress import constrained, everyday, one_sided, referee
@@ -218,3 +218,10 @@ def test_a_basis_is_found_from_multipliers_that_are_far_larger_than_they_need_be
 def test_a_direction_that_is_only_nearly_flat_frees_no_tie():
     tally = judge(build("sparse_realistic", "float64", 0, 71))
     assert tally.checked_gradients > 16 and not tally.bad_gradients
+
+
+def test_a_linear_program_with_many_solutions_has_no_gradient_in_its_cost(either_path):
+    A = torch.randint(-2, 3, (7, 36)) * (uniform(7, 36) < 0.1).double()
+    A, q = torch.cat([A, torch.ones_like(A[:1])]), normal(256, 36).round() / 1e3
+    x = tc.qp(None, q.requires_grad_(), A=A, b=A @ (uniform(36) * (uniform(36) < 0.3)), lower=0)
+    assert torch.autograd.grad((x @ normal(36)).sum(), q)[0].abs().max() < 1e-6

@@ -161,7 +161,7 @@ class Regularized:
     def lacks_null_space(self, rounding: float) -> Tensor:
         """Where nothing looks like one, or what does is further from it than this `rounding`."""
         test, levels = probe(1, self.weight.shape[1], self.weight), precision(self.weight.dtype)
-        null = self.null_part(self.null_part(test / self.weight, levels.noise))
+        null = self._purified(self.null_part(self.null_part(test / self.weight, levels.noise)))
         return (self.norm(null) == 0) | (self._leak(null) > max(rounding, levels.half))
 
     def _leak(self, null: Tensor) -> Tensor:
