@@ -141,3 +141,21 @@ def test_backward_does_not_warn_again_about_a_problem_that_has_failed(recwarn):
         x = tc.qp(Q, q, torch.ones(1, 4), -1, smoothing=0.1, max_iter=0, on_failure="warn")
     x.sum().backward()
     assert q.grad.isfinite().all() and not recwarn
+
+
+def test_a_heavy_kink_is_smoothed_beside_a_light_one():
+    """Near its kink, `mu |x|` gets the curvature `mu^2 / (2 smoothing)`."""
+    q = (torch.randn(16, 1) * vector(0.01, 0)).requires_grad_()
+    term = tc.Composed(tc.L1(0.01), vector([0.1722, 0.0349], [-0.5021, 1.0891]))
+    f = tc.Quadratic(vector(1e-3, 0).diag(), q)
+    tc.solve(f, tc.L1(100.0), term, smoothing=1e-3).x.sum().backward()
+    assert q.grad.flatten().tolist() == pytest.approx([-2e-7] * 32, rel=1e-5)
+
+
+def test_inequalities_that_meet_only_to_rounding_are_smoothed():
+    """They leave one point, so no cost can move it."""
+    G, q = torch.randn(4, 36, 36), torch.randn(4, 36, requires_grad=True)
+    G = torch.cat([G, torch.eye(36).diff(2, dim=0).expand(4, -1, -1)], 1)
+    x = tc.qp(torch.eye(36), q, G, G.sum(2), upper=1, smoothing=1e-3)
+    x.sum().backward()
+    assert (x - 1).abs().max() < 1e-5 and q.grad.abs().max() < 1e-4

@@ -96,17 +96,16 @@ def _pinned(g: Any, reached: Tensor, feasible: Tensor, unit: Tensor) -> tuple[An
 
 
 def _consistent(given: Statement, x: Tensor) -> Statement:
-    """Equalities that conflict by their rounding are moved to where the solution has them."""
-    (lower, upper), image = given.h.bounds(), given.image(x)
+    """Constraints that conflict by their rounding are moved to where the solution has them."""
+    h, image = given.h, given.image(x)
     terms = given.C.magnitudes.mv(x.abs()) + (0 if given.d is None else given.d.abs())
     terms = terms if given.side_terms is None else terms + given.side_terms
     # Where the terms cancel, what is left must not pass for the size of the problem.
     image = image * (image.abs() > precision(x.dtype).flat * terms)
-    if given.h.lower is not None and given.h.upper is not None:
-        moved = (lower == upper) & ((image - lower).abs() <= 4 * WIDENING * terms)
-        lower, upper = (torch.where(moved, image, bound) for bound in (lower, upper))
-        given = given.replace(h=given.h.replace(lower=lower, upper=upper))
-    return given.replace(constraint_eps=0.0)
+    gap = image - h.flat().clip(image)
+    gap = gap * (gap.abs() <= 4 * WIDENING * terms)
+    lower, upper = (None if side is None else side + gap for side in (h.lower, h.upper))
+    return given.replace(h=h.replace(lower=lower, upper=upper), constraint_eps=0.0)
 
 
 def _receding(given: Statement, solution: Point, step: Point) -> list[Tensor]:
@@ -164,7 +163,9 @@ def _judge(state: Centring, tolerances: Tolerances) -> optimality.Verdict:
     pinned = Box(*(point.x.masked_fill(movable[0], side) for side in (-torch.inf, torch.inf)))
     smooth = problem.replace(f=problem.f.replace(q=problem.f.q + slopes[0]), g=pinned)
     if isinstance(smooth, Constrained):
-        smooth = smooth.replace(h=Box(point.z, point.z), q_terms=smooth.q_terms + slopes[0].abs())
+        # At a kink, the slope is a difference of two multipliers that are as large as its weight.
+        q_terms = problem.q_terms.maximum(problem.costs(point)) + slopes[0].abs()
+        smooth = smooth.replace(h=Box(point.z, point.z), q_terms=q_terms)
         judged = Point(point.x, point.z, torch.where(movable[1], slopes[1], point.y))
         found = _backward_error(smooth, smooth.tidied(judged), state.weight)
     else:
