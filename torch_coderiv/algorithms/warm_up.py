@@ -85,7 +85,7 @@ def _douglas_rachford(problem: Problem, x: Tensor, step: Tensor) -> Iterator[Ten
     conditioning. The points are not finite unless that is convex."""
     R, definite = inverse_factor(problem.f.hessian.with_ridge(1 / step), x)
     identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
-    K = Dense(Dense(R.block(None, None)).multiplied_out.data / definite[:, None])
+    K = Dense((root := R.block(None, None)).mT @ root / definite[:, None])
     # The prox of `f` is `K (v / step - q)`.
     reflection, offset = Dense(2 * K.data / step[..., None] - identity), K.mv(-2 * problem.f.q)
     forward = x - step * problem.f.gradient(x) * any_entry(x != 0)

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..batch import Shape, broadcast, flatten, gather, inf_norm, probe, take, unexpand
-from ..tolerances import precision
+from ..batch import Shape, broadcast, flatten, gather, take, unexpand
 from .base import Operator
 
 # Below this order, torch multiplies a batch with a loop of its own, and not with BLAS.
@@ -146,10 +145,8 @@ class Dense(Operator):
 
     @functools.cached_property
     def symmetric_part(self) -> "Dense":
-        """`(M + M') / 2`. For a large matrix, two products that show it needless cost less."""
+        """`(M + M') / 2`."""
         data = self.data
-        if data.is_cpu and data.numel() >= _CACHED_ENTRIES and _is_symmetric(data):
-            return Dense(data.contiguous(), self.slots, self.group)
         _require_copy(data, data.dtype)
         # The sum is symmetric to the last bit, and the interpolation takes one launch.
         mean = (data + data.mT).mul_(0.5) if data.is_cpu else data.lerp(data.mT, 0.5)
@@ -180,15 +177,6 @@ def _require_copy(data: Tensor, dtype: torch.dtype) -> None:
     what = f"A working copy of the {data.shape[-2]:,} x {data.shape[-1]:,} matrix"
     remedy = "Pass it as a sparse matrix or a LinearOperator."
     memory.require(data.numel() * dtype.itemsize, data.device, what, remedy)
-
-
-def _is_symmetric(data: Tensor) -> bool:
-    """Whether `M` and `M'` agree to rounding on a test vector, with a unit diagonal."""
-    scale = data.diagonal(dim1=1, dim2=2).rsqrt()[:, None]
-    test = probe(1, data.shape[1], data)
-    test = (test + test.sign()) * scale  # No entry is small enough to hide a column.
-    left, right = (torch.bmm(test, v).mul_(scale) for v in (data, data.mT))
-    return bool((inf_norm(left - right) <= precision(data.dtype).noise * inf_norm(left)).all())
 
 
 def _times(x: Tensor, matrix: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ needs it.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from ..operators import constraints
 from ..penalties import L1, Box, CappedSimplex, Polyhedral, Simplex
 from ..penalties.base import map_parameters
 from ..problems import Point, Statement
+from ..termination.farkas import Domain
 from ..tolerances import NEAR_MISS, precision
 from .noise import without_plain_noise
 from .rewriting import Rewriting
@@ -57,21 +58,15 @@ def presolve(given: Statement) -> Rewriting | None:
     return _simplified(given)
 
 
-class Range(NamedTuple):
-    """Lower and upper bounds."""
+def _bounds(g: Any, size: int, like: Tensor) -> Domain:
+    """Those of a polyhedral penalty, for each coordinate."""
+    return Domain(*torch.broadcast_tensors(*[like.new_zeros(1, size) + v for v in g.bounds()]))
 
-    lower: Tensor
-    upper: Tensor
 
-    @staticmethod
-    def of(g: Any, size: int, like: Tensor) -> "Range":
-        """Those of a polyhedral penalty, for each coordinate."""
-        return Range(*torch.broadcast_tensors(*[like.new_zeros(1, size) + v for v in g.bounds()]))
-
-    def divided(self, factor: Tensor) -> "Range":
-        """The range of `v / factor`."""
-        ends = self.lower / factor, self.upper / factor
-        return Range(torch.where(factor > 0, *ends), torch.where(factor > 0, *ends[::-1]))
+def _divided(bounds: Domain, factor: Tensor) -> Domain:
+    """Those of `v / factor`."""
+    ends = bounds.lower / factor, bounds.upper / factor
+    return Domain(torch.where(factor > 0, *ends), torch.where(factor > 0, *ends[::-1]))
 
 
 @dataclass(frozen=True)
@@ -100,8 +95,8 @@ class Presolved:
         # What the variables' own penalty cannot cancel is left for the constraints.
         of_x = -given.g.least_subgradient(x, gradient, x)
         multiplier = gather(torch.cat([of_x, y], 1), self.target)
-        value, own = gather(torch.cat([x, z], 1), self.target), Range.of(given.h, z.shape[1], x)
-        implied, rising = own.divided(self.factor), self.factor > 0
+        value, own = gather(torch.cat([x, z], 1), self.target), _bounds(given.h, z.shape[1], x)
+        implied, rising = _divided(own, self.factor), self.factor > 0
         at_lower, at_upper = value <= implied.lower, value >= implied.upper
         shares = torch.where(multiplier > 0, at_upper, at_lower).to(x.dtype)
         counts = _by_target(shares, self.target, 0 * torch.cat([x, z], 1), "sum")
@@ -118,12 +113,12 @@ class Presolved:
 def _simplified(given: Statement) -> Rewriting | None:
     (m, n), like = given.C.shape, given.f.q
     target, factor = _targets(given, plain := _is_plain(given))
-    own = [Range.of(given.g, n, like), Range.of(given.h, m, like)]
-    implied, endless = own[1].divided(factor), like.new_full((1, m), torch.inf)
+    own = [_bounds(given.g, n, like), _bounds(given.h, m, like)]
+    implied, endless = _divided(own[1], factor), like.new_full((1, m), torch.inf)
     # Each target's range is the tightest that any constraint gives it.
     lower = _by_target(implied.lower, target, joined(own[0].lower, -endless), "amax")
     upper = _by_target(implied.upper, target, joined(own[0].upper, endless), "amin")
-    of_x, of_z = map(Range, lower.split([n, m], 1), upper.split([n, m], 1))
+    of_x, of_z = map(Domain, lower.split([n, m], 1), upper.split([n, m], 1))
     of_x, of_z = _uncrossed(of_x, own[0]), _uncrossed(of_z, own[1])
     if ((of_x.lower > -torch.inf) | (of_x.upper < torch.inf)).any():
         of_z = _reachable(given, of_x, of_z, plain)
@@ -138,11 +133,11 @@ def _simplified(given: Statement) -> Rewriting | None:
     return Rewriting(problem, Presolved(given, problem, kept, target, factor).postsolve)
 
 
-def _uncrossed(merged: Range, own: Range) -> Range:
+def _uncrossed(merged: Domain, own: Domain) -> Domain:
     """Sides that cross by a near miss, as two halves of an equality may, meet within its `own`."""
     lower, upper = merged
     meet = (lower > upper) & (lower - upper < NEAR_MISS * lower.abs()) & (own.lower <= own.upper)
-    return Range(*[torch.where(meet, lower.clamp(*own), side) for side in merged])
+    return Domain(*[torch.where(meet, lower.clamp(*own), side) for side in merged])
 
 
 def _is_plain(given: Statement) -> Tensor:
@@ -164,7 +159,7 @@ def _targets(given: Statement, plain: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(bound, one.column, n + first), torch.where(bound, one.value, sign)
 
 
-def _reachable(given: Statement, of_x: Range, of_z: Range, plain: Tensor) -> Range:
+def _reachable(given: Statement, of_x: Domain, of_z: Domain, plain: Tensor) -> Domain:
     """Without the sides that no `x` within its bounds can reach."""
     C, count = given.C, max(len(of_x.lower), 1 if given.C.shared else len(given.f.q))
     positive, negative = C.entrywise(torch.relu), C.entrywise(lambda v: (-v).relu())
@@ -183,10 +178,10 @@ def _reachable(given: Statement, of_x: Range, of_z: Range, plain: Tensor) -> Ran
     always_above = plain & (-most(-of_x.lower, of_x.upper) > of_z.lower)
     always_below = plain & (most(of_x.upper, -of_x.lower) < of_z.upper)
     lower = torch.where(always_above, -torch.inf, of_z.lower)
-    return Range(lower, torch.where(always_below, torch.inf, of_z.upper))
+    return Domain(lower, torch.where(always_below, torch.inf, of_z.upper))
 
 
-def _penalty(mu: Tensor | None, bounds: Range) -> Polyhedral:
+def _penalty(mu: Tensor | None, bounds: Domain) -> Polyhedral:
     """Without a side that no coordinate has, which spares the algorithms its work."""
     lower = None if bounds.lower.isneginf().all() else bounds.lower
     upper = None if bounds.upper.isposinf().all() else bounds.upper
