@@ -131,16 +131,16 @@ class Condensed(Batched):
         of `x`, and otherwise to the constraint's. Shared out in that way, neither is ever large."""
         for_x, for_z, for_y = rhs
         for_z = self.on_z.free * for_z
-        top = (for_x + self.force(for_z - self.S * self.S * for_z)) * self.free
-        return torch.cat([top, self.S * (for_y + (self.D - self.dual_regularization) * for_z)], 1)
+        top = (for_x + self.force(for_z.addcmul(self.S, self.S * for_z, value=-1))) * self.free
+        return torch.cat([top, self.S * for_y.addcmul(self.D - self.dual_regularization, for_z)], 1)
 
     def expand(self, v: Tensor, rhs: Parts) -> Parts:
         """The solution `dx`, `dz` and `dy`."""
         (dx, t), (_, for_z, for_y) = self.parts(v), rhs
         for_z, curvature = self.on_z.free * for_z, self.on_z.diagonal_shift
-        subgradient_change = self.S * (t + self.S * for_z)
+        subgradient_change = self.S * t.addcmul(self.S, for_z)
         dy = subgradient_change - for_z
-        dz = self.image(dx) - for_y - self.dual_regularization * dy
+        dz = (self.image(dx) - for_y).addcmul_(self.dual_regularization, dy, value=-1)
         # Near its bound, `z` moves by less than that can resolve.
         dz = torch.where(curvature * self.unit > 1, subgradient_change / curvature, dz)
         return dx, dz * self.on_z.free, dy

@@ -105,7 +105,7 @@ class NormalEquations:
     Eliminating `x` leaves a system of the order of the constraints."""
 
     def __init__(self, system: Condensed, regularization: float) -> None:
-        self.system, Q, S, m = system, system.Q, system.S, system.D.shape[1]
+        self.system, Q, m = system, system.Q, system.D.shape[1]
         diagonal = system.diagonal_shift + regularization * system.scale
         diagonal = diagonal if Q.ridge is None else diagonal + Q.ridge
         rows = system.C.block(None, None)
@@ -115,17 +115,16 @@ class NormalEquations:
             design = Q.design.block(None, None)
             count = max(len(rows), len(design))
             rows = torch.cat([rows.expand(count, -1, -1), design.expand(count, -1, -1)], 1)
-        self.inverse, self.rows = system.free / diagonal, Dense(rows)
-        schur = (rows * self.inverse[:, None]) @ rows.mT
-        schur[:, :, :m] *= S[:, None]
-        schur[:, :m] *= S[:, :, None]
+        padding = 0, rows.shape[1] - m
+        inverse, self.S = system.free / diagonal, pad(system.S, padding, value=1)
+        schur = ((rows * inverse[:, None]) @ rows.mT).mul_(self.S[:, None]).mul_(self.S[..., None])
         pivots = schur.diagonal(dim1=1, dim2=2)
         unit = system.visible_unit(pivots[:, :m], regularization)
-        padding = 0, rows.shape[1] - m
         pivots += pad(system.D + regularization * unit, padding, value=1)
         self.factor, self.shift = Cholesky(schur), system.shift(regularization, unit)
         flattest = (diagonal / system.scale + (1 - system.free)).amin(1, keepdim=True)
-        self.pivot = torch.minimum(least_pivot(self.factor, pad(unit, padding, value=1)), flattest)
+        self.pivot = least_pivot(self.factor, pad(unit, padding, value=1)).minimum(flattest)
+        self.inverse, self.rows = inverse.masked_fill_(self.pivot < 0, torch.nan), Dense(rows)
 
     @staticmethod
     def order(Q: Hessian, C: Operator) -> int | None:
@@ -135,8 +134,9 @@ class NormalEquations:
         return None if Q.design is None else C.shape[0] + Q.design.shape[0]
 
     def solve(self, rhs: Tensor) -> Tensor:
-        (top, bottom), S, m = self.system.parts(rhs), self.system.S, self.system.D.shape[1]
-        image = self.rows.mv(top * self.inverse)
-        t = self.factor.solve(torch.cat([S * image[:, :m] - bottom, image[:, m:]], 1))
-        dx = (top - self.rows.rmv(torch.cat([S * t[:, :m], t[:, m:]], 1))).mul_(self.inverse)
-        return torch.cat([dx, t[:, :m]], 1).masked_fill_(self.pivot < 0, torch.nan)
+        top, bottom = self.system.parts(rhs)
+        image = self.rows.mv(top * self.inverse).mul_(self.S)
+        image[:, : bottom.shape[1]].sub_(bottom)
+        t = self.factor.solve(image)
+        dx = (top - self.rows.rmv(self.S * t)).mul_(self.inverse)
+        return torch.cat([dx, t[:, : bottom.shape[1]]], 1)
