@@ -80,3 +80,42 @@ def test_a_conflict_is_not_proved_by_slopes_that_another_row_hides():
     given = Statement(f, tc.Box(zero, zero + inf), Dense(C), tc.Box(sides, sides))
     point = Point(tensor([[0, 1]]), sides, tensor([[1, -1e-9 - 1e-17, -1e-9]]))
     assert diagnosis(set_up_constrained(given).problem, point, point) != Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("layout", [torch.strided, torch.sparse_csr])
+@pytest.mark.parametrize(("n", "curvature", "cost"), [(144, 1, 1e-6), (144, 0, 1), (400, 1, 1)])
+def test_second_differences_leave_a_line_free(n, curvature, cost, layout):
+    D = differences(n, 2)
+    Q, A = (v if layout == torch.strided else v.to_sparse_csr() for v in (curvature * D.T @ D, D))
+    found = tc.qp(Q, cost * eye(n)[0], A=A, b=D[:, 0], **QUIETLY)
+    assert found.status == Status.UNBOUNDED
+
+
+@pytest.mark.parametrize(("n", "cost"), [(4, 1e-6), (9, 3e-6), (16, 3e-6)])
+def test_a_cost_that_is_a_few_roundings_above_the_certificates_limit(n, cost):
+    D, cost = differences(n, 2), cost * eye(n)[0]
+    x = tc.qp(1e4 * D.T @ D, cost, -D, torch.zeros(n - 2), lower=-10, upper=10)
+    assert x[0] == -10 and (D @ x).abs().max() < 1e-9
+
+
+def test_the_rounding_of_a_flat_quadratic_does_not_move_the_point():
+    """A transport polytope, and a `Q` of rank 2 that is ten digits above the cost."""
+    ones, root = torch.ones(1, 16, dtype=F64), 100 * normal(4, 2, 256)
+    sums = torch.cat([eye(16).kron(ones), ones.kron(eye(16))])
+    h = (uniform(4, 256) < 0.5).double() @ sums.T
+    x = tc.qp(root.mT @ root, torch.full((256,), 1e-6, dtype=F64), -sums, -h, lower=0, upper=1)
+    assert x.sum(1).tolist() == pytest.approx((h.sum(1) / 2).tolist())
+
+
+def test_multipliers_that_drift_are_not_taken_to_vanish():
+    """Most of the equalities repeat others, and most of the variables are zero."""
+    A, x = (uniform(800, 400) < 0.01).double(), uniform(400) * (uniform(400) < 0.2)
+    root, q = normal(2, 400) / 1e3, torch.randint(-1, 3, (4, 400)).double()
+    found = tc.qp(root.T @ root, q, A=A, b=A @ x, lower=0, full_output=True)
+    assert (found.x - x).abs().max() < 1e-12 and found.iterations.max() <= 12
+
+
+def test_a_solution_on_bounds_that_are_far_beyond_the_start():
+    G, cost = (uniform(4, 72, 144) < 0.03).double(), torch.full((144,), 1e-6, dtype=F64)
+    x = tc.qp(eye(144)[-1].diag(), cost, G, G[..., 0] + uniform(72), lower=-1e6, upper=1e6)
+    assert (x[:, :-1] == -1e6).all()

@@ -73,7 +73,7 @@ def test_waits_and_copies_on_the_pretend_device(kind, batch, dtype):
 @needs_python_backends
 def test_launches_on_the_pretend_device():
     most = {"few boxes": 500, "few lassos": 585, "box 128x50": 670, "box 4096x10": 810}
-    most |= {"codes gaussian": 1220, "constrained linear": 19_000}
+    most |= {"codes gaussian": 1220, "constrained linear": 18_500}
     command = [sys.executable, "-m", "benchmarks.launches", "--json", "--only", *most]
     run = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
     counts = json.loads(run.stdout)

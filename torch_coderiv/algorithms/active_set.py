@@ -32,7 +32,6 @@ class ActiveSet(State):
     Attributes:
         keeps_face: Whether the next step stays on the face of the proposal instead.
         shift: The regularization, on a unit diagonal.
-        thorough: Whether the first step closes even the gaps that may be only rounding.
     """
 
     problem: Problem
@@ -40,7 +39,6 @@ class ActiveSet(State):
     proposal: Point
     keeps_face: bool
     shift: float
-    thorough: bool = False
     steps: int = 0
 
     @staticmethod
@@ -59,11 +57,10 @@ class ActiveSet(State):
             point = problem.shifted_to(point, self.proposal.x)
         faces = [_face(block, keeps_face) for block in _significant(problem, point)]
         reduced, descents, moves, targets = zip(*faces, strict=True)
-        thorough = (self.thorough and not self.steps) or not problem.polyhedral
-        gaps = [-gap for gap in problem.gaps(point, beyond_rounding=not thorough)]
+        gaps = [-gap for gap in problem.gaps(point, beyond_rounding=problem.polyhedral)]
         settings: dict[str, Any] = {"weighted": self.steps > 0} if gaps else {"tol": _DIRECTION_TOL}
         solve = self.problem.newton_system(point, reduced, self.shift, **settings)
-        d = solve([*descents, *gaps], moves)[0]
+        d = solve([*descents, *gaps], moves).d
         d = d.combined(d, lambda v, _: v.nan_to_num(0, 0, 0))
         if problem.entrywise:
             iterate = _without_noise(problem, point, d, targets, self.steps == _SWEEP)

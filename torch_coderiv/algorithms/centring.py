@@ -13,7 +13,7 @@ from ..problems import Block, Constrained, Point, Problem
 from ..tolerances import PROHIBITIVE, precision
 from .barriers import Barrier, Bounds, Kinks
 from .curved import centred_blocks
-from .interior import Interior, apart
+from .interior import Interior, apart, products, summed
 
 P = TypeVar("P", bound=Problem)
 
@@ -60,7 +60,8 @@ def centred(problem: Problem, near: Point, spacing: Spacing, tol: float) -> Inte
     if isinstance(problem, Constrained) and not problem.polyhedral:
         barriers += centred_blocks(problem.h, point, level)
     shift = torch.full_like(level, problem.least_regularization())
-    return Interior(point, barriers, margin > 0, shift, tol, torch.zeros_like(level))
+    sums = products(barriers), summed(barrier.degree for barrier in barriers)
+    return Interior(point, barriers, margin > 0, *sums, shift, tol, torch.zeros_like(level))
 
 
 def joined_block(problem: Problem, point: Point) -> Block:
@@ -135,7 +136,7 @@ def least_squares_point(problem: Constrained) -> Point:
         reduced.append(Reduced(movable, block.scale, block.scale))
         descents.append(-block.gradient)
     solve = problem.newton_system(origin, reduced, _GIVE, tol=1e-3)
-    d = solve([*descents, -problem.gap(origin)])[0]
+    d = solve([*descents, -problem.gap(origin)]).d
     return origin + d.combined(d, lambda v, _: v.nan_to_num(0, 0, 0))
 
 

@@ -12,14 +12,14 @@ from ..batch import Batched, dot, joined
 from ..linalg import Reduced
 from ..penalties.jacobian import Frame, Spectral
 from ..problems import Point, Problem
-from ..tolerances import precision
 from .barriers import Barrier, Motion, Pairs, total
 from .curved import Curved
 
 # The method needs accurate directions, even where they are iterated for.
 _PRODUCTS = 20_000
-# The regularization grows by this factor whenever a factorisation fails.
-_SHIFT_GROWTH = 100.0
+# The regularization grows by the first factor whenever a factorisation fails, and the damping of
+# `Q`'s rounding by the second whenever a direction is inaccurate.
+_SHIFT_GROWTH, _DAMPING_GROWTH = 100.0, 10.0
 # After so many inaccurate directions, the matrix is too ill-conditioned for more steps to help.
 _MOST_MISSES = 8
 
@@ -56,6 +56,8 @@ class Interior(Batched):
     `movable`.
 
     Attributes:
+        gap: The sum of the products of all slacks and multipliers.
+        degree: That sum on the central path of the weight 1.
         shift: The regularization, on a unit diagonal.
         tol: How closely directions are solved for.
         misses: How many steps have fallen far short of that.
@@ -64,6 +66,8 @@ class Interior(Batched):
     point: Point
     barriers: list[Barrier]
     movable: Tensor
+    gap: Tensor
+    degree: Tensor
     shift: Tensor
     tol: float
     misses: Tensor
@@ -76,13 +80,9 @@ class Interior(Batched):
         """The motion of each of those."""
         return d.motions
 
-    def gap(self) -> Tensor:
-        """The sum of their products."""
-        return summed(total(v.slack * v.multiplier) for v in self.pairs())
-
     def weight(self) -> Tensor:
         """That of the central point with the same gap."""
-        return (self.gap() / summed(v.degree for v in self.pairs())).nan_to_num_(0)
+        return (self.gap / self.degree).nan_to_num_(0)
 
     def has_ended(self, least_weight: Tensor) -> Tensor:
         """Where the path is followed no further."""
@@ -123,8 +123,8 @@ class Interior(Batched):
         point = problem.with_values(point, apart(values, point))
         barriers = [barrier.following(values) for barrier in barriers]
         shift = torch.where(d.failed, _SHIFT_GROWTH * self.shift, self.shift)
-        misses = self.misses + d.missed
-        return self.replace(point=point, barriers=barriers, shift=shift, misses=misses)
+        gap, misses = products(barriers), self.misses + d.missed
+        return self.replace(point=point, barriers=barriers, gap=gap, shift=shift, misses=misses)
 
     def factor(self, problem: Problem) -> Directions:
         """Factorise the Newton matrix. The rounding of a huge term would swamp the other
@@ -141,12 +141,13 @@ class Interior(Batched):
         if curved := [b for b in self.barriers if isinstance(b, Curved)]:
             reduced[1] = _with_blocks(reduced[1], curved)
         settings = {"tol": self.tol, "max_products": _PRODUCTS, "reuse": True}
-        newton = problem.newton_system(self.point, reduced, self.shift, **settings)
+        damping = _DAMPING_GROWTH**self.misses - 1
+        newton = problem.newton_system(self.point, reduced, self.shift, damping=damping, **settings)
 
         def solve(share: Tensor | float, aims: list[Tensor]) -> Direction:
             each = list(zip(self.barriers, aims, strict=True))
             descent = -share * stationarity - summed(b.offset(aim) for b, aim in each)
-            d, pivot = newton([*apart(descent, self.point), *[-share * gap for gap in gaps]])
+            d, pivot, rough = newton([*apart(descent, self.point), *[-share * gap for gap in gaps]])
             failed = ~(pivot > 0)
             d = d.combined(d, lambda v, _: v.masked_fill(failed, 0))
             values = values_of(d)
@@ -154,7 +155,7 @@ class Interior(Batched):
             rise = rise - dot(d.y, gaps[0]) if gaps else rise
             d_subgradient = d.y - share * apart(stationarity, d)[1] if curved else None
             motions = [b.motion(values, aim, d_subgradient) for b, aim in each]
-            return Direction(d, motions, rise, failed, pivot <= precision(pivot.dtype).tiny)
+            return Direction(d, motions, rise, failed, failed | rough)
 
         return solve
 
@@ -166,6 +167,11 @@ def _with_blocks(on_z: Reduced, barriers: list[Curved]) -> Reduced:
         curvature = barrier.curved(curvature)
     movable = curvature.replace(diagonal=on_z.free)
     return on_z.replace(diagonal_shift=curvature.diagonal, coupling=movable)
+
+
+def products(pairs: Iterable[Pairs | Motion]) -> Tensor:
+    """The sum of those of the slacks and their multipliers."""
+    return summed(total(v.slack * v.multiplier) for v in pairs)
 
 
 def summed(parts: Iterable[Tensor]) -> Tensor:

@@ -20,8 +20,8 @@ from ..problems import Constrained, Point, Problem
 from ..solution import Status
 from ..termination.optimality import Verdict, interior_error
 from ..tolerances import Tolerances, precision
-from .barriers import Motion, Pairs, total
-from .interior import Direction, Directions, Interior, apart, summed, values_of
+from .barriers import Motion, Pairs
+from .interior import Direction, Directions, Interior, apart, products, values_of
 
 # The corrector aims at no less than this share of the present weight.
 _LEAST_CENTRING = 1e-6
@@ -74,15 +74,17 @@ class InteriorPoint(State):
         return self.interior.corrected(affine, centring * self.interior.weight(), length)
 
     def proposed(self, point: Point, affine: Direction) -> Point:
-        """The point, with whatever the predictor takes to zero or to a boundary put there."""
-        before = self.interior.point.replace(misfit=None, gradient=None)
-        vanishing = before.combined(affine.point, lambda v, d: (v + d).abs() < _VANISHING * v.abs())
-        return self.rounded(point.combined(vanishing, lambda v, at: v.masked_fill(at, 0)), affine)
-
-    def rounded(self, point: Point, affine: Direction) -> Point:
-        """The same, for the boundaries alone."""
+        """The point, with whatever the predictor takes to zero or to a boundary put there. An entry
+        that is still large is only drifting, as a multiplier does that is not unique."""
+        old, roots = self.interior, [block.scale.sqrt() for block in self.problem.blocks(point)]
+        limit = (old.weight().sqrt() * self.problem.scaling.typical).sqrt()
+        limits = Point(*[limit / root for root in roots], *[limit * root for root in roots[1:]])
+        small = limits.combined(point, lambda most, v: v.abs() < most)
+        falls = old.point.combined(affine.point, lambda v, d: (v + d).abs() < _VANISHING * v.abs())
+        zeros = small.combined(falls, torch.logical_and)
+        point = point.combined(zeros, lambda v, at: v.masked_fill(at, 0))
         values = values_of(point)
-        for barrier, motion in zip(self.interior.barriers, affine.motions, strict=False):
+        for barrier, motion in zip(old.barriers, affine.motions, strict=False):
             values = barrier.rounded(values, motion)
         parts = zip(self.problem.blocks(point), apart(values, point), strict=True)
         feasible = [block.penalty.flat().project(v) for block, v in parts]
@@ -106,12 +108,8 @@ class WithinCones(InteriorPoint):
         """As a rule `x` is within the root of the weight of its limit. If the predictor moves it
         further, the objective is nearly flat there, and a small gap says little about `x`."""
         drifts = self.problem.scaling.x_norm(affine.point.x).square() > self.interior.weight()
-        state = super().arrived(moved, affine)
-        return state.replace(unsettled=drifts & state.progress)
-
-    def proposed(self, point: Point, affine: Direction) -> Point:
-        """It is judged in norm, so zeros gain nothing, and an entry may only be passing one."""
-        return self.rounded(point, affine)
+        falls = moved.weight() < PROGRESS * self.interior.weight()
+        return super().arrived(moved, affine).replace(unsettled=drifts & falls)
 
     def judged(self, tolerances: Tolerances) -> Verdict:
         slopes, y = apart(self.interior.subgradient(), self.proposal)[1], self.proposal.y
@@ -136,7 +134,8 @@ class Embedded(Interior):
         """With `kappa` on the central path."""
         one = torch.ones_like(kappa := interior.weight())
         own = Pairs(one[:, None], kappa[:, None], one[:, None], one)
-        return Embedded(**vars(interior), own=own, tau=one)
+        counted = interior.replace(gap=interior.gap + kappa, degree=interior.degree + 1)
+        return Embedded(**vars(counted), own=own, tau=one)
 
     def pairs(self) -> list[Pairs]:
         return [*self.barriers, self.own]
@@ -149,11 +148,11 @@ class Embedded(Interior):
     def closing(self, affine: Direction, length: Tensor, centring: Tensor) -> Tensor:
         """The residuals must not fall faster than the gap, which curvature holds back. Where the
         constraints leave no interior, the multipliers grow as the ratio of the two."""
-        lag = summed(total(v.slack * v.multiplier) for v in self.paired(affine)) / self.gap()
+        lag = products(self.paired(affine)) / self.gap
         return 1 - centring.fmax((lag * length**2).clamp(max=_MOST_LAG))
 
     def factor(self, problem: Problem) -> Directions:
-        solve, gap, kappa = super().factor(problem), self.gap(), self.own.multiplier[:, 0]
+        solve, gap, kappa = super().factor(problem), self.gap, self.own.multiplier[:, 0]
         per_tau = solve(1.0, [2 * aim for aim in self.to_boundary()[:-1]])
 
         def embedded(share: Tensor | float, aims: list[Tensor]) -> Direction:
@@ -179,4 +178,4 @@ class Embedded(Interior):
         tau = own.slack[:, 0]
         moved = super().moved(problem, t / tau, d._replace(motions=d.motions[:-1]))
         own = self.own.replace(multiplier=own.multiplier / own.slack)
-        return moved.replace(own=own, tau=self.tau * tau)
+        return moved.replace(own=own, gap=moved.gap + own.multiplier[:, 0], tau=self.tau * tau)

@@ -16,8 +16,8 @@ from ..operators import Dense, Gram, Hessian, Operator
 from ..penalties import Polyhedral
 from ..problems import Point, Problem
 
-# A problem that has had this many steps is degenerate, and left to the interior-point method.
-MOST_STEPS = 50
+# A problem that has had this many steps is degenerate, and left to the later stages.
+_MOST_STEPS = 50
 # In place of a warm-up it gets this many.
 _ROUGH_STEPS = 100
 # The kernel's factor beats that method's up to the second order. Where so many problems share the
@@ -46,7 +46,7 @@ class Proposal(State):
 
 def step_allowance(max_iter: int) -> int:
     """Half of the steps are left for the stages that may have to follow."""
-    return min((max_iter + 1) // 2, MOST_STEPS)
+    return min((max_iter + 1) // 2, _MOST_STEPS)
 
 
 def solve_dense(

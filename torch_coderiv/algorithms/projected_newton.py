@@ -109,7 +109,7 @@ class ProjectedNewton(State):
         face = Orthant.at(problem.g, point.x, point.gradient, self.released)
         reduced = Reduced(face.free, 0 * self.shift, problem.scaling.scale)
         solve = problem.newton_system(point, [reduced], self.shift, **self._settings())
-        d, pivot = solve([face.descent])
+        d, pivot, _ = solve([face.descent])
         singular, x = ~(pivot > levels.noise / 2), face.project(point.x + d.x)
         unblocked = x == point.x + d.x
         short = any_entry(~unblocked) | singular

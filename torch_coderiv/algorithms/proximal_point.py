@@ -100,7 +100,7 @@ class ProximalPoint(State):
         sub, start = self._subproblem, self._forward_backward(self.iterate)
         reduced = [sub.reduced(start)]
         solve = self.problem.newton_system(self.iterate, reduced, self.shift, tol=_DIRECTION_TOL)
-        d, pivot = solve([start.r / sub.scaling.step], [start.r - sub.jacobian(start)(start.r)])
+        d, pivot, _ = solve([start.r / sub.scaling.step], [start.r - sub.jacobian(start)(start.r)])
         failed = ~(pivot > 0)
         return sub.change(d.x.masked_fill(failed, 0)) if d.gradient is None else d, failed
 

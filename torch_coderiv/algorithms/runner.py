@@ -53,7 +53,7 @@ def run_stages(problem: Problem, loop: Loop, stages: Sequence[Stage]) -> Problem
         last = last if last and _run(stage, last, loop) else None
         if last:
             unsolved = loop.pending(problem, counted=stage.budget.counted)
-            if unsolved and stage.diagnoses and _diagnose(unsolved, loop, stage.budget):
+            if unsolved and stage.diagnoses and _diagnose(unsolved, loop, stage.follows):
                 unsolved = loop.pending(unsolved)
             if unsolved is None:
                 break
@@ -94,7 +94,7 @@ def _in_precision(budget: Budget, tolerances: Tolerances) -> Budget:
     return budget._replace(reach=tolerances.level(budget.reach), aim=aim)
 
 
-def _diagnose(problem: Problem, loop: Loop, budget: Budget) -> bool:
+def _diagnose(problem: Problem, loop: Loop, polished: bool) -> bool:
     """Fail the problems whose latest points prove a failure. Returns whether any was examined."""
     if isinstance(problem, FitProblem):
         return False
@@ -102,8 +102,9 @@ def _diagnose(problem: Problem, loop: Loop, budget: Budget) -> bool:
         on_ray = lies_on_ray(problem, loop.latest(problem).x)
         loop.results.fail(problem.index, on_ray, Status.UNBOUNDED)
         return on_ray is not None
-    near = max(loop.tolerances.acceptable_tol, _in_precision(budget, loop.tolerances).aim)
-    if (far := loop.pending(problem, above=near)) is None:
+    # Until it has been polished, a point may lack only its small entries or the data's rounding.
+    near = 0.0 if polished else max(loop.tolerances.unresolved, problem.constraint_eps)
+    if (far := loop.pending(problem, above=max(loop.tolerances.acceptable_tol, near))) is None:
         return False
     found = diagnosis(far, loop.latest(far), loop.best(far))
     for status in (Status.INFEASIBLE, Status.UNBOUNDED):

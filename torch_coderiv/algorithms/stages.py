@@ -8,7 +8,6 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from ..batch import select
 from ..linalg import is_direct
 from ..methods.loop import Budget, Loop
 from ..penalties import Conic
@@ -43,11 +42,6 @@ def _is_iterated(problem: Problem, loop: Loop) -> bool:
     return not is_direct(problem.f.hessian)
 
 
-def _is_not_degenerate(problem: Problem, loop: Loop) -> bool:
-    """Once a kernel has spent all its steps, other active-set steps would do no better."""
-    return bool(select(loop.results.iterations, problem.index).min() < kernel.MOST_STEPS)
-
-
 def _has_barrier(problem: Problem, loop: Loop) -> bool:
     return problem.polyhedral and problem.g.has_kinks_or_bounds
 
@@ -63,7 +57,6 @@ def _has_no_refinement(problem: Problem, loop: Loop) -> bool:
 _WARM_UP_AND_NEWTON = Stage(
     partial(starts.newton, warm_up_steps=_WARM_UP, max_products=_MANY_PRODUCTS),
     Budget(12, 4),
-    when=_is_not_degenerate,
     prepare=_factor_if_cheap,
 )
 # For a point that is right in norm, each step settles terms some ten digits smaller.
@@ -137,7 +130,7 @@ _POLISH = Stage(starts.active_set, Budget(16, 3, 6), follows=True, from_best=Tru
 CONSTRAINED = (
     # It needs no feasible start, and few steps however degenerate the problem is.
     Stage(starts.embedded_interior_point, Budget(120, 40, 6, aim=_ON_FACE, near=1e-4)),
-    replace(_POLISH, start=partial(starts.active_set, thorough=True)),
+    _POLISH,
     # The face of a tail that decays is found a digit at a time. Cones are judged in norm.
     Stage(
         starts.deep_interior_point,
@@ -145,9 +138,8 @@ CONSTRAINED = (
         when=lambda problem, _: not isinstance(problem.h, Conic),
         above=_unacceptable,
         from_best=True,
-        diagnoses=False,
     ),
-    _POLISH,
+    replace(_POLISH, diagnoses=False),
 )
 # With a definite `Q`, the dual is a Lasso with bounds. Its answer is exact unless that is singular.
 _FROM_DUAL = Stage(

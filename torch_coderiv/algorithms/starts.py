@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import any_entry, indices_where, joined, not_finite, select
+from ..batch import any_entry, indices_where, inf_norm, joined, not_finite, select
 from ..linalg import factorisable, orthogonal
 from ..linalg.choice import EXPLICIT_ORDER
 from ..linalg.qr import Orthogonal
@@ -57,10 +57,10 @@ def newton_on_design(
     return ProjectedNewton.start(problem, loop, point.x, shift=shifts, needs_step=False)
 
 
-def active_set(problem: Problem, loop: Loop, point: Point, thorough: bool = False) -> State:
+def active_set(problem: Problem, loop: Loop, point: Point) -> State:
     """From a start on the right face, one step finds the multipliers too."""
     shift = 0.0 if isinstance(problem, Constrained) else problem.least_regularization()
-    return ActiveSet.start(problem, point, keeps_face=True, shift=shift).replace(thorough=thorough)
+    return ActiveSet.start(problem, point, keeps_face=True, shift=shift)
 
 
 def resolving(problem: Problem, loop: Loop, point: Point) -> State | None:
@@ -99,16 +99,18 @@ def deep_interior_point(problem: Constrained, loop: Loop, point: Point) -> State
     """Again, and on until even the smallest equations hold. The embedding would take the least
     conflict for a sign that there is no solution."""
     levels = precision(point.x.dtype)
-    interior = _from_scratch(problem, point.x, _GREAT_DEPTH, levels.eps)
+    interior = _from_scratch(problem, point, _GREAT_DEPTH, levels.eps)
     return _following(problem, interior, levels.eps * levels.negligible)
 
 
-def _from_scratch(problem: Constrained, x: Tensor | None, depth: float, tol: float) -> Interior:
-    pinned, costs = centring.without_forbidden(problem, x)
-    near = centring.least_squares_point(pinned)
-    spacing = centring.spacing_near(pinned, near, depth, problem.norm(near))
-    spacing = centring.forbidding(problem, costs, spacing)
-    if x is not None:
+def _from_scratch(problem: Constrained, last: Point | None, depth: float, tol: float) -> Interior:
+    pinned, costs = centring.without_forbidden(problem, last and last.x)
+    size = problem.norm(near := centring.least_squares_point(pinned))
+    if last:  # From a start that is far smaller than the bounds that it meets, steps would crawl.
+        g, value, _, scale, _ = centring.joined_block(problem, problem.at(last))
+        size = size.fmax(inf_norm(value * ~g.free_at(value) * scale.sqrt()))
+    spacing = centring.forbidding(problem, costs, centring.spacing_near(pinned, near, depth, size))
+    if last:
         near, spacing = centring.confined(problem, near, spacing)
     return centring.centred(problem, near, spacing, tol)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,11 +19,19 @@ from .scaling import Scaling, Sizes
 
 P = TypeVar("P", bound="Problem")
 
-# `solve(rhs, moves)` takes a right-hand side for each block and for any constraints, and optionally
-# the motion of each block's active coordinates. It returns Newton's direction, and each problem's
-# least relative pivot. With constraints that is 1, or `tiny` if half of the digits that were asked
-# for are missing, or -1 for a failure.
-NewtonSolve = Callable[..., tuple[Point, Tensor]]
+
+class Solved(NamedTuple):
+    """Newton's direction; the least relative pivot, which is not positive for a failure; and where
+    half of the digits that were asked for are missing."""
+
+    d: Point
+    pivot: Tensor
+    rough: Tensor | bool = False
+
+
+# From a right-hand side for each block and for any constraints, and optionally the motion of each
+# block's active coordinates.
+NewtonSolve = Callable[..., Solved]
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,10 +115,11 @@ class Problem(Batched):
         return self.f.q.abs() if mu is None else self.f.q.abs() + mu.nan_to_num(posinf=0.0)
 
     def rounding(self, point: Point) -> list[Tensor]:
-        """For each block, the part of its gradient that is only rounding."""
+        """For each block, the part of its gradient that is only rounding. To leave more than two
+        roundings alone could lose a slope that the certificate asks for."""
         if not self.entrywise:  # Its terms cannot be told apart.
             return [torch.zeros_like(point.x)]
-        return [precision(point.x.dtype).noise * self.terms(point)]
+        return [2 * precision(point.x.dtype).eps * self.terms(point)]
 
     def gaps(self, point: Point, beyond_rounding: bool) -> list[Tensor]:
         """With constraints, their `gap`. `beyond_rounding` it is zero where it is only that."""
@@ -150,9 +159,9 @@ class Problem(Batched):
         known = {k: v for k, v in settings.items() if k in ("tol", "max_products", "reuse")}
         system = factor(self.f.hessian, reduced[0].shifted(shift), **known)
 
-        def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> tuple[Point, Tensor]:
+        def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> Solved:
             dx, pivot = system.solve(rhs[0] - self.f.hessian(moves[0]) if moves else rhs[0])
-            return Point(dx + moves[0] if moves else dx), pivot
+            return Solved(Point(dx + moves[0] if moves else dx), pivot)
 
         return solve
 

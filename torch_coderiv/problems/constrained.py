@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch import dot, inf_norm, not_finite
+from ..batch import dot, inf_norm
 from ..linalg import Reduced, SaddleSystem
 from ..operators import Operator
 from ..penalties import Polyhedral
 from ..tolerances import precision
-from .composite import NewtonSolve, Problem
+from .composite import NewtonSolve, Problem, Solved
 from .point import Block, Point
 
 # The saddle system regularizes itself, so it needs only this share of what a plain one does.
@@ -76,7 +76,7 @@ class Constrained(Problem):
         return self.image(point.x) - point.z
 
     def gaps(self, point: Point, beyond_rounding: bool) -> list[Tensor]:
-        gap, noise = self.gap(point), precision(point.x.dtype).noise
+        gap, noise = self.gap(point), 2 * precision(point.x.dtype).eps
         return [gap * (gap.abs() > noise * self._own_terms(point)) if beyond_rounding else gap]
 
     def terms(self, point: Point) -> Tensor:
@@ -135,7 +135,8 @@ class Constrained(Problem):
         self, point: Point, reduced: Sequence[Reduced], shift: Tensor | float, **settings: Any
     ) -> NewtonSolve:
         """Without a `tol` among the settings, the direction is the one of least norm. If it is
-        `weighted`, a conflict goes to the constraints with the largest terms."""
+        `weighted`, a conflict goes to the constraints with the largest terms. A `damping` is so
+        many roundings of `Q`'s rows, whose noise would send the direction along the null space."""
         sizes, tol = self.constraint_terms(point) * self.z_scale.sqrt(), settings.get("tol")
         # A constraint with tiny terms would not hold at all under the regularization of the rest.
         dual_shift = shift * (sizes / self.scaling.typical).clamp(max=1)
@@ -143,17 +144,18 @@ class Constrained(Problem):
             sizes = (sizes * ~reduced[1].free).square()
             dual_shift = dual_shift + _GIVE * (sizes / inf_norm(sizes)).nan_to_num(0)
         shifted = [part.shifted(shift) for part in reduced]
+        if (damping := settings.get("damping")) is not None:
+            rows = self.f.hessian.terms(self.scaling.root.reciprocal()) * self.scaling.root
+            shifted[0] = shifted[0].with_ridge(precision(rows.dtype).eps * damping * rows)
         system = self.saddle_system(shifted, dual_shift, rough=tol is not None)
-        tiny = precision(sizes.dtype).tiny
 
-        def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> tuple[Point, Tensor]:
+        def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> Solved:
             for_x, for_z, for_y = rhs
             if moves:
                 for_x = for_x - self.f.hessian(moves[0])
                 for_y = for_y + moves[1] - self.C.mv(moves[0])
             (dx, dz, dy), error = system.solve((for_x, for_z, for_y), tol, self.constraint_eps)
             d = Point(dx + moves[0], dz + moves[1], dy) if moves else Point(dx, dz, dy)
-            pivot = torch.ones_like(error).masked_fill_(error > (tol or 1) ** 0.5, tiny)
-            return d, pivot.masked_fill_(not_finite(error), -1)
+            return Solved(d, (error < torch.inf).to(error.dtype), error > (tol or 1) ** 0.5)
 
         return solve

@@ -23,6 +23,8 @@ _MOST_PROJECTIONS = 8
 _SPREAD = 1e-2
 # An entry of a point that has run away is no part of the direction under this share.
 _LEFT_BEHIND = 1e-8
+# A ray's projection sees the constraints squared. If they gave way more, they would lose digits.
+_GIVE = 1e-4
 
 
 class Domain(NamedTuple):
@@ -120,7 +122,7 @@ def _has_ray(problem: Constrained, latest: Point, best: Point) -> Tensor:
 
 
 def _null_part(problem: Constrained, x_free: Tensor, z_free: Tensor, x: Any, y: Any) -> Tensor:
-    """Projects the one of `x` and `y` that is given. The other is held by a unit curvature, as a
+    """Projects the one of `x` and `y` that is given. The other is held by a curvature, as a
     matrix that is singular in both has no stable factor."""
     scale, zero = problem.scaling.scale, problem.z_scale.new_zeros(1, 1)
     if y is None:  # In these units a small `Q` is not lost in the rounding of `C`.
@@ -133,7 +135,7 @@ def _null_part(problem: Constrained, x_free: Tensor, z_free: Tensor, x: Any, y: 
         P = problem.h.jacobian(y.nan_to_num(0, 0, 0), step)
         free = z_free | (problem.h.in_cones() & (P.diagonal == 1))
         on_z = Reduced.of(P.replace(diagonal=free.to(y.dtype)), step, problem.z_scale)
-    system = problem.saddle_system([on_x, on_z], float(y is None))
+    system = problem.saddle_system([on_x, on_z], _GIVE * (y is None))
     if y is None:
         return system.null_part(x, torch.zeros_like(z_free, dtype=x.dtype))[0]
     # As a correction, it does not move `y` within the null space, and so out of a cone.
