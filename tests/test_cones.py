@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 import scipy.sparse
 import torch
-from support import assert_near, eye, normal, tensor, tracked
+from support import assert_near, eye, normal, tensor, tracked, uniform
 from torch.func import hessian, jacfwd, jacrev
 
 import torch_coderiv as tc
@@ -68,6 +68,22 @@ def test_a_nearly_flat_direction_across_several_cones():
 def test_a_multiplier_does_not_jam_on_its_boundary():
     case = planted.cone_linear(path := planted.Path(4025303029, 4), path.decades(-8, -3, 8, 1))
     assert case.solve(torch.float64).converged.all()
+
+
+def test_short_steps_free_a_multiplier_that_has_jammed():
+    """The equalities leave a line, and each cone has a thin part of that."""
+    torch.manual_seed(0)
+    x, powers = (uniform(256, 12) < 0.5).double(), normal(256, 4, 3).abs() + 0.1
+    powers[..., 2] = (powers[..., 0] * powers[..., 1]).sqrt() / 1.01
+    sums, G, v = torch.ones(12, 12).double().tril(), normal(12, 12), normal(256, 12)
+    v[:, 0] = v[:, 1:].norm(dim=1) + 0.01
+    terms = (
+        tc.Composed(tc.Box(x.diff(), x.diff()), eye(12).diff(dim=0)),
+        tc.Composed(tc.SecondOrderCone(), G, offset=v - x @ G.T),
+        tc.Composed(tc.PowerCone(0.5), sums, offset=powers.flatten(1) - x @ sums.T),
+    )
+    found = tc.solve(tc.Quadratic(None, normal(256, 12) / 1e3), tc.L1(0.01, -1, 1), *terms)
+    assert found.iterations.max() <= 45
 
 
 @pytest.mark.parametrize(("index", "seed"), [(7, 0), (8, 13)])

@@ -73,7 +73,7 @@ class Cones(Curved):
 
     def moved(self, t: Tensor, motion: Motion) -> "Cones":
         moved = super().moved(t, motion)
-        multiplier = self.cone.cleared(moved.slack, moved.multiplier)
+        multiplier = self.cone.cleared(moved.slack, moved.multiplier, t[:, None])
         basis, eigenvalues = self.cone.scaling(moved.slack, multiplier)
         return moved.replace(multiplier=multiplier, basis=basis, eigenvalues=eigenvalues)
 

@@ -104,7 +104,7 @@ def deep_interior_point(problem: Constrained, loop: Loop, point: Point) -> State
 
 
 def _from_scratch(problem: Constrained, last: Point | None, depth: float, tol: float) -> Interior:
-    pinned, costs = centring.without_forbidden(problem, last and last.x)
+    pinned, costs = centring.without_forbidden(problem, last.x if last else None)
     size = problem.norm(near := centring.least_squares_point(pinned))
     if last:  # From a start that is far smaller than the bounds that it meets, steps would crawl.
         g, value, _, scale, _ = centring.joined_block(problem, problem.at(last))

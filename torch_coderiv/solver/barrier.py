@@ -164,7 +164,7 @@ def _judge(state: Centring, tolerances: Tolerances) -> optimality.Verdict:
     smooth = problem.replace(f=problem.f.replace(q=problem.f.q + slopes[0]), g=pinned)
     if isinstance(smooth, Constrained):
         # At a kink, the slope is a difference of two multipliers that are as large as its weight.
-        q_terms = problem.q_terms.maximum(problem.costs(point)) + slopes[0].abs()
+        q_terms = smooth.q_terms.maximum(problem.costs(point)) + slopes[0].abs()
         smooth = smooth.replace(h=Box(point.z, point.z), q_terms=q_terms)
         judged = Point(point.x, point.z, torch.where(movable[1], slopes[1], point.y))
         found = _backward_error(smooth, smooth.tidied(judged), state.weight)

@@ -70,8 +70,8 @@ class Cone(Penalty):
         """That of a matrix that maps `s` to `m`. On the central path it is the barrier's Hessian,
         times the weight."""
 
-    def cleared(self, s: Tensor, m: Tensor) -> Tensor:
-        """`m`, moved off the dual's boundary if the scaling would not keep it from there."""
+    def cleared(self, s: Tensor, m: Tensor, step: Tensor) -> Tensor:
+        """`m` after a `step`, off the dual's boundary if the scaling would not keep it so."""
         return m
 
     @abstractmethod

@@ -24,8 +24,9 @@ from .base import Cone, Spectrum, singular_vectors
 _BISECTIONS, _NEWTON_STEPS, _STEP_BISECTIONS = 16, 4, 8
 # A difference over this share of the way to the boundary stands for a third derivative.
 _DIFFERENCE = 1e-3
-# A multiplier keeps about this share of the room that it has on the central path.
-_CLEARANCE = 0.02
+# A multiplier keeps about this share of the room that it has on the central path. After a short
+# step it keeps more, as far as it would after one of the second length.
+_CLEARANCE, _SHORT_STEP = 0.02, 0.06
 
 
 class Ruling(NamedTuple):
@@ -101,9 +102,9 @@ class RuledCone(Cone):
         V, values, _ = singular_vectors(root)
         return Reflections.beginning_with(V[..., 0], V[..., 1]), values.square()
 
-    def cleared(self, s: Tensor, m: Tensor) -> Tensor:
+    def cleared(self, s: Tensor, m: Tensor, step: Tensor) -> Tensor:
         """The scaling knows only the barrier of `s`, so steps would jam on the dual's boundary."""
-        room = _CLEARANCE * dot(s, m) / two_norm(s) * self.axis(s)
+        room = _CLEARANCE / step.clamp(_SHORT_STEP, 1) * dot(s, m) / two_norm(s) * self.axis(s)
         return torch.where(self.dual_margin(m - room) > 0, m, m + room)
 
     def correction(self, s: Tensor, m: Tensor, ds: Tensor, dm: Tensor) -> Tensor:
