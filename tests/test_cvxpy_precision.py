@@ -122,3 +122,10 @@ def test_a_singular_float32_matrix_in_a_quadratic_form(either_path):
     layer = layer_of(cp.quad_form(x, P) - cp.sum(x), [cp.abs(x) <= 1], [P], [x])
     exact = factor.double() @ factor.double().mT
     assert_near(layer(factor @ factor.mT)[0], tc.box_qp(2 * exact, -torch.ones(6), -1, 1), 1e-4)
+
+
+def test_a_move_of_no_length_keeps_a_mixture_that_is_normalised_in_float32(either_path):
+    move, mixture = cp.Variable(15), cp.Parameter(15)
+    rules = [cp.norm1(move) <= 0, cp.sum(mixture + move) == 1, mixture + move >= 0]
+    layer = layer_of(cp.sum_squares(mixture + move), rules, [mixture], [move])
+    assert layer(torch.randn(12, 15).softmax(1))[0].abs().max() < 1e-6

@@ -151,7 +151,10 @@ class Loop:
             best = best.after(verdict, state.moved if budget.counted else 0, state.progress)
             if self.callback and budget.counted and torch.as_tensor(state.moved).any():
                 self._record(state, best)
-                self.notify()
+                try:
+                    self.callback(self.results)
+                except StopIteration:
+                    self.results.stopped = True
         self._record(state, best)
 
     def pending(self, problem: P, above: float = 0.0, counted: bool = True) -> P | None:
@@ -173,14 +176,6 @@ class Loop:
     def best(self, problem: Problem) -> Point:
         """The points with the least residuals so far."""
         return select(self.results.best, problem.index)
-
-    def notify(self) -> None:
-        """Show the results to the callback."""
-        if self.callback is not None:
-            try:
-                self.callback(self.results)
-            except StopIteration:
-                self.results.stopped = True
 
     def conclude(self, problems: Tensor) -> None:
         """Give these `problems` their final statuses."""

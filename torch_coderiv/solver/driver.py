@@ -1,6 +1,7 @@
 """The solve of a flat batch, from top to bottom."""
 
 import dataclasses
+from functools import partial
 
 from ..batch import indices_where
 from ..methods.results import Results
@@ -24,6 +25,8 @@ SECOND_ATTEMPTS = (
     (with_misfit, (*_UNSETTLED, Status.UNBOUNDED)),
     (without_noise, (*_UNSETTLED, Status.INFEASIBLE)),
     (widened, (*_UNSETTLED, Status.INFEASIBLE)),
+    # Room that is three digits under the most may stall the solve, or be more than its terms allow.
+    (partial(widened, least=1e-3), (*_UNSETTLED, Status.INFEASIBLE)),
 )
 
 

@@ -7,7 +7,7 @@ constraint is widened by the rounding of its own terms.
 import torch
 from torch import Tensor
 
-from ..batch import any_entry
+from ..batch import any_entry, inf_norm
 from ..methods.results import Results
 from ..problems import Point, Statement
 from ..solution import Status
@@ -15,8 +15,8 @@ from ..tolerances import WIDENING
 from .rewriting import Rewriting, with_sides
 
 
-def widened(given: Statement, failed: Results) -> Rewriting | None:
-    """For the problems whose constraints may have been rounded so."""
+def widened(given: Statement, failed: Results, least: float = 0.0) -> Rewriting | None:
+    """With each constraint widened that would gain at `least` this share of the most."""
     # A conflict within the rounding that the data are known to have had needs no proof.
     known = bool(given.constraint_eps) or given.side_terms is not None
     chosen = (_fits_float32(given) & (failed.status == Status.INFEASIBLE)) | known
@@ -26,8 +26,10 @@ def widened(given: Statement, failed: Results) -> Rewriting | None:
     # On its bound, the terms of a constraint are that bound twice, and those that cancel.
     cancelled = (_terms(given, x) - given.image(x).abs()).clamp(min=0)
     lower, upper = (torch.zeros_like(cancelled) + v for v in given.h.bounds())
-    terms = [cancelled + 2 * v.abs().nan_to_num(0, 0) for v in (lower, upper)]
-    below, above = (WIDENING * chosen * v for v in terms)
+    room = [WIDENING * chosen * (cancelled + 2 * v.abs().nan_to_num(0, 0)) for v in (lower, upper)]
+    below, above = (v * (v >= least * inf_norm(torch.cat(room, 1))) for v in room)
+    if least and below.equal(room[0]) and above.equal(room[1]):
+        return None
 
     def leeway(point: Point) -> tuple[float, Tensor]:
         """The room was that of another point, so the answer's own terms must bear it out."""
