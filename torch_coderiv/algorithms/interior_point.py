@@ -25,8 +25,6 @@ from .interior import Direction, Directions, Interior, apart, products, values_o
 
 # The corrector aims at no less than this share of the present weight.
 _LEAST_CENTRING = 1e-6
-# An entry vanishes in the limit if the predictor leaves under this share of it. A tie keeps half.
-_VANISHING = 0.6
 # The share of the way to the boundary that a step may go.
 _CAUTION = 0.995
 # Without strict complementarity, a full predictor leaves this share of the gap.
@@ -39,8 +37,10 @@ class InteriorPoint(State):
 
     Attributes:
         least_weight: Where the barrier's weight is smaller, more steps would resolve nothing more.
+        vanishing: An entry tends to zero if the predictor leaves under this share. Ties keep half.
     """
 
+    vanishing = 0.6
     problem: Problem
     interior: Interior
     least_weight: Tensor
@@ -80,7 +80,7 @@ class InteriorPoint(State):
         limit = (old.weight().sqrt() * self.problem.scaling.typical).sqrt()
         limits = Point(*[limit / root for root in roots], *[limit * root for root in roots[1:]])
         small = limits.combined(point, lambda most, v: v.abs() < most)
-        falls = old.point.combined(affine.point, lambda v, d: (v + d).abs() < _VANISHING * v.abs())
+        falls = old.point.combined(affine.point, lambda v, d: ((v + d) / v).abs() < self.vanishing)
         zeros = small.combined(falls, torch.logical_and)
         point = point.combined(zeros, lambda v, at: v.masked_fill(at, 0))
         values = values_of(point)
@@ -103,6 +103,7 @@ class WithinCones(InteriorPoint):
 
     problem: Constrained
     unsettled: Tensor
+    vanishing = 0.0  # It is judged in norm, so zeros gain nothing, and an entry may be passing one.
 
     def arrived(self, moved: Interior, affine: Direction) -> InteriorPoint:
         """As a rule `x` is within the root of the weight of its limit. If the predictor moves it

@@ -76,7 +76,7 @@ class Constrained(Problem):
         return self.image(point.x) - point.z
 
     def gaps(self, point: Point, beyond_rounding: bool) -> list[Tensor]:
-        gap, noise = self.gap(point), 2 * precision(point.x.dtype).eps
+        gap, noise = self.gap(point), precision(point.x.dtype).noise
         return [gap * (gap.abs() > noise * self._own_terms(point)) if beyond_rounding else gap]
 
     def terms(self, point: Point) -> Tensor:
