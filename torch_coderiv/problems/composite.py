@@ -20,7 +20,7 @@ from .scaling import Scaling, Sizes
 P = TypeVar("P", bound="Problem")
 
 
-class Solved(NamedTuple):
+class NewtonResult(NamedTuple):
     """Newton's direction; the least relative pivot, which is not positive for a failure; and where
     half of the digits that were asked for are missing."""
 
@@ -31,7 +31,7 @@ class Solved(NamedTuple):
 
 # From a right-hand side for each block and for any constraints, and optionally the motion of each
 # block's active coordinates.
-NewtonSolve = Callable[..., Solved]
+NewtonSolve = Callable[..., NewtonResult]
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,9 +159,9 @@ class Problem(Batched):
         known = {k: v for k, v in settings.items() if k in ("tol", "max_products", "reuse")}
         system = factor(self.f.hessian, reduced[0].shifted(shift), **known)
 
-        def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> Solved:
+        def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> NewtonResult:
             dx, pivot = system.solve(rhs[0] - self.f.hessian(moves[0]) if moves else rhs[0])
-            return Solved(Point(dx + moves[0] if moves else dx), pivot)
+            return NewtonResult(Point(dx + moves[0] if moves else dx), pivot)
 
         return solve
 

@@ -12,7 +12,7 @@ from ..linalg import Reduced, SaddleSystem
 from ..operators import Operator
 from ..penalties import Polyhedral
 from ..tolerances import precision
-from .composite import NewtonSolve, Problem, Solved
+from .composite import NewtonResult, NewtonSolve, Problem
 from .point import Block, Point
 
 # The saddle system regularizes itself, so it needs only this share of what a plain one does.
@@ -149,13 +149,13 @@ class Constrained(Problem):
             shifted[0] = shifted[0].with_ridge(precision(rows.dtype).eps * damping * rows)
         system = self.saddle_system(shifted, dual_shift, rough=tol is not None)
 
-        def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> Solved:
+        def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> NewtonResult:
             for_x, for_z, for_y = rhs
             if moves:
                 for_x = for_x - self.f.hessian(moves[0])
                 for_y = for_y + moves[1] - self.C.mv(moves[0])
             (dx, dz, dy), error = system.solve((for_x, for_z, for_y), tol, self.constraint_eps)
             d = Point(dx + moves[0], dz + moves[1], dy) if moves else Point(dx, dz, dy)
-            return Solved(d, (error < torch.inf).to(error.dtype), error > (tol or 1) ** 0.5)
+            return NewtonResult(d, (error < torch.inf).to(error.dtype), error > (tol or 1) ** 0.5)
 
         return solve

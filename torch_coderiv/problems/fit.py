@@ -17,7 +17,7 @@ from ..batch import inf_norm, safe_norm
 from ..linalg import Reduced, factor, refined
 from ..losses import Fit
 from ..tolerances import precision
-from .composite import NewtonSolve, Problem, Solved
+from .composite import NewtonResult, NewtonSolve, Problem
 from .point import Point
 from .scaling import Sizes
 
@@ -115,7 +115,7 @@ class FitProblem(Problem):
         inverse = factor(self.f.hessian, system, tol=levels.half, reuse=True)
         weigh = functools.partial(_on_face, system, own.root)
 
-        def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> Solved:
+        def solve(rhs: Sequence[Tensor], moves: Sequence[Tensor] = ()) -> NewtonResult:
             start = self.change(moves[0] if moves else torch.zeros_like(point.x))
             rounding = 2 * levels.eps * weigh(rhs[0])
 
@@ -132,7 +132,7 @@ class FitProblem(Problem):
 
             first = corrected(start, rhs[0] - start.gradient)
             d, _ = refined(first, corrected, residual, rounding, _MOST_REFINEMENTS)
-            return Solved(d, torch.ones_like(rounding))
+            return NewtonResult(d, torch.ones_like(rounding))
 
         return solve
 
