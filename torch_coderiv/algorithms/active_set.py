@@ -57,7 +57,8 @@ class ActiveSet(State):
             point = problem.shifted_to(point, self.proposal.x)
         faces = [_face(block, keeps_face) for block in _significant(problem, point)]
         reduced, descents, moves, targets = zip(*faces, strict=True)
-        gaps = [-gap for gap in problem.gaps(point, beyond_rounding=problem.polyhedral)]
+        # The first step closes even the gaps that may be only rounding.
+        gaps = [-gap for gap in problem.gaps(point, problem.polyhedral and self.steps > 0)]
         settings: dict[str, Any] = {"weighted": self.steps > 0} if gaps else {"tol": _DIRECTION_TOL}
         solve = self.problem.newton_system(point, reduced, self.shift, **settings)
         d = solve([*descents, *gaps], moves).d
