@@ -7,11 +7,11 @@ from ..batch import dot
 from ..hints import Values
 from ..solution import Status
 from ..tolerances import precision
-from .base import Penalty, converting, not_negative, safe_sqrt
+from .base import Indicator, converting, not_negative, safe_sqrt
 from .jacobian import ProxJacobian
 
 
-class Ball(Penalty):
+class Ball(Indicator):
     """The constraint `|x| <= radius`, in the Euclidean norm.
 
     Args:
@@ -20,14 +20,9 @@ class Ball(Penalty):
     """
 
     parameters = scalar_parameters = ("radius",)
-    never_negative = True
 
     def __init__(self, radius: Values) -> None:
         self.radius = not_negative("radius", radius)
-
-    @converting
-    def value(self, x: Tensor) -> Tensor:
-        return x.new_zeros(x.shape[:-1])
 
     @converting
     def prox(self, u: Tensor, step: Tensor) -> Tensor:

@@ -123,6 +123,16 @@ def converting(method: M) -> M:
     return typing.cast(M, converted)
 
 
+class Indicator(Penalty):
+    """A constraint: zero wherever it is finite."""
+
+    never_negative = True
+
+    @converting
+    def value(self, x: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[:-1])
+
+
 def _in_tensors(g: Any, x: Tensor) -> Any:
     g = g.replace(
         **{

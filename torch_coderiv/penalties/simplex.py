@@ -9,11 +9,11 @@ from ..batch import dot
 from ..hints import Values
 from ..solution import Status
 from ..tolerances import precision
-from .base import Penalty, converting, not_negative
+from .base import Indicator, converting, not_negative
 from .jacobian import ProxJacobian
 
 
-class Simplex(Penalty):
+class Simplex(Indicator):
     """The constraint `0 <= x <= upper` and `sum(x) = total`.
 
     Args:
@@ -23,7 +23,6 @@ class Simplex(Penalty):
 
     parameters: ClassVar[tuple[str, ...]] = ("total",)
     scalar_parameters = ("total",)
-    never_negative = True
     upper: Any = None
 
     def __init__(self, total: Values = 1, upper: Values | None = None) -> None:
@@ -34,10 +33,6 @@ class Simplex(Penalty):
     def __repr__(self) -> str:
         caps = "" if self.upper is None else f", upper={self.upper!r}"
         return f"Simplex(total={self.total!r}{caps})"
-
-    @converting
-    def value(self, x: Tensor) -> Tensor:
-        return x.new_zeros(x.shape[:-1])
 
     @converting
     def prox(self, u: Tensor, step: Tensor) -> Tensor:

@@ -7,26 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..base import Penalty, converting
+from ..base import Indicator, converting
 from ..jacobian import Basis
 
 # An orthonormal basis of eigenvectors for each block, and the eigenvalues.
 Spectrum = tuple[Basis, Tensor]
 
 
-class Cone(Penalty):
+class Cone(Indicator):
     """The constraint that each consecutive block of `size` entries lies in a convex cone.
 
-    The methods below the first three take the blocks apart, as `(..., blocks, size)`. `s` is a
+    The methods below the first two take the blocks apart, as `(..., blocks, size)`. `s` is a
     point inside the cone, and `m` one inside its dual.
     """
 
-    never_negative = True
     size: Any
-
-    @converting
-    def value(self, x: Tensor) -> Tensor:
-        return x.new_zeros(x.shape[:-1])
 
     @converting
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
