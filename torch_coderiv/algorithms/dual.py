@@ -133,7 +133,12 @@ def _solve_dual(
         # The equalities leave these no room to move, so they need no multiplier.
         ridge = idle * torch.where(before > 0, before, 1)
         f = f.replace(hessian=f.hessian.with_ridge(ridge), q=f.q.masked_fill(idle, 0))
-    return _by_stages(f, conjugate, problem, loop, stages)
+    lasso, origin, status = set_up(Statement(f, conjugate), loop.tolerances)
+    inner = Results.starting_at(origin, status)
+    inner.iterations = select(loop.results.iterations, problem.index)
+    run_stages(lasso.calibrated(), Loop(inner, loop.tolerances, loop.max_iter // 2), stages)
+    loop.results.update(problem.index, iterations=inner.iterations)
+    return inner.best.x.nan_to_num(0, 0, 0)
 
 
 def _dual_problem(matrix: Dense, image: Tensor, g: Polyhedral) -> tuple[QuadraticForm, L1]:
@@ -147,17 +152,6 @@ def _dual_problem(matrix: Dense, image: Tensor, g: Polyhedral) -> tuple[Quadrati
     most = torch.where(upper.isfinite(), torch.inf, mu)
     f = QuadraticForm(Hessian(matrix), (low + high) / 2 - image, eps, True, eps, by_products=True)
     return f, L1((high - low) / 2, least, most)
-
-
-def _by_stages(
-    f: QuadraticForm, g: L1, problem: Problem, loop: Loop, stages: Sequence[Stage]
-) -> Tensor:
-    dual, origin, status = set_up(Statement(f, g), loop.tolerances)
-    inner = Results.starting_at(origin, status)
-    inner.iterations = select(loop.results.iterations, problem.index)
-    run_stages(dual.calibrated(), Loop(inner, loop.tolerances, loop.max_iter // 2), stages)
-    loop.results.update(problem.index, iterations=inner.iterations)
-    return inner.best.x.nan_to_num(0, 0, 0)
 
 
 def _on_face(g: Any, image: Tensor, y: Tensor) -> Tensor:

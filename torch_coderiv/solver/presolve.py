@@ -10,7 +10,6 @@ needs it.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -58,11 +57,6 @@ def presolve(given: Statement) -> Rewriting | None:
     return _simplified(given)
 
 
-def _bounds(g: Any, size: int, like: Tensor) -> Domain:
-    """Those of a polyhedral penalty, for each coordinate."""
-    return Domain(*torch.broadcast_tensors(*[like.new_zeros(1, size) + v for v in g.bounds()]))
-
-
 def _divided(bounds: Domain, factor: Tensor) -> Domain:
     """Those of `v / factor`."""
     ends = bounds.lower / factor, bounds.upper / factor
@@ -95,7 +89,7 @@ class Presolved:
         # What the variables' own penalty cannot cancel is left for the constraints.
         of_x = -given.g.least_subgradient(x, gradient, x)
         multiplier = gather(torch.cat([of_x, y], 1), self.target)
-        value, own = gather(torch.cat([x, z], 1), self.target), _bounds(given.h, z.shape[1], x)
+        value, own = gather(torch.cat([x, z], 1), self.target), Domain.of(given.h, z)
         implied, rising = _divided(own, self.factor), self.factor > 0
         at_lower, at_upper = value <= implied.lower, value >= implied.upper
         shares = torch.where(multiplier > 0, at_upper, at_lower).to(x.dtype)
@@ -113,7 +107,7 @@ class Presolved:
 def _simplified(given: Statement) -> Rewriting | None:
     (m, n), like = given.C.shape, given.f.q
     target, factor = _targets(given, plain := _is_plain(given))
-    own = [_bounds(given.g, n, like), _bounds(given.h, m, like)]
+    own = [Domain.of(given.g, like[:1]), Domain.of(given.h, like.new_zeros(1, m))]
     implied, endless = _divided(own[1], factor), like.new_full((1, m), torch.inf)
     # Each target's range is the tightest that any constraint gives it.
     lower = _by_target(implied.lower, target, joined(own[0].lower, -endless), "amax")

@@ -35,10 +35,11 @@ class Domain(NamedTuple):
 
     @staticmethod
     def of(g: Any, like: Tensor) -> "Domain":
-        """For a polyhedral penalty, or one with groups."""
+        """For a polyhedral penalty, or one with groups. An infinite weight leaves only zero."""
         g = g.flat()
-        bounds = [torch.zeros_like(like) + bound for bound in g.bounds()]
-        return Domain(*[v if g.mu is None else v.masked_fill(g.mu.isinf(), 0) for v in bounds])
+        room = torch.inf if g.mu is None else torch.where(g.mu.isinf(), 0, torch.inf).to(like)
+        lower, upper = (torch.zeros_like(like) + bound for bound in g.bounds())
+        return Domain(lower.clamp(min=-room), upper.clamp(max=room))
 
     def inside(self, v: Tensor) -> Tensor:
         """Which entries are on no bound."""
@@ -150,7 +151,7 @@ def _shows_ray(problem: Constrained, point: Point, drift: Tensor) -> Tensor:
     z_free = of_z.inside(point.z) & of_z.ahead(problem.C.mv(drift)).isinf()
     found = torch.zeros_like(x_free[:, :1])
     for _ in range(_MOST_PROJECTIONS):
-        dx = _null_part(problem, x_free, z_free, drift, None)
+        drift = dx = _null_part(problem, x_free, z_free, drift, None)
         found |= _is_ray(problem, dx, of_x, of_z)
         sizes = dx.abs() * problem.scaling.root
         x_blocked = x_free & (of_x.blocks(dx) | (sizes < _LEFT_BEHIND * inf_norm(sizes)))
