@@ -94,8 +94,11 @@ class Regularized:
                 overlap = dot(image, its_image)
                 step, image = step - overlap * other, image - overlap * its_image
             length = two_norm(image)
-            earlier.append((step := step / length, image := image / length))
-            return v.addcmul(dot(image, left / unit), step)
+            earlier.append((step / length, image / length))
+            left = left / unit  # The rounding of a long step leaves some along the earlier ones.
+            for step, image in earlier:
+                v = v.addcmul(dot(image, left), step)
+            return v
 
         residual = self._residual(rhs, share)
         return refined(first, corrected, residual, tol, _KRYLOV_STEPS, _KRYLOV_PATIENCE)
@@ -162,7 +165,7 @@ class Regularized:
         """Where nothing looks like one, or what does is further from it than this `rounding`."""
         test, levels = probe(1, self.weight.shape[1], self.weight), precision(self.weight.dtype)
         null = self._purified(self.null_part(self.null_part(test / self.weight, levels.noise)))
-        return (self.norm(null) == 0) | (self._leak(null) > max(rounding, levels.half))
+        return (self.norm(null) == 0) | (self._leak(null) > max(rounding, levels.regularization))
 
     def _leak(self, null: Tensor) -> Tensor:
         """How far a vector is from the null space. For constraints that are only nearly dependent
@@ -171,7 +174,8 @@ class Regularized:
             (inf_norm(self.product(v) / self.weight) / self.norm(null)).nan_to_num(0)
             for v in (null, null * (1 - self.primal))
         )
-        return whole.maximum(of_multipliers * (of_multipliers > precision(null.dtype).half))
+        rounding = precision(null.dtype).regularization
+        return whole.maximum(of_multipliers * (of_multipliers > rounding))
 
     def _purified(self, null: Tensor) -> Tensor:
         """Refined as a solution of `M v = 0`. It can be so long that what `null_part` leaves of the
