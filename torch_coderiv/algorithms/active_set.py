@@ -15,7 +15,8 @@ from ..linalg import Reduced
 from ..methods.loop import State
 from ..penalties import BoundedGroups, Polyhedral, ProxJacobian
 from ..penalties.jacobian import Spectral
-from ..problems import Block, Point, Problem
+from ..problems import Block, Constrained, Point, Problem
+from ..termination.farkas import Domain
 from ..tolerances import precision
 
 # Where directions are iterated for, each step gains this many digits.
@@ -50,12 +51,12 @@ class ActiveSet(State):
         return ActiveSet(problem, point, point, keeps_face, shift)
 
     def advance(self) -> "ActiveSet":
-        point, problem = self.iterate, self.problem.sharpened(self.iterate)
+        point, problem, x = self.iterate, self.problem.sharpened(self.iterate), self.proposal.x
         # The prox would lose columns that are far smaller than those they are pooled with.
         keeps_face = self.keeps_face or problem.scaling.diagonal is not None
         if keeps_face and not self.keeps_face:
-            point = problem.shifted_to(point, self.proposal.x)
-        faces = [_face(block, keeps_face) for block in _significant(problem, point)]
+            point = problem.arrived(point, problem.change(x - point.x), None, x)
+        faces = [_face(block, keeps_face) for block in _significant(problem, point, keeps_face)]
         reduced, descents, moves, targets = zip(*faces, strict=True)
         # The first step closes even the gaps that may be only rounding.
         gaps = [-gap for gap in problem.gaps(point, problem.polyhedral and self.steps > 0)]
@@ -82,15 +83,27 @@ class ActiveSet(State):
         )
 
 
-def _significant(problem: Problem, point: Point) -> list[Block]:
+def _significant(problem: Problem, point: Point, keeps_face: bool) -> list[Block]:
     """The blocks, without the violations that are only rounding. To chase those of the large
     equations would swamp the small ones, which cones do not resolve anyway."""
+    blocks = problem.blocks(point)
     if not (problem.entrywise and problem.polyhedral):
-        return problem.blocks(point)
-    return [
-        block.without(rounding)
-        for block, rounding in zip(problem.blocks(point), problem.rounding(point), strict=True)
-    ]
+        return blocks
+    roundings = problem.rounding(point)
+    if isinstance(problem, Constrained) and not keeps_face:
+        excess = 0.0, precision(point.x.dtype).noise * problem.constraint_terms(point)
+        blocks = list(map(_with_ties_free, blocks, roundings, excess))
+    return list(map(Block.without, blocks, roundings))
+
+
+def _with_ties_free(block: Block, rounding: Tensor, excess: Any) -> Block:
+    """Just inside its bounds is each value that no force holds, and that has no more than this
+    `excess` over them. Else ties would go in and out of the face, and lost values not come back."""
+    lower, upper = Domain.of(block.penalty, block.value)
+    tied = (block.gradient.abs() <= rounding) & (block.value >= lower - excess)
+    tied &= block.value <= upper + excess
+    inside = block.value.clamp(lower.nextafter(upper), upper.nextafter(lower))
+    return block._replace(value=inside.where(tied, block.value), gradient=block.gradient * ~tied)
 
 
 def _without_noise(

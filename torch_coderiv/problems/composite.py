@@ -89,10 +89,6 @@ class Problem(Batched):
         somewhere else, where `t` is NaN."""
         return self.at(Point(x))
 
-    def shifted_to(self, point: Point, x: Tensor) -> Point:
-        """The point at `x`, which is near."""
-        return self.at(point.replace(x=x))
-
     def feasible(self, point: Point) -> Point:
         """A feasible point near this one: the end of its forward-backward step."""
         return self.with_values(point, [block.iterate().v for block in self.blocks(point)])
@@ -185,10 +181,6 @@ class Problem(Batched):
         if self.scaling.diagonal is None:
             return None
         return self.g.least_subgradient(x, gradient, self.scaling.unpooled().scale)
-
-    def unpooled(self: P) -> P:
-        """The same problems in each column's own units, for norms only: the prox needs pooling."""
-        return self.replace(scaling=self.scaling.unpooled())
 
     def with_hessian(self: P, hessian: Hessian) -> P:
         """The same problems with another form of `Q`."""

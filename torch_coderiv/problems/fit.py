@@ -78,9 +78,6 @@ class FitProblem(Problem):
             d, t = self.change(x - point.x).where(t.isnan(), d), t.nan_to_num(1.0)
         return self.moved(point, d, 1.0 if t is None else t).replace(x=x)
 
-    def shifted_to(self, point: Point, x: Tensor) -> Point:
-        return self.moved(point, self.change(x - point.x)).replace(x=x)
-
     def feasible(self, point: Point) -> Point:
         """Only what is off the face moves, as the misfit of a full step could not be told."""
         if self.polyhedral:

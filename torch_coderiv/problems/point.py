@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..batch import Batched
 from ..linalg import Reduced
-from ..penalties import Polyhedral, ProxJacobian
+from ..penalties import ProxJacobian
 from ..penalties.jacobian import as_jacobian
 
 F = TypeVar("F")
@@ -135,8 +135,6 @@ class Block(NamedTuple):
 
     def on_face(self) -> tuple[Tensor, Tensor]:
         """A `u` and its prox, which lies on the face of `v` and otherwise keeps to `value`."""
-        iterate, g = self.iterate(), self.penalty
+        iterate = self.iterate()
         u = iterate.u - self.jacobian(iterate.u)(iterate.r)
-        if isinstance(g, Polyhedral):  # Without the rounding of that difference.
-            return u, torch.where(g.free_at(iterate.v), g.project(self.value), iterate.v)
         return u, self.penalty.prox(u, self.step)

@@ -53,8 +53,8 @@ def certificate(problem: FitProblem, point: Point) -> tuple[Point, Tensor]:
     found = torch.maximum(PRIMAL_WEIGHT * primal, DUAL_WEIGHT * dual) / sizes.data
     if (least := problem.unpooled_violation(x, point.gradient)) is not None:
         # Pooling hides small columns from `r`, so each is also judged in its own units.
-        own, own_root = data_size(problem.unpooled(), x), problem.scaling.unpooled().root
-        dual = inf_norm(least / own_root * (POOLED_SLACK * own_root < root)) / sizes.gradient
+        own = data_size(problem.replace(scaling=(units := problem.scaling.unpooled())), x)
+        dual = inf_norm(least / units.root * (POOLED_SLACK * units.root < root)) / sizes.gradient
         found = found.maximum(PRIMAL_WEIGHT * primal / own)
         found = found.maximum(DUAL_WEIGHT * dual / POOLED_SLACK)
     # An exact fit has zero for rho. Its rounding would free every coordinate that is on a tie.
