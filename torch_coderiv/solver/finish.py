@@ -145,7 +145,8 @@ def _round(problem: Problem, loop: Loop, result: torch.dtype) -> None:
     eps = max(precision(result).eps, f.data_eps, rounded)
     if eps <= precision(f.q.dtype).eps:
         return
-    best, status = loop.best(problem), select(loop.results.status, problem.index)
+    best, status = loop.best(problem), select(results.status, problem.index)
+    known = select(results.residual, problem.index)
     x, tol = best.x.to(result).to(best.x.dtype), loop.tolerances.after_rounding(eps)
     if isinstance(problem, Constrained):
         # What the dtype cannot tell from zero keeps its value, as no ratio would forgive its loss.
@@ -167,7 +168,7 @@ def _round(problem: Problem, loop: Loop, result: torch.dtype) -> None:
             convexified = problem.f.uncertainty > precision(found.dtype).eps
             status = mark(spoilt & convexified, Status.NOT_CONVEX, status)
         status = mark(spoilt & ~found.isfinite(), Status.NOT_FINITE, status)
-    loop.results.update(problem.index, residual=found, status=status)
+    results.update(problem.index, residual=found.maximum(known), status=status)
 
 
 def judged(
@@ -216,7 +217,8 @@ def _under_constraints(
     if given.f.fit is not None or results.uncertainty is not None:
         error = optimality.largest_error(problem, found[1:], precision(x.dtype).negligible)
     else:
-        lost_slopes = optimality.cancellation(problem, point, found[0])
+        # Under bounds the stages have ruled that out, and a row that was a bound there loses none.
+        lost_slopes = optimality.cancellation(problem, point, found[0]) * (not problem.polyhedral)
         error = optimality.backward_error(problem, point, found, lost_slopes, tolerances.tol)
     if problem.polyhedral or (error <= tolerances.acceptable_tol).all():
         return error

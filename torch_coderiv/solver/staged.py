@@ -106,7 +106,7 @@ def _confirm_rays(problem: Constrained, loop: Loop) -> None:
     inner.conclude(feasibility.index)
     feasible = found.status == Status.CONVERGED
     status = found.status.masked_fill(feasible, Status.UNBOUNDED)
-    results.update(part.index, status=status, iterations=found.iterations)
+    results.update(part.index, status=status, residual=found.residual, iterations=found.iterations)
 
 
 def starting_point(problem: Problem, x0: Tensor, origin: Point, as_given: bool) -> Point:

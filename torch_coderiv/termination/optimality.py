@@ -140,7 +140,7 @@ def judge(problem: Problem, point: Point, tolerances: Tolerances) -> Verdict:
     in_norm = largest_error(problem, found, 1.0)
     # Multipliers may be huge on the way, and still improve. Without a cost, all slopes may vanish.
     if constrained:
-        cancels = (error > 1) & any_entry(problem.f.q.bool())
+        cancels = (lost_slopes > max(CANCELLATION, tol)) & any_entry(problem.f.q.bool())
         in_norm = torch.where(cancels, in_norm.maximum(lost_slopes), in_norm)
     if isinstance(problem, Constrained) and not problem.polyhedral:
         in_norm = in_norm.maximum(duality_gap(problem, point, found))
