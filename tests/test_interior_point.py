@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import F64, decades, eye, inf, normal, tensor, uniform
+from support import F64, apply, assert_near, decades, eye, inf, normal, tensor, uniform
 
 import torch_coderiv as tc
 from torch_coderiv import Status
@@ -119,3 +119,60 @@ def test_a_solution_on_bounds_that_are_far_beyond_the_start():
     G, cost = (uniform(4, 72, 144) < 0.03).double(), torch.full((144,), 1e-6, dtype=F64)
     x = tc.qp(eye(144)[-1].diag(), cost, G, G[..., 0] + uniform(72), lower=-1e6, upper=1e6)
     assert (x[:, :-1] == -1e6).all()
+
+
+def test_of_solutions_that_hide_the_cost_the_least_is_tried():
+    """The barrier's centre is far out in the null space of `Q`."""
+    root, G, cost = normal(4, 2, 256) / 1e3, normal(4, 51, 256), 1e-6 * eye(256)[0]
+    h = 1e4 * apply(G, uniform(256))
+    x = tc.qp(root.mT @ root, cost, G, h, lower=-1e10, upper=1e10)
+    assert (x[:, 0] == -1e10).all() and apply(root, x).abs().max() < 1e-2
+
+
+@pytest.mark.parametrize(("k", "count"), [(3, 512), (4, 64)])
+def test_masses_far_below_the_rounding_of_the_others_are_kept(k, count):
+    grid, ones = torch.linspace(0, 1, k, dtype=F64), torch.ones(1, k, dtype=F64)
+    masses = (-(((grid - uniform(count, 2, 1)) / 0.1) ** 2) / 2).softmax(-1).flatten(1)
+    sums = torch.cat([eye(k).kron(ones), ones.kron(eye(k))])
+    x = tc.qp(None, (grid[:, None] - grid).square().ravel(), A=sums, b=masses, lower=0)
+    assert (apply(sums, x) / masses - 1).abs().max() < 1e-8
+
+
+def test_ties_beside_dependent_equalities_stay_out_of_the_face():
+    A, sums = (uniform(256, 20, 16) < 0.25).double(), torch.ones(16, 16, dtype=F64).tril()
+    x, D = 1e4 * eye(16)[0], differences(16, 1)
+    found = tc.qp(D.T @ D, x, -sums, -sums @ x, A, A @ x, lower=-1e10, upper=1e10, **QUIETLY)
+    assert found.residual.max() < 1e-9
+
+
+def test_equalities_that_fix_every_variable_where_no_slope_is_left():
+    """Some rows have one entry, and are bounds to the stages."""
+    A = normal(64, 16, 16) * (uniform(16, 16) < 0.2)
+    A, D = torch.cat([A, (uniform(64, 16, 16) < 0.25).double()], 1), differences(16, 2)
+    Q, x = 1e-6 * D.T @ D, torch.ones(16, dtype=F64)
+    assert_near(tc.qp(Q, -Q @ x, A=A, b=A @ x, lower=0), x.expand(64, -1))
+
+
+def nearly_dependent(count, m, n, least):
+    """Rows with that `least` singular value, and orthonormal ones for the same space."""
+    U, V = (torch.linalg.qr(normal(count, k, m))[0] for k in (m, n))
+    return U * tensor([1.0] * (m - 1) + [least]) @ V.mT, V.mT
+
+
+@pytest.mark.parametrize("least", [1e-7, 3e-8])
+def test_equalities_that_are_nearly_dependent_all_count_in_the_gradient(least):
+    root, q, x = normal(2, 12), normal(32, 12).requires_grad_(), uniform(12)
+    found = [
+        tc.qp(root.T @ root, q, A=A, b=A @ x, lower=0, upper=2, **QUIETLY)
+        for A in nearly_dependent(32, 10, 12, least)
+    ]
+    solved = found[0].converged
+    ours, right = (torch.autograd.grad(v.x[solved, 0].sum(), q)[0] for v in found)
+    assert solved.sum() >= 30 and (ours - right).abs().max() < 1e-4 * right.abs().max()
+
+
+def test_a_problem_that_fails_in_float32_has_no_small_residual():
+    """Its `x` is exact, but so large that its rounding could hide the cost."""
+    D, ones = differences(4, 1).float(), torch.ones(1, 4)
+    found = tc.qp(2**20 * D.T @ D, ones[0] / 2**20, D, 0 * D[:, 0] + 1, lower=-1024, **QUIETLY)
+    assert found.status == Status.STALLED and found.residual >= 1

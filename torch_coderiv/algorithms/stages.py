@@ -140,6 +140,7 @@ CONSTRAINED = (
         from_best=True,
     ),
     replace(_POLISH, diagnoses=False),
+    replace(_POLISH, start=starts.least_on_face, above=_unacceptable),
 )
 # With a definite `Q`, the dual is a Lasso with bounds. Its answer is exact unless that is singular.
 _FROM_DUAL = Stage(

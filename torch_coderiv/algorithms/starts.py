@@ -63,6 +63,14 @@ def active_set(problem: Problem, loop: Loop, point: Point) -> State:
     return ActiveSet.start(problem, point, keeps_face=True, shift=shift)
 
 
+def least_on_face(problem: Constrained, loop: Loop, point: Point) -> State:
+    """The same from the origin of the face, where there are solutions or multipliers so large that
+    their rounding hides the slopes."""
+    g, zero = problem.g, torch.zeros_like(point.x)
+    x = point.x.masked_fill(g.free_at(point.x) & g.free_at(zero), 0)
+    return active_set(problem, loop, Point(x, point.z, 0 * point.y))
+
+
 def resolving(problem: Problem, loop: Loop, point: Point) -> State | None:
     """Active-set steps where a point is right in norm, and must be so entry by entry."""
     near = select(loop.results.residual, problem.index) <= 5 * loop.tolerances.unresolved
@@ -100,7 +108,13 @@ def deep_interior_point(problem: Constrained, loop: Loop, point: Point) -> State
     conflict for a sign that there is no solution."""
     levels = precision(point.x.dtype)
     interior = _from_scratch(problem, point, _GREAT_DEPTH, levels.eps)
-    return _following(problem, interior, levels.eps * levels.negligible)
+    # A shift makes the large constraints give way where their rounding would swamp a tiny side.
+    # Elsewhere it could only hide constraints that are nearly dependent.
+    sides = joined(*[(v * problem.z_scale.sqrt()).abs() for v in problem.h.bounds()])
+    has_tail = any_entry((sides > 0) & (sides < levels.half * problem.scaling.typical))
+    least = levels.half * interior.shift
+    shift = least.masked_fill(has_tail, Problem.least_regularization(problem))
+    return _following(problem, interior.replace(shift=shift), levels.eps * levels.negligible)
 
 
 def _from_scratch(problem: Constrained, last: Point | None, depth: float, tol: float) -> Interior:
@@ -110,8 +124,6 @@ def _from_scratch(problem: Constrained, last: Point | None, depth: float, tol: f
         g, value, _, scale, _ = centring.joined_block(problem, problem.at(last))
         size = size.fmax(inf_norm(value * ~g.free_at(value) * scale.sqrt()))
     spacing = centring.forbidding(problem, costs, centring.spacing_near(pinned, near, depth, size))
-    if last:
-        near, spacing = centring.confined(problem, near, spacing)
     return centring.centred(problem, near, spacing, tol)
 
 
