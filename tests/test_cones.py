@@ -362,3 +362,12 @@ def test_bad_input_is_refused(make, error, message):
     for layer in nearest, as_term:
         with pytest.raises(error, match=message):
             layer(normal(3), make())
+
+
+@pytest.mark.parametrize(("cone", "n"), [(tc.SecondOrderCone(), 3), (tc.SemidefiniteCone(2), 4)])
+def test_a_cone_as_g_under_an_uneven_diagonal(cone, n):
+    diagonal = torch.logspace(0, 3, n, dtype=torch.float64)
+    f = tc.Quadratic(diagonal.diag(), normal(32, n) * diagonal)
+    found = tc.solve(f, cone)
+    assert found.iterations.max() <= 20
+    assert_near(found.x, tc.solve(f, None, tc.Composed(cone, eye(n))).x)

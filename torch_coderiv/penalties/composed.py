@@ -79,6 +79,10 @@ class BoundedGroups(GroupL1):
     def faults(self) -> dict[Status, Tensor]:
         return L1(self.mu, self.lower, self.upper).faults()
 
+    def least_subgradient(self, x: Tensor, gradient: Tensor, diagonal: Tensor) -> Any:
+        """It cannot tell: the formula of `GroupL1` knows neither bounds nor cones."""
+        return None
+
     def subgradient(self, u: Tensor, v: Tensor, step: Tensor) -> Tensor:
         """The one at `v` that shows it to be the prox of `u`."""
         return (u - v) / step
