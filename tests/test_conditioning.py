@@ -194,3 +194,12 @@ def test_the_gradient_of_a_sparse_plant_that_runs_away(digits, either_path):
     third = growth * (growth * (growth * start - 0.5) - 0.5) - 0.5
     found, right = (torch.autograd.grad(v, (growth, start)) for v in (x[2], third))
     assert all(abs(a / b - 1) < 1e-8 for a, b in zip(found, right, strict=True))
+
+
+def test_a_fit_that_has_no_steps_left_for_its_last_digits_still_converges(torch_path):
+    A = uniform(30, 1) ** torch.arange(6)
+    f = tc.LeastSquares(A, A.sum(1) + 1e-4 * normal(4, 30))
+    term = tc.Composed(tc.Box(upper=100), torch.ones(1, 6, dtype=F64))
+    rough, exact = (tc.solve(f, None, term, max_iter=steps) for steps in (2, 100))
+    assert exact.residual.max() < 1e-14 < 1e-12 < rough.residual.min()
+    assert_near(rough.x, exact.x, 1e-7)

@@ -84,8 +84,8 @@ class ActiveSet(State):
 
 
 def _significant(problem: Problem, point: Point, keeps_face: bool) -> list[Block]:
-    """The blocks, without the violations that are only rounding. To chase those of the large
-    equations would swamp the small ones, which cones do not resolve anyway."""
+    """The blocks, without the violations and the ties that are only rounding. To chase those of the
+    large equations would swamp the small ones, which cones do not resolve anyway."""
     blocks = problem.blocks(point)
     if not (problem.entrywise and problem.polyhedral):
         return blocks
@@ -97,8 +97,9 @@ def _significant(problem: Problem, point: Point, keeps_face: bool) -> list[Block
 
 
 def _with_ties_free(block: Block, rounding: Tensor, excess: Any) -> Block:
-    """Just inside its bounds is each value that no force holds, and that has no more than this
-    `excess` over them. Else ties would go in and out of the face, and lost values not come back."""
+    """Move just inside its bounds each value that has no force on it, and passes them by at most
+    `excess`. Otherwise a tie would enter and leave the face by turns, and a tiny value that was
+    rounded to zero could not return."""
     lower, upper = Domain.of(block.penalty, block.value)
     tied = (block.gradient.abs() <= rounding) & (block.value >= lower - excess)
     tied &= block.value <= upper + excess

@@ -64,8 +64,8 @@ def active_set(problem: Problem, loop: Loop, point: Point) -> State:
 
 
 def least_on_face(problem: Constrained, loop: Loop, point: Point) -> State:
-    """The same from the origin of the face, where there are solutions or multipliers so large that
-    their rounding hides the slopes."""
+    """Active-set steps from zero in `y`, and in each free `x` whose face holds zero. If those are
+    not unique, a barrier can end on huge ones, whose rounding hides the objective's slope."""
     g, zero = problem.g, torch.zeros_like(point.x)
     x = point.x.masked_fill(g.free_at(point.x) & g.free_at(zero), 0)
     return active_set(problem, loop, Point(x, point.z, 0 * point.y))
@@ -108,12 +108,12 @@ def deep_interior_point(problem: Constrained, loop: Loop, point: Point) -> State
     conflict for a sign that there is no solution."""
     levels = precision(point.x.dtype)
     interior = _from_scratch(problem, point, _GREAT_DEPTH, levels.eps)
-    # A shift makes the large constraints give way where their rounding would swamp a tiny side.
-    # Elsewhere it could only hide constraints that are nearly dependent.
+    # Beside a tiny right-hand side, the large constraints must give way to their own rounding. That
+    # takes the whole shift of a plain problem. Elsewhere any could hide nearly dependent rows.
     sides = joined(*[(v * problem.z_scale.sqrt()).abs() for v in problem.h.bounds()])
-    has_tail = any_entry((sides > 0) & (sides < levels.half * problem.scaling.typical))
+    has_tiny_side = any_entry((sides > 0) & (sides < levels.half * problem.scaling.typical))
     least = levels.half * interior.shift
-    shift = least.masked_fill(has_tail, Problem.least_regularization(problem))
+    shift = least.masked_fill(has_tiny_side, Problem.least_regularization(problem))
     return _following(problem, interior.replace(shift=shift), levels.eps * levels.negligible)
 
 

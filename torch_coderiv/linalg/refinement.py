@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..batch import dot, inf_norm, probe, ratio, two_norm
-from ..tolerances import precision
+from ..tolerances import NEAR_MISS, precision
 
 # Two steps that leave more than this share of the error have met rounding, or the null space. One
 # alone proves nothing: with an ill-conditioned factor the error falls by fits and starts.
@@ -29,6 +29,8 @@ _OUTSIDE, _MOST_ROUNDS = 1e-2, 5
 _CONSTRAINT_SHARE = 1e-6
 # Inverse iteration has settled once a step changes this share of its vector.
 _SETTLED = 1e-2
+# Constraints this near to dependence count as dependent, as an answer may miss them by as much.
+_DEPENDENT = {torch.float64: NEAR_MISS, torch.float32: 3e-4}
 
 
 def refined(
@@ -95,7 +97,8 @@ class Regularized:
                 step, image = step - overlap * other, image - overlap * its_image
             length = two_norm(image)
             earlier.append((step / length, image / length))
-            left = left / unit  # The rounding of a long step leaves some along the earlier ones.
+            left = left / unit
+            # Rounding in a long step leaves a residual along the earlier directions too.
             for step, image in earlier:
                 v = v.addcmul(dot(image, left), step)
             return v
@@ -165,7 +168,7 @@ class Regularized:
         """Where nothing looks like one, or what does is further from it than this `rounding`."""
         test, levels = probe(1, self.weight.shape[1], self.weight), precision(self.weight.dtype)
         null = self._purified(self.null_part(self.null_part(test / self.weight, levels.noise)))
-        return (self.norm(null) == 0) | (self._leak(null) > max(rounding, levels.regularization))
+        return (self.norm(null) == 0) | (self._leak(null) > max(rounding, _DEPENDENT[null.dtype]))
 
     def _leak(self, null: Tensor) -> Tensor:
         """How far a vector is from the null space. For constraints that are only nearly dependent
@@ -174,8 +177,7 @@ class Regularized:
             (inf_norm(self.product(v) / self.weight) / self.norm(null)).nan_to_num(0)
             for v in (null, null * (1 - self.primal))
         )
-        rounding = precision(null.dtype).regularization
-        return whole.maximum(of_multipliers * (of_multipliers > rounding))
+        return whole.maximum(of_multipliers * (of_multipliers > _DEPENDENT[null.dtype]))
 
     def _purified(self, null: Tensor) -> Tensor:
         """Refined as a solution of `M v = 0`. It can be so long that what `null_part` leaves of the

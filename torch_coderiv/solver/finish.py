@@ -217,8 +217,11 @@ def _under_constraints(
     if given.f.fit is not None or results.uncertainty is not None:
         error = optimality.largest_error(problem, found[1:], precision(x.dtype).negligible)
     else:
-        # Under bounds the stages have ruled that out, and a row that was a bound there loses none.
-        lost_slopes = optimality.cancellation(problem, point, found[0]) * (not problem.polyhedral)
+        # The stages have tested for cancellation. Where presolve made a bound of a row, that test
+        # would reject an exact answer here.
+        lost_slopes = torch.zeros_like(results.residual)
+        if not problem.polyhedral:
+            lost_slopes = optimality.cancellation(problem, point, found[0])
         error = optimality.backward_error(problem, point, found, lost_slopes, tolerances.tol)
     if problem.polyhedral or (error <= tolerances.acceptable_tol).all():
         return error
