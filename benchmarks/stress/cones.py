@@ -289,12 +289,15 @@ def cone_idle(path: Path) -> Case:
 
 
 def cone_as_g(path: Path) -> Case:
+    """The diagonal may be uneven, which the one step of a projection cannot scale away."""
     path.states = path.choice([STRICT, TIED])
     part = path.choice(CONES)(path, path.n)
     root = path.moving(2 * (n := part.z.shape[1]), n, shared=path.choice([True, False]))
     Q = root.mT @ root / (2 * n) + 0.1 * torch.eye(n, dtype=root.dtype)
     term = part, torch.eye(n, dtype=Q.dtype), 0 * part.z
-    q, method = -times(Q, part.z) - part.y, path.choice(["auto", "gdnm", "grnm"])
+    if (method := path.choice(["auto", "gdnm", "grnm"])) == "auto":
+        Q = Q + path.choice([0, 1]) * path.decades(0, 3, n).diag()
+    q = -times(Q, part.z) - part.y
     return Case(path.t, part.z, Q, q, [term], EXACT, (1.0, 1.0, [1.0]), method=method)
 
 
