@@ -36,18 +36,19 @@ class Pairs(Batched):
     """Slacks and multipliers, with three dimensions. Here they are numbers that stay positive.
 
     Attributes:
-        exists: 1, or 0 where a problem has no such pair. There the multiplier is zero too.
+        share: Each pair's part of the barrier's weight, which is small where a value must be. It
+            is zero, and so is the multiplier, where a problem has no such pair.
         degree: Each problem's `s'm` on the central path of the weight 1.
     """
 
     slack: Tensor
     multiplier: Tensor
-    exists: Tensor
+    share: Tensor
     degree: Tensor
 
     def centre(self) -> Tensor:
         """Minus the gradient of the barrier function."""
-        return self.exists / self.slack
+        return self.share / self.slack
 
     def correction(self, affine: Motion) -> Tensor:
         """What the linear equation misses of the multipliers' change in that motion."""
@@ -118,14 +119,15 @@ class Bounds(Linear):
     sides: Tensor
 
     @staticmethod
-    def centred(g: Polyhedral, v: Tensor, margin: Tensor, level: Tensor) -> "Bounds":
+    def centred(g: Polyhedral, v: Tensor, margin: Tensor, level: Tensor, share: Tensor) -> "Bounds":
         """For the weight `level`, at a `v` that is `margin` inside, or pinned if that is zero."""
         sides = torch.stack(torch.broadcast_tensors(g.lower, g.upper), 1)
         exists = ((margin > 0)[:, None] & sides.isfinite()).to(v.dtype)
         sign = torch.stack([exists[:, 0], -exists[:, 1]], 1)
         slack = torch.where(exists > 0, (sign * (v[:, None] - sides)).maximum(margin[:, None]), 1)
-        multiplier, small = level[:, None] * exists / slack, exists * margin[:, None]
-        return Bounds(slack, multiplier, exists, total(exists), small, sign, sides)
+        share = exists * share[:, None]
+        multiplier, small = level[:, None] * share / slack, exists * margin[:, None]
+        return Bounds(slack, multiplier, share, total(share), small, sign, sides)
 
     def subgradient(self) -> Tensor:
         return -(self.sign * self.multiplier).sum(1)
@@ -168,7 +170,7 @@ class Kinks(Linear):
         return self.multiplier.diff(dim=1)[:, 0] / 2
 
     def curvature(self) -> Tensor:
-        return self.exists[:, 0] / self._softness().sum(1)
+        return self.share[:, 0] / self._softness().sum(1)
 
     def offset(self, aim: Tensor) -> Tensor:
         return (aim * self._softness()).diff(dim=1)[:, 0] * self.curvature()
@@ -185,7 +187,7 @@ class Kinks(Linear):
         return torch.where((self.slack < self.small).all(1), -self.slack.diff(dim=1)[:, 0], values)
 
     def following(self, values: Tensor) -> "Kinks":
-        parts = torch.stack([values, -values], 1).relu_() * self.exists
+        parts = torch.stack([values, -values], 1).relu_() * self.share
         return self.replace(slack=self.slack.amin(1, keepdim=True) + parts)
 
     def _softness(self) -> Tensor:

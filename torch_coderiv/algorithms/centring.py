@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ..batch import inf_norm, joined
+from ..batch import any_entry, inf_norm, joined
 from ..linalg import Reduced
 from ..penalties import L1, Conic
 from ..penalties.polyhedral import on_joined
@@ -21,14 +21,17 @@ P = TypeVar("P", bound=Problem)
 _GIVE = 1e-4
 # Multipliers start at no less than this share of the typical slope, as the start's own may be zero.
 _LEAST_SLOPE = 0.1
+# A problem has a tail if one of its masses is under this share of the typical size.
+_TAIL = 1e-8
 
 
 class Spacing(NamedTuple):
-    """How far each value keeps from its bounds, which is zero if it cannot move; and the barrier's
-    weight."""
+    """How far each value keeps from its bounds, which is zero if it cannot move; the barrier's
+    weight; and each value's `share` of that."""
 
     margin: Tensor
     level: Tensor
+    share: Tensor
 
 
 def spacing_near(problem: Problem, near: Point, depth: float, size: Tensor) -> Spacing:
@@ -44,14 +47,14 @@ def spacing_near(problem: Problem, near: Point, depth: float, size: Tensor) -> S
     level = (slope * margin).mean(1, keepdim=True)
     level = level.maximum(_LEAST_SLOPE * problem.scaling.typical * inf_norm(margin * root))
     least = precision(level.dtype).tiny ** 0.5
-    return Spacing(margin, level.clamp(min=least))
+    return Spacing(margin, level.clamp(min=least), torch.ones_like(margin))
 
 
 def centred(problem: Problem, near: Point, spacing: Spacing, tol: float) -> Interior:
     """The nearest point with this spacing. Its directions are solved for to within `tol`."""
-    margin, level = spacing
+    margin, level, share = spacing
     block = joined_block(problem, point := _inside(problem, near, margin))
-    barriers: list[Barrier] = [Bounds.centred(block.penalty, block.value, margin, level)]
+    barriers: list[Barrier] = [Bounds.centred(block.penalty, block.value, margin, level, share)]
     if block.penalty.mu.any():
         barriers.append(Kinks.centred(block.penalty, block.value, margin, level))
     if isinstance(problem, Constrained) and not problem.polyhedral:
@@ -97,6 +100,27 @@ def under_pressure(spacing: Spacing, force: Tensor) -> Spacing:
     """Where the `force` that holds a value is prohibitive, the margin that matches it."""
     margin, matching = spacing.margin, spacing.level / force.abs()
     return spacing._replace(margin=torch.where(margin > PROHIBITIVE * matching, matching, margin))
+
+
+def confined(problem: Constrained, near: Point, spacing: Spacing) -> tuple[Point, Spacing]:
+    """The point and the margins, drawn towards zero where a constraint has only a small mass to
+    share out among variables that cannot be negative.
+
+    With the barrier's weights in the same proportion, such a tail is solved along with the rest.
+    """
+    point = _inside(problem, near, spacing.margin)
+    C, ones = problem.C, torch.ones_like(point.x)
+    floored, (lower, upper) = ones * (problem.g.bounds()[0] == 0), problem.h.bounds()
+    sums, magnitudes = C.mv(floored), C.magnitudes.mv(ones)
+    mass = torch.where(sums > 0, torch.zeros_like(sums) + upper, -lower)
+    mass = mass.masked_fill((sums.abs() < magnitudes) | (mass <= 0), torch.inf)
+    has_tail = any_entry(mass * problem.z_scale.sqrt() < _TAIL * problem.scaling.typical)
+    mass = mass.masked_fill(~has_tail, torch.inf)
+    of_x = (C.magnitudes.rmv(mass.reciprocal()) * point.x).reciprocal().abs().clamp(max=1)
+    of_z = (mass * problem.z_scale.sqrt() / problem.scaling.typical).clamp(max=1)
+    z = torch.where((of_z < 1) & (upper - lower == torch.inf), 0, point.z)
+    share = torch.cat([of_x, of_z], 1)
+    return Point(point.x * of_x, z, point.y), Spacing(spacing.margin * share, spacing.level, share)
 
 
 def least_squares_point(problem: Constrained) -> Point:

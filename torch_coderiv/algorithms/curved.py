@@ -41,7 +41,7 @@ class Curved(Barrier):
         return self._spread(torch.zeros_like(self.eigenvalues))
 
     def centre(self) -> Tensor:
-        return self.exists * self.cone.centre(self.slack)
+        return self.share * self.cone.centre(self.slack)
 
     def correction(self, affine: Motion) -> Tensor:
         return self.cone.correction(self.slack, self.multiplier, *affine).nan_to_num(0, 0, 0)
@@ -120,13 +120,13 @@ class Norms(Curved):
         return self._spread(self._offset(aim))
 
     def motion(self, d: Tensor, aim: Tensor, d_subgradient: Any) -> Motion:
-        dv, (corner, column) = self._own(d) * self.exists, split(self.border)
+        dv, (corner, column) = self._own(d) * self.share, split(self.border)
         dt = (aim[..., :1] - dot(column, dv)) / corner
-        d_slope = d_subgradient[:, self.place[0]] * self.exists
+        d_slope = d_subgradient[:, self.place[0]] * self.share
         return Motion(torch.cat([dt, dv], -1), torch.cat([torch.zeros_like(dt), -d_slope], -1))
 
     def anchored(self, values: Tensor) -> Tensor:
-        own = torch.where(self.exists > 0, self.slack[..., 1:], self._own(values))
+        own = torch.where(self.share > 0, self.slack[..., 1:], self._own(values))
         return self._spread(own, values)
 
     def _offset(self, aim: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from ..termination.convexity import convexified
 from ..tolerances import precision
 from . import centring
 from .active_set import ActiveSet
+from .centring import Spacing
 from .interior import Interior
 from .interior_point import Embedded, ForFit, InteriorPoint, WithinCones
 from .projected_newton import ProjectedNewton
@@ -99,32 +100,30 @@ def interior_point(problem: Problem, loop: Loop, point: Point) -> State:
 
 def embedded_interior_point(problem: Constrained, loop: Loop, point: Point) -> State:
     """From a start of its own, where no prohibitive cost is paid."""
-    interior = _from_scratch(problem, None, _DEPTH, precision(point.x.dtype).half)
-    return _following(problem, Embedded.around(interior), precision(point.x.dtype).eps ** 2)
+    levels = precision(point.x.dtype)
+    interior = centring.centred(problem, *_from_scratch(problem, None, _DEPTH), levels.half)
+    return _following(problem, Embedded.around(interior), levels.eps**2)
 
 
 def deep_interior_point(problem: Constrained, loop: Loop, point: Point) -> State:
     """Again, and on until even the smallest equations hold. The embedding would take the least
     conflict for a sign that there is no solution."""
     levels = precision(point.x.dtype)
-    interior = _from_scratch(problem, point, _GREAT_DEPTH, levels.eps)
-    # Beside a tiny right-hand side, the large constraints must give way to their own rounding. That
-    # takes the whole shift of a plain problem. Elsewhere any could hide nearly dependent rows.
-    sides = joined(*[(v * problem.z_scale.sqrt()).abs() for v in problem.h.bounds()])
-    has_tiny_side = any_entry((sides > 0) & (sides < levels.half * problem.scaling.typical))
-    least = levels.half * interior.shift
-    shift = least.masked_fill(has_tiny_side, Problem.least_regularization(problem))
+    near, spacing = centring.confined(problem, *_from_scratch(problem, point, _GREAT_DEPTH))
+    interior = centring.centred(problem, near, spacing, levels.eps)
+    # A shift lets large constraints give way beside a tail, but it can hide nearly dependent rows.
+    shift = interior.shift.where(any_entry(spacing.share < 1), levels.half * interior.shift)
     return _following(problem, interior.replace(shift=shift), levels.eps * levels.negligible)
 
 
-def _from_scratch(problem: Constrained, last: Point | None, depth: float, tol: float) -> Interior:
+def _from_scratch(problem: Constrained, last: Point | None, depth: float) -> tuple[Point, Spacing]:
     pinned, costs = centring.without_forbidden(problem, last.x if last else None)
     size = problem.norm(near := centring.least_squares_point(pinned))
     if last:  # From a start that is far smaller than the bounds that it meets, steps would crawl.
         g, value, _, scale, _ = centring.joined_block(problem, problem.at(last))
         size = size.fmax(inf_norm(value * ~g.free_at(value) * scale.sqrt()))
-    spacing = centring.forbidding(problem, costs, centring.spacing_near(pinned, near, depth, size))
-    return centring.centred(problem, near, spacing, tol)
+    spacing = centring.spacing_near(pinned, near, depth, size)
+    return near, centring.forbidding(problem, costs, spacing)
 
 
 def _following(problem: Problem, interior: Interior, least: float, method: Any = None) -> State:

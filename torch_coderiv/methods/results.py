@@ -56,11 +56,6 @@ class Results:
         status = iterations + OPEN if status is None else status
         return Results(point, residual, point, residual, iterations, status)
 
-    def require_certificates(self) -> None:
-        """From now on a small residual is not enough to have converged."""
-        self.definite = torch.zeros_like(self.best.x, dtype=torch.bool)
-        self.certified = torch.zeros_like(self.residual, dtype=torch.bool)
-
     def keep_misfits(self, samples: int) -> None:
         """From now on `best` has a misfit."""
         if self.best.misfit is None:

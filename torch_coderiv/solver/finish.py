@@ -219,10 +219,9 @@ def _under_constraints(
     else:
         # The stages have tested for cancellation. Where presolve made a bound of a row, that test
         # would reject an exact answer here.
-        lost_slopes = torch.zeros_like(results.residual)
-        if not problem.polyhedral:
-            lost_slopes = optimality.cancellation(problem, point, found[0])
-        error = optimality.backward_error(problem, point, found, lost_slopes, tolerances.tol)
+        none = torch.zeros_like(results.residual)
+        lost = none if problem.polyhedral else optimality.cancellation(problem, point, found[0])
+        error = optimality.backward_error(problem, point, found, lost, tolerances.tol)
     if problem.polyhedral or (error <= tolerances.acceptable_tol).all():
         return error
     inside = optimality.within_cones(problem, results.best)

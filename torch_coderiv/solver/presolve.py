@@ -52,9 +52,11 @@ def presolve(given: Statement) -> Rewriting | None:
     """For a problem in working form; `None` if there is nothing to do."""
     if not isinstance(given.h, Polyhedral) or given.d is not None:
         return None
-    if cleaned := without_plain_noise(given):
-        return cleaned.then(_simplified(cleaned.problem))
-    return _simplified(given)
+    if not (cleaned := without_plain_noise(given)):
+        return _simplified(given)
+    if not (inner := _simplified(cleaned.problem)):
+        return cleaned
+    return Rewriting(inner.problem, lambda v: cleaned.restore(inner.restore(v)), cleaned.leeway)
 
 
 def _divided(bounds: Domain, factor: Tensor) -> Domain:

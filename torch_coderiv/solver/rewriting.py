@@ -29,12 +29,6 @@ class Rewriting(NamedTuple):
         best, latest = self.restore(found.best), self.restore(found.latest)
         return replace(found, best=best, latest=latest, untied=None)
 
-    def then(self, inner: "Rewriting | None") -> "Rewriting":
-        """This one, followed by one that keeps the solutions."""
-        if inner is None:
-            return self
-        return Rewriting(inner.problem, lambda v: self.restore(inner.restore(v)), self.leeway)
-
 
 def with_sides(
     given: Statement, lower: Tensor | None, upper: Tensor | None, shift: Tensor | float = 0.0

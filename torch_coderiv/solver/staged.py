@@ -48,8 +48,9 @@ def solve_by_stages(given: Statement, job: Job, earlier: Results | None) -> Resu
     scaled = scaled if given.C else scaled.calibrated()
 
     results = Results.starting_at(origin, status)
-    if given.f.fit is not None and given.C is None:
-        results.require_certificates()
+    if given.f.fit is not None and given.C is None:  # A small residual is then not enough.
+        results.definite = torch.zeros_like(origin.x, dtype=torch.bool)
+        results.certified = torch.zeros_like(results.residual, dtype=torch.bool)
     if earlier:
         results.iterations = earlier.iterations
     if (start := earlier.best.x.nan_to_num(0, 0, 0) if earlier else given.x0) is not None:
