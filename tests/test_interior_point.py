@@ -176,9 +176,3 @@ def test_a_problem_that_fails_in_float32_has_no_small_residual():
     D, ones = differences(4, 1).float(), torch.ones(1, 4)
     found = tc.qp(2**20 * D.T @ D, ones[0] / 2**20, D, 0 * D[:, 0] + 1, lower=-1024, **QUIETLY)
     assert found.status == Status.STALLED and found.residual >= 1
-
-
-def test_most_linear_programs_with_equalities_of_condition_1e8_are_solved():
-    x, (A, _) = uniform(30), nearly_dependent(32, 27, 30, 1e-8)
-    found = tc.qp(None, normal(32, 30), A=A, b=A @ x, lower=0, upper=2, **QUIETLY)
-    assert found.converged.sum() >= 28

@@ -111,9 +111,7 @@ def deep_interior_point(problem: Constrained, loop: Loop, point: Point) -> State
     levels = precision(point.x.dtype)
     near, spacing = centring.confined(problem, *_from_scratch(problem, point, _GREAT_DEPTH))
     interior = centring.centred(problem, near, spacing, levels.eps)
-    # A shift lets large constraints give way beside a tail, but it can hide nearly dependent rows.
-    shift = interior.shift.where(any_entry(spacing.share < 1), levels.half * interior.shift)
-    return _following(problem, interior.replace(shift=shift), levels.eps * levels.negligible)
+    return _following(problem, interior, levels.eps * levels.negligible)
 
 
 def _from_scratch(problem: Constrained, last: Point | None, depth: float) -> tuple[Point, Spacing]:
